@@ -38,6 +38,11 @@ class Census(NamedTuple):
     booked_elsewhere: Array
 
 
+def granted(census: Census) -> Array:
+    """Tenants × resources: what members may be holding, with a moving member counted once."""
+    return census.totals[:, f.HELD] + census.totals[:, f.PARKED]
+
+
 def read_others(reply: Reply, shape: str, resources: tuple[str, ...]) -> list[Other]:
     """The other rows, less the members that are known to have moved out of them."""
     releases: dict[int, dict[int, Release]] = {}

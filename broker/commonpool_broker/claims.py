@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker import limits
-from commonpool_broker.controllers.base import Control
+from commonpool_broker.control import Control
 
 _ROUNDING = 1 + 1e-6
 _STEEPEST = 20.0

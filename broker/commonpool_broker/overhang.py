@@ -7,9 +7,8 @@ from numpy.typing import NDArray
 
 from commonpool._arrays import Array
 from commonpool_broker import fields as f
-from commonpool_broker.census import Census
+from commonpool_broker.census import Census, granted
 from commonpool_broker.rules import Rules
-from commonpool_broker.tally import granted
 
 # By the name of a tenant, and under None for the pool.
 _Amounts = dict[str | None, Array]

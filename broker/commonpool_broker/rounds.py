@@ -10,7 +10,8 @@ from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker import fields as f
 from commonpool_broker.books.records import Round
 from commonpool_broker.census import Census
-from commonpool_broker.controllers.base import Control, Totals
+from commonpool_broker.control import Control
+from commonpool_broker.controllers.base import Totals
 from commonpool_broker.division import by_weight
 from commonpool_broker.rules import Rules
 

@@ -6,17 +6,12 @@ import numpy as np
 
 from commonpool._arrays import Array
 from commonpool_broker import fields as f
-from commonpool_broker.census import Census
+from commonpool_broker.census import Census, granted
 from commonpool_broker.rules import Rules
 
 # Longer than any usual scrape interval, so that every overshoot is seen by some scrape.
 _PEAK_SECONDS, _PEAK_BUCKETS = 120.0, 12
 _ROUNDING = 1e-9
-
-
-def granted(census: Census) -> Array:
-    """Tenants × resources: what members may be holding, with a moving member counted once."""
-    return census.totals[:, f.HELD] + census.totals[:, f.PARKED]
 
 
 def overshoot(rules: Rules, census: Census) -> Array:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.experiments import pool
-from commonpool_broker.controllers.base import Control, Totals, solve
+from commonpool_broker.control import Control
+from commonpool_broker.controllers.base import Totals, solve
 from commonpool_broker.rules import Rules
 
 

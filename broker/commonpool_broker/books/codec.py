@@ -24,7 +24,7 @@ from commonpool_broker.books.records import (
     Row,
     Write,
 )
-from commonpool_broker.controllers.base import Control
+from commonpool_broker.control import Control
 
 FORMAT = "1"
 REGISTRY_KEY = "commonpool:pools"

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from commonpool._arrays import Array
-from commonpool_broker.controllers.base import Control
+from commonpool_broker.control import Control
 
 
 class Row(NamedTuple):

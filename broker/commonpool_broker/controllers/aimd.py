@@ -2,7 +2,8 @@
 
 import math
 
-from commonpool_broker.controllers.base import Control, Controller, Totals, solve
+from commonpool_broker.control import Control
+from commonpool_broker.controllers.base import Controller, Totals, solve
 from commonpool_broker.spec import PoolSpec, ResourceSpec
 
 # The parts of the share that a round of growth adds and that a capacity event sheds.

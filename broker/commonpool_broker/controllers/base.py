@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
+from commonpool_broker.control import Control
 from commonpool_broker.spec import PoolSpec, ResourceSpec
 
 _WIDEST_LOG = 690.0
@@ -22,21 +23,6 @@ class Totals(NamedTuple):
     capped: float = 0.0
     capped_slope: float = 0.0
     capped_moment: float = 0.0
-
-
-class Control(NamedTuple):
-    """A controller's whole state for one tenant and resource. The books store it."""
-
-    #: What this round broadcasts.
-    signal: bool | float
-    #: The number that the policy tunes, which members' lines are measured against.
-    level: float
-    #: Whether members need to hear this round.
-    busy: bool = False
-    #: Next round's signal, where signals lag by a round as the paper's do.
-    queued: bool | float | None = None
-    #: Other tuned parameters.
-    tuned: tuple[float, ...] = ()
 
 
 class Controller(ABC):

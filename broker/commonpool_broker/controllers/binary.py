@@ -2,7 +2,8 @@
 
 import math
 
-from commonpool_broker.controllers.base import Control, Controller, Totals, solve
+from commonpool_broker.control import Control
+from commonpool_broker.controllers.base import Controller, Totals, solve
 
 _LEAST_LEVEL = 1e-100
 

@@ -2,7 +2,8 @@
 
 import math
 
-from commonpool_broker.controllers.base import Control, Controller, Totals, solve
+from commonpool_broker.control import Control
+from commonpool_broker.controllers.base import Controller, Totals, solve
 
 # Agents move by at most this factor in a round, so asking more of them would overshoot.
 _REACH = 16.0

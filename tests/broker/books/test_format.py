@@ -9,7 +9,7 @@ import pytest
 from commonpool_broker import fields as f
 from commonpool_broker.books.records import Override, Parcel, Release, Round, Row, Write
 from commonpool_broker.books.store import BooksError
-from commonpool_broker.controllers.base import Control
+from commonpool_broker.control import Control
 from tests.broker.books.desks import FOREVER, RedisDesk, plain, write
 from tests.redis_servers import Server
 
