@@ -12,7 +12,7 @@ import redis
 import throttled
 
 from commonpool import Client
-from commonpool_broker.launch import LocalBroker
+from commonpool_broker.cli.launch import LocalBroker
 from tests.live import eventually, samples
 from tests.redis_servers import Server
 

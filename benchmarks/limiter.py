@@ -20,9 +20,9 @@ import numpy as np
 
 from benchmarks.callers import SimulatedLimiter
 from commonpool import Client, WaitTimeoutError
-from commonpool_broker.launch import LocalBroker
+from commonpool_broker.cli.launch import LocalBroker
+from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
-from commonpool_broker.spec import PoolSpec, ResourceSpec
 
 CONFIG = """
 pools:

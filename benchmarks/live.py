@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from commonpool import Client
-from commonpool_broker.launch import LocalBroker
+from commonpool_broker.cli.launch import LocalBroker
+from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation import paper
 from commonpool_broker.simulation.live import LivePool, config_for, untuned, with_pool
 from commonpool_broker.simulation.optimum import optimum
 from commonpool_broker.simulation.scenario import Cohort, Scenario
-from commonpool_broker.spec import PoolSpec, ResourceSpec
 
 _SAMPLE = 0.005
 

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.contenders import FLOOR, OURS, QUOTAS, Contenders
 from commonpool_broker.cli.flags import add_plot
 from commonpool_broker.cli.tables import table
-from commonpool_broker.figures import picture
+from commonpool_broker.simulation.plots import picture
 
 _BATCH, _REPEATS = 500, 5
 _WARM_UP, _MEASURED = 2.0, 6.0

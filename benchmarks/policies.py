@@ -14,9 +14,9 @@ import numpy as np
 from benchmarks import experiments as ex
 from benchmarks.rigs import Direct, Wired
 from commonpool_broker.cli.tables import table
+from commonpool_broker.model.spec import TenantSpec
 from commonpool_broker.simulation import paper
 from commonpool_broker.simulation.optimum import optimum
-from commonpool_broker.spec import TenantSpec
 
 AGENTS = (3, 60, 3000)
 CAPACITIES = (1e-3, 15, 1e9)

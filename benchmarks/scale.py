@@ -12,8 +12,8 @@ import psutil
 
 from commonpool import Client
 from commonpool._settings import Settings
+from commonpool_broker.cli.launch import LocalBroker
 from commonpool_broker.cli.tables import table
-from commonpool_broker.launch import LocalBroker
 from commonpool_broker.load import report
 from commonpool_broker.load.records import Plan
 from commonpool_broker.load.run import run_load

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import psutil
 
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.launch import LocalBroker
+from commonpool_broker.cli.launch import LocalBroker
 from tests.live import eventually, samples
 from tests.redis_servers import Server
 from tests.streams import RawStream, join, report

@@ -7,7 +7,7 @@ import asyncio
 import time
 
 from commonpool.aio import Client
-from commonpool_broker.launch import LocalBroker  # stands in for `commonpool serve`
+from commonpool_broker.cli.launch import LocalBroker  # stands in for `commonpool serve`
 
 POOLS = """
 pools:

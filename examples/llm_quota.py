@@ -9,7 +9,7 @@ import time
 from mock_provider import MAX_TOKENS, RateLimited, complete, provider
 
 from commonpool import Client
-from commonpool_broker.launch import LocalBroker  # stands in for `commonpool serve`
+from commonpool_broker.cli.launch import LocalBroker  # stands in for `commonpool serve`
 
 POOLS = """
 pools:

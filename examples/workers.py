@@ -6,7 +6,7 @@ Run it with `python examples/workers.py`. It starts a broker of its own.
 import threading
 
 from commonpool import Client, costs
-from commonpool_broker.launch import LocalBroker  # stands in for `commonpool serve`
+from commonpool_broker.cli.launch import LocalBroker  # stands in for `commonpool serve`
 
 POOLS = """
 pools:

@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from commonpool_broker.launch import LocalBroker
+from commonpool_broker.cli.launch import LocalBroker
 
 
 @pytest.fixture(autouse=True, scope="session")

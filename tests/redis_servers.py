@@ -23,7 +23,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from commonpool_broker.embedded import server_binary
+from commonpool_broker.books.embedded import server_binary
 from tests.live import eventually
 
 HOST = "127.0.0.1"

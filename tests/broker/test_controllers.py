@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from benchmarks.experiments import pool
-from commonpool_broker.control import Control
-from commonpool_broker.controllers.base import Totals, solve
-from commonpool_broker.rules import Rules
+from commonpool_broker.model.control import Control
+from commonpool_broker.policy.controllers.base import Totals, solve
+from commonpool_broker.policy.rules import Rules
 
 
 def controller(policy, **settings):

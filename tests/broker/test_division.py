@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from commonpool_broker.division import by_weight, in_turn, into_slots
+from commonpool_broker.policy.division import by_weight, in_turn, into_slots
 
 INF = np.inf
 

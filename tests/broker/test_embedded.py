@@ -13,15 +13,15 @@ import psutil
 import pytest
 import redis
 
-from commonpool_broker import embedded
-from commonpool_broker.embedded import EmbeddedRedis, default_data_dir
-from commonpool_broker.errors import Failure
+from commonpool_broker.books import embedded
+from commonpool_broker.books.embedded import EmbeddedRedis, default_data_dir
+from commonpool_broker.inputs.errors import Failure
 
 # A stand-in broker: it writes once at the start, and once more if it is interrupted.
 BROKER = """
 import pathlib, sys
-from commonpool_broker.embedded import EmbeddedRedis
-from commonpool_broker.embedded_keeper import ask
+from commonpool_broker.books.embedded import EmbeddedRedis
+from commonpool_broker.books.embedded_keeper import ask
 with EmbeddedRedis(pathlib.Path(sys.argv[1])) as server:
     address = server.url.removeprefix("unix://")
     try:

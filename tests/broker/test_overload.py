@@ -8,10 +8,10 @@ import pytest
 from commonpool import _member
 from commonpool._group import Group
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker import audience
-from commonpool_broker.books.records import Write
+from commonpool_broker.model.records import Write
+from commonpool_broker.model.spec import PoolSpec, ResourceSpec
+from commonpool_broker.replica import broadcast as audience
 from commonpool_broker.simulation.world import World
-from commonpool_broker.spec import PoolSpec, ResourceSpec
 
 
 class Queues(World):

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from benchmarks.experiments import pool
-from commonpool_broker import fields as f
-from commonpool_broker.census import Other, take_census
-from commonpool_broker.rules import Rules
-from commonpool_broker.seats import Seats
-from commonpool_broker.spec import TenantSpec
-from commonpool_broker.targets import find_targets
+from commonpool_broker.ledger.seats import Seats
+from commonpool_broker.model import columns as f
+from commonpool_broker.model.spec import TenantSpec
+from commonpool_broker.policy.allocations import find_targets
+from commonpool_broker.policy.rules import Rules
+from commonpool_broker.policy.totals import Other, take_census
 
 
 def seated(members):

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from commonpool_broker.units import (
+from commonpool_broker.inputs.units import (
     format_amount,
     format_like,
     parse_amount,

@@ -5,7 +5,7 @@ import tempfile
 from typing import NamedTuple
 
 from commonpool._clock import monotonic
-from commonpool_broker.launch import LocalBroker
+from commonpool_broker.cli.launch import LocalBroker
 from tests.chaos.checker import Checker
 from tests.chaos.links import Link, Network
 from tests.chaos.rig import App, altered

@@ -14,7 +14,7 @@ import grpc
 from commonpool._clock import monotonic
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1.admin_pb2_grpc import AdminServiceStub
-from commonpool_broker.launch import LocalBroker
+from commonpool_broker.cli.launch import LocalBroker
 from tests.chaos.checker import Checker
 from tests.chaos.links import Network
 from tests.live import eventually

@@ -6,14 +6,16 @@ import numpy as np
 
 from commonpool._group import Group
 from commonpool._member import Member
-from commonpool_broker import census, ledger, pool
-from commonpool_broker import fields as f
-from commonpool_broker.credit import Credit
-from commonpool_broker.ledger import Ledger
-from commonpool_broker.overhang import Overhang
-from commonpool_broker.pool import Pool
-from commonpool_broker.roster import Roster
-from commonpool_broker.seats import GRANTED, Seat
+from commonpool_broker.ledger import ledger
+from commonpool_broker.ledger.credit import Credit
+from commonpool_broker.ledger.ledger import Ledger
+from commonpool_broker.ledger.recovery import Overhang
+from commonpool_broker.ledger.seats import GRANTED, Seat
+from commonpool_broker.model import columns as f
+from commonpool_broker.policy import totals as census
+from commonpool_broker.replica import pool
+from commonpool_broker.replica.pool import Pool
+from commonpool_broker.replica.roster import Roster
 
 #: The kinds of fault among which generated schedules soon expose a mutant. The rest take them
 #: too long for a test, and each of those has a worked example that it breaks.

@@ -1,7 +1,7 @@
 """A client written by hand, for saying what the SDK never would."""
 
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.replica import Stream
+from commonpool_broker.replica.replica import Stream
 from tests.faults.world import POOL
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from commonpool._backoff import Backoff
 from commonpool._member import Member
 from commonpool_broker.books.memory import StaleWriteError
-from commonpool_broker.replica import Stream
+from commonpool_broker.replica.replica import Stream
 from commonpool_broker.simulation.world import Alarm, Broker, Client, Process
 
 # Keeps a timer from ringing a rounding error before its time, and so for ever.

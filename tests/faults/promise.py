@@ -3,8 +3,8 @@
 import math
 from collections import defaultdict
 
-from commonpool_broker import fields as f
-from commonpool_broker.seats import ENDS
+from commonpool_broker.ledger.seats import ENDS
+from commonpool_broker.model import columns as f
 
 _ROUNDING = 1e-9
 

@@ -9,8 +9,8 @@ import pytest
 from commonpool._errors import CommonpoolError
 from commonpool._group import Group
 from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
-from commonpool_broker.spec import PoolSpec, ResourceSpec
 from tests.faults import garble
 from tests.faults.examples import seats, start, usable
 from tests.faults.holders import Agents

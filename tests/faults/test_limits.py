@@ -7,9 +7,9 @@ import pytest
 from commonpool._member import Member
 from commonpool._session import Session
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker import limits
-from commonpool_broker.claims import ContractError
-from commonpool_broker.spec import ResourceSpec
+from commonpool_broker.inputs import limits
+from commonpool_broker.model.spec import ResourceSpec
+from commonpool_broker.replica.claims import ContractError
 from tests.faults.examples import expect, seats, start
 from tests.faults.holders import RESOURCE, Steady
 from tests.faults.peers import Peer, join, leave, report

@@ -5,7 +5,7 @@ from unittest import mock
 
 import pytest
 
-from commonpool_broker.roster import Roster
+from commonpool_broker.replica.roster import Roster
 from tests.faults import mutants
 from tests.faults.examples import MOMENT, add, breaks_with, expect, keeps, seats, start, usable
 from tests.faults.holders import Keeper
@@ -165,7 +165,7 @@ def test_a_release_is_not_taken_off_a_row_that_has_dropped_the_seat():
 
 @breaks_with(mutants.rule_4_a_release_counts_though_the_seat_was_cleared)
 def test_nor_once_the_row_no_longer_names_that_seat():
-    with mock.patch("commonpool_broker.ledger._MOST_DROPPED", 0):
+    with mock.patch("commonpool_broker.ledger.ledger._MOST_DROPPED", 0):
         _release_a_seat_that_was_dropped()
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.controllers import CONTROLLERS
+from commonpool_broker.policy.controllers import CONTROLLERS
 from tests.faults.examples import add, expect, start, usable
 from tests.faults.holders import Agents
 from tests.faults.peers import Peer, join, leave, report

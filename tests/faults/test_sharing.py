@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from commonpool._group import Group
-from commonpool_broker.spec import TenantSpec
+from commonpool_broker.model.spec import TenantSpec
 from tests.faults.examples import MOMENT, expect, start, usable
 from tests.faults.holders import RESOURCE, Agents, Steady
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 from functools import partial
 
 from commonpool_broker.books.memory import MemoryBooks
-from commonpool_broker.ledger import CLOCK_SLACK
+from commonpool_broker.ledger.ledger import CLOCK_SLACK
+from commonpool_broker.model.spec import DEFAULT_TENANT, PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
-from commonpool_broker.spec import DEFAULT_TENANT, PoolSpec, ResourceSpec
 from tests.faults.holders import RESOURCE
 from tests.faults.processes import FaultyBroker, FaultyClient
 from tests.faults.promise import Promise

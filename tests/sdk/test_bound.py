@@ -14,8 +14,8 @@ import pytest
 
 from benchmarks.callers import SimulatedLimiter
 from commonpool._bucket import Bucket
+from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
-from commonpool_broker.spec import PoolSpec, ResourceSpec
 
 RATE = 100.0
 

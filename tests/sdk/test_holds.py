@@ -10,8 +10,8 @@ import pytest
 from commonpool import CostError, UsageError, _holds, costs
 from commonpool._holds import Holds
 from commonpool._saved import dump_slots, load_slots
+from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
-from commonpool_broker.spec import PoolSpec, ResourceSpec
 
 DAY = 86400.0
 

@@ -7,8 +7,8 @@ import pytest
 
 from benchmarks.callers import SimulatedLimiter
 from benchmarks.limiter import Request, central, replay, worst_excess
+from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
 from commonpool_broker.simulation.world import World
-from commonpool_broker.spec import PoolSpec, ResourceSpec, TenantSpec
 
 
 def pool(capacity, policy="level", **settings):

@@ -12,8 +12,9 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
-from commonpool_broker import fields as f
-from commonpool_broker.books.records import (
+from commonpool_broker.model import columns as f
+from commonpool_broker.model.control import Control
+from commonpool_broker.model.records import (
     Entry,
     Notice,
     Override,
@@ -24,7 +25,6 @@ from commonpool_broker.books.records import (
     Row,
     Write,
 )
-from commonpool_broker.control import Control
 
 FORMAT = "1"
 REGISTRY_KEY = "commonpool:pools"

@@ -1,6 +1,6 @@
 """Books in memory, for the simulated clock. One test suite holds them to the Redis script."""
 
-from commonpool_broker.books.records import (
+from commonpool_broker.model.records import (
     Entry,
     Notice,
     Override,

@@ -15,8 +15,8 @@ from redis.exceptions import AskError, MovedError, NoScriptError, ReadOnlyError
 
 from commonpool_broker.books import codec
 from commonpool_broker.books.location import Address, Location
-from commonpool_broker.books.records import Notice, Reply, Write
 from commonpool_broker.books.shards import Shards
+from commonpool_broker.model.records import Notice, Reply, Write
 
 _CONNECTIONS = 8
 _TIMEOUT = 2.0

@@ -10,8 +10,8 @@ from importlib.metadata import version
 
 from commonpool import CommonpoolError, UsageError
 from commonpool_broker.cli.flags import Parser
-from commonpool_broker.errors import Failure, InputError
-from commonpool_broker.text import printable
+from commonpool_broker.inputs.errors import Failure, InputError
+from commonpool_broker.inputs.text import printable
 
 _COMMANDS = {
     "demo": "watch a real broker and real clients converge, in under a minute",

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from commonpool_broker import config
 from commonpool_broker.cli.flags import add_json
-from commonpool_broker.spec import PoolSpec
-from commonpool_broker.text import printable
-from commonpool_broker.units import format_amount
+from commonpool_broker.inputs.text import printable
+from commonpool_broker.inputs.units import format_amount
+from commonpool_broker.model.spec import PoolSpec
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -13,8 +13,8 @@ from rich.live import Live
 from rich.text import Text
 
 from commonpool_broker.cli.flags import add_json, duration
+from commonpool_broker.cli.launch import LocalBroker
 from commonpool_broker.cli.tables import table
-from commonpool_broker.launch import LocalBroker
 from commonpool_broker.simulation import paper
 from commonpool_broker.simulation.live import LivePool, Reading, config_for, untuned, with_pool
 from commonpool_broker.simulation.scenario import Scenario

@@ -5,10 +5,10 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from commonpool_broker.errors import InputError
-from commonpool_broker.figures import plot_path
-from commonpool_broker.text import quote
-from commonpool_broker.units import parse_duration, parse_number
+from commonpool_broker.inputs.errors import InputError
+from commonpool_broker.inputs.text import quote
+from commonpool_broker.inputs.units import parse_duration, parse_number
+from commonpool_broker.simulation.plots import plot_path
 
 _Value = TypeVar("_Value")
 _SWITCH = dict.fromkeys(("1", "true", "yes", "on"), True) | dict.fromkeys(

@@ -11,21 +11,22 @@ from typing import Any
 from prometheus_client.parser import text_string_to_metric_families
 
 from commonpool._settings import Settings
-from commonpool_broker import config, limits
+from commonpool_broker import config
 from commonpool_broker.cli import remote
 from commonpool_broker.cli.flags import add_json, add_plot, checked, duration, whole
+from commonpool_broker.cli.launch import LocalBroker
 from commonpool_broker.cli.progress import progress_bar
 from commonpool_broker.cli.tables import table
-from commonpool_broker.controllers import CONTROLLERS
-from commonpool_broker.errors import Failure, InputError
-from commonpool_broker.launch import LocalBroker
+from commonpool_broker.inputs import limits
+from commonpool_broker.inputs.errors import Failure, InputError
+from commonpool_broker.inputs.text import printable
+from commonpool_broker.inputs.units import parse_duration
 from commonpool_broker.load import demand, report
 from commonpool_broker.load.plot import draw
 from commonpool_broker.load.records import Plan
 from commonpool_broker.load.run import run_load
+from commonpool_broker.policy.controllers import CONTROLLERS
 from commonpool_broker.simulation.trace import read_trace
-from commonpool_broker.text import printable
-from commonpool_broker.units import parse_duration
 
 _POOL = "loadtest"
 _MOST_AGENTS = 50_000_000

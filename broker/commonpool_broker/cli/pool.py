@@ -5,13 +5,13 @@ import getpass
 import socket
 
 from commonpool.v1 import admin_pb2 as admin
-from commonpool_broker import limits
 from commonpool_broker.cli import tables
 from commonpool_broker.cli.flags import add_json, checked
 from commonpool_broker.cli.remote import Remote, add_admin
-from commonpool_broker.errors import InputError
-from commonpool_broker.text import printable, quote
-from commonpool_broker.units import format_amount, parse_amount
+from commonpool_broker.inputs import limits
+from commonpool_broker.inputs.errors import InputError
+from commonpool_broker.inputs.text import printable, quote
+from commonpool_broker.inputs.units import format_amount, parse_amount
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ import grpc
 from commonpool._settings import DEFAULT_ADDRESS, TLS, Settings, variable
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1.admin_pb2_grpc import AdminServiceStub
-from commonpool_broker.errors import Failure, InputError
+from commonpool_broker.inputs.errors import Failure, InputError
 
 _TIMEOUT = 5.0
 _BAD_INPUT = (grpc.StatusCode.NOT_FOUND, grpc.StatusCode.INVALID_ARGUMENT)

@@ -14,14 +14,14 @@ from commonpool_broker.cli.flags import add_json, add_plot, checked
 from commonpool_broker.cli.progress import progress_bar
 from commonpool_broker.cli.tables import table
 from commonpool_broker.config.pools import LONGEST_DURATION
-from commonpool_broker.controllers import CONTROLLERS
-from commonpool_broker.errors import InputError
+from commonpool_broker.inputs.errors import InputError
+from commonpool_broker.inputs.text import closest, excerpt, printable, quote, suggest
+from commonpool_broker.inputs.units import format_amount, format_like, parse_amount, parse_duration
+from commonpool_broker.model.spec import PoolSpec, ResourceSpec
+from commonpool_broker.policy.controllers import CONTROLLERS
 from commonpool_broker.simulation.replay import DEMAND, EQUAL, POOL, Replay
 from commonpool_broker.simulation.replay_plot import draw
 from commonpool_broker.simulation.trace import Trace, read_trace
-from commonpool_broker.spec import PoolSpec, ResourceSpec
-from commonpool_broker.text import closest, excerpt, printable, quote, suggest
-from commonpool_broker.units import format_amount, format_like, parse_amount, parse_duration
 
 _SHORTEST_ROUND = "10ms"
 _LISTED_AGENTS = 100

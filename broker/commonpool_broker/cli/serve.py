@@ -12,19 +12,19 @@ import uvloop
 
 from commonpool._settings import DEFAULT_ADDRESS, variable
 from commonpool_broker import config
+from commonpool_broker.books.embedded import EmbeddedRedis, default_data_dir
 from commonpool_broker.books.location import locate
 from commonpool_broker.cli.flags import checked
-from commonpool_broker.embedded import EmbeddedRedis, default_data_dir
-from commonpool_broker.errors import InputError
-from commonpool_broker.files import read_bytes
-from commonpool_broker.process import prepare_for_many_connections
+from commonpool_broker.inputs.errors import InputError
+from commonpool_broker.inputs.files import read_bytes
+from commonpool_broker.model.spec import PoolSpec
+from commonpool_broker.server.access.tls import TLSFiles
+from commonpool_broker.server.access.tokens import TokenSources, parse_tokens
 from commonpool_broker.server.addresses import Address, parse_address
 from commonpool_broker.server.broker import Broker, Setup
 from commonpool_broker.server.logs import start_logging
-from commonpool_broker.server.tls import TLSFiles
-from commonpool_broker.server.tokens import TokenSources, parse_tokens
+from commonpool_broker.server.process import prepare_for_many_connections
 from commonpool_broker.server.watch import Watched
-from commonpool_broker.spec import PoolSpec
 
 _log = logging.getLogger(__name__)
 _GREETING = """\

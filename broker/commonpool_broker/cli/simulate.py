@@ -13,15 +13,15 @@ from commonpool._arrays import Array
 from commonpool_broker.cli.flags import add_json, add_plot, whole
 from commonpool_broker.cli.progress import progress_bar
 from commonpool_broker.cli.tables import table
-from commonpool_broker.errors import InputError
+from commonpool_broker.inputs.errors import InputError
+from commonpool_broker.inputs.text import printable, quote, suggest
+from commonpool_broker.inputs.units import format_amount, format_like
 from commonpool_broker.simulation import paper
 from commonpool_broker.simulation.optimum import optimum, total_cost, wants
 from commonpool_broker.simulation.run import Run, simulate
 from commonpool_broker.simulation.run_plot import Plot
 from commonpool_broker.simulation.scenario import Scenario
 from commonpool_broker.simulation.scenario_file import ROUNDS, load_scenario
-from commonpool_broker.text import printable, quote, suggest
-from commonpool_broker.units import format_amount, format_like
 
 _BUILT_IN = {"paper-divisible": paper.divisible, "paper-binary": lambda seed: paper.binary()}
 

@@ -7,8 +7,8 @@ import time
 from commonpool_broker.cli import tables
 from commonpool_broker.cli.flags import add_json
 from commonpool_broker.cli.remote import Remote, add_admin
-from commonpool_broker.errors import Failure
-from commonpool_broker.text import printable
+from commonpool_broker.inputs.errors import Failure
+from commonpool_broker.inputs.text import printable
 
 _CLEAR_SCREEN = "\x1b[H\x1b[J"
 

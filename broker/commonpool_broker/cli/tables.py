@@ -10,8 +10,8 @@ from google.protobuf.message import Message
 from rich.cells import cell_len
 
 from commonpool.v1 import admin_pb2 as admin
-from commonpool_broker.text import printable
-from commonpool_broker.units import format_amount, format_like
+from commonpool_broker.inputs.text import printable
+from commonpool_broker.inputs.units import format_amount, format_like
 
 # Use is shown in whole percent.
 _VISIBLY = 1.005

@@ -6,7 +6,7 @@ from pathlib import Path
 from commonpool_broker.config.document import load_document, parse_document
 from commonpool_broker.config.node import Node
 from commonpool_broker.config.pools import read_pool, read_pools
-from commonpool_broker.spec import PoolSpec
+from commonpool_broker.model.spec import PoolSpec
 
 __all__ = [
     "Node",

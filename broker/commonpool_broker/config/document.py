@@ -7,9 +7,9 @@ from pathlib import Path
 import yaml
 
 from commonpool_broker.config.node import NULL_TAG, Node
-from commonpool_broker.errors import InputError
-from commonpool_broker.files import read_past
-from commonpool_broker.text import decode, excerpt, printable, quote
+from commonpool_broker.inputs.errors import InputError
+from commonpool_broker.inputs.files import read_past
+from commonpool_broker.inputs.text import decode, excerpt, printable, quote
 
 FILE_BYTES = 4 << 20
 # Both count an alias as a copy of what it names.

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from commonpool_broker import limits
 from commonpool_broker.config.node import Node
-from commonpool_broker.spec import PoolSpec, ResourceSpec, TenantSpec
-from commonpool_broker.text import quote, suggest
-from commonpool_broker.units import format_amount, parse_amount, parse_duration, parse_number
+from commonpool_broker.inputs import limits
+from commonpool_broker.inputs.text import quote, suggest
+from commonpool_broker.inputs.units import format_amount, parse_amount, parse_duration, parse_number
+from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
 
 VERSION = "1"
 LONGEST_DURATION = "30d"

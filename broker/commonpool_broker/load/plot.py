@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from commonpool_broker.figures import picture
 from commonpool_broker.load.report import Series
 from commonpool_broker.load.run import Outcome
+from commonpool_broker.simulation.plots import picture
 
 _MOST_RESOURCES = 3
 

@@ -16,7 +16,7 @@ from commonpool._errors import CommonpoolError
 from commonpool._group import Group
 from commonpool._waiting import block
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.errors import Failure
+from commonpool_broker.inputs.errors import Failure
 from commonpool_broker.load.records import Log, Plan
 from commonpool_broker.load.worker import work
 

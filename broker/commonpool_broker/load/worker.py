@@ -16,7 +16,7 @@ from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.load.client import LoadClient
 from commonpool_broker.load.demand import Change, changes
 from commonpool_broker.load.records import Log, Plan
-from commonpool_broker.process import busy_seconds, prepare_for_many_connections
+from commonpool_broker.server.process import busy_seconds, prepare_for_many_connections
 
 _JOINING_AT_ONCE = 200
 _JOIN_PATIENCE, _LEAVE_PATIENCE = 30.0, 15.0

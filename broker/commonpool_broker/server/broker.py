@@ -15,21 +15,21 @@ from prometheus_client import generate_latest
 
 from commonpool._clock import monotonic
 from commonpool.v1.admin_pb2_grpc import add_AdminServiceServicer_to_server
-from commonpool_broker import limits
+from commonpool_broker.books.embedded import EmbeddedRedis
 from commonpool_broker.books.location import Location
 from commonpool_broker.books.store import Store
-from commonpool_broker.embedded import EmbeddedRedis
+from commonpool_broker.inputs import limits
+from commonpool_broker.model.spec import PoolSpec
+from commonpool_broker.server.access.gate import Gate
+from commonpool_broker.server.access.tokens import Keyring
 from commonpool_broker.server.addresses import Address
-from commonpool_broker.server.admin import AdminService
 from commonpool_broker.server.driver import Driver
-from commonpool_broker.server.exchange import ExchangeService
-from commonpool_broker.server.gate import Gate
+from commonpool_broker.server.grpc.admin import AdminService
+from commonpool_broker.server.grpc.exchange import ExchangeService
+from commonpool_broker.server.http.endpoints import serve_web
 from commonpool_broker.server.meters import Meters
 from commonpool_broker.server.pool_metrics import PoolMetrics
-from commonpool_broker.server.tokens import Keyring
 from commonpool_broker.server.watch import Watched
-from commonpool_broker.server.web import serve_web
-from commonpool_broker.spec import PoolSpec
 
 _log = logging.getLogger(__name__)
 _SERVICES = ("commonpool.v1.BrokerService", "commonpool.v1.AdminService")

@@ -10,14 +10,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from commonpool._clock import monotonic
-from commonpool_broker.books.records import Notice, Write
 from commonpool_broker.books.store import BooksError, Registration, Store
-from commonpool_broker.pool import Pool
-from commonpool_broker.process import busy_seconds
-from commonpool_broker.replica import Replica
+from commonpool_broker.model.records import Notice, Write
+from commonpool_broker.model.spec import PoolSpec
+from commonpool_broker.replica.pool import Pool
+from commonpool_broker.replica.replica import Replica
 from commonpool_broker.server.meters import Meters
+from commonpool_broker.server.process import busy_seconds
 from commonpool_broker.server.stretch import Stretch
-from commonpool_broker.spec import PoolSpec
 
 _log = logging.getLogger(__name__)
 _HEARTBEAT, _RETRY = 0.5, 0.2

@@ -7,7 +7,7 @@ import threading
 from datetime import UTC, datetime
 from typing import Any
 
-from commonpool_broker.text import printable
+from commonpool_broker.inputs.text import printable
 
 _log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from typing import TypeVar
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from commonpool.v1 import admin_pb2 as admin
-from commonpool_broker.pool import Pool
+from commonpool_broker.replica.counters import overshoot
+from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.status import describe
-from commonpool_broker.tally import overshoot
 
 #: Tenants of a pool that get series of their own. The rest are added up under one label.
 NAMED_TENANTS = 50

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from commonpool.v1 import admin_pb2 as admin
-from commonpool_broker import fields as f
-from commonpool_broker.census import Census, granted
-from commonpool_broker.pool import Pool
+from commonpool_broker.model import columns as f
+from commonpool_broker.policy.totals import Census, granted
+from commonpool_broker.replica.pool import Pool
 
 # The policies hover this close to a limit rather than on it.
 _NEAR = 0.05

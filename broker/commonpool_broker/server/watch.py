@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from commonpool_broker.errors import InputError
+from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.server.meters import Meters
 
 _log = logging.getLogger(__name__)

@@ -10,9 +10,9 @@ import numpy as np
 
 from commonpool import Client, Share
 from commonpool._arrays import Array
+from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.optimum import optimum
 from commonpool_broker.simulation.scenario import Scenario
-from commonpool_broker.spec import PoolSpec, ResourceSpec
 
 _ROUNDING = 1e-9
 

@@ -4,16 +4,16 @@ import math
 
 from commonpool._group import Group
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker import fields as f
-from commonpool_broker.audience import terms_of
-from commonpool_broker.census import Census, take_census
-from commonpool_broker.claims import read_claims
-from commonpool_broker.ledger import Ledger
-from commonpool_broker.rounds import Rounds
-from commonpool_broker.rules import Rules
-from commonpool_broker.seats import GRANTED, Seat
-from commonpool_broker.spec import DEFAULT_TENANT, PoolSpec
-from commonpool_broker.targets import find_targets
+from commonpool_broker.ledger.ledger import Ledger
+from commonpool_broker.ledger.seats import GRANTED, Seat
+from commonpool_broker.model import columns as f
+from commonpool_broker.model.spec import DEFAULT_TENANT, PoolSpec
+from commonpool_broker.policy.allocations import find_targets
+from commonpool_broker.policy.rounds import Rounds
+from commonpool_broker.policy.rules import Rules
+from commonpool_broker.policy.totals import Census, take_census
+from commonpool_broker.replica.broadcast import terms_of
+from commonpool_broker.replica.claims import read_claims
 
 
 class Lockstep:

@@ -14,8 +14,8 @@ import numpy as np
 from commonpool._arrays import Array
 from commonpool._marginals import Marginals
 from commonpool._wants import checked_want, want_array
-from commonpool_broker.division import by_weight
-from commonpool_broker.rules import Rules
+from commonpool_broker.policy.division import by_weight
+from commonpool_broker.policy.rules import Rules
 from commonpool_broker.simulation.scenario import Cohort, Scenario
 
 _MOST_SWEEPS = 200

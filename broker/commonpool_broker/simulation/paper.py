@@ -8,8 +8,8 @@ Little Communication Overhead".
 import numpy as np
 
 from commonpool import costs
+from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.scenario import Cohort, Scenario
-from commonpool_broker.spec import PoolSpec, ResourceSpec
 
 DIVISIBLE_POOL = PoolSpec(
     "paper-divisible",

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from commonpool._arrays import Array
-from commonpool_broker.division import by_weight
-from commonpool_broker.errors import InputError
+from commonpool_broker.inputs.errors import InputError
+from commonpool_broker.model.spec import PoolSpec
+from commonpool_broker.policy.division import by_weight
 from commonpool_broker.simulation.run import seat
 from commonpool_broker.simulation.scenario import Cohort, Scenario
 from commonpool_broker.simulation.trace import Trace
-from commonpool_broker.spec import PoolSpec
 
 #: Error compares averages over this many rounds.
 ERROR_ROUNDS = 20

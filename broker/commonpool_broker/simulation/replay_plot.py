@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from commonpool_broker.figures import picture
+from commonpool_broker.inputs.text import excerpt
+from commonpool_broker.simulation.plots import picture
 from commonpool_broker.simulation.replay import DEMAND, EQUAL, POOL, Replay
-from commonpool_broker.text import excerpt
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from commonpool._arrays import Array
-from commonpool_broker.figures import picture
+from commonpool_broker.inputs.text import excerpt
 from commonpool_broker.simulation.optimum import marginal_costs, total_cost, wants
+from commonpool_broker.simulation.plots import picture
 from commonpool_broker.simulation.run import Run
 from commonpool_broker.simulation.scenario import Scenario
-from commonpool_broker.text import excerpt
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

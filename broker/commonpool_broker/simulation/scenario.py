@@ -9,7 +9,7 @@ from commonpool._arrays import Array
 from commonpool._group import Group
 from commonpool._marginals import CostLike
 from commonpool._wants import Want
-from commonpool_broker.spec import DEFAULT_TENANT, PoolSpec
+from commonpool_broker.model.spec import DEFAULT_TENANT, PoolSpec
 
 
 @dataclass(frozen=True)

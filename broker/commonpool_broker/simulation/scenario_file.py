@@ -8,12 +8,13 @@ import numpy as np
 
 from commonpool import costs
 from commonpool._arrays import Array
-from commonpool_broker import config, limits
+from commonpool_broker import config
 from commonpool_broker.config import Node
+from commonpool_broker.inputs import limits
+from commonpool_broker.inputs.text import quote, suggest
+from commonpool_broker.inputs.units import parse_amount, parse_number
+from commonpool_broker.model.spec import DEFAULT_TENANT, PoolSpec, ResourceSpec
 from commonpool_broker.simulation.scenario import Cohort, Scenario
-from commonpool_broker.spec import DEFAULT_TENANT, PoolSpec, ResourceSpec
-from commonpool_broker.text import quote, suggest
-from commonpool_broker.units import parse_amount, parse_number
 
 VERSION = "1"
 MEMBERS = 1_000

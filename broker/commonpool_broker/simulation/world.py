@@ -18,10 +18,10 @@ from commonpool._member import Member
 from commonpool._session import Session
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.books.memory import MemoryBooks, StaleWriteError
-from commonpool_broker.books.records import Notice, Reply, Write
-from commonpool_broker.pool import Pool
-from commonpool_broker.replica import Replica, Stream
-from commonpool_broker.spec import PoolSpec
+from commonpool_broker.model.records import Notice, Reply, Write
+from commonpool_broker.model.spec import PoolSpec
+from commonpool_broker.replica.pool import Pool
+from commonpool_broker.replica.replica import Replica, Stream
 
 Action = Callable[[], object]
 

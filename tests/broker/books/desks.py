@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from commonpool_broker import fields as f
 from commonpool_broker.books.codec import key_of
 from commonpool_broker.books.location import locate
 from commonpool_broker.books.memory import MemoryBooks
-from commonpool_broker.books.records import Row, Write
 from commonpool_broker.books.store import Store
+from commonpool_broker.model import columns as f
+from commonpool_broker.model.records import Row, Write
 
 FOREVER = float("inf")
 PATIENCE = 30.0

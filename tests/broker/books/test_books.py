@@ -7,9 +7,9 @@ import random
 import pytest
 
 from commonpool_broker.books.memory import MemoryBooks, StaleWriteError
-from commonpool_broker.books.records import Notice, Override, Parcel, Release, Round, Write
 from commonpool_broker.books.store import BooksError
-from commonpool_broker.control import Control
+from commonpool_broker.model.control import Control
+from commonpool_broker.model.records import Notice, Override, Parcel, Release, Round, Write
 from tests.broker.books.desks import FOREVER, MemoryDesk, RedisDesk, plain, row, write
 from tests.live import eventually, tool
 from tests.redis_servers import Cluster, Sentinels, Server

@@ -6,10 +6,10 @@ import struct
 import numpy as np
 import pytest
 
-from commonpool_broker import fields as f
-from commonpool_broker.books.records import Override, Parcel, Release, Round, Row, Write
 from commonpool_broker.books.store import BooksError
-from commonpool_broker.control import Control
+from commonpool_broker.model import columns as f
+from commonpool_broker.model.control import Control
+from commonpool_broker.model.records import Override, Parcel, Release, Round, Row, Write
 from tests.broker.books.desks import FOREVER, RedisDesk, plain, write
 from tests.redis_servers import Server
 

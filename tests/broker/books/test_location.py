@@ -3,7 +3,7 @@ import os
 import pytest
 
 from commonpool_broker.books.location import locate
-from commonpool_broker.errors import InputError
+from commonpool_broker.inputs.errors import InputError
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import pytest
 
 from commonpool_broker.cli import main
 from commonpool_broker.cli.flags import Parser, whole
-from commonpool_broker.errors import InputError
+from commonpool_broker.inputs.errors import InputError
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import yaml
 
 from commonpool_broker import config
 from commonpool_broker.config import document
-from commonpool_broker.errors import InputError
+from commonpool_broker.inputs.errors import InputError
 from tests.broker.config.test_pools import SAMPLE, fault, parse
 
 POOL = "{policy: level, resources: {a: 1}}"

@@ -3,9 +3,10 @@ from pathlib import Path
 
 import pytest
 
-from commonpool_broker import config, limits
-from commonpool_broker.errors import InputError
-from commonpool_broker.spec import PoolSpec, ResourceSpec, TenantSpec
+from commonpool_broker import config
+from commonpool_broker.inputs import limits
+from commonpool_broker.inputs.errors import InputError
+from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
 from tests.broker.config import cases
 
 REFERENCE = (Path(__file__).parents[3] / "docs/config.md").read_text(encoding="utf-8")

@@ -9,9 +9,9 @@ import pytest
 from benchmarks import experiments as ex
 from benchmarks.rigs import Direct, Wired
 from commonpool import costs
+from commonpool_broker.model.spec import TenantSpec
 from commonpool_broker.simulation.optimum import optimum, total_cost
 from commonpool_broker.simulation.scenario import Cohort, Scenario
-from commonpool_broker.spec import TenantSpec
 
 POLICIES = ["level", "aimd", "binary"]
 CORNERS = [(3, 1e9), (60, 15), (3000, 1e-3)]

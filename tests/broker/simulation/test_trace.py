@@ -1,6 +1,6 @@
 import pytest
 
-from commonpool_broker.errors import InputError
+from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.simulation import trace
 from commonpool_broker.simulation.trace import read_trace, table
 

@@ -26,7 +26,7 @@ def hurry_keepalive(factor):
 def remove_rule(rule):
     """Makes a broker unsafe, to show that the checker notices."""
     from commonpool_broker.books import codec
-    from commonpool_broker.roster import Roster
+    from commonpool_broker.replica.roster import Roster
 
     encode, decode = codec.encode_write, codec.decode_reply
     if rule == "booking":

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonpool._arrays import Array
-from commonpool_broker import limits
+from commonpool_broker.inputs import limits
+from commonpool_broker.inputs.text import quote
+from commonpool_broker.inputs.units import parse_number
 from commonpool_broker.simulation.trace.numbers import read_numbers
 from commonpool_broker.simulation.trace.table import Column, read_columns
 from commonpool_broker.simulation.trace.times import read_times
-from commonpool_broker.text import quote
-from commonpool_broker.units import parse_number
 
 AGENTS = 100_000
 

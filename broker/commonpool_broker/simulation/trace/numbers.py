@@ -3,8 +3,8 @@
 import re
 import unicodedata
 
+from commonpool_broker.inputs.text import quote
 from commonpool_broker.simulation.trace.table import Column
-from commonpool_broker.text import quote
 
 _PATTERNS = {
     mark: re.compile(

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from commonpool_broker.errors import InputError
-from commonpool_broker.files import read_past
-from commonpool_broker.text import closest, decode, printable, quote
+from commonpool_broker.inputs.errors import InputError
+from commonpool_broker.inputs.files import read_past
+from commonpool_broker.inputs.text import closest, decode, printable, quote
 
 FILE_BYTES = 64 << 20
 ROWS = 1_000_000

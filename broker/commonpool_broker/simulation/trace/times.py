@@ -3,9 +3,9 @@
 import re
 from datetime import UTC, datetime
 
+from commonpool_broker.inputs.text import quote
 from commonpool_broker.simulation.trace.numbers import read_numbers
 from commonpool_broker.simulation.trace.table import Column
-from commonpool_broker.text import quote
 
 # Unix time in milliseconds has been above this since 1973, and in seconds it will not be for ages.
 LATEST = 1e11

@@ -1,0 +1,1 @@
+"""The accounts that keep grants within capacity, whatever the policy asks for."""

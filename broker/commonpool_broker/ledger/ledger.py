@@ -1,0 +1,341 @@
+"""The ledger: at every instant, the grants that SDKs hold as valid sum to no more than capacity.
+
+Why that holds:
+
+1. A seat's count is never less than what its member can be holding. It rises before a grant is
+   sent. It falls only when a report says so and no larger grant is on its way, when the member
+   leaves, or when the lease has ended. A broken stream changes nothing.
+2. The lease ends here no sooner than at the member, which times it from before its report was
+   sent, and no later than the row, which this replica times from before its write was sent.
+3. So a row covers all that its members hold for as long as they can hold it. Growth is written
+   into the row first, and only the part that fits beside the other rows, as read in that same
+   atomic step, is sent. Of two replicas that reach for the same capacity, the later sees the other.
+   A lease that ends after that step frees nothing until the next, since its member may have moved
+   to a row that was read before it came.
+4. A member that moves is counted on its new seat at once, and uses that seat only if its old lease
+   was still running. Only after it has confirmed the move is the old seat released. Until the old
+   replica rewrites its row, others take the release off it, but only if `dropped` and `cleared`
+   show that the seat is still in the row. Once all of a tenant's seats in a row are released, they
+   take off the rest too: it is cuts and growth for members who no longer listen there.
+5. Books that may have lost writes prove nothing for one lease. Meanwhile a replica hands out only
+   what its own members give back during that recovery, which no other replica can have seen free.
+   A member must first show, by acknowledging a grant sent during it or by leaving, that it had not
+   moved, since a report can be read long after. A tenant with a max gets only what it gave itself.
+   What is given back first pays for all that may still be above a limit that was lowered.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from commonpool._arrays import Array
+from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.ledger.credit import Credit
+from commonpool_broker.ledger.recovery import Overhang
+from commonpool_broker.ledger.seats import ENDS, FRESH, GRANTED, Seat, Seats
+from commonpool_broker.model import columns as f
+from commonpool_broker.policy.division import in_turn
+from commonpool_broker.policy.rules import Rules
+from commonpool_broker.policy.totals import Census
+
+# Each clock in the chain may run this much slower than the one before it.
+CLOCK_SLACK = 0.99
+_EXACT = 2e-12
+_DUST = 1e-13
+_MOST_UNACKNOWLEDGED = 8
+_MOST_DROPPED = 64
+# Fencing tokens set aside for each microsecond of the books' clock.
+_TOKENS_PER_FENCE = 1024
+
+
+class Ledger:
+    """One replica's accounts for one pool. It knows nothing of policies or streams."""
+
+    def __init__(self, replica: int, resources: int) -> None:
+        self.replica = replica
+        self.seats = Seats(resources)
+        #: The version of the latest row that the books are known to have taken.
+        self.version = 0
+        #: The latest seats that were dropped while a release could still come, and their tickets'
+        #: versions. `cleared` is the highest version among earlier ones. It casts doubt on every
+        #: ticket as old, so it should trail the renewals.
+        self.dropped: dict[int, int] = {}
+        self.cleared = 0
+        #: Until when that row surely stands, on this replica's clock.
+        self.row_until = -math.inf
+        #: No lease ends before this.
+        self.next_end = math.inf
+        #: While the books recover, the end of that recovery; otherwise None.
+        self.recovery: float | None = None
+        self.overhang = Overhang()
+        self._resources = resources
+        self._credit = Credit(resources)
+        self._recovery_is_new = False
+        # The counts of the leases that have ended since the latest write was made.
+        self._ended: Array | float = 0.0
+        self._next_token = 0
+
+    def seat(
+        self, seat_id: int, tenant: str, holds: Sequence[float], lease: float, now: float
+    ) -> Seat:
+        """Counts a newcomer with what it says it holds."""
+        seat = self.seats.add(seat_id, tenant)
+        seat.heard_at = now
+        line = self.seats.table[seat.index]
+        line[f.ARRIVING] = line[GRANTED] = holds
+        line[ENDS] = now + lease
+        self.next_end = min(self.next_end, now + lease)
+        return seat
+
+    def count(self, seat: Seat) -> list[float]:
+        """The most that a seat's member may be holding."""
+        count: list[float] = self.seats.table[seat.index, seat.column].tolist()
+        return count
+
+    def move(self, seat: Seat, column: int) -> None:
+        """Files a seat's count under HELD or PARKED. The count itself stays."""
+        line = self.seats.table[seat.index]
+        if column != seat.column:
+            line[column], line[seat.column] = line[seat.column], 0
+            seat.column = column
+        if column == f.PARKED:
+            line[f.CLAIM] = line[f.GROWTH] = 0
+            line[f.SINCE] = math.inf
+
+    def acknowledge(self, seat: Seat, grant: int, holds: Sequence[float]) -> bool:
+        """Lowers a count to what the member holds or may yet receive. Says whether it fell."""
+        seat.unacknowledged = [sent for sent in seat.unacknowledged if sent[0] > grant]
+        for _, amounts in seat.unacknowledged:
+            holds = list(map(max, holds, amounts))
+        line = self.seats.table[seat.index]
+        before = line[seat.column].tolist()
+        after = list(map(min, before, holds))
+        if after == before:
+            return False
+        if self.recovery is not None and seat.column == f.HELD and grant > seat.before_recovery:
+            self._credit.add(seat.tenant, line[f.HELD] - after)
+        line[seat.column] = after
+        np.minimum(line[GRANTED], after, out=line[GRANTED])
+        return True
+
+    def claim(self, seat: Seat, claims: list[list[float]], stamp: float) -> bool:
+        """Enters a member's claims, and says if they changed. `stamp` is the books' time."""
+        line = self.seats.table[seat.index]
+        changed: bool = line[f.CLAIM].T.tolist() != claims
+        if changed:
+            line[f.CLAIM].T[:] = claims
+            line[FRESH] = 1
+        line[f.SINCE] = [
+            min(since, stamp) if claim[f.ASK] + claim[f.SPARE] > granted else math.inf
+            for claim, since, granted in zip(
+                claims, line[f.SINCE].tolist(), line[GRANTED].tolist(), strict=True
+            )
+        ]
+        return changed
+
+    def leave(self, seat: Seat) -> None:
+        """The member has stopped using its grant, and will not move."""
+        if self.recovery is not None:
+            self._credit.add(seat.tenant, self.seats.table[seat.index, f.HELD])
+        self.seats.remove(seat)
+
+    def drop(self, seat: Seat) -> None:
+        """Nobody holds the seat any more, though a release for it may be on its way."""
+        self.dropped[seat.id] = seat.version
+        if len(self.dropped) > _MOST_DROPPED:
+            self.cleared = max(self.cleared, self.dropped.pop(next(iter(self.dropped))))
+        self.seats.remove(seat)
+
+    def expire(self, now: float) -> list[Seat]:
+        """Drops the seats whose leases have ended."""
+        if now < self.next_end:
+            return []
+        lines = np.flatnonzero(self.seats.table[:, ENDS, 0] <= now)
+        self._ended = self._ended + self.seats.table[lines, f.COUNTED].sum(axis=(0, 1))
+        ended = [self.seats.each[i] for i in lines]
+        for seat in ended:
+            self.drop(seat)
+        self.next_end = float(self.seats.table[:, ENDS, 0].min(initial=math.inf))
+        return ended
+
+    def can_renew(self, seat: Seat, lease: float) -> bool:
+        """Whether a grant sent now would end later than the one before, or run a whole lease."""
+        covered = self.row_until >= seat.heard_at + lease * CLOCK_SLACK
+        return covered or bool(self.row_until > self.seats.table[seat.index, ENDS, 0])
+
+    def issue(self, seat: Seat, lease: float) -> wire.Grant:
+        """The seat's grant as it stands, with the longest lease that the row covers."""
+        line = self.seats.table[seat.index]
+        ends = self._lease_end(seat, lease)
+        if ends > line[ENDS, 0] or not seat.version:
+            line[ENDS] = ends
+            seat.version = self.version
+            self.next_end = min(self.next_end, ends)
+        amounts = line[GRANTED].tolist()
+        seat.grant += 1
+        seat.unacknowledged.append((seat.grant, amounts))
+        if len(seat.unacknowledged) > _MOST_UNACKNOWLEDGED:
+            (_, first), (sequence, second) = seat.unacknowledged[:2]
+            seat.unacknowledged[:2] = [(sequence, list(map(max, first, second)))]
+        return wire.Grant(
+            sequence=seat.grant,
+            amounts=amounts,
+            report=seat.report,
+            lease=(line[ENDS, 0] - seat.heard_at) * CLOCK_SLACK,
+            acknowledge=amounts != line[seat.column].tolist(),
+            ticket=wire.Ticket(replica=self.replica, seat=seat.id, version=seat.version),
+            token=seat.token,
+        )
+
+    def lifetime(self, lease: float, now: float) -> float:
+        """How long a row written now must last: a lease, and never less than was promised."""
+        if lease:
+            return max(lease, (self.row_until - now) / CLOCK_SLACK)
+        return max(0.0, (self.seats.table[:, ENDS, 0].max(initial=now) - now) / CLOCK_SLACK)
+
+    def explained(self) -> Array:
+        """What this replica can account for by itself while the books recover."""
+        counted: Array = self.seats.table[:, f.HELD : f.PARKED + 1].sum(axis=(0, 1))
+        return counted + self._credit.total
+
+    def plan(self, rules: Rules, census: Census, targets: Array, tolerance: float) -> bool:
+        """Enters growth toward the targets for the next write, and says if there is any."""
+        self._ended = 0.0
+        table = self.seats.table
+        needs = self._needs(targets, tolerance)
+        table[:, FRESH] = 0
+        if not np.count_nonzero(needs):
+            return False
+        table[:, f.GROWTH] = self._fit(rules, census, needs)
+        return bool(np.count_nonzero(table[:, f.GROWTH]))
+
+    def written(self, version: int, until: float, recovery: float | None) -> None:
+        """The books took a write. Call `expire` first: the old row may have run out before it."""
+        self.version = version
+        self.row_until = max(self.row_until, until)
+        self._recovery_is_new = recovery not in (None, self.recovery)
+        if recovery != self.recovery:
+            self.recovery, self._credit = recovery, Credit(self._resources)
+            for seat in self.seats.each:
+                seat.before_recovery = seat.grant
+
+    def abandon(self) -> None:
+        """A write failed, so the growth in it is not known to be booked."""
+        self.seats.table[:, f.GROWTH] = 0
+
+    def settle(
+        self,
+        rules: Rules,
+        census: Census,
+        targets: Array,
+        tolerance: float,
+        fence: int,
+        stamp: float,
+    ) -> list[Seat]:
+        """Applies the booked growth that fits, and the cuts. Gives the seats with new grants."""
+        self.overhang.observe(rules, census, self._ended, whole=self.recovery is None)
+        table = self.seats.table
+        held, granted, booked = table[:, f.HELD], table[:, GRANTED], table[:, f.GROWTH]
+        before = granted.copy()
+        if np.count_nonzero(booked):
+            needs = np.maximum(targets - held, 0.0)
+            growth = self._fit(rules, census, np.minimum(needs, booked))
+            grown = growth > 0
+            np.copyto(held, np.where(growth == needs, targets, held + growth), where=grown)
+            np.copyto(granted, held, where=grown)
+            booked[:] = 0
+            if self.recovery is not None:
+                self._credit.spend(self.seats, growth)
+        if not self.is_exact(targets):
+            off = np.abs(granted - targets) > targets * max(tolerance, _EXACT)
+            # Up to its count a grant needs no booking, so this also calls off earlier cuts.
+            np.copyto(granted, np.minimum(targets, held), where=off & (table[:, f.MEMBERS] > 0))
+        moved = granted != before
+        changed = [self.seats.each[i] for i in dict.fromkeys(moved.nonzero()[0].tolist())]
+        if changed:
+            waiting = table[:, f.ASK] + table[:, f.SPARE] > granted
+            np.copyto(table[:, f.SINCE], np.where(waiting, stamp, math.inf), where=moved)
+        if rules.whole:
+            self._next_token = max(self._next_token, fence * _TOKENS_PER_FENCE)
+            for seat in changed:
+                if np.count_nonzero(granted[seat.index] > before[seat.index]):
+                    seat.token = self._next_token
+                    self._next_token += int(granted[seat.index].sum())
+        if self._recovery_is_new:
+            # Each member gets a grant to acknowledge, so that what it gives back can be used.
+            return [seat for seat in self.seats.each if seat.column == f.HELD]
+        return changed
+
+    def is_exact(self, targets: Array) -> bool:
+        """Whether every grant is at its target, as is usual."""
+        return not np.count_nonzero(self.seats.table[:, GRANTED] != targets)
+
+    def could_cut(self, targets: Array) -> bool:
+        """Whether any grant is above its target."""
+        table = self.seats.table
+        return bool((table[:, GRANTED] * table[:, f.MEMBERS] > targets * (1 + 2 * _EXACT)).any())
+
+    def could_grow(self, rules: Rules, census: Census, targets: Array, tolerance: float) -> bool:
+        """Whether another write would book any growth."""
+        needs = self._needs(targets, tolerance)
+        return bool(np.count_nonzero(needs) and np.count_nonzero(self._fit(rules, census, needs)))
+
+    def _lease_end(self, seat: Seat, lease: float) -> float:
+        return min(self.row_until, seat.heard_at + lease * CLOCK_SLACK)
+
+    def _needs(self, targets: Array, tolerance: float) -> Array:
+        table = self.seats.table
+        needs: Array = targets - table[:, f.HELD]
+        slack = np.where(table[:, FRESH], 0.0, targets * max(tolerance, _EXACT))
+        return np.where(needs > slack, needs, 0.0)
+
+    def _fit(self, rules: Rules, census: Census, needs: Array) -> Array:
+        """As much of the needs as there is room for, longest wait first."""
+        limited = rules.standings(census.tenants).limited
+        if not rules.hard and not limited:
+            return needs
+        table, tenant = self.seats.table, self.seats.tenant
+        counts = table[:, f.COUNTED].sum(axis=1)
+        room = self._room(rules, census, counts)
+        if not np.count_nonzero(room):
+            return np.zeros(needs.shape)
+        rooms = self._tenants_rooms(rules, census, counts) if limited else None
+        if rooms is None and not np.count_nonzero(needs.sum(axis=0) > room):
+            return needs
+        growth = np.zeros(needs.shape)
+        for resource, free in enumerate(room.tolist()):
+            queue = needs[:, resource].nonzero()[0]
+            queue = queue[table[queue, f.SINCE, resource].argsort(kind="stable")]
+            wanted = needs[queue, resource]
+            if rooms is not None:
+                owners, left = tenant[queue], rooms[:, resource]
+                for own in (np.bincount(owners, wanted, left.size) > left).nonzero()[0].tolist():
+                    wanted[owners == own] = in_turn(wanted[owners == own], left[own])
+            growth[queue, resource] = in_turn(wanted, free)
+        return np.floor(growth) if rules.whole else growth
+
+    def _room(self, rules: Rules, census: Census, counts: Array) -> Array:
+        if not rules.hard:
+            return np.full(counts.shape[1], math.inf)
+        taken = census.booked_elsewhere.sum(axis=0) + counts.sum(axis=0) + self._ended
+        room: Array = rules.capacity - taken
+        if self.recovery is not None:
+            room = np.minimum(room, self._credit.total - self.overhang.above(rules.capacity))
+        room[room <= rules.capacity * _DUST] = 0
+        return room
+
+    def _tenants_rooms(self, rules: Rules, census: Census, counts: Array) -> Array:
+        """This replica's tenants × resources: what is left of each max."""
+        most = rules.standings(census.tenants).most[census.places]
+        taken = census.booked_elsewhere[census.places] + self._ended
+        np.add.at(taken, self.seats.tenant, counts)
+        rooms: Array = most - taken
+        if self.recovery is not None:
+            own = [
+                self._credit.of(name) - self.overhang.above(limit, name)
+                for name, limit in zip(self.seats.tenants, most, strict=True)
+            ]
+            np.minimum(rooms, own, out=rooms, where=most < math.inf)
+        rooms[rooms <= taken * _DUST] = 0
+        return rooms

@@ -1,0 +1,120 @@
+"""A replica's seats in one pool, with their numbers in one array so that a step is a few sums."""
+
+import math
+from bisect import bisect_left
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from commonpool._arrays import Array
+from commonpool_broker.model import columns as f
+from commonpool_broker.model.records import Release
+
+# Fields that only the replica needs, after those of a row.
+GRANTED = f.ROW_FIELDS  # the amounts of the latest grant, less what the member has given up
+ENDS = f.ROW_FIELDS + 1  # when the lease ends, on this replica's clock
+FRESH = f.ROW_FIELDS + 2  # 1 if the claim has changed since growth was last planned
+_FIELDS = f.ROW_FIELDS + 3
+_SMALLEST = 4
+
+
+@dataclass(eq=False, slots=True)
+class Seat:
+    """One member's place on this replica, from its Join until its lease is known to be over."""
+
+    id: int
+    tenant: str
+    #: Its line in the table, or -1 once it is gone.
+    index: int
+    #: Which of HELD, PARKED and ARRIVING its count stands in.
+    column: int = f.ARRIVING
+    #: The row version under which its lease was last extended; 0 before the first grant.
+    version: int = 0
+    #: The latest report's sequence, and when it arrived.
+    report: int = 0
+    heard_at: float = 0.0
+    #: The latest grant's sequence, and the grants that the member has not acknowledged.
+    grant: int = 0
+    unacknowledged: list[tuple[int, list[float]]] = field(default_factory=list)
+    #: The latest grant's sequence when the books last began to recover.
+    before_recovery: int = 0
+    token: int = 0
+    #: The replica and the seat that the member comes from, until it is known to have moved.
+    origin: tuple[int, Release] | None = None
+
+
+class Seats:
+    """A dense table of seats × fields × resources."""
+
+    def __init__(self, resources: int) -> None:
+        self.each: list[Seat] = []
+        self.by_id: dict[int, Seat] = {}
+        #: Sorted, and only those that have a seat.
+        self.tenants: tuple[str, ...] = ()
+        self._sizes: Counter[str] = Counter()
+        self._store: Array = np.zeros((_SMALLEST, _FIELDS, resources))
+        self._places: NDArray[np.intp] = np.zeros(_SMALLEST, dtype=np.intp)
+        self._resize()
+
+    def add(self, seat_id: int, tenant: str) -> Seat:
+        """A new seat with nothing claimed or counted."""
+        place = bisect_left(self.tenants, tenant)
+        if not self._sizes[tenant]:
+            self.tenant += self.tenant >= place
+            self.tenants = (*self.tenants[:place], tenant, *self.tenants[place:])
+        self._sizes[tenant] += 1
+        seat = self.by_id[seat_id] = Seat(seat_id, tenant, len(self.each))
+        self.each.append(seat)
+        self._resize()
+        self.tenant[-1] = place
+        self.table[-1] = 0
+        self.table[-1, f.SEATS] = 1
+        self.table[-1, f.SINCE] = math.inf
+        return seat
+
+    def remove(self, seat: Seat) -> None:
+        """Forgets a seat. The last one takes its line."""
+        last = self.each.pop()
+        if last is not seat:
+            self.table[seat.index] = self.table[-1]
+            self.tenant[seat.index] = self.tenant[-1]
+            self.each[seat.index] = last
+            last.index = seat.index
+        seat.index = -1
+        del self.by_id[seat.id]
+        self._resize()
+        self._sizes[seat.tenant] -= 1
+        if not self._sizes[seat.tenant]:
+            del self._sizes[seat.tenant]
+            place = bisect_left(self.tenants, seat.tenant)
+            self.tenant -= self.tenant > place
+            self.tenants = self.tenants[:place] + self.tenants[place + 1 :]
+
+    def sums(self) -> Array:
+        """Tenants × row fields × resources, added up afresh so that no error can build up."""
+        rows = self.table[:, : f.ROW_FIELDS]
+        if len(self.each) == 1:
+            return rows.copy()
+        if len(self.tenants) == 1:
+            sums: Array = rows.sum(axis=0, keepdims=True)
+            sums[0, f.SINCE] = rows[:, f.SINCE].min(axis=0)
+            return sums
+        if not self.each:
+            return rows.copy()
+        order = self.tenant.argsort(kind="stable")
+        starts = np.searchsorted(self.tenant[order], np.arange(len(self.tenants)))
+        rows = rows[order]
+        sums = np.add.reduceat(rows, starts)
+        sums[:, f.SINCE] = np.minimum.reduceat(rows[:, f.SINCE], starts)
+        return sums
+
+    def _resize(self) -> None:
+        count, room = len(self.each), len(self._store)
+        if count > room or _SMALLEST <= count * 2 < room // 2:
+            self._store = np.resize(self._store, (count * 2, *self._store.shape[1:]))
+            self._places = np.resize(self._places, count * 2)
+        self.table: Array = self._store[:count]
+        #: Each seat's place in `tenants`.
+        self.tenant: NDArray[np.intp] = self._places[:count]

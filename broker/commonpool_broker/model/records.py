@@ -1,0 +1,111 @@
+"""What a replica writes to the books and reads back. Times are by the books' clock, in seconds."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from commonpool._arrays import Array
+from commonpool_broker.model.control import Control
+
+
+class Row(NamedTuple):
+    """One replica's sums for a pool."""
+
+    replica: int
+    #: Counts the replica's writes. An older write never replaces a newer one.
+    version: int
+    #: A seat whose ticket is from this version or before may be gone from the sums.
+    cleared: int
+    #: The seats with later tickets that are gone.
+    dropped: tuple[int, ...]
+    #: The replica's definition of the pool, as JSON; empty once it has stopped serving.
+    spec: str
+    #: The policy and the resources. Only rows of one shape share a signal.
+    shape: str
+    resources: tuple[str, ...]
+    tenants: tuple[str, ...]
+    #: Tenants × fields × resources.
+    totals: Array
+
+
+class Release(NamedTuple):
+    """Tells a replica that one of its seats is empty, since the member is now booked elsewhere."""
+
+    seat: int
+    #: From the member's ticket.
+    version: int
+    tenant: str
+    holds: Mapping[str, float]
+
+
+class Parcel(NamedTuple):
+    """Releases for one replica, kept in the books until that replica has heard them or is gone."""
+
+    replica: int
+    releases: Sequence[Release]
+
+
+class Round(NamedTuple):
+    """The controllers' state for each tenant and resource, which includes the signal."""
+
+    number: int
+    began: float
+    controls: Mapping[str, Sequence[Control]]
+
+
+class Override(NamedTuple):
+    """An operator's capacity for one resource. A reset is an override of None."""
+
+    #: When it was made. The latest wins.
+    at: float
+    capacity: float | None
+    by: str
+
+
+class Write(NamedTuple):
+    """One atomic step: store all of this, then read everything."""
+
+    row: Row
+    #: How long the row lasts. At 0 it is removed.
+    lifetime: float
+    #: Whether other replicas should be told to look.
+    notify: bool = False
+    #: Stored and published unless the books have a round later than `after`.
+    commit: Round | None = None
+    after: int = 0
+    parcels: Sequence[Parcel] = ()
+    #: Names of parcels for this replica that its row now reflects.
+    heard: Sequence[str] = ()
+    overrides: Mapping[str, Override] = {}
+    #: Until this time the replica vouches that missing or moved books have lost no write.
+    intact_until: float = 0.0
+
+
+class Entry(NamedTuple):
+    """Another replica's row, with how long ago it was written and how long it has left."""
+
+    row: Row
+    age: float
+    left: float
+
+
+class Reply(NamedTuple):
+    """The books just after a write."""
+
+    now: float
+    others: Sequence[Entry]
+    parcels: Mapping[str, Parcel]
+    round: Round | None
+    committed: bool
+    overrides: Mapping[str, Override]
+    #: Before this time, leases from lost books may still be running.
+    recovering_until: float
+    #: Rises with every write. Across lost books it goes on from the server's clock.
+    fence: int
+
+
+class Notice(NamedTuple):
+    """What a write publishes: that the books changed, and the round if it committed one."""
+
+    replica: int
+    shape: str
+    round: Round | None

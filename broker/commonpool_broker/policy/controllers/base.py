@@ -1,0 +1,82 @@
+"""What every controller has in common."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+from commonpool_broker.model.control import Control
+from commonpool_broker.model.spec import PoolSpec, ResourceSpec
+
+_WIDEST_LOG = 690.0
+
+
+class Totals(NamedTuple):
+    """One tenant's claims on one resource, summed, in the order of `fields`."""
+
+    ask: float = 0.0
+    want: float = 0.0
+    spare: float = 0.0
+    moving: float = 0.0
+    free: float = 0.0
+    free_slope: float = 0.0
+    free_moment: float = 0.0
+    capped: float = 0.0
+    capped_slope: float = 0.0
+    capped_moment: float = 0.0
+
+
+class Controller(ABC):
+    """Steers the asks of one tenant for one resource toward a share. It keeps no state itself."""
+
+    #: Whether the resource comes in indivisible slots.
+    whole: ClassVar[bool] = False
+
+    def __init__(self, pool: PoolSpec, resource: ResourceSpec) -> None:
+        self.pool = pool
+        self.resource = resource
+
+    @abstractmethod
+    def initial(self) -> Control:
+        """The state before the tenant's first round."""
+
+    @abstractmethod
+    def step(self, control: Control, totals: Totals, share: float) -> Control:
+        """The next round's state. `share` is the tenant's part of capacity, at most its want."""
+
+    def parameters(self, control: Control) -> dict[str, float]:
+        """What responders need besides the signal."""
+        return {}
+
+
+def solve(totals: Totals, goal: float, reach: float = math.inf) -> float:
+    """The level at which the members' lines add up to `goal`, or infinity if there is none.
+
+    A sum of lines is read as a power law, which is exact when the agents' costs are powers of one
+    degree. Each line carries the level it was measured at, so a late one is still a fair estimate.
+    The amounts are asked to change by a factor of `reach` at most.
+    """
+    if goal <= 0:
+        return 0.0
+
+    def cross(amount: float, slope: float, moment: float, target: float) -> float:
+        if min(amount, slope, target) <= 0:
+            return -math.inf
+        factor = min(max(target / amount, 1 / reach, 1e-300), reach)
+        return (moment + amount * math.log(factor)) / slope
+
+    if totals.free <= 0 and totals.capped <= goal:
+        return math.inf
+    # Capped agents stay put if the level rises and may follow if it falls. Taking them all as
+    # fixed, or all as following, can only understate the level, so the higher answer is the better.
+    log_level = max(
+        cross(totals.free, totals.free_slope, totals.free_moment, goal - totals.capped),
+        cross(
+            totals.free + totals.capped,
+            totals.free_slope + totals.capped_slope,
+            totals.free_moment + totals.capped_moment,
+            goal,
+        ),
+    )
+    if log_level == -math.inf:
+        return math.inf
+    return math.exp(min(max(log_level, -_WIDEST_LOG), _WIDEST_LOG))

@@ -1,0 +1,47 @@
+"""The control unit of the paper's binary algorithm (its Algorithm 3), with self-tuning."""
+
+import math
+
+from commonpool_broker.model.control import Control
+from commonpool_broker.policy.controllers.base import Controller, Totals, solve
+
+_LEAST_LEVEL = 1e-100
+
+
+class BinaryController(Controller):
+    """Moves the level Ω against the excess of asks: Ω ← Ω − τ (Σξ − share).
+
+    Without a given τ it steps half way, on a log scale, to where the expected asks Σσ meet the
+    share. A full step is what the paper's own formula for τ gives.
+    """
+
+    whole = True
+
+    def initial(self) -> Control:
+        omega = math.inf if self.resource.omega is None else self.resource.omega
+        return Control(signal=omega, level=omega)
+
+    def step(self, control: Control, totals: Totals, share: float) -> Control:
+        if not totals.want:
+            return control._replace(busy=False)
+        soft = self.pool.enforce == "soft"
+        tau, queued = self.resource.tau, None
+        level = control.level if control.queued is None else control.queued
+        if tau is None or level == math.inf:
+            level = self._tune(level, totals, share)
+        else:
+            stepped = max(level - tau * (totals.ask - share), _LEAST_LEVEL)
+            level, queued = (level, stepped) if soft else (stepped, None)
+        busy = totals.want > share or level != control.level or (soft and totals.ask < totals.want)
+        return Control(level, level, busy, queued)
+
+    def parameters(self, control: Control) -> dict[str, float]:
+        return {"tuned": float(self.resource.tau is None or control.level == math.inf)}
+
+    def _tune(self, level: float, totals: Totals, share: float) -> float:
+        if totals.want <= share:
+            return math.inf
+        solved = solve(totals, share)
+        if not 0 < level < math.inf or solved == 0:
+            return solved
+        return level * min(max(math.sqrt(solved / level), 0.5), 2.0)

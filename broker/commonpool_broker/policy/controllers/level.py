@@ -1,0 +1,28 @@
+"""The control unit of the `level` policy."""
+
+import math
+
+from commonpool_broker.model.control import Control
+from commonpool_broker.policy.controllers.base import Controller, Totals, solve
+
+# Agents move by at most this factor in a round, so asking more of them would overshoot.
+_REACH = 16.0
+# How close to the share the asks must come for the pool to rest, and how far off wakes it.
+_SETTLED, _DISTURBED = 1e-6, 1e-4
+
+
+class LevelController(Controller):
+    """Broadcasts the marginal cost at which the asks would fill the share."""
+
+    def initial(self) -> Control:
+        return Control(signal=math.inf, level=math.inf)
+
+    def step(self, control: Control, totals: Totals, share: float) -> Control:
+        tolerance = _SETTLED if control.busy else _DISTURBED
+        if totals.want <= share:
+            level = math.inf
+        elif totals.moving or abs(totals.ask - share) > tolerance * share:
+            level = solve(totals, share, _REACH)
+        else:
+            level = control.level
+        return Control(level, level, level != control.level or totals.moving > 0)

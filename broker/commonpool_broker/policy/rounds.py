@@ -1,0 +1,105 @@
+"""A pool's rounds as one replica follows them: when one is due, and what it tells members."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from commonpool._arrays import Array
+from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.model import columns as f
+from commonpool_broker.model.control import Control
+from commonpool_broker.model.records import Round
+from commonpool_broker.policy.controllers.base import Totals
+from commonpool_broker.policy.division import by_weight
+from commonpool_broker.policy.rules import Rules
+from commonpool_broker.policy.totals import Census
+
+_POLICY = slice(f.ASK, f.CAPPED_MOMENT + 1)
+
+
+class Rounds:
+    """Each tenant has a signal of its own, steering it toward its weighted share of the pool.
+
+    So neither more processes nor a flatter cost wins a tenant anything. Times here are by the
+    books' clock.
+    """
+
+    def __init__(self) -> None:
+        self.current = Round(0, -math.inf, {})
+        self.resting = True
+        self._answered: tuple[Rules, tuple[str, ...], Array] | None = None
+
+    def adopt(self, round_: Round | None) -> bool:
+        """Takes a round from the books if it is news."""
+        if round_ is None or round_.number <= self.current.number:
+            return False
+        self.current = round_
+        self.resting = not any(c.busy for controls in round_.controls.values() for c in controls)
+        return True
+
+    def due_at(self, period: float, now: float) -> float:
+        """When the next round may begin. A round from the future means that the clock went back."""
+        return now if self.current.began > now + period else self.current.began + period
+
+    def has_news(self, rules: Rules, census: Census) -> bool:
+        """Whether a resting pool has changed since this replica last ran the controllers."""
+        if self._answered is None:
+            return True
+        old_rules, tenants, totals = self._answered
+        same = old_rules is rules and tenants == census.tenants
+        return not (same and np.array_equal(totals, census.totals[:, _POLICY]))
+
+    def forget(self) -> None:
+        """The round last proposed did not reach the books."""
+        self._answered = None
+
+    def propose(self, rules: Rules, census: Census, now: float) -> Round:
+        """Runs the controllers on the totals."""
+        totals = census.totals[:, _POLICY]
+        self._answered = (rules, census.tenants, totals)
+        standings = rules.standings(census.tenants)
+        wants = np.minimum(totals[:, f.WANT], standings.most)
+        shares = [
+            by_weight(aim, standings.weights, standings.least[:, index], wants[:, index]).tolist()
+            for index, aim in enumerate(rules.aim.tolist())
+        ]
+        controls = {
+            tenant: [
+                controller.step(control, Totals(*sums), share[place])
+                for controller, control, sums, share in zip(
+                    rules.controllers,
+                    self.controls(rules, tenant),
+                    totals[place].T.tolist(),
+                    shares,
+                    strict=True,
+                )
+            ]
+            for place, tenant in enumerate(census.tenants)
+        }
+        return Round(*self._next(rules.spec.round, now), controls)
+
+    def controls(self, rules: Rules, tenant: str) -> Sequence[Control]:
+        """A tenant's state in the current round."""
+        return self.current.controls.get(tenant) or [c.initial() for c in rules.controllers]
+
+    def signal(self, rules: Rules, tenant: str) -> wire.Signal:
+        """What the current round broadcasts to a tenant."""
+        values = [control.signal for control in self.controls(rules, tenant)]
+        if isinstance(values[0], bool):
+            return wire.Signal(round=self.current.number, events=map(bool, values))
+        return wire.Signal(round=self.current.number, levels=values)
+
+    def parameters(self, rules: Rules, tenant: str) -> list[dict[str, float]]:
+        """A tenant's parameters for each resource."""
+        pairs = zip(rules.controllers, self.controls(rules, tenant), strict=True)
+        return [controller.parameters(control) for controller, control in pairs]
+
+    def _next(self, period: float, now: float) -> tuple[int, float]:
+        number, began, _ = self.current
+        elapsed = (now - began) / period
+        if self.resting and 1 <= elapsed < math.inf:
+            # Rounds at rest are counted though nobody ran them, so that averages follow time.
+            number += int(elapsed) - 1
+        # Hold the cadence through small delays, and never rush to catch up after a long one.
+        return number + 1, began + period if 0 < elapsed < 1.5 else now

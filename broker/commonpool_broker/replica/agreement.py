@@ -1,0 +1,53 @@
+"""The one definition that replicas work to while their config files differ."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, fields, replace
+from functools import lru_cache
+from typing import Any
+
+from commonpool_broker.model.records import Override
+from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
+
+
+def shape_of(spec: PoolSpec) -> str:
+    """What cannot change under a seated member."""
+    return json.dumps([spec.policy, spec.names])
+
+
+def to_json(spec: PoolSpec) -> str:
+    """A definition as it stands in a row. Each replica applies its own `allow`."""
+    return json.dumps(asdict(replace(spec, allow=None)), sort_keys=True, separators=(",", ":"))
+
+
+def agree(texts: Iterable[str], overrides: Mapping[str, Override]) -> PoolSpec:
+    """Settles definitions of one shape, the same way on every replica.
+
+    The lowest capacity and the strictest enforcement hold, so a cut applies as soon as one replica
+    has it. For the rest any one definition will do, as long as all pick the same.
+    """
+    specs = [_from_json(text) for text in sorted(texts)]
+    resources = []
+    for versions in zip(*(spec.resources for spec in specs), strict=True):
+        capacity = min(version.capacity for version in versions)
+        override = overrides.get(versions[0].name)
+        if override is not None and override.capacity is not None:
+            capacity = override.capacity
+        resources.append(replace(versions[0], capacity=capacity))
+    hard = any(spec.enforce == "hard" for spec in specs)
+    return replace(specs[0], resources=tuple(resources), enforce="hard" if hard else "soft")
+
+
+@lru_cache(maxsize=64)
+def _from_json(text: str) -> PoolSpec:
+    given = _known(PoolSpec, json.loads(text))
+    given["resources"] = tuple(ResourceSpec(**_known(ResourceSpec, r)) for r in given["resources"])
+    given["tenants"] = {
+        name: TenantSpec(**_known(TenantSpec, tenant)) for name, tenant in given["tenants"].items()
+    }
+    return PoolSpec(**given)
+
+
+def _known(kind: type, given: dict[str, Any]) -> dict[str, Any]:
+    """Drops what a later release added, so that two releases can run side by side."""
+    return {field.name: given[field.name] for field in fields(kind) if field.name in given}

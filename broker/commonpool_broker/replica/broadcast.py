@@ -1,0 +1,118 @@
+"""The members that a pool can reach, and what each tenant has been told."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.ledger.seats import Seat
+from commonpool_broker.policy.rounds import Rounds
+from commonpool_broker.policy.rules import Rules
+
+# A member that has this many signals to answer gets no more until it does, and then the newest.
+_SIGNALS_AHEAD = 8
+
+
+@dataclass(eq=False, slots=True)
+class Guest:
+    """A seat whose member is connected."""
+
+    seat: Seat
+    #: Gives the update that is waiting to be sent to this member, making one if need be.
+    outbox: Callable[[], wire.Update]
+    #: Tells the stream that the seat is no longer the member's.
+    dismiss: Callable[[], object]
+    #: Whether it has reported, which confirms that it has taken this seat.
+    confirmed: bool = False
+    #: The rounds of the signals that it has not answered.
+    unanswered: list[int] = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class _Tenant:
+    rules: Rules
+    parameters: list[dict[str, float]]
+    terms: wire.Terms
+    signal: wire.Signal
+    guests: dict[Guest, None] = field(default_factory=dict)
+
+
+class Audience:
+    """Sends terms only when they change, and signals only while a tenant is not at rest."""
+
+    def __init__(self) -> None:
+        self._tenants: dict[str, _Tenant] = {}
+
+    def welcome(self, guest: Guest, rules: Rules, rounds: Rounds) -> None:
+        """Sends a newcomer the terms and the signal in force."""
+        name = guest.seat.tenant
+        if name not in self._tenants:
+            parameters = rounds.parameters(rules, name)
+            terms, signal = terms_of(rules, parameters), rounds.signal(rules, name)
+            self._tenants[name] = _Tenant(rules, parameters, terms, signal)
+        tenant = self._tenants[name]
+        tenant.guests[guest] = None
+        update = guest.outbox()
+        update.terms.CopyFrom(tenant.terms)
+        update.signal.CopyFrom(tenant.signal)
+
+    def catch_up(self, guest: Guest, answered: int) -> None:
+        """Takes the round that a report answers, and sends the signal if it was held back."""
+        unanswered = guest.unanswered
+        while unanswered and unanswered[0] <= answered:
+            del unanswered[0]
+        signal = self._tenants[guest.seat.tenant].signal
+        if signal.round > (unanswered[-1] if unanswered else answered):
+            _signal(guest, signal)
+
+    def remove(self, guest: Guest) -> None:
+        """Stops telling a member anything."""
+        if tenant := self._tenants.get(guest.seat.tenant):
+            tenant.guests.pop(guest, None)
+            if not tenant.guests:
+                del self._tenants[guest.seat.tenant]
+
+    def broadcast(self, rules: Rules, rounds: Rounds) -> None:
+        """Tells each tenant what is new in the rules or the round."""
+        for name, tenant in self._tenants.items():
+            parameters = rounds.parameters(rules, name)
+            if rules is not tenant.rules or parameters != tenant.parameters:
+                tenant.rules, tenant.parameters = rules, parameters
+                tenant.terms = terms_of(rules, parameters)
+                for guest in tenant.guests:
+                    guest.outbox().terms.CopyFrom(tenant.terms)
+            signal = rounds.signal(rules, name)
+            busy = any(control.busy for control in rounds.controls(rules, name))
+            if signal.round > tenant.signal.round and (
+                busy or signal.levels != tenant.signal.levels
+            ):
+                tenant.signal = signal
+                for guest in tenant.guests:
+                    if guest.confirmed:
+                        _signal(guest, signal)
+
+
+def _signal(guest: Guest, signal: wire.Signal) -> None:
+    if len(guest.unanswered) < _SIGNALS_AHEAD:
+        update = guest.outbox()
+        if guest.unanswered and update.HasField("signal"):
+            guest.unanswered.pop()
+        guest.unanswered.append(signal.round)
+        update.signal.CopyFrom(signal)
+
+
+def terms_of(rules: Rules, parameters: list[dict[str, float]]) -> wire.Terms:
+    """The terms for a tenant that has these parameters for its resources."""
+    spec = rules.spec
+    return wire.Terms(
+        policy=spec.policy,
+        resources=[
+            wire.Resource(name=r.name, capacity=r.capacity, rate=r.rate, parameters=given)
+            for r, given in zip(spec.resources, parameters, strict=True)
+        ],
+        soft=not rules.hard,
+        round=spec.round,
+        lease=spec.lease,
+        window=spec.window or 0,
+        burst=spec.burst,
+        keep=spec.fallback == "keep",
+    )

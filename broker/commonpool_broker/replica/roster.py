@@ -1,0 +1,240 @@
+"""A pool's dealings with its members on one replica: joins, reports, leaves and grants."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from commonpool._arrays import Array
+from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.inputs import limits
+from commonpool_broker.ledger.ledger import Ledger
+from commonpool_broker.ledger.seats import Seat
+from commonpool_broker.model import columns as f
+from commonpool_broker.model.records import Parcel, Release
+from commonpool_broker.policy.rounds import Rounds
+from commonpool_broker.policy.rules import Rules
+from commonpool_broker.policy.totals import Other
+from commonpool_broker.replica.broadcast import Audience, Guest
+from commonpool_broker.replica.claims import ContractError, read_brought, read_claims, read_holds
+
+# Of the capacity: far more than rounding can take off a row.
+_ROUNDING = 1e-9
+
+
+class Roster:
+    """Sans-IO. After a change here, call `Pool.changed` so that the books hear of it."""
+
+    def __init__(self, ledger: Ledger, rounds: Rounds, rules: Rules) -> None:
+        self.guests: dict[Seat, Guest] = {}
+        #: What members are told to leave between reports; see `Grant.pause`.
+        self.pause = 0.0
+        self._ledger = ledger
+        self._rounds = rounds
+        self._rules = rules
+        self._ceilings: list[float] = rules.capacity.tolist()
+        self._audience = Audience()
+        self._announced = rounds.current.number
+        self._unwelcomed: dict[Guest, None] = {}
+        self._confirming: dict[Guest, list[list[float]]] = {}
+        self._renewing: dict[Guest, None] = {}
+        self._releases: list[tuple[int, Release]] = []
+        # Those whom the write in flight covers.
+        self._to_welcome: list[Guest] = []
+        self._to_answer: list[Guest] = []
+
+    def announce(self, rules: Rules) -> None:
+        """Tells members what is new in the rules or the round."""
+        if rules is not self._rules:
+            self._rules = rules
+            self._ceilings = np.maximum(self._ceilings, rules.capacity).tolist()
+        elif self._rounds.current.number == self._announced:
+            return
+        self._announced = self._rounds.current.number
+        self._audience.broadcast(rules, self._rounds)
+
+    def join(
+        self,
+        join: wire.Join,
+        tenant: str,
+        seat_id: int,
+        port: tuple[Callable[[], wire.Update], Callable[[], object]],
+        now: float,
+    ) -> Guest:
+        """Seats a member. It is welcomed once a row with its holdings is in the books."""
+        rules = self._rules
+        holds = read_brought(join.holds, rules.names, rules.whole)
+        if not join.HasField("ticket"):
+            holds = [0.0] * len(holds)
+        seat = self._ledger.seat(seat_id, tenant, holds, rules.spec.lease, now)
+        guest = self.guests[seat] = Guest(seat, *port)
+        if join.HasField("ticket"):
+            ticket, by_name = join.ticket, dict(zip(rules.names, holds, strict=True))
+            seat.origin = (ticket.replica, Release(ticket.seat, ticket.version, tenant, by_name))
+        self._unwelcomed[guest] = None
+        return guest
+
+    def report(self, guest: Guest, report: wire.Report, now: float, stamp: float) -> bool:
+        """Takes a report and says if it is news, or raises ContractError and changes nothing."""
+        rules, seat = self._rules, guest.seat
+        if not seat.grant:
+            raise ContractError("a report came before the welcome")
+        if report.sequence <= seat.report or not 1 <= report.grant <= seat.grant:
+            raise ContractError("a report's sequence must rise, and its grant must have been sent")
+        holds = read_holds(report.holds, len(rules.names), rules.whole)
+        controls = self._rounds.controls(rules, seat.tenant)
+        claims = read_claims(report.claims, report.agents, self._ceilings, controls, rules.whole)
+        seat.report, seat.heard_at = report.sequence, now
+        changed = self._ledger.acknowledge(seat, report.grant, holds)
+        guest.confirmed = True
+        self._audience.catch_up(guest, report.round)
+        if seat.column == f.ARRIVING:
+            # Its claim enters the books together with the release of its old seat.
+            self._confirming[guest] = claims
+            return True
+        changed |= self._ledger.claim(seat, claims, stamp)
+        if report.renew and changed and self.pause:
+            # The step that this calls for will answer it, with one grant in place of two.
+            self._renewing[guest] = None
+        elif report.renew:
+            self._renew(guest)
+        return changed
+
+    def leave(self, guest: Guest) -> None:
+        """A clean leave frees the seat at once."""
+        self._forget(guest)
+        self._release_origin(guest.seat)
+        self._ledger.leave(guest.seat)
+
+    def park(self, guest: Guest) -> None:
+        """The member is out of reach. What it may hold stays counted until its lease ends."""
+        self._forget(guest)
+        seat = guest.seat
+        if not seat.grant:
+            self._ledger.drop(seat)
+        elif guest.confirmed:
+            self._ledger.move(seat, f.PARKED)
+            self._release_origin(seat)
+
+    def end(self, guest: Guest, reason: wire.Reason.ValueType, detail: str) -> None:
+        """Takes the seat from a connected member, and tells it why."""
+        if guest.seat.index >= 0:
+            self.park(guest)
+        else:
+            self._forget(guest)
+        update = guest.outbox()
+        for part in ("terms", "signal", "grant"):
+            update.ClearField(part)
+        update.end.CopyFrom(wire.End(reason=reason, detail=detail))
+
+    def expire(self, now: float) -> int:
+        """Drops the seats whose leases have ended, and counts them."""
+        ended = self._ledger.expire(now)
+        for seat in ended:
+            if guest := self.guests.get(seat):
+                self.end(guest, wire.REASON_REJOIN, "the lease ran out")
+        return len(ended)
+
+    def vacate(self, release: Release) -> None:
+        """Drops a seat whose member has moved to another replica."""
+        if seat := self._named_by(release):
+            self._ledger.drop(seat)
+            self._send_away(seat)
+            self._release_origin(seat)
+
+    def verify(self, others: Sequence[Other]) -> bool:
+        """Starts a newcomer from zero if it brings more than is booked where it comes from.
+
+        `others` must come from whole books, read since it joined. Says whether a count fell.
+        """
+        fell = False
+        for guest in self._to_welcome:
+            seat = guest.seat
+            if seat.index < 0 or seat.origin is None:
+                continue
+            if np.count_nonzero(self._ledger.count(seat) > self._booked_at(*seat.origin, others)):
+                fell |= self._ledger.acknowledge(seat, 0, [0.0] * len(self._ceilings))
+                seat.origin = None
+        return fell
+
+    def prepare(self, stamp: float) -> list[Parcel]:
+        """Gets ready for a write, and gives the releases that go with it."""
+        self._to_welcome = list(self._unwelcomed)
+        while self._confirming:
+            guest, claims = self._confirming.popitem()
+            self._ledger.move(guest.seat, f.HELD)
+            self._ledger.claim(guest.seat, claims, stamp)
+            self._to_answer.append(guest)
+            self._release_origin(guest.seat)
+        parcels: dict[int, list[Release]] = {}
+        for replica, release in self._releases:
+            parcels.setdefault(replica, []).append(release)
+        return [Parcel(replica, releases) for replica, releases in parcels.items()]
+
+    def deliver(self, changed: list[Seat], parcels: list[Parcel]) -> None:
+        """Sends the grants that a write made possible."""
+        del self._releases[: sum(len(parcel.releases) for parcel in parcels)]
+        due = dict.fromkeys([*(self.guests[seat] for seat in changed), *self._to_answer])
+        for guest in self._to_welcome:
+            if guest in self._unwelcomed:
+                del self._unwelcomed[guest]
+                self._audience.welcome(guest, self._rules, self._rounds)
+                due[guest] = None
+        self._to_welcome, self._to_answer = [], []
+        for guest in due:
+            if guest.seat in self.guests:
+                self._grant(guest)
+        for guest in list(self._renewing):
+            self._renew(guest)
+
+    def _renew(self, guest: Guest) -> None:
+        # A renewal that cannot be given goes unanswered, so the member tries another replica.
+        if self._ledger.can_renew(guest.seat, self._rules.spec.lease):
+            self._grant(guest)
+        else:
+            self._renewing[guest] = None
+
+    def _grant(self, guest: Guest) -> None:
+        self._renewing.pop(guest, None)
+        grant = self._ledger.issue(guest.seat, self._rules.spec.lease)
+        grant.round, grant.pause = self._rounds.current.number, self.pause
+        guest.outbox().grant.CopyFrom(grant)
+
+    def _booked_at(self, replica: int, release: Release, others: Sequence[Other]) -> Array:
+        """The most that a seat can be holding, as far as this replica can tell."""
+        if replica == self._ledger.replica and (old := self._named_by(release)):
+            return np.array(self._ledger.count(old))
+        for other in others:
+            if other.replica == replica and release.tenant in other.tenants:
+                booked: Array = other.booked[other.tenants.index(release.tenant)]
+                return booked * (1 + _ROUNDING) + self._rules.capacity * _ROUNDING
+        return np.zeros(len(self._ceilings))
+
+    def _release_origin(self, seat: Seat) -> None:
+        # A seat that was left before it was confirmed still has an origin, so follow the chain.
+        while origin := seat.origin:
+            seat.origin = None
+            if origin[0] != self._ledger.replica:
+                # A seat that is never released is only counted twice until its lease ends.
+                if len(self._releases) < limits.MEMBERS_PER_REPLICA:
+                    self._releases.append(origin)
+            elif (old := self._named_by(origin[1])) and old is not seat:
+                # A seat has one successor, so no other replica can be releasing it as well.
+                self._ledger.seats.remove(old)
+                self._send_away(old)
+                seat = old
+
+    def _named_by(self, release: Release) -> Seat | None:
+        seat = self._ledger.seats.by_id.get(release.seat)
+        return seat if seat and seat.tenant == release.tenant else None
+
+    def _send_away(self, seat: Seat) -> None:
+        if guest := self.guests.get(seat):
+            self.end(guest, wire.REASON_REJOIN, "the member has moved to another stream")
+
+    def _forget(self, guest: Guest) -> None:
+        del self.guests[guest.seat]
+        self._audience.remove(guest)
+        self._unwelcomed.pop(guest, None)
+        self._confirming.pop(guest, None)
+        self._renewing.pop(guest, None)
+        guest.dismiss()

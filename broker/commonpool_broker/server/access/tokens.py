@@ -1,0 +1,104 @@
+"""Who a token belongs to. No token is ever put in a message or a log."""
+
+import hashlib
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from commonpool_broker.inputs import limits
+from commonpool_broker.inputs.errors import InputError
+from commonpool_broker.inputs.files import read_again
+from commonpool_broker.inputs.text import decode, printable, quote
+
+_SHORTEST = 16
+_TOKEN = re.compile(r"[!-~]{1,1024}")
+# Kubernetes's own entries in a mounted Secret, and an editor's copy with the withdrawn token in it.
+_NO_TENANT = re.compile(r"^\.|~$|^#.*#$")
+
+
+class Identity(NamedTuple):
+    """A tenant, or with None the admin."""
+
+    tenant: str | None
+
+
+#: Keyed by digest, so the time that a look-up takes says nothing about any token.
+Keyring = Mapping[bytes, Identity]
+
+
+def digest(token: str) -> bytes:
+    """A token's key in a keyring."""
+    return hashlib.sha256(token.encode(errors="replace")).digest()
+
+
+@dataclass(frozen=True)
+class TokenSources:
+    """Where tokens come from. A file may hold several, one a line, so that they can overlap."""
+
+    #: One file per tenant, named for the tenant.
+    directory: Path | None = None
+    admin_file: Path | None = None
+    #: TENANT=TOKEN pairs, apart by commas or new lines.
+    pairs: str = field(default="", repr=False)
+    admin: str = field(default="", repr=False)
+
+    def __bool__(self) -> bool:
+        return bool(self.directory or self.admin_file or self.pairs or self.admin)
+
+    def read(self) -> list[tuple[str | None, str, bytes]]:
+        """Each source as it stands: whose it is, what to call it, and its contents."""
+        found: list[tuple[str | None, str, bytes]] = []
+        for path in self._tenant_files():
+            found.append((path.name, str(path), read_again(path)))
+        if self.admin_file is not None:
+            found.append((None, str(self.admin_file), read_again(self.admin_file)))
+        if self.admin:
+            found.append(_from_variable(None, "COMMONPOOL_ADMIN_TOKEN", self.admin))
+        for pair in filter(str.strip, re.split(r"[,\n]", self.pairs)):
+            tenant, equals, token = pair.partition("=")
+            # A lone token that ends in = would otherwise pass as a tenant with no token.
+            if not (equals and token.strip("= \t\r")):
+                raise InputError("COMMONPOOL_TOKENS: write TENANT=TOKEN,TENANT=TOKEN")
+            found.append(_from_variable(tenant.strip(), "COMMONPOOL_TOKENS", token))
+        return found
+
+    def _tenant_files(self) -> list[Path]:
+        if self.directory is None:
+            return []
+        try:
+            paths = sorted(self.directory.iterdir())
+            return [path for path in paths if not _NO_TENANT.search(path.name) and path.is_file()]
+        except OSError as error:
+            where = printable(str(self.directory))
+            raise InputError(f"{where}: cannot list the token folder: {error.strerror}") from None
+
+
+def _from_variable(tenant: str | None, name: str, token: str) -> tuple[str | None, str, bytes]:
+    if token.strip().startswith("#"):
+        raise InputError(f"{name}: a token may not begin with #, which marks a comment in a file")
+    return tenant, name, token.encode(errors="replace")
+
+
+def parse_tokens(sources: list[tuple[str | None, str, bytes]]) -> Keyring:
+    """Checks what `TokenSources.read` found."""
+    keyring: dict[bytes, Identity] = {}
+    for tenant, source, data in sources:
+        where = printable(source)
+        if tenant is not None and (fault := limits.name_fault(tenant)):
+            raise InputError(f"{where}: the tenant's name {fault}")
+        for number, line in enumerate(decode(data, source).split("\n"), 1):
+            # A token that was commented out must not live on with a # in front.
+            if not (token := line.strip()) or token.startswith("#"):
+                continue
+            if len(token) < _SHORTEST or not _TOKEN.fullmatch(token):
+                raise InputError(
+                    f"{where}:{number}: a token is one word of {_SHORTEST} to 1024 printable "
+                    "ASCII characters; make one with `openssl rand -hex 24`"
+                )
+            owner = keyring.setdefault(digest(token), Identity(tenant)).tenant
+            if owner != tenant:
+                whose = "the admin's" if owner is None else f"that of tenant {quote(owner)}"
+                raise InputError(f"{where}:{number}: this token is also {whose}; give each its own")
+    return keyring

@@ -1,0 +1,1 @@
+"""The gRPC front end: members' streams and the admin calls."""

@@ -1,0 +1,163 @@
+"""The Exchange RPC: one client's stream, joined to the replica."""
+
+import asyncio
+import gc
+from collections.abc import AsyncIterable
+
+import grpc
+from google.protobuf.message import DecodeError
+
+from commonpool._clock import monotonic
+from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.inputs import limits
+from commonpool_broker.replica.claims import ContractError
+from commonpool_broker.replica.replica import Replica, Stream
+from commonpool_broker.server.access.gate import BAD_TOKEN, Gate
+from commonpool_broker.server.meters import Meters
+
+_Context = grpc.aio.ServicerContext[bytes, wire.ExchangeResponse]
+_Ending = tuple[grpc.StatusCode, str]
+_LEAVING = (grpc.StatusCode.UNAVAILABLE, "this replica is shutting down")
+_WINDOW = 0.1
+_FEWEST_CALLS_TO_COLLECT = 500
+
+
+class _Call:
+    """Reads in the call's own task, and has a task to write only while there is output."""
+
+    def __init__(self, replica: Replica, tenant: str | None, context: _Context) -> None:
+        self.tenant = tenant
+        self.context = context
+        self.ending: _Ending | None = None
+        self._stream = Stream(replica, tenant, self._on_output)
+        self._writer: asyncio.Task[None] | None = None
+        self._deadline = asyncio.timeout(None)
+        self._window_began = 0.0
+        self._notes = 0
+        self._members: set[int] = set()
+
+    async def run(self) -> None:
+        """Serves until the client ends the stream or `end` is called."""
+        try:
+            async with self._deadline:
+                while isinstance(data := await self.context.read(), bytes):
+                    request, now = wire.ExchangeRequest.FromString(data), monotonic()
+                    if len(request.notes) > limits.NOTES_PER_REQUEST:
+                        raise ContractError(f"it has over {limits.NOTES_PER_REQUEST:,} notes")
+                    self._stream.receive(request, now)
+                    if pause := self._pause(request, now):
+                        await asyncio.sleep(pause)
+        except TimeoutError:
+            pass
+        except (ContractError, DecodeError) as error:
+            self.ending = (grpc.StatusCode.INVALID_ARGUMENT, f"bad request: {error}")
+        finally:
+            self._stream.close(monotonic())
+            if self._writer is not None:
+                self._writer.cancel()
+            # The stream refers back to this call, and collections are too rare to leave a cycle to.
+            del self._stream
+
+    def end(self, ending: _Ending) -> None:
+        """Ends the stream from this side."""
+        if self.ending is None:
+            self.ending = ending
+            self._deadline.reschedule(0)
+
+    def _pause(self, request: wire.ExchangeRequest, now: float) -> float:
+        # Not reading holds the client back, and it then sends only its newest state.
+        if now >= self._window_began + _WINDOW:
+            self._window_began, self._notes, self._members = now, 0, set()
+        self._notes += len(request.notes) or 1
+        self._members.update(note.member for note in request.notes)
+        members = min(max(len(self._members), 1), limits.MEMBERS_PER_STREAM)
+        spent = self._notes / (limits.REPORTS_PER_SECOND * members)
+        return self._window_began + spent - now if spent > _WINDOW else 0.0
+
+    def _on_output(self) -> None:
+        if self._writer is None:
+            self._writer = asyncio.create_task(self._write(self._stream))
+
+    async def _write(self, stream: Stream) -> None:
+        try:
+            while response := stream.poll():
+                await self.context.write(response)
+        except (grpc.aio.BaseError, asyncio.InvalidStateError):
+            # The stream is broken, and the read says so too. No new writer may start.
+            return
+        self._writer = None
+
+
+class ExchangeService:
+    """Every open stream."""
+
+    def __init__(self, replica: Replica, gate: Gate, meters: Meters) -> None:
+        self._replica = replica
+        self._gate = gate
+        self._meters = meters
+        self._calls: set[_Call] = set()
+        self._leaving = False
+        self._uncollected = 0
+        meters.streams.set_function(lambda: len(self._calls))
+
+    def add_to(self, server: grpc.aio.Server) -> None:
+        """Registers the service. It parses requests itself, so a bad one gets a clear status."""
+        handler: grpc.RpcMethodHandler[bytes, wire.ExchangeResponse]
+        handler = grpc.stream_stream_rpc_method_handler(
+            self._exchange, response_serializer=wire.ExchangeResponse.SerializeToString
+        )
+        service = wire.DESCRIPTOR.services_by_name["BrokerService"].full_name
+        server.add_generic_rpc_handlers(
+            [grpc.method_handlers_generic_handler(service, {"Exchange": handler})]
+        )
+
+    def send_away(self) -> None:
+        """Ends every stream and takes no more, so that clients go to another replica."""
+        self._leaving = True
+        for call in self._calls:
+            call.end(_LEAVING)
+
+    def recheck_tokens(self) -> None:
+        """Ends the streams whose token has been withdrawn."""
+        for call in self._calls:
+            if self._tenant(call.context) != call.tenant:
+                self._meters.refused.labels("unauthenticated").inc()
+                call.end((grpc.StatusCode.UNAUTHENTICATED, BAD_TOKEN))
+
+    async def _exchange(self, _: AsyncIterable[bytes], context: _Context) -> None:
+        # Left to the first write, the headers would be sent twice if the call ended during it.
+        try:
+            await context.send_initial_metadata(())
+        except grpc.aio.BaseError:
+            raise asyncio.CancelledError from None
+        if self._leaving:
+            await context.abort(*_LEAVING)
+        if len(self._calls) >= limits.MEMBERS_PER_REPLICA:
+            self._meters.refused.labels("full").inc()
+            await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, "this replica is full")
+        tenant = self._tenant(context)
+        if tenant is None and self._gate.keyring is not None:
+            await context.abort(grpc.StatusCode.UNAUTHENTICATED, BAD_TOKEN)
+        call = _Call(self._replica, tenant, context)
+        self._calls.add(call)
+        try:
+            await call.run()
+        finally:
+            self._forget(call)
+        if call.ending is not None:
+            if call.ending[0] == grpc.StatusCode.INVALID_ARGUMENT:
+                self._meters.refused.labels("invalid").inc()
+            await context.abort(*call.ending)
+
+    def _forget(self, call: _Call) -> None:
+        self._calls.discard(call)
+        # gRPC leaves cycles behind each call. A collection takes time for every open one, so it
+        # waits until as many have closed.
+        self._uncollected += not self._leaving
+        if self._uncollected >= max(len(self._calls), _FEWEST_CALLS_TO_COLLECT):
+            self._uncollected = 0
+            gc.collect()
+
+    def _tenant(self, context: _Context) -> str | None:
+        identity = self._gate.identify(context.invocation_metadata())
+        return None if identity is None else identity.tenant

@@ -1,0 +1,50 @@
+"""Making and saving the pictures that `--plot` asks for."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from commonpool_broker.inputs.errors import Failure
+from commonpool_broker.inputs.text import printable, quote
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FORMATS = (".png", ".svg", ".pdf")
+_STYLE = {
+    # Users' names are text, whatever dollar signs they hold.
+    "text.parse_math": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+}
+
+
+def plot_path(text: str) -> Path:
+    """Checks where a picture will go, so that a long run does not end in that error."""
+    path = Path(text)
+    if path.suffix.lower() not in _FORMATS:
+        raise ValueError(f"{quote(text)} must end in one of {', '.join(_FORMATS)}")
+    if not path.parent.is_dir() or path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise ValueError(f"{quote(text)} is not a file in a folder that can be written to")
+    return path
+
+
+@contextlib.contextmanager
+def picture(path: Path, width: float, height: float) -> Iterator["Figure"]:
+    """A figure of that size in inches, which is saved when the block ends."""
+    # Importing matplotlib takes most of a second, which only a run with a picture should pay.
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    with rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=(width, height), layout="constrained")
+        yield figure
+        try:
+            figure.savefig(path, dpi=110)
+        except OSError as error:
+            raise Failure(f"cannot write {printable(str(path))}: {error.strerror}") from None
