@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from commonpool._permits import Amounts, Waiter
-from commonpool._rates import Rates
+from commonpool._limiter.holder import Rates
+from commonpool._limiter.permits import Amounts, Waiter
 from commonpool_broker.simulation.world import Alarm, World
 
 

@@ -11,7 +11,7 @@ from functools import partial
 import psutil
 
 from commonpool import Client
-from commonpool._settings import Settings
+from commonpool._transport.settings import Settings
 from commonpool_broker.cli.launch import LocalBroker
 from commonpool_broker.cli.tables import table
 from commonpool_broker.load import report

@@ -3,8 +3,7 @@
 import logging
 
 from commonpool import costs
-from commonpool._client import Client
-from commonpool._errors import (
+from commonpool._base.errors import (
     ClosedError,
     CommonpoolError,
     CostError,
@@ -13,10 +12,11 @@ from commonpool._errors import (
     UsageError,
     WaitTimeoutError,
 )
-from commonpool._limiter import Limiter
-from commonpool._settings import TLS
-from commonpool._share import Share
-from commonpool._slots import Slot, Slots
+from commonpool._client import Client
+from commonpool._limiter.limiter import Limiter
+from commonpool._share.share import Share
+from commonpool._slots.slots import Slot, Slots
+from commonpool._transport.settings import TLS
 
 __all__ = [
     "TLS",

@@ -9,22 +9,22 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from commonpool import _checks
-from commonpool._arrays import Array
-from commonpool._connection import Connection
-from commonpool._errors import UsageError
-from commonpool._group import Group
-from commonpool._holds import Holds
-from commonpool._limiter import BaseLimiter, Limiter
-from commonpool._marginals import CostLike
-from commonpool._member import Member
-from commonpool._rates import Rates
-from commonpool._seating import Seating
-from commonpool._settings import TLS, Settings, variable
-from commonpool._share import Share
-from commonpool._slots import BaseSlots, Slots
-from commonpool._waiting import Steps, Wait, Wake, block
-from commonpool._wants import Want
+from commonpool._base import checks
+from commonpool._base.arrays import Array
+from commonpool._base.errors import UsageError
+from commonpool._base.waiting import Steps, Wait, Wake, block
+from commonpool._base.wants import Want
+from commonpool._limiter.holder import Rates
+from commonpool._limiter.limiter import BaseLimiter, Limiter
+from commonpool._policy.marginals import CostLike
+from commonpool._protocol.group import Group
+from commonpool._protocol.member import Member
+from commonpool._share.share import Share
+from commonpool._slots.holder import Holds
+from commonpool._slots.slots import BaseSlots, Slots
+from commonpool._transport.connection import Connection
+from commonpool._transport.seating import Seating
+from commonpool._transport.settings import TLS, Settings, variable
 
 _MOST_AGENTS = 10_000_000
 _TIMEOUT = 5.0
@@ -52,8 +52,8 @@ class BaseClient:
         """
         tenant = (variable("TENANT") or "") if tenant is None else tenant
         if tenant != "":
-            _checks.name(tenant, "the tenant")
-        patience = _timeout_from_environment() if timeout is None else _checks.seconds(timeout)
+            checks.name(tenant, "the tenant")
+        patience = _timeout_from_environment() if timeout is None else checks.seconds(timeout)
         self._adopt(Connection(Settings(broker, token, tls), tenant, patience))
 
     def _adopt(self, seating: Seating) -> None:
@@ -175,9 +175,9 @@ def each(row: Array) -> Array:
 
 
 def _check(pool: object, cost: object) -> None:
-    _checks.name(pool, "the pool")
+    checks.name(pool, "the pool")
     if cost is not None:
-        _checks.function(cost, "the cost")
+        checks.function(cost, "the cost")
 
 
 def _timeout_from_environment() -> float:

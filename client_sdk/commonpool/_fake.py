@@ -5,13 +5,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from commonpool import _checks
-from commonpool._clock import monotonic
-from commonpool._errors import UsageError
-from commonpool._member import Member
-from commonpool._rates import Rates
-from commonpool._seating import Seating
-from commonpool._wants import unknown_resource
+from commonpool._base import checks
+from commonpool._base.clock import monotonic
+from commonpool._base.errors import UsageError
+from commonpool._base.wants import unknown_resource
+from commonpool._limiter.holder import Rates
+from commonpool._protocol.member import Member
+from commonpool._transport.seating import Seating
 from commonpool.v1 import broker_pb2 as wire
 
 Pools = Mapping[str, Mapping[str, float]]
@@ -49,11 +49,11 @@ class FakeBroker(Seating):
             for pool, capacities in pools.items():
                 if pool in self._terms or not isinstance(capacities, Mapping) or not capacities:
                     raise UsageError(f'give pool {pool!r} once, with capacities as in {{"cpu": 8}}')
-                self._terms[_checks.name(pool, "the pool")] = wire.Terms(
+                self._terms[checks.name(pool, "the pool")] = wire.Terms(
                     policy=policy,
                     resources=[
                         wire.Resource(
-                            name=_checks.name(name, "a resource"),
+                            name=checks.name(name, "a resource"),
                             rate=bool(rate),
                             parameters={"tuned": 0.0},
                         )
@@ -77,7 +77,7 @@ class FakeBroker(Seating):
             for name, capacity in capacities.items():
                 if name not in resources:
                     raise unknown_resource(name, list(resources))
-                amount = _checks.number(capacity, f"the capacity of {name!r}")
+                amount = checks.number(capacity, f"the capacity of {name!r}")
                 resources[name].capacity = amount // 1 if terms.policy == "binary" else amount
             for seat in self._seats.values():
                 if seat.pool == pool:

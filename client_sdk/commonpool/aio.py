@@ -6,18 +6,18 @@ from collections.abc import Awaitable, Callable, Coroutine, Generator
 from functools import partial
 from typing import Any, Generic, Protocol, Self, TypeVar
 
-from commonpool import _checks
-from commonpool._accounts import Hold
-from commonpool._arrays import Array
+from commonpool._base import checks
+from commonpool._base.arrays import Array
+from commonpool._base.waiting import Wait, suspend
+from commonpool._base.wants import Want
 from commonpool._client import BaseClient, each, only
-from commonpool._limiter import BaseLimiter
-from commonpool._marginals import CostLike
-from commonpool._permits import Amounts
-from commonpool._seating import check
-from commonpool._share import Amount, BaseShare
-from commonpool._slots import BaseEvent, BaseSlot, BaseSlots
-from commonpool._waiting import Wait, suspend
-from commonpool._wants import Want
+from commonpool._limiter.limiter import BaseLimiter
+from commonpool._limiter.permits import Amounts
+from commonpool._policy.marginals import CostLike
+from commonpool._share.share import Amount, BaseShare
+from commonpool._slots.accounts import Hold
+from commonpool._slots.slots import BaseEvent, BaseSlot, BaseSlots
+from commonpool._transport.seating import check
 
 __all__ = ["Client", "Limiter", "Share", "Slot", "Slots"]
 
@@ -82,7 +82,7 @@ class Share(BaseShare[Amount]):
 
         A slow callback skips to the newest grant. One that raises is logged and called again.
         """
-        _checks.function(callback, "the callback")
+        checks.function(callback, "the callback")
         check(self._member)
         task = asyncio.get_running_loop().create_task(self._follow(callback))
         _followers.add(task)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from commonpool._arrays import Array
-from commonpool._errors import CostError
+from commonpool._base.arrays import Array
+from commonpool._base.errors import CostError
 
 __all__ = ["Cost", "exact", "polynomial", "utility", "weighted"]
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 
-from commonpool import _checks
-from commonpool._errors import CommonpoolError, UsageError
-from commonpool._limiter import BaseLimiter
-from commonpool._permits import Amounts
+from commonpool._base import checks
+from commonpool._base.errors import CommonpoolError, UsageError
+from commonpool._limiter.limiter import BaseLimiter
+from commonpool._limiter.permits import Amounts
 
 try:
     import httpx
@@ -33,9 +33,9 @@ class _Gate:
         if not isinstance(limiter, BaseLimiter):
             raise UsageError("a transport takes a limiter; pass client.limiter(pool)")
         self.limiter = limiter
-        self.timeout = _checks.seconds(timeout)
+        self.timeout = checks.seconds(timeout)
         self._amounts = amounts
-        self._longest_pause = _checks.number(longest_pause, "longest_pause")
+        self._longest_pause = checks.number(longest_pause, "longest_pause")
 
     def amounts(self, request: httpx.Request) -> Amounts:
         return self._amounts(request) if callable(self._amounts) else self._amounts

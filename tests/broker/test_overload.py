@@ -5,8 +5,8 @@ from collections import Counter
 
 import pytest
 
-from commonpool import _member
-from commonpool._group import Group
+from commonpool._protocol import member as _member
+from commonpool._protocol.group import Group
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.model.records import Write
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec

@@ -9,7 +9,7 @@ import itertools
 import random
 import sys
 
-from commonpool._clock import monotonic
+from commonpool._base.clock import monotonic
 from tests.chaos.episode import suffer
 from tests.chaos.faults import FAULTS, TOPOLOGIES
 from tests.chaos.idle import idle_stream

@@ -12,8 +12,8 @@ import threading
 import time
 
 from commonpool import Client
-from commonpool._clock import monotonic
-from commonpool._member import Member
+from commonpool._base.clock import monotonic
+from commonpool._protocol.member import Member
 
 _READ_EVERY = 0.2
 

@@ -4,7 +4,7 @@ import math
 import time
 from typing import NamedTuple
 
-from commonpool._clock import monotonic
+from commonpool._base.clock import monotonic
 from tests.chaos.rig import HIGH_USE, WINDOW
 
 _STEP = 0.1

@@ -4,7 +4,7 @@ import contextlib
 import tempfile
 from typing import NamedTuple
 
-from commonpool._clock import monotonic
+from commonpool._base.clock import monotonic
 from commonpool_broker.cli.launch import LocalBroker
 from tests.chaos.checker import Checker
 from tests.chaos.links import Link, Network

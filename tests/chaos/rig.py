@@ -11,7 +11,7 @@ from pathlib import Path
 
 import grpc
 
-from commonpool._clock import monotonic
+from commonpool._base.clock import monotonic
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1.admin_pb2_grpc import AdminServiceStub
 from commonpool_broker.cli.launch import LocalBroker

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from commonpool._group import Group
-from commonpool._holder import Holder
+from commonpool._protocol.group import Group
+from commonpool._protocol.holder import Holder
 from commonpool.v1 import broker_pb2 as wire
 
 RESOURCE = "a"

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from commonpool._group import Group
-from commonpool._member import Member
+from commonpool._protocol.group import Group
+from commonpool._protocol.member import Member
 from commonpool_broker.ledger import ledger
 from commonpool_broker.ledger.credit import Credit
 from commonpool_broker.ledger.ledger import Ledger

@@ -4,8 +4,8 @@ import math
 from collections import deque
 from functools import partial
 
-from commonpool._backoff import Backoff
-from commonpool._member import Member
+from commonpool._protocol.member import Member
+from commonpool._transport.backoff import Backoff
 from commonpool_broker.books.memory import StaleWriteError
 from commonpool_broker.replica.replica import Stream
 from commonpool_broker.simulation.world import Alarm, Broker, Client, Process

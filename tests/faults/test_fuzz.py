@@ -6,8 +6,8 @@ import random
 import numpy as np
 import pytest
 
-from commonpool._errors import CommonpoolError
-from commonpool._group import Group
+from commonpool._base.errors import CommonpoolError
+from commonpool._protocol.group import Group
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World

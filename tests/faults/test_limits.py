@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from commonpool._member import Member
-from commonpool._session import Session
+from commonpool._protocol.member import Member
+from commonpool._protocol.session import Session
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
 from commonpool_broker.model.spec import ResourceSpec

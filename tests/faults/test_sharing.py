@@ -6,7 +6,7 @@ import random
 import numpy as np
 import pytest
 
-from commonpool._group import Group
+from commonpool._protocol.group import Group
 from commonpool_broker.model.spec import TenantSpec
 from tests.faults.examples import MOMENT, expect, start, usable
 from tests.faults.holders import RESOURCE, Agents, Steady

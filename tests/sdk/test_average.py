@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from commonpool._average import Average
+from commonpool._policy.average import Average
 
 
 def average(window, shape=(1,)):

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from benchmarks.callers import SimulatedLimiter
-from commonpool._bucket import Bucket
+from commonpool._limiter.bucket import Bucket
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
 
@@ -172,7 +172,7 @@ def refund_past_the_top(patch):
 
 def outlive_the_lease(patch):
     forever = property(lambda _: math.inf, lambda *_: None)
-    patch.setattr("commonpool._permits.Permits.until", forever, raising=False)
+    patch.setattr("commonpool._limiter.permits.Permits.until", forever, raising=False)
 
 
 CASES = [

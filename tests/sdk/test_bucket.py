@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from commonpool._bucket import Bucket
+from commonpool._limiter.bucket import Bucket
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from commonpool import costs
-from commonpool._group import Group
+from commonpool._protocol.group import Group
 from commonpool.v1 import broker_pb2 as wire
 
 TERMS = wire.Terms(policy="level", resources=[wire.Resource(name="r", capacity=100)])

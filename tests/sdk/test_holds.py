@@ -7,9 +7,10 @@ from functools import partial
 
 import pytest
 
-from commonpool import CostError, UsageError, _holds, costs
-from commonpool._holds import Holds
-from commonpool._saved import dump_slots, load_slots
+from commonpool import CostError, UsageError, costs
+from commonpool._policy.saved import dump_slots, load_slots
+from commonpool._slots import holder as _holds
+from commonpool._slots.holder import Holds
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
 

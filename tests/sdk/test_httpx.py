@@ -10,7 +10,7 @@ import httpx
 import pytest
 
 from commonpool import UsageError, WaitTimeoutError
-from commonpool._clock import monotonic
+from commonpool._base.clock import monotonic
 from commonpool.httpx import AsyncTransport, Transport
 from commonpool.testing import FakeClient
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from commonpool import CostError, costs
-from commonpool._marginals import Marginals
+from commonpool._policy.marginals import Marginals
 
 NAMES = ("cpu", "memory")
 

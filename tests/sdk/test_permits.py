@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from commonpool import UsageError
-from commonpool._permits import Permits, Waiter
+from commonpool._limiter.permits import Permits, Waiter
 
 
 def granted(**rates):

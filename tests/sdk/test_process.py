@@ -59,7 +59,9 @@ def test_a_daemon_thread_that_is_waiting_at_exit_ends_quietly(script):
 def test_a_client_from_before_a_fork_fails_at_once_in_the_child_and_goes_on_in_the_parent(script):
     program = script("""
         import asyncio, os, sys, threading, warnings
-        from commonpool import Client, ClosedError, aio
+        from commonpool import Client
+        from commonpool import ClosedError
+        from commonpool import aio
 
         warnings.simplefilter("ignore", DeprecationWarning)
         client = Client()
@@ -116,7 +118,8 @@ def test_forks_in_quick_succession_never_hang(script, monkeypatch, support):
         monkeypatch.setenv("GRPC_ENABLE_FORK_SUPPORT", support)
     program = script("""
         import os, warnings
-        from commonpool import Client, UsageError
+        from commonpool import Client
+        from commonpool import UsageError
 
         warnings.simplefilter("ignore", DeprecationWarning)
         limiter = Client().limiter("api")
@@ -171,7 +174,8 @@ def test_a_child_of_multiprocessing_is_a_new_member_and_releases_at_its_end(
 def test_ctrl_c_interrupts_every_wait_and_leaks_nothing(connect, script):
     program = script("""
         import asyncio, signal, socket, threading
-        from commonpool import Client, aio
+        from commonpool import Client
+        from commonpool import aio
 
         signal.signal(signal.SIGINT, signal.default_int_handler)
         client = Client()

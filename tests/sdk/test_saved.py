@@ -20,7 +20,7 @@ SLOTS_V1 = (
 
 @pytest.fixture
 def client(monkeypatch):
-    monkeypatch.setattr("commonpool._slots.monotonic", lambda: 0.0)
+    monkeypatch.setattr("commonpool._slots.slots.monotonic", lambda: 0.0)
     shares = {"cluster": {"cpu": 8, "memory": 8}, "new": {"gpu": 1, "cpu": 8}, "disks": {"gb": 1}}
     return FakeClient(shares=shares, slots={"garage": {"charger": 1}, "port": {"berth": 1}})
 

@@ -6,7 +6,7 @@ import socket
 import pytest
 
 from commonpool import TLS, Client, DeniedError, UnavailableError, UsageError
-from commonpool._settings import Settings
+from commonpool._transport.settings import Settings
 
 POOLS = "pools: {private: {policy: level, allow: [staff], resources: {cpu: 1}}}"
 

@@ -94,7 +94,7 @@ def test_wait_says_whether_anything_happened(connect):
 
 
 def test_wait_goes_on_from_a_round_to_the_grant_that_answers_it(connect, monkeypatch):
-    monkeypatch.setattr("commonpool._share._GRANT_FOLLOWS", 30.0)
+    monkeypatch.setattr("commonpool._share.share._GRANT_FOLLOWS", 30.0)
     connect().join("slow", want={"cpu": 1})
     share = connect().join("slow", want={"cpu": 8})
     while not share.granted["cpu"]:

@@ -11,7 +11,7 @@ from typing import Any
 
 from redis.crc import key_slot
 
-from commonpool._clock import monotonic
+from commonpool._base.clock import monotonic
 from commonpool_broker.books.location import Address
 
 # However many pools fail, the cluster is not asked more often than this.

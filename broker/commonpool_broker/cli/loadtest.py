@@ -10,7 +10,7 @@ from typing import Any
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from commonpool._settings import Settings
+from commonpool._transport.settings import Settings
 from commonpool_broker import config
 from commonpool_broker.cli import remote
 from commonpool_broker.cli.flags import add_json, add_plot, checked, duration, whole

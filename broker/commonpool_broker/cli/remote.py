@@ -7,7 +7,7 @@ from typing import Any
 
 import grpc
 
-from commonpool._settings import DEFAULT_ADDRESS, TLS, Settings, variable
+from commonpool._transport.settings import DEFAULT_ADDRESS, TLS, Settings, variable
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1.admin_pb2_grpc import AdminServiceStub
 from commonpool_broker.inputs.errors import Failure, InputError

@@ -10,7 +10,7 @@ from typing import Any
 
 import uvloop
 
-from commonpool._settings import DEFAULT_ADDRESS, variable
+from commonpool._transport.settings import DEFAULT_ADDRESS, variable
 from commonpool_broker import config
 from commonpool_broker.books.embedded import EmbeddedRedis, default_data_dir
 from commonpool_broker.books.location import locate

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool_broker.cli.flags import add_json, add_plot, whole
 from commonpool_broker.cli.progress import progress_bar
 from commonpool_broker.cli.tables import table

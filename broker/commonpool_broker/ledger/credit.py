@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool_broker.ledger.seats import Seats
 
 

@@ -29,7 +29,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.credit import Credit
 from commonpool_broker.ledger.recovery import Overhang

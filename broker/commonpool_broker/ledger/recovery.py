@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool_broker.model import columns as f
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import Census, granted

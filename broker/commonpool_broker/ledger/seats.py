@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool_broker.model import columns as f
 from commonpool_broker.model.records import Release
 

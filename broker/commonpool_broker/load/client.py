@@ -10,12 +10,12 @@ from collections.abc import Iterator
 import grpc
 import numpy as np
 
-from commonpool._backoff import Backoff
-from commonpool._clock import monotonic
-from commonpool._errors import CommonpoolError, DeniedError
-from commonpool._group import Group
-from commonpool._member import Member
-from commonpool._session import Session
+from commonpool._base.clock import monotonic
+from commonpool._base.errors import CommonpoolError, DeniedError
+from commonpool._protocol.group import Group
+from commonpool._protocol.member import Member
+from commonpool._protocol.session import Session
+from commonpool._transport.backoff import Backoff
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.load.demand import Change
 from commonpool_broker.load.records import Log, Plan

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from commonpool._settings import Settings
+from commonpool._transport.settings import Settings
 from commonpool_broker.load.demand import Change
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool_broker.load.records import Plan
 from commonpool_broker.load.run import Outcome
 from commonpool_broker.policy.division import by_weight

@@ -10,11 +10,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from commonpool._clock import monotonic
-from commonpool._connection import Connection as BrokerConnection
-from commonpool._errors import CommonpoolError
-from commonpool._group import Group
-from commonpool._waiting import block
+from commonpool._base.clock import monotonic
+from commonpool._base.errors import CommonpoolError
+from commonpool._base.waiting import block
+from commonpool._protocol.group import Group
+from commonpool._transport.connection import Connection as BrokerConnection
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs.errors import Failure
 from commonpool_broker.load.records import Log, Plan

@@ -10,8 +10,8 @@ from multiprocessing.connection import Connection
 
 import uvloop
 
-from commonpool._clock import monotonic
-from commonpool._errors import UnavailableError
+from commonpool._base.clock import monotonic
+from commonpool._base.errors import UnavailableError
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.load.client import LoadClient
 from commonpool_broker.load.demand import Change, changes

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool_broker.model.control import Control
 
 

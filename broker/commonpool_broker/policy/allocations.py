@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool_broker.model import columns as f
 from commonpool_broker.policy.division import SHAVE, by_weight, into_slots
 from commonpool_broker.policy.rules import Rules, Standings

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 
 # Taken off amounts that were divided, so that rounding cannot carry their sum past the whole.
 SHAVE = 1 - 1e-12

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool_broker.model.spec import PoolSpec, TenantSpec
 from commonpool_broker.policy.controllers import CONTROLLERS
 

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool_broker.model import columns as f
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import Census, granted

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.ledger import CLOCK_SLACK, Ledger
 from commonpool_broker.model import columns as f

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import Ledger

@@ -13,7 +13,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 from prometheus_client import generate_latest
 
-from commonpool._clock import monotonic
+from commonpool._base.clock import monotonic
 from commonpool.v1.admin_pb2_grpc import add_AdminServiceServicer_to_server
 from commonpool_broker.books.embedded import EmbeddedRedis
 from commonpool_broker.books.location import Location

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from commonpool._clock import monotonic
+from commonpool._base.clock import monotonic
 from commonpool_broker.books.store import BooksError, Registration, Store
 from commonpool_broker.model.records import Notice, Write
 from commonpool_broker.model.spec import PoolSpec

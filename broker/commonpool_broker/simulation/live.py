@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from commonpool import Client, Share
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.optimum import optimum
 from commonpool_broker.simulation.scenario import Scenario

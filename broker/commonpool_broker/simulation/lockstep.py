@@ -2,7 +2,7 @@
 
 import math
 
-from commonpool._group import Group
+from commonpool._protocol.group import Group
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import GRANTED, Seat

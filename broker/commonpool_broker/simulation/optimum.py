@@ -11,9 +11,9 @@ from functools import partial
 
 import numpy as np
 
-from commonpool._arrays import Array
-from commonpool._marginals import Marginals
-from commonpool._wants import checked_want, want_array
+from commonpool._base.arrays import Array
+from commonpool._base.wants import checked_want, want_array
+from commonpool._policy.marginals import Marginals
 from commonpool_broker.policy.division import by_weight
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.simulation.scenario import Cohort, Scenario

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.policy.division import by_weight

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from commonpool._arrays import Array
-from commonpool._group import Group
+from commonpool._base.arrays import Array
+from commonpool._protocol.group import Group
 from commonpool_broker.simulation.lockstep import Lockstep
 from commonpool_broker.simulation.scenario import Scenario
 

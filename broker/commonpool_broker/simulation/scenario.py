@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from commonpool._arrays import Array
-from commonpool._group import Group
-from commonpool._marginals import CostLike
-from commonpool._wants import Want
+from commonpool._base.arrays import Array
+from commonpool._base.wants import Want
+from commonpool._policy.marginals import CostLike
+from commonpool._protocol.group import Group
 from commonpool_broker.model.spec import DEFAULT_TENANT, PoolSpec
 
 

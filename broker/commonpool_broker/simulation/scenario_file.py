@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from commonpool import costs
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool_broker import config
 from commonpool_broker.config import Node
 from commonpool_broker.inputs import limits

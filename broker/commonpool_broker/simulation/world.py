@@ -13,9 +13,9 @@ from functools import partial
 
 import numpy as np
 
-from commonpool._holder import Holder
-from commonpool._member import Member
-from commonpool._session import Session
+from commonpool._protocol.holder import Holder
+from commonpool._protocol.member import Member
+from commonpool._protocol.session import Session
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.books.memory import MemoryBooks, StaleWriteError
 from commonpool_broker.model.records import Notice, Reply, Write

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from commonpool._clock import monotonic
+from commonpool._base.clock import monotonic
 from commonpool_broker.books.location import locate
 from commonpool_broker.books.store import Store
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec

@@ -7,7 +7,7 @@ from typing import Any
 
 import grpc
 
-from commonpool._clock import monotonic
+from commonpool._base.clock import monotonic
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1.admin_pb2_grpc import AdminServiceServicer
 from commonpool_broker.inputs import limits

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterable
 import grpc
 from google.protobuf.message import DecodeError
 
-from commonpool._clock import monotonic
+from commonpool._base.clock import monotonic
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
 from commonpool_broker.replica.claims import ContractError

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from commonpool._arrays import Array
+from commonpool._base.arrays import Array
 from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.text import quote
 from commonpool_broker.inputs.units import parse_number

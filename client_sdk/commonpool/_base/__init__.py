@@ -1,0 +1,1 @@
+"""What every other folder needs: errors, checks of arguments, the clock and waiting."""

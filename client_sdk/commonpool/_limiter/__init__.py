@@ -1,0 +1,1 @@
+"""Using a grant as a rate of permits: `limiter`."""

@@ -1,0 +1,120 @@
+"""Turns a limiter's traffic into a want and a bid for spare capacity."""
+
+import math
+
+from commonpool._limiter.bucket import Bucket
+
+#: Callers count as held back until the queue has been clear for this many seconds.
+CALM = 0.03
+# A backlog is to be cleared in this many seconds.
+_HORIZON = 0.25
+# The want of callers that are held back grows by this factor at most in one measurement.
+_GROWTH = 4.0
+# The rate is averaged over about this many calls, within these bounds in seconds.
+_CALLS, _SHORTEST, _LONGEST = 30.0, 1.0, 10.0
+# Traffic has stopped after this many of its usual gaps, and no sooner than this many seconds.
+_SILENT_GAPS, _SILENT = 8.0, 0.5
+# How far above the need a want is set, for many calls and for few.
+_NARROWEST, _WIDEST = 0.03, 0.3
+# A request is small up to this part of the whole pool's burst.
+_SMALL = 0.02
+# The bid of a limiter without traffic, as a part of capacity, and the seconds that a bid remembers.
+_IDLE_BID, _BID_MEMORY = 0.01, 10.0
+
+
+class Demand:
+    """One resource's. Both numbers move only when well off, so steady traffic reports nothing."""
+
+    def __init__(self) -> None:
+        self.capacity = self.burst = 0.0
+        self.want = 0.0
+        #: Whether callers were held back at the last measurement.
+        self.pressed = False
+        self._bid = self._recent = 0.0
+        self._amount = self._calls = self._seconds = self._silence = 0.0
+        self._since_refusal = math.inf
+
+    @property
+    def spare(self) -> float:
+        """The weight of this limiter's claim on capacity that nobody asks for."""
+        return min(self._bid, self.capacity) + _IDLE_BID * self.capacity
+
+    @property
+    def active(self) -> bool:
+        """Whether there is traffic."""
+        return bool(self.want or self._calls)
+
+    @property
+    def fading(self) -> bool:
+        """Whether the bid has yet to fall to that of an idle limiter."""
+        return bool(self._bid)
+
+    def is_news(self, deficit: float) -> bool:
+        """Whether a caller that is held back should be reported ahead of the next measurement."""
+        if self.want >= self.capacity:
+            return False
+        return not self.pressed or deficit / _HORIZON > 2 * self.want
+
+    def measure(self, bucket: Bucket, seconds: float) -> None:
+        """Takes the bucket's counts for that many seconds."""
+        # A caller that retries in a loop is one request, however often it was refused.
+        refusal = min(bucket.refusal, self.capacity * max(self.burst, 1.0) + 1)
+        traffic = bucket.taken + refusal
+        self._follow(traffic, bucket.calls + bool(refusal), seconds)
+        self._since_refusal = 0.0 if refusal else self._since_refusal + seconds
+        self.pressed = bool(bucket.short or refusal or bucket.stamp - bucket.last_short < CALM)
+        need = self._ahead()
+        if self.pressed:
+            deficit = max(bucket.backlog * bucket.short + refusal - bucket.available, 0.0)
+            need = max(need + deficit / _HORIZON, self._unhindered(bucket, seconds))
+        self._settle(min(need, self.capacity))
+        self._rebid(traffic, seconds)
+
+    def _follow(self, traffic: float, calls: int, seconds: float) -> None:
+        gap = self._seconds / self._calls if self._calls else _LONGEST
+        self._silence = 0.0 if calls else self._silence + seconds
+        keep = math.exp(-seconds / min(max(_CALLS * gap, _SHORTEST), _LONGEST))
+        if self._silence > min(max(_SILENT_GAPS * gap, _SILENT), _LONGEST):
+            keep = 0.0
+        self._calls = self._calls * keep + calls
+        self._amount = max(self._amount * keep + traffic, 0.0) if self._calls else 0.0
+        self._seconds = self._seconds * keep + seconds if self._calls else 0.0
+
+    def _ahead(self) -> float:
+        """The rate to ask for before anyone waits, so that nobody need.
+
+        A bucket that fills ahead of uneven traffic spills about half a request in each burst,
+        which a busy pool cannot spare if requests are large. Those wait for their backlog to be
+        granted instead, unless their callers have shown that they do not wait.
+        """
+        small = max(_SMALL * self.capacity * self.burst, 1.0)
+        if self._amount > small * self._calls * 1.01 and self._since_refusal > _LONGEST:
+            return 0.0
+        return self._amount / max(self._seconds, _SHORTEST)
+
+    def _unhindered(self, bucket: Bucket, seconds: float) -> float:
+        """What callers would have taken. One that waits makes no more calls, so the backlog hides
+        its demand: the rate to go by is that of the time when nobody was waiting."""
+        if not (seconds and (bucket.calls or bucket.refused)):
+            return self.want
+        taken = max(bucket.taken, 0.0)
+        most = _GROWTH * max(self.want, taken / seconds)
+        free = seconds - bucket.starved
+        return most if free < seconds / 10 else min((taken + bucket.refused) / free, most)
+
+    def _settle(self, need: float) -> None:
+        # The fewer the calls, the noisier the rate, so the wider the band.
+        margin = min(max(1.5 / math.sqrt(self._calls or 1.0), _NARROWEST), _WIDEST)
+        if self.pressed:
+            margin = _WIDEST
+        if not need <= self.want <= min(need * (1 + margin) ** 2, self.capacity):
+            self.want = min(need * (1 + margin), self.capacity)
+
+    def _rebid(self, traffic: float, seconds: float) -> None:
+        recent = self._recent * math.exp(-seconds / _BID_MEMORY) + traffic / _BID_MEMORY
+        self._recent = min(max(recent, 0.0), self.capacity)
+        bid, floor = max(self._recent, self.want), _IDLE_BID * self.capacity
+        if not self.active and bid <= floor:
+            self._bid = 0.0
+        elif not self.spare / 2 <= bid + floor <= self.spare * 2:
+            self._bid = bid

@@ -1,0 +1,1 @@
+"""Each policy's agents: their costs, their averages and what they ask for."""

@@ -1,0 +1,117 @@
+"""Turns whatever the caller gave as a cost into checked marginal costs."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from commonpool._base.arrays import Array
+from commonpool._base.errors import CostError
+from commonpool.costs import Cost
+
+CostLike = Cost | Callable[[Mapping[str, Array]], ArrayLike]
+
+# Wide enough that rounding in the cost does not keep a settled pool moving.
+_STEP = 1e-3
+_ROUNDING = 8 * np.finfo(np.float64).eps
+# Marginal costs are divided by, and their logarithms are taken.
+_LEAST, _MOST = 1e-150, 1e150
+
+
+class _Amounts(Mapping[str, Array]):
+    """What a cost is called with. It notes which resources the cost reads."""
+
+    def __init__(self, rows: dict[str, Array], read: set[str]) -> None:
+        self._rows = rows
+        self._read = read
+
+    def __getitem__(self, name: str) -> Array:
+        row = self._rows[name]
+        self._read.add(name)
+        return row.copy()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+
+class Marginals:
+    """Each agent's marginal cost of each resource, at amounts above zero.
+
+    A resource that the cost does not mention gets the default cost x²/2. Taken as free, it would
+    crowd out every other agent.
+    """
+
+    def __init__(self, cost: CostLike | None, names: Sequence[str]) -> None:
+        self._cost = cost
+        self._names = names
+
+    def __call__(self, x: Array) -> Array:
+        """Raises CostError if the cost raises, gives NaN or falls."""
+        if self._cost is None:
+            return np.maximum(x, _LEAST)
+        result = x.copy()
+        rows = dict(zip(self._names, x, strict=True))
+        try:
+            with np.errstate(all="ignore"):
+                for name, slope in self._gradient(self._cost, rows).items():
+                    self._store(result, name, slope)
+        except CostError:
+            raise
+        except Exception as error:
+            raise CostError(
+                f"the cost raised {type(error).__name__}: {error}. It is called with one array "
+                f"for each of this pool's resources: {', '.join(self._names)}"
+            ) from error
+        least = result.min()
+        if not least >= 0:
+            raise self._fault(result, x)
+        if least < _LEAST:
+            np.maximum(result, _LEAST, out=result)
+        if result.max() > _MOST:
+            np.minimum(result, _MOST, out=result)
+        return result
+
+    def _gradient(self, cost: CostLike, rows: dict[str, Array]) -> Mapping[str, ArrayLike]:
+        read: set[str] = set()
+        if isinstance(cost, Cost):
+            return cost.gradient(_Amounts(rows, read))
+        slopes = {}
+        for name, row in rows.items():
+            above, below = (
+                np.asarray(cost(_Amounts(rows | {name: row * factor}, read)), dtype=np.float64)
+                for factor in (1 + _STEP, 1 - _STEP)
+            )
+            if above.size != row.size:
+                raise CostError(
+                    f"the cost gave {above.size} numbers for {row.size} agents; "
+                    "it must give one per agent"
+                )
+            if name in read:
+                rise = np.where(above == np.inf, np.inf, above - below)
+                lost = np.abs(rise) < _ROUNDING * np.abs(above)
+                slopes[name] = np.where(lost, 0.0, rise).ravel() / (2 * _STEP * row)
+        return slopes
+
+    def _store(self, result: Array, name: str, slope: ArrayLike) -> None:
+        if name not in self._names:
+            raise CostError(
+                f"the cost has a gradient for {name!r}, but this pool's resources are "
+                + ", ".join(self._names)
+            )
+        result[self._names.index(name)] = slope
+
+    def _fault(self, result: Array, x: Array) -> CostError:
+        resource, agent = np.argwhere(~(result >= 0))[0]
+        name = self._names[resource]
+        place = f"at {name}={x[resource, agent]:.6g}"
+        if x.shape[1] > 1:
+            place += f" for agent {agent}"
+        if np.isnan(result[resource, agent]):
+            return CostError(f"the cost gives NaN {place}; it must be a number for any amount > 0")
+        return CostError(
+            f"the cost is decreasing {place}; a cost must rise with every resource. "
+            "For a benefit that rises, use commonpool.costs.utility"
+        )

@@ -1,0 +1,240 @@
+"""A member's end of the protocol, sans-IO."""
+
+import math
+from collections import deque
+
+from commonpool._base.errors import CommonpoolError, DeniedError, UnavailableError, UsageError
+from commonpool._protocol.holder import Holder
+from commonpool._protocol.updates import check_grant, check_signal, check_terms
+from commonpool.v1 import broker_pb2 as wire
+
+# How long a member with no lease to lose waits for an answer before it tries another replica.
+# Each silence doubles it, or a crowd could keep a replica busy with joins that were given up.
+_PATIENCE, _MOST_PATIENCE = 5.0, 20.0
+# A member asks for an answer with this many reports unanswered, and holds the next one back. So
+# little queues at an overloaded replica, and renewals get through. The pause is the least wait.
+_REPORTS_AHEAD, _PAUSE = 3, 0.25
+# A replica holds signals back from a member that lags, so a silent one shows that it does not.
+_SILENT_SIGNALS = 6
+_ERRORS: dict[int, type[CommonpoolError]] = {
+    wire.REASON_UNKNOWN_POOL: UsageError,
+    wire.REASON_INVALID: UsageError,
+    wire.REASON_DENIED: DeniedError,
+}
+
+
+class Member:
+    """Keeps one holder seated in one pool, and owns its lease.
+
+    The lease is timed from a clock reading taken before the report that the broker answers was
+    sent, so here it always ends before the broker counts it as ended.
+    """
+
+    def __init__(self, pool: str, tenant: str, holder: Holder) -> None:
+        self.pool = pool
+        self.holder = holder
+        self.terms: wire.Terms | None = None
+        self.round = 0
+        #: Whether a report has been answered, so that the grant reflects what the holder claims.
+        self.served = False
+        #: Why the member ended, once it has.
+        self.error: CommonpoolError | None = None
+        #: When the replica has been silent for so long that the client should try another.
+        self.stalls_at = math.inf
+        self._tenant = tenant
+        self._ticket: wire.Ticket | None = None
+        self._lease_end = -math.inf
+        self._leased = False
+        self._answered = 0
+        self._patience = _PATIENCE
+        self.unseat()
+
+    def unseat(self) -> None:
+        """The seat is gone with its stream. The grant stays valid until its lease ends."""
+        self.joined = False
+        self.seated = False
+        self.stalls_at = math.inf
+        self._sent: deque[tuple[int, float]] = deque()
+        self._sequence = 0
+        self._grant = 0
+        self._renewal = 0
+        self._renew_at = math.inf
+        self._resume_at = math.inf
+        self._pause = 0.0
+        self._owes_report = False
+        self._silent_signals = 0
+        self._told_holds: list[float] = []
+        self._told_claims: list[wire.Claim] = []
+
+    def wait_longer(self) -> None:
+        """The stream is being dropped for its silence."""
+        self._patience = min(2 * self._patience, _MOST_PATIENCE)
+
+    def next_timer(self, now: float) -> float:
+        """When the member next needs attention. A renewal or a stall that is due has had it."""
+        lapses_at = self.holder.until if self._leased else math.inf
+        ahead = [at for at in (self._renew_at, self._resume_at, self.stalls_at) if at > now]
+        return min(lapses_at, self.holder.wake_at, *ahead)
+
+    def advance_to(self, now: float) -> None:
+        """Does what time alone calls for, with or without a stream."""
+        if self._leased and now >= self.holder.until:
+            self._leased = False
+            self.holder.lapse(now)
+        if now >= self.holder.wake_at:
+            self.holder.tick(now)
+
+    def end(self, error: CommonpoolError, now: float) -> None:
+        """Stops for good. Nothing is held from here on."""
+        self.error = error
+        self._leased = False
+        self.holder.until = min(self.holder.until, now)
+        self.holder.lapse(now)
+
+    def poll(self, now: float) -> wire.Note | None:
+        """The note to send now, if any. The caller numbers it, and read `now` before the call."""
+        self.advance_to(now)
+        if not self.joined:
+            return wire.Note(join=self._join(now))
+        if not self.seated:
+            return None
+        holds, claims = self.holder.holds(), self.holder.claims()
+        renew, self._resume_at = now >= self._renew_at, math.inf
+        if not (
+            renew or self._owes_report or holds != self._told_holds or claims != self._told_claims
+        ):
+            return None
+        if not renew and now < (paused_until := self._paused_until()):
+            self._resume_at = paused_until
+            return None
+        self._sequence += 1
+        self._sent.append((self._sequence, now))
+        self._owes_report, self._silent_signals = False, 0
+        self._told_holds, self._told_claims = list(holds), list(claims)
+        renew = renew or len(self._sent) > _REPORTS_AHEAD
+        if renew and self.stalls_at == math.inf:
+            self._renewal, self._renew_at = self._sequence, math.inf
+            self._await_answer(now)
+        self._pause = 0.0
+        report = wire.Report(
+            sequence=self._sequence,
+            round=self._answered,
+            grant=self._grant,
+            holds=holds,
+            claims=claims,
+            agents=self.holder.agents,
+            renew=renew,
+        )
+        return wire.Note(report=report)
+
+    def receive(self, update: wire.Update, now: float) -> None:
+        """Applies an update. Raises a CommonpoolError if the member cannot go on."""
+        self.advance_to(now)
+        self._patience = _PATIENCE
+        if update.HasField("end"):
+            if update.end.reason != wire.REASON_REJOIN:
+                raise _ERRORS.get(update.end.reason, UnavailableError)(update.end.detail)
+            # A replica that cannot write its books ends each seat unwelcomed. That is no answer.
+            stalls_at = math.inf if self.seated else self.stalls_at
+            self.unseat()
+            self.stalls_at = stalls_at
+            return
+        try:
+            self._apply(update, now)
+        except CommonpoolError:
+            raise
+        except (ValueError, LookupError, ArithmeticError) as error:
+            raise UnavailableError(
+                f"the broker sent an update for {self.pool!r} that this SDK cannot use "
+                f"({error!r}); check that the address is a Commonpool broker, and join again"
+            ) from error
+
+    def _apply(self, update: wire.Update, now: float) -> None:
+        welcome = not self.seated
+        if welcome or update.HasField("terms"):
+            check_terms(update.terms, None if welcome else self.terms)
+            self.terms = update.terms
+            self.holder.configure(update.terms, now)
+        assert self.terms is not None
+        resources = len(self.terms.resources)
+        signalled, granted = update.HasField("signal"), update.HasField("grant")
+        if welcome or signalled:
+            check_signal(update.signal, resources)
+        if welcome or granted:
+            check_grant(update.grant, resources, range(self._sent[0][0], self._sequence + 1))
+        if welcome:
+            self._welcome(update, now)
+            return
+        if signalled:
+            self._reach(update.signal.round)
+            self._answered = update.signal.round
+            self.holder.respond(update.signal, now)
+            self._silent_signals += 1
+            self._owes_report |= self._silent_signals >= _SILENT_SIGNALS
+        if granted:
+            self._reach(update.grant.round)
+            self._take(update.grant, list(update.grant.amounts), now)
+            self.served = True
+
+    def _join(self, now: float) -> wire.Join:
+        self.joined = True
+        self._sent.append((0, now))
+        earlier = self.stalls_at
+        self._await_answer(now)
+        self.stalls_at = min(self.stalls_at, earlier)
+        names = [resource.name for resource in self.terms.resources] if self.terms else []
+        holds = dict(zip(names, self.holder.holds(), strict=True)) if names else {}
+        return wire.Join(pool=self.pool, tenant=self._tenant, ticket=self._ticket, holds=holds)
+
+    def _welcome(self, update: wire.Update, now: float) -> None:
+        self.seated = True
+        self.round = update.grant.round
+        self._answered = update.signal.round
+        self.holder.start(update.signal, now)
+        # The welcome restates what the Join claimed. If the old lease lapsed on the way, that
+        # capacity may have gone to someone else before this replica booked it.
+        amounts = list(map(min, update.grant.amounts, self.holder.holds()))
+        self._take(update.grant, amounts, now)
+        self._renew_at = now
+
+    def _reach(self, round_number: int) -> None:
+        if round_number > self.round:
+            self.holder.advance(round_number - self.round)
+            self.round = round_number
+
+    def _take(self, grant: wire.Grant, amounts: list[float], now: float) -> None:
+        assert self.terms is not None
+        while self._sent[0][0] < grant.report:
+            self._sent.popleft()
+        sent = self._sent[0][1]
+        self._grant, self._ticket, self._pause = grant.sequence, grant.ticket, grant.pause
+        extended = sent + grant.lease > self._lease_end
+        self._lease_end = sent + grant.lease
+        self.holder.until = math.inf if self.terms.keep else self._lease_end
+        self._leased = True
+        if now < self.holder.until:
+            self.holder.take(amounts, grant.token, now)
+        self._told_holds = list(grant.amounts)
+        self._owes_report |= grant.acknowledge
+        if grant.report >= self._renewal:
+            self._renew_at = sent + grant.lease / 3
+            self.stalls_at = math.inf
+        elif extended:
+            # The replica is slow, but it works, and a move would only add to the load.
+            self._await_answer(now)
+
+    def _paused_until(self) -> float:
+        """The pauses double while no answer comes. `_sent` begins with the last one answered."""
+        last = self._sent[-1][1]
+        if len(self._sent) <= _REPORTS_AHEAD:
+            return last + self._pause
+        return last + max(last - self._sent[_REPORTS_AHEAD][1], _PAUSE, self._pause)
+
+    def _await_answer(self, now: float) -> None:
+        patience = self._patience
+        if self.terms is not None and now < self._lease_end:
+            # Half of what is left, so that there is time to move before the lease ends.
+            # An overloaded replica gets longer, since a move costs it more than a renewal does.
+            part = 0.8 if self._pause else 0.5
+            patience = max((self._lease_end - now) * part, self.terms.lease / 10)
+        self.stalls_at = now + patience

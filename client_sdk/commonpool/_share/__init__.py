@@ -1,0 +1,1 @@
+"""Using a grant as an amount: `join` and `join_many`."""

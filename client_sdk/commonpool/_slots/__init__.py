@@ -1,0 +1,1 @@
+"""Using a grant one indivisible slot at a time: `slots`."""

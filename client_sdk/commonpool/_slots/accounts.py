@@ -1,0 +1,126 @@
+"""What slots remember of each agent, and the paper's coin for it."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from commonpool._base.errors import CommonpoolError
+from commonpool._policy.average import Average
+from commonpool._policy.marginals import CostLike, Marginals
+from commonpool._policy.responders.binary import eagerness
+
+# In rounds. A hold can last many, and all of it must count against the agent's next turns.
+_MOST_DEBT = 200.0
+# An agent's debt fades over this many rounds without a want.
+_DEBT_MEMORY = 1000.0
+# However deep its debt, an agent keeps this part of its chance, so that it cannot starve.
+_LEAST_LEAN = 0.05
+# Averages are told apart down to one part in this many, even in a pool's first round.
+_FINEST = 100.0
+
+
+class Hold:
+    """One caller's request for a slot, from its wait to its release."""
+
+    def __init__(self, stake: "Stake", since: float) -> None:
+        self.stake = stake
+        self.since = since
+        #: Set when the slot is granted.
+        self.token: int | None = None
+        self.recalled = False
+        self.lost = False
+        #: Whether the holder has let go of it.
+        self.over = False
+        #: Why the wait cannot go on.
+        self.error: CommonpoolError | None = None
+        self.wakes: set[Callable[[], object]] = set()
+
+    def wake(self) -> None:
+        """Tells whoever waits on this hold to look again."""
+        for wake in list(self.wakes):
+            wake()
+
+
+class Stake:
+    """One agent's holds on one resource, oldest first."""
+
+    def __init__(self, account: "Account", resource: str) -> None:
+        self.account = account
+        self.resource = resource
+        self.waiting: OrderedDict[Hold, None] = OrderedDict()
+        self.held: dict[Hold, None] = {}
+        #: How many of those held, and of those waiting, are asks. The rest are bids for spare.
+        self.keeping = 0
+        self.winning = 0
+        self.eagerness = 1.0
+        self.level = math.inf
+        #: Rounds of a slot that the agent was due and did not get; below zero if it had more.
+        self.debt = 0.0
+
+    @property
+    def want(self) -> int:
+        """How many slots the agent holds or waits for."""
+        return len(self.waiting) + len(self.held)
+
+    @property
+    def due(self) -> float:
+        """The paper's σ, which for an agent with several holds is a number of slots."""
+        return min(self.level * self.eagerness, self.want)
+
+    def toss(self, coin: float, *, holders: bool = False) -> None:
+        """Decides how many waiters ask. At a round's coin, `holders` take their chance too."""
+        due = self.due
+        allowed = self.want
+        if self.level < math.inf:
+            allowed = int(max(due + self.debt / 2, due * _LEAST_LEAN) + coin)
+        if holders:
+            self.keeping = min(allowed, sum(not hold.recalled for hold in self.held))
+        self.winning = min(max(allowed - len(self.held), 0), len(self.waiting))
+
+
+class Account:
+    """An agent's average and debts. They follow time, so a hold shorter than a round counts."""
+
+    def __init__(self, agent: str, names: Sequence[str], rounds: float, now: float) -> None:
+        self.agent = agent
+        self.cost: CostLike | None = None
+        self.stakes = {name: Stake(self, name) for name in names}
+        self.average = Average((len(names), 1))
+        self.average.rounds = rounds
+        self._stamp = now
+
+    @property
+    def idle(self) -> bool:
+        """Whether the agent holds nothing and waits for nothing."""
+        return not any(stake.want for stake in self.stakes.values())
+
+    def settle(self, now: float, period: float, window: float) -> None:
+        """Counts the time since the last call. Call it before any change to what is held."""
+        rounds = (now - self._stamp) / period
+        if rounds <= 0:
+            return
+        self._stamp = now
+        self.average.window = window
+        self.average.add(np.array([[float(len(s.held))] for s in self.stakes.values()]), rounds)
+        for stake in self.stakes.values():
+            if stake.want and stake.level < math.inf:
+                debt = stake.debt + (stake.due - len(stake.held)) * rounds
+                stake.debt = min(max(debt, -_MOST_DEBT), _MOST_DEBT)
+            else:
+                stake.debt *= math.exp(-rounds / _DEBT_MEMORY)
+
+    def weigh(self, cost: CostLike | None) -> None:
+        """Evaluates a cost at the average, and adopts it unless that raises CostError."""
+        rounds = np.maximum(self.average.rounds, _FINEST)
+        values = eagerness(Marginals(cost, list(self.stakes)), self.average.value, rounds)
+        self.cost = cost
+        for stake, value in zip(self.stakes.values(), values.ravel().tolist(), strict=True):
+            stake.eagerness = value
+
+    def rename(self, names: Sequence[str]) -> None:
+        """Follows a change in the pool's resources, keeping what it knows of those that stay."""
+        known = dict(zip(self.stakes, self.average.value.ravel().tolist(), strict=True))
+        self.average.value = np.array([[known.get(name, 0.0)] for name in names])
+        self.stakes = {name: self.stakes.get(name) or Stake(self, name) for name in names}

@@ -1,0 +1,297 @@
+"""The holder behind slots."""
+
+import heapq
+import math
+from collections import OrderedDict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from commonpool._base.errors import CommonpoolError, CostError, UsageError
+from commonpool._base.wants import unknown_resource
+from commonpool._policy.marginals import CostLike
+from commonpool._policy.responders.base import ratio_lines
+from commonpool._policy.saved import SavedAgent
+from commonpool._protocol.holder import Holder
+from commonpool._slots.accounts import Account, Hold, Stake
+from commonpool.v1 import broker_pb2 as wire
+
+IDLE_AGENTS = 10_000
+# Waiters toss again after this many seconds without a round, so that a bad coin does not last.
+_RETOSS = 10.0
+# A waiter younger than this may be about to get a free slot, so nobody is recalled for it.
+_GRACE = 0.1
+
+
+class Holds(Holder):
+    """Callers' slots in one binary pool: winners of the coin are asks, and the rest bid for spare.
+
+    A slot is counted as held until its caller releases it, whatever the grant says. It then goes
+    back to the broker, since a waiter gets a slot only from a grant with fresh tokens.
+    """
+
+    def __init__(self, pool: str, rng: "np.random.Generator") -> None:
+        self.names: tuple[str, ...] = ()
+        self._pool = pool
+        self._rng = rng
+        self._active: dict[str, Account] = {}
+        self._idle: OrderedDict[str, Account] = OrderedDict()
+        self._levels: dict[str, float] = {}
+        self._period, self._window = 1.0, math.inf
+        self._began = math.inf
+        self._grant_token = self._next_token = 0
+        self._claims: list[wire.Claim] | None = None
+
+    def request(self, resource: str | None, agent: str, cost: CostLike | None, now: float) -> Hold:
+        """Starts a wait, which `release` ends whether or not a slot came."""
+        if resource is None and len(self.names) > 1:
+            raise UsageError(
+                f"pool {self._pool!r} has several resources; name one of: {', '.join(self.names)}"
+            )
+        resource = self.names[0] if resource is None else resource
+        if resource not in self.names:
+            raise unknown_resource(resource, self.names)
+        account = self._account(agent, now)
+        account.weigh(cost)
+        stake = account.stakes[resource]
+        hold = Hold(stake, now)
+        stake.waiting[hold] = None
+        stake.level = self._levels.get(resource, math.inf)
+        self._active[agent] = account
+        self._idle.pop(agent, None)
+        stake.toss(self._rng.random())
+        self.wake_at = min(self.wake_at, now + _RETOSS)
+        self._claims = None
+        return hold
+
+    def release(self, hold: Hold, now: float) -> None:
+        """Gives a slot back, or gives up the wait for one."""
+        if hold.over:
+            return
+        stake = hold.stake
+        self._settle(stake.account, now)
+        self._drop(hold)
+        if hold.token is not None and stake.waiting:
+            stake.toss(self._rng.random())
+
+    def average(self, agent: str, now: float) -> dict[str, float]:
+        """How many slots of each resource the agent has held on average."""
+        account = self._active.get(agent) or self._idle.get(agent)
+        if account is None:
+            return dict.fromkeys(self.names, 0.0)
+        self._settle(account, now)
+        return dict(zip(self.names, account.average.value.ravel().tolist(), strict=True))
+
+    def save(self, now: float) -> dict[str, SavedAgent]:
+        """Every agent that is remembered, the longest idle first."""
+        return {
+            agent: SavedAgent(
+                self.average(agent, now),
+                {name: stake.debt for name, stake in account.stakes.items()},
+                float(np.max(account.average.rounds)),
+            )
+            for agent, account in (self._idle | self._active).items()
+        }
+
+    def restore(self, agents: dict[str, SavedAgent], now: float) -> None:
+        """Takes saved agents, other than those that are already known."""
+        if agents and not any(name in s.average for s in agents.values() for name in self.names):
+            raise UsageError(f"the saved averages have none of the resources of {self._pool!r}")
+        for agent, saved in agents.items():
+            if agent not in self._active and agent not in self._idle:
+                account = Account(agent, self.names, min(saved.rounds, self._window), now)
+                account.average.value[:, 0] = [saved.average.get(name, 0.0) for name in self.names]
+                for name, stake in account.stakes.items():
+                    stake.debt = saved.debt.get(name, 0.0)
+                self._retire(account)
+
+    def configure(self, terms: wire.Terms, now: float) -> None:
+        if terms.policy != "binary":
+            raise UsageError(
+                f"pool {self._pool!r} has policy {terms.policy!r}, so it has no slots; use "
+                "client.limiter or client.join, or give the pool `policy: binary`"
+            )
+        names = tuple(resource.name for resource in terms.resources)
+        if names != self.names:
+            for stake in self._stakes():
+                if stake.resource not in names:
+                    self._fail_waiters(stake, unknown_resource(stake.resource, names))
+                    self._lose(stake)
+            for account in (self._idle | self._active).values():
+                account.rename(names)
+        self.names, self._period, self._window = names, terms.round, terms.window or math.inf
+        self._began = min(self._began, now)
+        self._claims = None
+
+    def start(self, signal: wire.Signal, now: float) -> None:
+        self._hear(signal, now)
+
+    def respond(self, signal: wire.Signal, now: float) -> None:
+        self._hear(signal, now)
+        for stake in self._stakes():
+            stake.toss(self._rng.random(), holders=True)
+        self._retoss_later(now)
+        # The broker sees only sums, so it cannot tell that a winner here waits on a loser here.
+        for name in self.names:
+            stakes = self._stakes(name)
+            winners = sum(
+                stake.winning
+                for stake in stakes
+                if stake.winning and now - next(iter(stake.waiting)).since > _GRACE
+            )
+            self._recall(stakes, min(winners, sum(len(s.held) - s.keeping for s in stakes)))
+
+    def tick(self, now: float) -> None:
+        for account in list(self._active.values()):
+            self._reweigh(account, now)
+        for stake in self._stakes():
+            stake.toss(self._rng.random())
+        self._retoss_later(now)
+        self._claims = None
+
+    def take(self, amounts: Sequence[float], token: int, now: float) -> None:
+        fresh = token != self._grant_token
+        self._grant_token = token
+        self._next_token = max(self._next_token, token)
+        for name, amount, held in zip(self.names, amounts, self.holds(), strict=True):
+            if amount < held:
+                self._recall(self._stakes(name), int(held - amount))
+            elif amount > held and fresh:
+                self._hand_out(self._stakes(name), int(amount - held), now)
+
+    def lapse(self, now: float) -> None:
+        for stake in self._stakes():
+            self._settle(stake.account, min(now, self.until))
+            self._lose(stake)
+            for hold in stake.waiting:
+                hold.wake()
+
+    def holds(self) -> list[float]:
+        return [float(sum(len(stake.held) for stake in self._stakes(name))) for name in self.names]
+
+    def claims(self) -> list[wire.Claim]:
+        if self._claims is None:
+            self._claims = [self._claim(name) for name in self.names]
+            self.agents = max(1, *(int(claim.want) for claim in self._claims))
+        return self._claims
+
+    def _claim(self, name: str) -> wire.Claim:
+        stakes = self._stakes(name)
+        wants = np.array([float(stake.want) for stake in stakes])
+        ask = sum(stake.keeping + stake.winning for stake in stakes)
+        claim = wire.Claim(ask=ask, want=wants.sum(), spare=wants.sum() - ask)
+        if stakes:
+            ratios = np.array([stake.eagerness for stake in stakes]) / wants
+            ratio_lines(claim, wants, ratios, self._levels.get(name, math.inf))
+        return claim
+
+    def _stakes(self, name: str | None = None) -> list[Stake]:
+        accounts = self._active.values()
+        if name is None:
+            return [stake for a in accounts for stake in a.stakes.values() if stake.want]
+        return [stake for a in accounts if (stake := a.stakes[name]).waiting or stake.held]
+
+    def _account(self, agent: str, now: float) -> Account:
+        account = self._active.get(agent) or self._idle.get(agent)
+        if account is None:
+            # A newcomer has held nothing for as long as this member can tell.
+            rounds = min(max(now - self._began, 0.0) / self._period, self._window)
+            return Account(agent, self.names, rounds, now)
+        self._settle(account, now)
+        return account
+
+    def _settle(self, account: Account, now: float) -> None:
+        account.settle(now, self._period, self._window)
+
+    def _hear(self, signal: wire.Signal, now: float) -> None:
+        self._levels = dict(zip(self.names, signal.levels, strict=True))
+        for account in list(self._active.values()):
+            self._reweigh(account, now)
+            for name, stake in account.stakes.items():
+                stake.level = self._levels[name]
+        self._claims = None
+
+    def _reweigh(self, account: Account, now: float) -> None:
+        self._settle(account, now)
+        try:
+            account.weigh(account.cost)
+        except CostError as error:
+            # Other agents share this member, and a slot in use is never taken.
+            for stake in account.stakes.values():
+                self._fail_waiters(stake, error)
+
+    def _retoss_later(self, now: float) -> None:
+        waiting = any(stake.waiting for stake in self._stakes())
+        self.wake_at = now + _RETOSS if waiting else math.inf
+
+    def _hand_out(self, stakes: list[Stake], slots: int, now: float) -> None:
+        """Winners first, and among equals the longest wait."""
+
+        def rank(place: int) -> tuple[bool, float, int]:
+            return not stakes[place].winning, next(iter(stakes[place].waiting)).since, place
+
+        queue = [rank(place) for place, stake in enumerate(stakes) if stake.waiting]
+        heapq.heapify(queue)
+        while queue and slots:
+            place = heapq.heappop(queue)[-1]
+            stake = stakes[place]
+            self._settle(stake.account, now)
+            hold, _ = stake.waiting.popitem(last=False)
+            stake.held[hold] = None
+            stake.keeping += 1
+            stake.winning = max(stake.winning - 1, 0)
+            hold.token, hold.since = self._next_token, now
+            self._next_token += 1
+            slots -= 1
+            hold.wake()
+            if stake.waiting:
+                heapq.heappush(queue, rank(place))
+        self._claims = None
+
+    def _recall(self, stakes: list[Stake], slots: int) -> None:
+        """Sees that this many are recalled: losers first, and among equals the longest held."""
+
+        def ranked(stake: Stake) -> Iterator[tuple[bool, float, Hold]]:
+            kept = [hold for hold in stake.held if not hold.recalled]
+            for place, hold in enumerate(kept):
+                yield place >= len(kept) - stake.keeping, hold.since, hold
+
+        slots -= sum(hold.recalled for stake in stakes for hold in stake.held)
+        if slots <= 0:
+            return
+        candidates = [entry for stake in stakes for entry in ranked(stake)]
+        for keeping, _, hold in heapq.nsmallest(slots, candidates, key=lambda entry: entry[:2]):
+            hold.recalled = True
+            hold.stake.keeping -= keeping
+            hold.wake()
+        self._claims = None
+
+    def _lose(self, stake: Stake) -> None:
+        for hold in list(stake.held):
+            hold.lost = hold.recalled = True
+            self._drop(hold)
+
+    def _fail_waiters(self, stake: Stake, error: CommonpoolError) -> None:
+        for hold in list(stake.waiting):
+            hold.error = error
+            self._drop(hold)
+
+    def _drop(self, hold: Hold) -> None:
+        stake = hold.stake
+        hold.over = True
+        stake.waiting.pop(hold, None)
+        stake.held.pop(hold, None)
+        stake.winning = min(stake.winning, len(stake.waiting))
+        if stake.keeping:
+            stake.keeping = min(stake.keeping, sum(not held.recalled for held in stake.held))
+        if stake.account.idle:
+            self._retire(stake.account)
+        self._claims = None
+        hold.wake()
+
+    def _retire(self, account: Account) -> None:
+        self._active.pop(account.agent, None)
+        self._idle[account.agent] = account
+        account.cost = None
+        if len(self._idle) > IDLE_AGENTS:
+            self._idle.popitem(last=False)

@@ -1,0 +1,206 @@
+"""What `slots` gives."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Self
+
+from commonpool._base import checks
+from commonpool._base.clock import monotonic
+from commonpool._base.errors import UsageError, WaitTimeoutError
+from commonpool._base.waiting import Steps, Wake, block
+from commonpool._policy.marginals import CostLike
+from commonpool._policy.saved import dump_slots, load_slots
+from commonpool._protocol.member import Member
+from commonpool._slots.accounts import Hold
+from commonpool._slots.holder import Holds
+from commonpool._transport.seating import Seating, check
+
+# Even a free slot takes a trip to the broker, so a shorter timeout would refuse them all.
+_SHORTEST_WAIT = 0.1
+
+
+class BaseSlots:
+    """Slots without the calls that differ between threads and asyncio."""
+
+    def __init__(
+        self,
+        seating: Seating,
+        member: Member,
+        holds: Holds,
+        cost: CostLike | None,
+        averages: str | None,
+    ) -> None:
+        self._seating = seating
+        self._member = member
+        self._holds = holds
+        self._cost = cost
+        self._saved = None if averages is None else load_slots(averages)
+
+    def average(self, agent: str | int | None = None) -> dict[str, float]:
+        """How many slots of each resource an agent has held on average, over the pool's window."""
+        with self._seating.lock:
+            self._restore()
+            return self._holds.average(_agent(agent), monotonic())
+
+    def save_averages(self) -> str:
+        """JSON text to pass as `averages` to a later `slots`, such as after a restart."""
+        with self._seating.lock:
+            self._restore()
+            return dump_slots(self._saved or self._holds.save(monotonic()))
+
+    def _restore(self) -> None:
+        if self._saved is not None and self._member.served:
+            saved, self._saved = self._saved, None
+            self._holds.restore(saved, monotonic())
+
+    def _ready(self, wake: Wake, timeout: float = float("inf")) -> Steps[None]:
+        yield from self._seating.seated(self._member, wake, timeout)
+        with self._seating.lock:
+            self._restore()
+
+    def _queue(
+        self, resource: str | None, agent: str | int | None, timeout: float | None, wake: Wake
+    ) -> Steps[Hold]:
+        seating, member = self._seating, self._member
+        patience, name = max(checks.seconds(timeout), _SHORTEST_WAIT), _agent(agent)
+        if resource is not None:
+            checks.name(resource, "the resource")
+        deadline = monotonic() + patience
+        yield from self._ready(wake, patience)
+        hold: Hold | None = None
+        try:
+            while True:
+                with seating.lock:
+                    check(member)
+                    if hold is not None and hold.token is not None:
+                        if not self._is_lost(hold):
+                            hold.wakes.discard(wake)
+                            return hold
+                        # It came and went before this caller ran again.
+                        self._release(hold)
+                        hold = None
+                    if hold is None:
+                        hold = self._holds.request(resource, name, self._cost, monotonic())
+                        hold.wakes.add(wake)
+                        seating.touch(member)
+                        continue
+                    if hold.error is not None:
+                        raise hold.error
+                if (left := deadline - monotonic()) <= 0:
+                    raise WaitTimeoutError(
+                        f"no {hold.stake.resource!r} from pool {member.pool!r} within "
+                        f"{patience:g} s: "
+                        + seating.why_not(member, "wait longer, or raise the pool's capacity")
+                    )
+                yield left
+        except BaseException:
+            if hold is not None:
+                self._release(hold)
+            raise
+
+    def _is_lost(self, hold: Hold) -> bool:
+        # No lock and no other thread is needed, so this is right the instant after a pause. The
+        # flag is read last because a new lease begins only after the old one's holds are marked.
+        until = self._holds.until
+        if monotonic() >= until and not hold.over:
+            hold.lost = hold.recalled = True
+        return hold.lost
+
+    def _release(self, hold: Hold) -> None:
+        with self._seating.lock:
+            self._is_lost(hold)
+            if self._member.error is None:
+                self._holds.release(hold, monotonic())
+                self._seating.touch(self._member)
+
+    def _until_set(
+        self, hold: Hold, is_set: Callable[[], bool], timeout: float | None, wake: Wake
+    ) -> Steps[bool]:
+        deadline = monotonic() + checks.seconds(timeout)
+        try:
+            hold.wakes.add(wake)
+            while not (is_set() or hold.over) and (left := deadline - monotonic()) > 0:
+                yield left
+            return is_set()
+        finally:
+            hold.wakes.discard(wake)
+
+
+class BaseEvent:
+    """News of a slot. Once set it stays set."""
+
+    def __init__(self, slots: BaseSlots, hold: Hold, *, on_recall: bool) -> None:
+        self._slots = slots
+        self._hold = hold
+        self._on_recall = on_recall
+
+    def is_set(self) -> bool:
+        """Whether it has happened. The event's own truth value says the same."""
+        return self._slots._is_lost(self._hold) or (self._on_recall and self._hold.recalled)
+
+    def __bool__(self) -> bool:
+        return self.is_set()
+
+    def _until_set(self, timeout: float | None, wake: Wake) -> Steps[bool]:
+        return self._slots._until_set(self._hold, self.is_set, timeout, wake)
+
+
+class Event(BaseEvent):
+    """News of a slot, read as a `threading.Event` is."""
+
+    def wait(self, timeout: float | None = None) -> bool:
+        """Waits until it is set or the slot is released, and says whether it is set."""
+        return block(partial(self._until_set, timeout))
+
+
+class BaseSlot:
+    """A slot without the calls that differ between threads and asyncio."""
+
+    def __init__(self, slots: BaseSlots, hold: Hold) -> None:
+        assert hold.token is not None
+        #: A fencing token: above that of any hold that ended before this one began.
+        self.token: int = hold.token
+        self._release = partial(slots._release, hold)
+
+
+class Slot(BaseSlot):
+    """A slot in use. Release it, or use it in a `with` statement."""
+
+    def __init__(self, slots: BaseSlots, hold: Hold) -> None:
+        super().__init__(slots, hold)
+        #: Set when the pool asks for the slot back, and when it is lost.
+        self.recalled = Event(slots, hold, on_recall=True)
+        #: Set when the lease has ended, so that someone else may have the slot.
+        self.lost = Event(slots, hold, on_recall=False)
+
+    def release(self) -> None:
+        """Gives the slot back. A second call does nothing."""
+        self._release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.release()
+
+
+class Slots(BaseSlots):
+    """This process's door to a binary pool. Any number of threads may share it."""
+
+    def hold(
+        self,
+        resource: str | None = None,
+        *,
+        agent: str | int | None = None,
+        timeout: float | None = None,
+    ) -> Slot:
+        """Waits for a slot, or raises WaitTimeoutError. Its time counts toward `agent`."""
+        return Slot(self, block(partial(self._queue, resource, agent, timeout)))
+
+
+def _agent(agent: object) -> str:
+    if agent is None:
+        return ""
+    if not (isinstance(agent, str) or hasattr(agent, "__index__")):
+        raise UsageError(f"agent is a {type(agent).__name__}; give a string or a whole number")
+    return str(agent)

@@ -1,0 +1,1 @@
+"""Carries the protocol over gRPC on threads, through outages and forks."""

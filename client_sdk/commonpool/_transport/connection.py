@@ -1,0 +1,304 @@
+"""Drives a session over gRPC on threads of its own, so that nothing the app does costs a lease."""
+
+import logging
+import math
+import queue
+import random
+import threading
+import time
+from collections.abc import Iterator
+
+import grpc
+
+from commonpool._base.clock import monotonic
+from commonpool._base.errors import ClosedError, CommonpoolError, DeniedError, InheritedError
+from commonpool._base.waiting import sleep
+from commonpool._protocol.member import Member
+from commonpool._protocol.session import Session
+from commonpool._transport import fork
+from commonpool._transport.backoff import Backoff
+from commonpool._transport.seating import Seating
+from commonpool._transport.settings import Settings
+from commonpool.v1 import broker_pb2 as wire
+from commonpool.v1.broker_pb2_grpc import BrokerServiceStub
+
+_log = logging.getLogger("commonpool")
+# Waits do not count time that the machine is suspended, so none may be long.
+_LONGEST_WAIT = 1.0
+_FAREWELL = 2.0
+# How long a fork waits for members to be seated, before it and after it.
+_SETTLING = 0.5
+# Keeps a busy loop in the app below the broker's limit on reports.
+_SEND_GAP = 0.001
+# A stream that fails sooner than this counts as a failure to connect, so that delays grow.
+_PROVEN = 2.0
+# The first try of each of several addresses is this short, so a dead one cannot use up a join.
+_FIRST_TRY = 1.5
+# More calls to rejoin than this, per member and second, mean that the replica cannot seat anyone.
+_MOST_REJOINS = 3
+_REFUSALS = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED)
+
+
+class _Link:
+    def __init__(self, address: str, channel: grpc.Channel, answer_by: float) -> None:
+        self.address = address
+        self.channel = channel
+        self.answer_by = answer_by
+        self.answered_at = math.inf
+        #: Set to end the stream once everything has been sent.
+        self.ending = False
+        self.threads: list[threading.Thread] = []
+        self.rejoins = 0
+        self.rejoins_since = -math.inf
+
+    @property
+    def answered(self) -> bool:
+        return self.answered_at < math.inf
+
+
+class Connection(Seating):
+    """One stream at a time, to whichever address answers."""
+
+    def __init__(self, settings: Settings, tenant: str, timeout: float) -> None:
+        super().__init__(tenant, timeout)
+        self._to_send = threading.Condition(self.lock)
+        self._heard = threading.Condition(self.lock)
+        self._bell: queue.SimpleQueue[None] = queue.SimpleQueue()
+        self._nudged: set[Member] = set()
+        self._settings = settings
+        self._backoff = Backoff(len(settings.addresses), random.Random())
+        self._link: _Link | None = None
+        self._ended_links: list[_Link] = []
+        self._retry_at = 0.0
+        self._failures = 0
+        self._fault = "no answer"
+        self._troubled = self._forking = False
+        self._thread = threading.Thread(target=self._supervise, name="commonpool", daemon=True)
+        fork.enrol(self)
+        self._thread.start()
+
+    def nudge(self, member: Member) -> None:
+        self._nudged.add(member)
+        self._bell.put(None)
+
+    def outage(self, when: str) -> str:
+        return (
+            f"no broker at {', '.join(self._settings.addresses)} answered {when} "
+            f"({self._fault}). Start one with `commonpool serve`, or check the address, the TLS "
+            "settings and the broker's /readyz"
+        )
+
+    def close(self, why: ClosedError | None = None) -> None:
+        """Leaves every pool, and waits briefly for the broker to have heard."""
+        if isinstance(self._closed, InheritedError):
+            return
+        super().close(why)
+        self._hang_up(_FAREWELL)
+        _join([self._thread])
+        fork.withdraw(self)
+
+    def before_fork(self) -> None:
+        """Stops all use of gRPC, which is unusable in a child if it was busy. Grants stay valid."""
+        self.settle()
+        self._forking = True
+        self._hang_up(_SETTLING)
+
+    def resume(self) -> None:
+        """Reconnects in the parent."""
+        self._forking = False
+        self._bell.put(None)
+
+    def settle(self) -> None:
+        """Waits briefly for members' moves to be complete, since one cut short is counted twice."""
+
+        def settled() -> bool:
+            # One that has never had a seat has nothing to move.
+            members = [member for member in self._session.members if member.terms is not None]
+            moved = all(member.seated and member.stalls_at == math.inf for member in members)
+            return self._troubled or not members or (moved and not self._session.pending)
+
+        with self.lock:
+            self._heard.wait_for(settled, _SETTLING)
+
+    def after_fork(self) -> None:
+        """Makes the child's copy fail at once. The grants are the parent's."""
+        self.lock = threading.RLock()
+        self._closed = InheritedError(
+            "this client was made before fork(), so it belongs to the parent process. Make a new "
+            "Client in each child, such as in gunicorn's post_fork or a pool's initializer"
+        )
+        for member in self._session.members:
+            member.error, member.holder.until = self._closed, -math.inf
+            member.holder.after_fork()
+        self._session, self._link = Session(), None
+        self._wakes.clear()
+
+    def _send(self) -> None:
+        if self._link is None:
+            self._bell.put(None)
+        else:
+            self._to_send.notify_all()
+
+    def _hang_up(self, patience: float) -> None:
+        """Sends what is left, ends the stream, and waits until gRPC has no more to do."""
+        with self.lock:
+            if (link := self._link) is not None:
+                link.ending = True
+                self._to_send.notify_all()
+                if link.answered:
+                    self._heard.wait_for(lambda: self._link is not link, patience)
+                self._drop(link, "")
+            links = list(self._ended_links)
+            self._bell.put(None)
+        for link in links:
+            link.channel.close()
+            _join(link.threads)
+
+    def _supervise(self) -> None:
+        while self._closed is None:
+            try:
+                with self.lock:
+                    delay, silent = self._attend(monotonic())
+                if silent is not None:
+                    silent.channel.close()
+            except Exception:
+                _log.exception("the client's timers failed; trying again")
+                delay = _LONGEST_WAIT
+            sleep(self._bell, min(delay, _LONGEST_WAIT))
+
+    def _attend(self, now: float) -> tuple[float, _Link | None]:
+        """Does what is due. Gives the seconds until more is, and a link that it gave up on."""
+        session, link = self._session, self._link
+        while self._nudged:
+            session.touch(self._nudged.pop())
+        due = now >= session.wake_at
+        session.poll(now, send=False)
+        until = session.wake_at
+        if link is not None:
+            if now >= link.answer_by or (due and session.gives_up(now)):
+                self._drop(link, "it took the connection but gave no answer")
+                return 0.0, link
+            if session.pending:
+                self._to_send.notify_all()
+            until = min(until, link.answer_by)
+        elif session.pending:
+            until = now
+        elif session.members and not self._forking:
+            if now >= self._retry_at:
+                self._open(now)
+            until = min(until, self._retry_at)
+        return until - now, None
+
+    def _open(self, now: float) -> None:
+        addresses = self._settings.addresses
+        address = addresses[self._backoff.address]
+        hasty = len(addresses) > max(self._failures, 1)
+        try:
+            metadata = self._settings.metadata()
+            channel = self._settings.channel(address)
+        except CommonpoolError as error:
+            self._fail(address, str(error), -math.inf)
+            return
+        link = _Link(address, channel, now + _FIRST_TRY if hasty else math.inf)
+        reader = threading.Thread(
+            target=self._read, args=(link, metadata), name="commonpool-reader", daemon=True
+        )
+        reader.start()
+        link.threads.append(reader)
+        self._link = link
+        self._session.connect()
+
+    def _requests(self, link: _Link) -> Iterator[wire.ExchangeRequest]:
+        session = self._session
+        link.threads.append(threading.current_thread())
+        while True:
+            with self.lock:
+                self._to_send.wait_for(
+                    lambda: self._link is not link or session.pending or link.ending
+                )
+                if self._link is not link or not session.pending:
+                    return
+                wake_at = session.wake_at
+                request = session.poll(monotonic())
+                if session.wake_at < wake_at:
+                    self._bell.put(None)
+                self._heard.notify_all()
+            if request is not None:
+                yield request
+                time.sleep(_SEND_GAP)
+
+    def _read(self, link: _Link, metadata: tuple[tuple[str, str], ...]) -> None:
+        fault, refused = "it ended the stream", False
+        try:
+            stub = BrokerServiceStub(link.channel)
+            for response in stub.Exchange(self._requests(link), metadata=metadata):
+                with self.lock:
+                    if self._link is not link:
+                        break
+                    if self._turns_away(link, response):
+                        fault = "it kept asking members to join again"
+                        break
+                    self._receive(link, response)
+        except grpc.RpcError as error:
+            fault, refused = error.details() or error.code().name, error.code() in _REFUSALS
+            if error.code() == grpc.StatusCode.UNIMPLEMENTED:
+                fault = "the server there is not a Commonpool broker"
+        except Exception:
+            # The channel was closed under us, or the peer is no broker. Either way, start afresh.
+            fault = "its answer made no sense"
+            _log.debug("the stream to %s failed", link.address, exc_info=True)
+        with self.lock:
+            if refused and self._link is link:
+                for member in self._session.members:
+                    # Members that have been served keep trying, since tokens get rotated.
+                    if not member.served:
+                        self.remove(member, DeniedError(f"the broker at {link.address}: {fault}"))
+            self._drop(link, fault)
+        link.channel.close()
+
+    def _receive(self, link: _Link, response: wire.ExchangeResponse) -> None:
+        now = monotonic()
+        if not link.answered:
+            if self._troubled:
+                _log.info("connected to the broker at %s", link.address)
+            link.answered_at, link.answer_by, self._troubled = now, math.inf, False
+        self._session.receive(response, now)
+        self._to_send.notify_all()
+
+    def _turns_away(self, link: _Link, response: wire.ExchangeResponse) -> bool:
+        rejoins = sum(update.end.reason == wire.REASON_REJOIN for update in response.updates)
+        if not rejoins:
+            return False
+        if (now := monotonic()) > link.rejoins_since + 1:
+            link.rejoins, link.rejoins_since = 0, now
+        link.rejoins += rejoins
+        return link.rejoins > _MOST_REJOINS * len(self._session.members)
+
+    def _drop(self, link: _Link, fault: str) -> None:
+        if self._link is not link:
+            return
+        self._link = None
+        alive = [old for old in self._ended_links if any(t.is_alive() for t in old.threads)]
+        self._ended_links = [*alive, link]
+        self._session.disconnect()
+        if not link.ending:
+            self._fail(link.address, fault, monotonic() - link.answered_at)
+        self._heard.notify_all()
+        self._to_send.notify_all()
+        self._bell.put(None)
+
+    def _fail(self, address: str, fault: str, worked_for: float) -> None:
+        proven = worked_for >= _PROVEN
+        self._fault = fault
+        self._failures = 0 if proven else self._failures + 1
+        self._retry_at = monotonic() + self._backoff.after_failure(proven)
+        if self._closed is None:
+            level = logging.WARNING if self._failures <= 1 and worked_for >= 0 else logging.DEBUG
+            _log.log(level, "lost the broker at %s: %r; trying again", address, fault)
+        self._troubled = True
+
+
+def _join(threads: list[threading.Thread]) -> None:
+    for thread in threads:
+        if thread.is_alive() and thread is not threading.current_thread():
+            thread.join(_FAREWELL)

@@ -1,0 +1,119 @@
+"""Takes open connections through the process's exit and its forks."""
+
+import atexit
+import os
+import sys
+import threading
+from typing import TYPE_CHECKING
+
+import grpc
+
+from commonpool._base.errors import ExitingError, UsageError
+from commonpool._transport.settings import DEFAULT_ADDRESS
+
+if TYPE_CHECKING:
+    from commonpool._transport.connection import Connection
+
+_CLOSER = "commonpool-exit"
+
+
+class _Registry:
+    def __init__(self) -> None:
+        self.open: set[Connection] = set()
+        # Held across a fork, so that no new connection starts to use gRPC meanwhile.
+        self.lock = threading.RLock()
+        self._hooked = False
+        self._anchor: grpc.Channel | None = None
+        self._forkable = self._usable = True
+
+    def prepare(self) -> None:
+        """Makes forks safe from here on, or says that an earlier one has left gRPC unusable."""
+        if not self._usable:
+            raise UsageError(
+                "this process was forked from one that had a Client, and GRPC_ENABLE_FORK_SUPPORT "
+                "is off, so gRPC cannot work here; unset it, or start processes with spawn"
+            )
+        if self._anchor is not None or not hasattr(os, "register_at_fork"):
+            return
+        # When its last channel closes, gRPC shuts down on a thread of its own, and a fork at that
+        # moment deadlocks. This channel is never used, and never closed.
+        self._anchor = grpc.insecure_channel(DEFAULT_ADDRESS)
+        support = os.environ.get("GRPC_ENABLE_FORK_SUPPORT", "")
+        self._forkable = support.lower() not in ("0", "f", "false", "n", "no")
+        # That channel has made gRPC register its own hooks, if it has any. The later `before` runs
+        # first, and ours must, since gRPC's stops the threads that a hang-up waits for.
+        os.register_at_fork(
+            before=self.before_fork, after_in_parent=self.in_parent, after_in_child=self.in_child
+        )
+
+    def close_all(self) -> None:
+        for connection in list(self.open):
+            connection.close(ExitingError("this process is exiting, so its client has closed"))
+
+    def before_fork(self) -> None:
+        self.lock.acquire()
+        for connection in list(self.open):
+            connection.before_fork()
+
+    def in_parent(self) -> None:
+        connections = list(self.open)
+        self.lock.release()
+        for connection in connections:
+            connection.resume()
+        for connection in connections:
+            connection.settle()
+
+    def in_child(self) -> None:
+        for connection in self.open:
+            connection.after_fork()
+        self.open, self.lock, self._hooked = set(), threading.RLock(), False
+        self._usable = self._forkable
+
+    def hook_multiprocessing(self) -> None:
+        """Its forked children end with os._exit, which skips atexit."""
+        if self._hooked or "multiprocessing.util" not in sys.modules:
+            return
+        from multiprocessing import parent_process, util
+
+        def hook(registry: "_Registry") -> None:
+            if parent_process() is not None:
+                util.Finalize(None, registry._close_after_threads, exitpriority=-100)
+
+        self._hooked = True
+        hook(self)
+        # A child clears its finalisers once it has imported the main module.
+        util.register_after_fork(self, hook)
+
+    def _close_after_threads(self) -> None:
+        """Finalisers can run before the child's other threads have ended."""
+
+        def working() -> list[threading.Thread]:
+            ours = (threading.main_thread(), threading.current_thread())
+            return [t for t in threading.enumerate() if not (t.daemon or t in ours)]
+
+        def close_last() -> None:
+            while threads := working():
+                threads[0].join()
+            self.close_all()
+
+        if not working():
+            self.close_all()
+        elif all(thread.name != _CLOSER for thread in working()):
+            threading.Thread(target=close_last, name=_CLOSER).start()
+
+
+_registry = _Registry()
+atexit.register(_registry.close_all)
+
+
+def enrol(connection: "Connection") -> None:
+    """From now on the connection is closed at exit and paused for a fork."""
+    with _registry.lock:
+        _registry.prepare()
+        _registry.open.add(connection)
+        _registry.hook_multiprocessing()
+
+
+def withdraw(connection: "Connection") -> None:
+    """The connection is closed."""
+    _registry.open.discard(connection)
