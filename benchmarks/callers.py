@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from commonpool._limiter.holder import Rates
+from commonpool._limiter.holder import RateHolder
 from commonpool._limiter.permits import Amounts, Waiter
 from commonpool_broker.simulation.world import Alarm, World
 
@@ -13,7 +13,7 @@ class SimulatedLimiter:
 
     def __init__(self, world: World, pool: str, tenant: str = "") -> None:
         self.world = world
-        self.rates = Rates(pool, world.rng())
+        self.rates = RateHolder(pool, world.rng())
         self.permits = self.rates.permits
         self.client = world.join(pool, self.rates, tenant)
         self.rates.alarm = self.client.touch

@@ -14,13 +14,13 @@ from commonpool._base.arrays import Array
 from commonpool._base.errors import UsageError
 from commonpool._base.waiting import Steps, Wait, Wake, block
 from commonpool._base.wants import Want
-from commonpool._limiter.holder import Rates
+from commonpool._limiter.holder import RateHolder
 from commonpool._limiter.limiter import BaseLimiter, Limiter
 from commonpool._policy.marginals import CostLike
 from commonpool._protocol.group import Group
 from commonpool._protocol.member import Member
 from commonpool._share.share import Share
-from commonpool._slots.holder import Holds
+from commonpool._slots.holder import SlotHolder
 from commonpool._slots.slots import BaseSlots, Slots
 from commonpool._transport.connection import Connection
 from commonpool._transport.seating import Seating
@@ -59,7 +59,7 @@ class BaseClient:
     def _adopt(self, seating: Seating) -> None:
         self._seating = seating
         self._limiters: dict[str, BaseLimiter] = {}
-        self._holds: dict[str, tuple[Member, Holds]] = {}
+        self._slot_holders: dict[str, tuple[Member, SlotHolder]] = {}
 
     def _join(
         self,
@@ -95,7 +95,7 @@ class BaseClient:
         with self._seating.lock:
             if self._limiters.get(pool) is not known:
                 return self._limiter(kind, pool)
-            rates = Rates(pool, np.random.default_rng())
+            rates = RateHolder(pool, np.random.default_rng())
             member = self._seating.add(pool, rates)
             rates.alarm = partial(self._seating.nudge, member)
             self._limiters[pool] = limiter = kind(self._seating, member, rates.permits)
@@ -106,11 +106,11 @@ class BaseClient:
     ) -> AnySlots:
         _check(pool, cost)
         with self._seating.lock:
-            if pool not in self._holds or self._holds[pool][0].error is not None:
-                holds = Holds(pool, np.random.default_rng())
-                self._holds[pool] = self._seating.add(pool, holds), holds
-            member, holds = self._holds[pool]
-        return kind(self._seating, member, holds, cost, averages)
+            if pool not in self._slot_holders or self._slot_holders[pool][0].error is not None:
+                holder = SlotHolder(pool, np.random.default_rng())
+                self._slot_holders[pool] = self._seating.add(pool, holder), holder
+            member, holder = self._slot_holders[pool]
+        return kind(self._seating, member, holder, cost, averages)
 
 
 class Client(BaseClient):

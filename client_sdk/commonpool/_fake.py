@@ -9,7 +9,7 @@ from commonpool._base import checks
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import UsageError
 from commonpool._base.wants import unknown_resource
-from commonpool._limiter.holder import Rates
+from commonpool._limiter.holder import RateHolder
 from commonpool._protocol.member import Member
 from commonpool._transport.seating import Seating
 from commonpool.v1 import broker_pb2 as wire
@@ -116,7 +116,11 @@ class FakeBroker(Seating):
                 break
             self._session.receive(wire.ExchangeResponse(updates=updates), monotonic())
         for member in self._session.members:
-            if isinstance(member.holder, Rates) and member.served and member not in self._filled:
+            if (
+                isinstance(member.holder, RateHolder)
+                and member.served
+                and member not in self._filled
+            ):
                 self._filled.add(member)
                 for bucket in member.holder.permits.buckets.values():
                     bucket.add(bucket.top)

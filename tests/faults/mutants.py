@@ -7,12 +7,11 @@ import numpy as np
 from commonpool._protocol.group import Group
 from commonpool._protocol.member import Member
 from commonpool_broker.ledger import ledger
-from commonpool_broker.ledger.credit import Credit
 from commonpool_broker.ledger.ledger import Ledger
-from commonpool_broker.ledger.recovery import Overhang
+from commonpool_broker.ledger.recovery import GivenBack, UnfinishedCuts
 from commonpool_broker.ledger.seats import GRANTED, Seat
-from commonpool_broker.model import columns as f
-from commonpool_broker.policy import totals as census
+from commonpool_broker.model import columns as col
+from commonpool_broker.policy import totals
 from commonpool_broker.replica import pool
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.replica.roster import Roster
@@ -44,7 +43,7 @@ def rule_1_growth_is_left_out_of_the_row(patch):
 @exposed_by("want", "hop")
 def rule_1_growth_is_sent_whatever_the_books_answer(patch):
     def settle(real, self, *arguments):
-        self._fit = lambda rules, census, needs: needs
+        self._fit = lambda rules, totals, needs: needs
         changed = real(self, *arguments)
         del self._fit
         return changed
@@ -131,7 +130,7 @@ def rule_3_clocks_are_taken_to_keep_pace(patch):
 def rule_4_a_newcomer_is_not_counted_until_it_confirms(patch):
     def poll(real, self, now):
         if write := real(self, now):
-            write.row.totals[:, f.ARRIVING] = 0
+            write.row.sums[:, col.ARRIVING] = 0
         return write
 
     _wrap(patch, Pool, "poll", poll)
@@ -147,9 +146,9 @@ def rule_4_a_lapsed_member_takes_its_welcome(patch):
 @exposed_by("hop", "sever", "hold_books")
 def rule_4_the_old_seat_is_released_before_the_move_is_confirmed(patch):
     def join(real, self, *arguments):
-        guest = real(self, *arguments)
-        self._release_origin(guest.seat)
-        return guest
+        member = real(self, *arguments)
+        self._release_origin(member.seat)
+        return member
 
     _wrap(patch, Roster, "join", join)
 
@@ -158,7 +157,7 @@ def rule_4_a_release_counts_though_the_seat_was_cleared(patch):
     def count(real, entry, *arguments):
         return real(entry._replace(row=entry.row._replace(cleared=-1, dropped=())), *arguments)
 
-    _wrap(patch, census, "_count", count)
+    _wrap(patch, totals, "_count", count)
 
 
 @exposed_by("crash_replica", "kill_client", "hop", "join")
@@ -167,7 +166,7 @@ def rule_4_one_release_empties_a_row(patch):
         seats, moved, certain, _ = real(*arguments)
         return seats, moved, certain, seats[:, 0] > 0
 
-    _wrap(patch, census, "_count", count)
+    _wrap(patch, totals, "_count", count)
 
 
 def rule_4_a_lease_that_ends_during_a_write_frees_at_once(patch):
@@ -185,29 +184,29 @@ def rule_5_what_others_saw_free_is_handed_out(patch):
         before = np.array(self.count(seat))
         fell = real(self, seat, grant, holds)
         if self.recovery is None:
-            self._credit.add(seat.tenant, before - self.count(seat))
+            self._given_back.add(seat.tenant, before - self.count(seat))
         return fell
 
     _wrap(patch, Ledger, "acknowledge", acknowledge)
-    rule_5_credit_outlives_its_recovery(patch)
+    rule_5_what_was_given_back_outlives_its_recovery(patch)
 
 
-def rule_5_credit_outlives_its_recovery(patch):
+def rule_5_what_was_given_back_outlives_its_recovery(patch):
     def written(real, self, *arguments):
-        credit = self._credit
+        given_back = self._given_back
         real(self, *arguments)
-        self._credit = credit
+        self._given_back = given_back
 
     _wrap(patch, Ledger, "written", written)
 
 
 def rule_5_a_cut_counts_as_complete(patch):
-    patch.setattr(Overhang, "above", lambda self, limit, tenant=None: np.zeros(limit.size))
+    patch.setattr(UnfinishedCuts, "above", lambda self, limit, tenant=None: np.zeros(limit.size))
 
 
-def rule_5_a_member_that_has_moved_earns_credit(patch):
+def rule_5_a_member_that_has_moved_counts_as_giving_back(patch):
     patch.setattr(Seat, "before_recovery", property(lambda self: 0, lambda self, _: None))
 
 
 def rule_5_a_tenant_with_a_max_takes_what_others_gave_back(patch):
-    patch.setattr(Credit, "of", lambda self, tenant: self.total)
+    patch.setattr(GivenBack, "of", lambda self, tenant: self.total)

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 
 from commonpool_broker.ledger.seats import ENDS
-from commonpool_broker.model import columns as f
+from commonpool_broker.model import columns as col
 
 _ROUNDING = 1e-9
 
@@ -91,7 +91,7 @@ class Promise:
                 seats = pool.ledger.seats
                 for seat, line in zip(seats.each, seats.table.tolist(), strict=True):
                     if line[ENDS][0] > broker.now:
-                        for name, *counts in zip(pool.rules.names, *line[f.COUNTED], strict=True):
+                        for name, *counts in zip(pool.rules.names, *line[col.COUNTED], strict=True):
                             outstanding[None, name] += sum(counts)
                             outstanding[seat.tenant, name] += sum(counts)
         for key, limit in self._in_force.items():

@@ -65,7 +65,7 @@ def test_a_garbled_client_harms_no_other_tenant(policy, spoil, seed):
             world.kill(garbler)
         world.run(0.05)
         assert all(c.member.error is None and c.now < c.holder.until for c in clients)
-        assert not any(np.isnan(pool.census().totals).any() for pool in world.pools)
+        assert not any(np.isnan(pool.totals().by_tenant).any() for pool in world.pools)
     assert sum(garbler.spoiled for garbler in garblers) > 40
     assert any(garbler.member.error for garbler in garblers)
     for garbler in garblers:

@@ -261,7 +261,7 @@ class Trial:
         if set(books._rows) != {pool.ledger.replica for pool in world.pools}:
             left.append("rows")
         for broker, pool in zip(world.brokers, world.pools, strict=True):
-            parts += [pool.ledger.seats, pool.roster, pool.roster._audience]
+            parts += [pool.ledger.seats, pool.roster, pool.roster._broadcast]
             parts += [link.stream for link in broker.links]
             if broker.replica.members or len(broker.alarms) > 1 or pool._others or pool._heard:
                 left.append("members, closed pools or others' sums")

@@ -178,7 +178,7 @@ class FaultyWorld(World):
     def fail_over(self, skew=0.0):
         """The oldest standby takes over, with its clock off by `skew`."""
         self.books[POOL] = self._snapshots.popleft() if self._snapshots else MemoryBooks()
-        self.books[POOL].whole = False
+        self.books[POOL].intact = False
         self._books_offset += skew
 
     def _load(self, broker, specs):

@@ -12,7 +12,7 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
-from commonpool_broker.model import columns as f
+from commonpool_broker.model import columns as col
 from commonpool_broker.model.control import Control
 from commonpool_broker.model.records import (
     Entry,
@@ -65,7 +65,7 @@ def encode_write(pool: str, write: Write, channel: str) -> tuple[str, bytes]:
         "notice": _dumps([pool, row.replica, row.shape]),
     }
     about = _dumps([row.cleared, row.dropped, row.spec, row.shape, row.resources, row.tenants])
-    return _dumps(header), about.encode() + b"\n" + row.totals.astype("<f8").tobytes()
+    return _dumps(header), about.encode() + b"\n" + row.sums.astype("<f8").tobytes()
 
 
 def decode_reply(raw: Sequence[Any]) -> Reply:
@@ -125,9 +125,9 @@ def _decode_entry(replica: int, value: bytes, now: int) -> Entry:
     version, written, ends, rest = value.split(b" ", 3)
     about, _, numbers = rest.partition(b"\n")
     cleared, gone, spec, shape, resources, tenants = json.loads(about)[:6]
-    totals = np.frombuffer(numbers, "<f8").reshape(len(tenants), f.ROW_FIELDS, len(resources))
+    sums = np.frombuffer(numbers, "<f8").reshape(len(tenants), col.ROW_COLUMNS, len(resources))
     names = tuple(resources), tuple(tenants)
-    row = Row(replica, int(version), cleared, tuple(gone), spec, shape, *names, totals)
+    row = Row(replica, int(version), cleared, tuple(gone), spec, shape, *names, sums)
     return Entry(row, (now - int(written)) / _MICRO, (int(ends) - now) / _MICRO)
 
 

@@ -17,7 +17,7 @@ if books.format and books.format ~= write.format then
   return redis.error_reply('these books have format ' .. books.format .. '; upgrade the broker')
 end
 
-local function whole(number) return string.format('%.0f', number) end
+local function digits(number) return string.format('%.0f', number) end
 local function set(field, value)
   books[field] = value
   changes[#changes + 1] = field
@@ -38,16 +38,16 @@ end
 if lost then
   -- This server's clock may be behind the last one's, so only a recovery's length carries over.
   if tonumber(books.recovering_until or 0) > now then
-    set('recovering_until', whole(now + books.recovering_until - books.lost_at))
+    set('recovering_until', digits(now + books.recovering_until - books.lost_at))
   end
-  set('lost_at', whole(now))
+  set('lost_at', digits(now))
 end
 -- The longest lease of any writer counts, since the first may have been on its way out.
 if books.lost_at and books.lost_at + write.lifetime > tonumber(books.recovering_until or 0) then
-  set('recovering_until', whole(books.lost_at + write.lifetime))
+  set('recovering_until', digits(books.lost_at + write.lifetime))
 end
-set('fence', whole(math.max((books.fence or 0) + 1, now)))
-set(own, table.concat({whole(write.version), whole(now), whole(now + write.lifetime), ARGV[2]}, ' '))
+set('fence', digits(math.max((books.fence or 0) + 1, now)))
+set(own, table.concat({digits(write.version), digits(now), digits(now + write.lifetime), ARGV[2]}, ' '))
 
 local function remove(field)
   books[field] = nil
@@ -73,7 +73,7 @@ end
 local committed = write.commit ~= '' and rank(write.round) <= write.after
 if committed then set(write.round, write.commit) end
 
-local reply = {whole(now), books.recovering_until or '0', books.fence, committed and 1 or 0}
+local reply = {digits(now), books.recovering_until or '0', books.fence, committed and 1 or 0}
 for field, value in pairs(books) do
   local kind, subject = string.match(field, '^(%a+:)([^:]*)')
   if kind == 'parcel:' and not books['row:' .. subject] then

@@ -21,7 +21,7 @@ class MemoryBooks:
 
     def __init__(self) -> None:
         #: Whether the books are known to be whole. Turn it off to model a restart or a failover.
-        self.whole = False
+        self.intact = False
         self._lost_at: float | None = None
         self._recovering_until = 0.0
         self._fence = 0
@@ -33,7 +33,7 @@ class MemoryBooks:
     def exchange(self, write: Write, now: float) -> tuple[Reply, Notice | None]:
         """Applies a write, and gives the reply and what to publish."""
         row = write.row
-        lost = not self.whole and now >= write.intact_until
+        lost = not self.intact and now >= write.intact_until
         earlier = None if lost else self._rows.get(row.replica)
         if earlier is not None and earlier[0].version >= row.version:
             raise StaleWriteError
@@ -76,7 +76,7 @@ class MemoryBooks:
         return reply, Notice(row.replica, row.shape, commit) if publish else None
 
     def _recover(self, write: Write, lost: bool, now: float) -> None:
-        self.whole = True
+        self.intact = True
         if lost:
             if self._lost_at is not None and self._recovering_until > now:
                 self._recovering_until += now - self._lost_at

@@ -50,7 +50,7 @@ def checked(parse: Callable[[str], _Value]) -> Callable[[str], _Value]:
     return convert
 
 
-def whole(most: int, least: int = 1) -> Callable[[str], int]:
+def whole_number(most: int, least: int = 1) -> Callable[[str], int]:
     """An argument type for a whole number in a range, written as in a config file."""
 
     def parse(text: str) -> int:

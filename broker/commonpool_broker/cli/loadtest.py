@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from commonpool._transport.settings import Settings
 from commonpool_broker import config
 from commonpool_broker.cli import remote
-from commonpool_broker.cli.flags import add_json, add_plot, checked, duration, whole
+from commonpool_broker.cli.flags import add_json, add_plot, checked, duration, whole_number
 from commonpool_broker.cli.launch import LocalBroker
 from commonpool_broker.cli.progress import progress_bar
 from commonpool_broker.cli.tables import table
@@ -41,13 +41,25 @@ _READINGS = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declares the flags."""
     add = parser.add_argument
-    add("--clients", type=whole(limits.MEMBERS_PER_REPLICA), default=100, metavar="N")
-    add("--agents", type=whole(limits.AGENTS_PER_MEMBER), default=1, metavar="M", help="per client")
+    add("--clients", type=whole_number(limits.MEMBERS_PER_REPLICA), default=100, metavar="N")
+    add(
+        "--agents",
+        type=whole_number(limits.AGENTS_PER_MEMBER),
+        default=1,
+        metavar="M",
+        help="per client",
+    )
     add("--duration", type=duration, default=10.0, metavar="D", help="such as 30s")
     add("--demand", choices=demand.KINDS, default="bursty", help="default: %(default)s")
     add("--trace", type=Path, metavar="FILE", help="take demand from a trace, as `replay` does")
-    add("--processes", type=whole(64), default=1, metavar="P", help="to spread the clients over")
-    add("--seed", type=whole(2**32, least=0), default=0)
+    add(
+        "--processes",
+        type=whole_number(64),
+        default=1,
+        metavar="P",
+        help="to spread the clients over",
+    )
+    add("--seed", type=whole_number(2**32, least=0), default=0)
     add_plot(parser)
     add_json(parser)
     own = parser.add_argument_group("a broker of its own, without --broker")

@@ -52,7 +52,7 @@ def run(options: argparse.Namespace) -> int:
         progress("reading", 0.0)
         trace = read_trace(options.trace)
         resources = _resources(trace, options.capacity)
-        if CONTROLLERS[options.policy].whole:
+        if CONTROLLERS[options.policy].in_slots:
             _check_slots(trace, resources)
         replay = Replay(trace, PoolSpec("replay", options.policy, resources, round=options.round))
         replay.run(lambda done: progress("replaying", done))

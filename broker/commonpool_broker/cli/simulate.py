@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from commonpool._base.arrays import Array
-from commonpool_broker.cli.flags import add_json, add_plot, whole
+from commonpool_broker.cli.flags import add_json, add_plot, whole_number
 from commonpool_broker.cli.progress import progress_bar
 from commonpool_broker.cli.tables import table
 from commonpool_broker.inputs.errors import InputError
@@ -30,8 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declares the flags."""
     add = parser.add_argument
     add("scenario", metavar="SCENARIO", help=f"{', '.join(_BUILT_IN)}, or a YAML file")
-    add("--seed", type=whole(2**32, least=0), default=0, metavar="N", help="default: 0")
-    add("--rounds", type=whole(ROUNDS), metavar="N", help="default: the scenario's own")
+    add("--seed", type=whole_number(2**32, least=0), default=0, metavar="N", help="default: 0")
+    add("--rounds", type=whole_number(ROUNDS), metavar="N", help="default: the scenario's own")
     add_plot(parser)
     add_json(parser)
 

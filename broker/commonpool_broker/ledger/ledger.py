@@ -31,13 +31,12 @@ import numpy as np
 
 from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.ledger.credit import Credit
-from commonpool_broker.ledger.recovery import Overhang
+from commonpool_broker.ledger.recovery import GivenBack, UnfinishedCuts
 from commonpool_broker.ledger.seats import ENDS, FRESH, GRANTED, Seat, Seats
-from commonpool_broker.model import columns as f
+from commonpool_broker.model import columns as col
 from commonpool_broker.policy.division import in_turn
 from commonpool_broker.policy.rules import Rules
-from commonpool_broker.policy.totals import Census
+from commonpool_broker.policy.totals import Totals
 
 # Each clock in the chain may run this much slower than the one before it.
 CLOCK_SLACK = 0.99
@@ -68,9 +67,9 @@ class Ledger:
         self.next_end = math.inf
         #: While the books recover, the end of that recovery; otherwise None.
         self.recovery: float | None = None
-        self.overhang = Overhang()
+        self.unfinished_cuts = UnfinishedCuts()
         self._resources = resources
-        self._credit = Credit(resources)
+        self._given_back = GivenBack(resources)
         self._recovery_is_new = False
         # The counts of the leases that have ended since the latest write was made.
         self._ended: Array | float = 0.0
@@ -83,7 +82,7 @@ class Ledger:
         seat = self.seats.add(seat_id, tenant)
         seat.heard_at = now
         line = self.seats.table[seat.index]
-        line[f.ARRIVING] = line[GRANTED] = holds
+        line[col.ARRIVING] = line[GRANTED] = holds
         line[ENDS] = now + lease
         self.next_end = min(self.next_end, now + lease)
         return seat
@@ -99,9 +98,9 @@ class Ledger:
         if column != seat.column:
             line[column], line[seat.column] = line[seat.column], 0
             seat.column = column
-        if column == f.PARKED:
-            line[f.CLAIM] = line[f.GROWTH] = 0
-            line[f.SINCE] = math.inf
+        if column == col.PARKED:
+            line[col.CLAIM] = line[col.GROWTH] = 0
+            line[col.SINCE] = math.inf
 
     def acknowledge(self, seat: Seat, grant: int, holds: Sequence[float]) -> bool:
         """Lowers a count to what the member holds or may yet receive. Says whether it fell."""
@@ -113,8 +112,8 @@ class Ledger:
         after = list(map(min, before, holds))
         if after == before:
             return False
-        if self.recovery is not None and seat.column == f.HELD and grant > seat.before_recovery:
-            self._credit.add(seat.tenant, line[f.HELD] - after)
+        if self.recovery is not None and seat.column == col.HELD and grant > seat.before_recovery:
+            self._given_back.add(seat.tenant, line[col.HELD] - after)
         line[seat.column] = after
         np.minimum(line[GRANTED], after, out=line[GRANTED])
         return True
@@ -122,14 +121,14 @@ class Ledger:
     def claim(self, seat: Seat, claims: list[list[float]], stamp: float) -> bool:
         """Enters a member's claims, and says if they changed. `stamp` is the books' time."""
         line = self.seats.table[seat.index]
-        changed: bool = line[f.CLAIM].T.tolist() != claims
+        changed: bool = line[col.CLAIM].T.tolist() != claims
         if changed:
-            line[f.CLAIM].T[:] = claims
+            line[col.CLAIM].T[:] = claims
             line[FRESH] = 1
-        line[f.SINCE] = [
-            min(since, stamp) if claim[f.ASK] + claim[f.SPARE] > granted else math.inf
+        line[col.SINCE] = [
+            min(since, stamp) if claim[col.ASK] + claim[col.SPARE] > granted else math.inf
             for claim, since, granted in zip(
-                claims, line[f.SINCE].tolist(), line[GRANTED].tolist(), strict=True
+                claims, line[col.SINCE].tolist(), line[GRANTED].tolist(), strict=True
             )
         ]
         return changed
@@ -137,7 +136,7 @@ class Ledger:
     def leave(self, seat: Seat) -> None:
         """The member has stopped using its grant, and will not move."""
         if self.recovery is not None:
-            self._credit.add(seat.tenant, self.seats.table[seat.index, f.HELD])
+            self._given_back.add(seat.tenant, self.seats.table[seat.index, col.HELD])
         self.seats.remove(seat)
 
     def drop(self, seat: Seat) -> None:
@@ -152,7 +151,7 @@ class Ledger:
         if now < self.next_end:
             return []
         lines = np.flatnonzero(self.seats.table[:, ENDS, 0] <= now)
-        self._ended = self._ended + self.seats.table[lines, f.COUNTED].sum(axis=(0, 1))
+        self._ended = self._ended + self.seats.table[lines, col.COUNTED].sum(axis=(0, 1))
         ended = [self.seats.each[i] for i in lines]
         for seat in ended:
             self.drop(seat)
@@ -196,19 +195,19 @@ class Ledger:
 
     def explained(self) -> Array:
         """What this replica can account for by itself while the books recover."""
-        counted: Array = self.seats.table[:, f.HELD : f.PARKED + 1].sum(axis=(0, 1))
-        return counted + self._credit.total
+        counted: Array = self.seats.table[:, col.HELD : col.PARKED + 1].sum(axis=(0, 1))
+        return counted + self._given_back.total
 
-    def plan(self, rules: Rules, census: Census, targets: Array, tolerance: float) -> bool:
+    def plan(self, rules: Rules, totals: Totals, allocations: Array, tolerance: float) -> bool:
         """Enters growth toward the targets for the next write, and says if there is any."""
         self._ended = 0.0
         table = self.seats.table
-        needs = self._needs(targets, tolerance)
+        needs = self._needs(allocations, tolerance)
         table[:, FRESH] = 0
         if not np.count_nonzero(needs):
             return False
-        table[:, f.GROWTH] = self._fit(rules, census, needs)
-        return bool(np.count_nonzero(table[:, f.GROWTH]))
+        table[:, col.GROWTH] = self._fit(rules, totals, needs)
+        return bool(np.count_nonzero(table[:, col.GROWTH]))
 
     def written(self, version: int, until: float, recovery: float | None) -> None:
         """The books took a write. Call `expire` first: the old row may have run out before it."""
@@ -216,47 +215,49 @@ class Ledger:
         self.row_until = max(self.row_until, until)
         self._recovery_is_new = recovery not in (None, self.recovery)
         if recovery != self.recovery:
-            self.recovery, self._credit = recovery, Credit(self._resources)
+            self.recovery, self._given_back = recovery, GivenBack(self._resources)
             for seat in self.seats.each:
                 seat.before_recovery = seat.grant
 
     def abandon(self) -> None:
         """A write failed, so the growth in it is not known to be booked."""
-        self.seats.table[:, f.GROWTH] = 0
+        self.seats.table[:, col.GROWTH] = 0
 
     def settle(
         self,
         rules: Rules,
-        census: Census,
-        targets: Array,
+        totals: Totals,
+        allocations: Array,
         tolerance: float,
         fence: int,
         stamp: float,
     ) -> list[Seat]:
         """Applies the booked growth that fits, and the cuts. Gives the seats with new grants."""
-        self.overhang.observe(rules, census, self._ended, whole=self.recovery is None)
+        self.unfinished_cuts.observe(rules, totals, self._ended, intact=self.recovery is None)
         table = self.seats.table
-        held, granted, booked = table[:, f.HELD], table[:, GRANTED], table[:, f.GROWTH]
+        held, granted, booked = table[:, col.HELD], table[:, GRANTED], table[:, col.GROWTH]
         before = granted.copy()
         if np.count_nonzero(booked):
-            needs = np.maximum(targets - held, 0.0)
-            growth = self._fit(rules, census, np.minimum(needs, booked))
+            needs = np.maximum(allocations - held, 0.0)
+            growth = self._fit(rules, totals, np.minimum(needs, booked))
             grown = growth > 0
-            np.copyto(held, np.where(growth == needs, targets, held + growth), where=grown)
+            np.copyto(held, np.where(growth == needs, allocations, held + growth), where=grown)
             np.copyto(granted, held, where=grown)
             booked[:] = 0
             if self.recovery is not None:
-                self._credit.spend(self.seats, growth)
-        if not self.is_exact(targets):
-            off = np.abs(granted - targets) > targets * max(tolerance, _EXACT)
+                self._given_back.spend(self.seats, growth)
+        if not self.is_exact(allocations):
+            off = np.abs(granted - allocations) > allocations * max(tolerance, _EXACT)
             # Up to its count a grant needs no booking, so this also calls off earlier cuts.
-            np.copyto(granted, np.minimum(targets, held), where=off & (table[:, f.MEMBERS] > 0))
+            np.copyto(
+                granted, np.minimum(allocations, held), where=off & (table[:, col.MEMBERS] > 0)
+            )
         moved = granted != before
         changed = [self.seats.each[i] for i in dict.fromkeys(moved.nonzero()[0].tolist())]
         if changed:
-            waiting = table[:, f.ASK] + table[:, f.SPARE] > granted
-            np.copyto(table[:, f.SINCE], np.where(waiting, stamp, math.inf), where=moved)
-        if rules.whole:
+            waiting = table[:, col.ASK] + table[:, col.SPARE] > granted
+            np.copyto(table[:, col.SINCE], np.where(waiting, stamp, math.inf), where=moved)
+        if rules.in_slots:
             self._next_token = max(self._next_token, fence * _TOKENS_PER_FENCE)
             for seat in changed:
                 if np.count_nonzero(granted[seat.index] > before[seat.index]):
@@ -264,76 +265,82 @@ class Ledger:
                     self._next_token += int(granted[seat.index].sum())
         if self._recovery_is_new:
             # Each member gets a grant to acknowledge, so that what it gives back can be used.
-            return [seat for seat in self.seats.each if seat.column == f.HELD]
+            return [seat for seat in self.seats.each if seat.column == col.HELD]
         return changed
 
-    def is_exact(self, targets: Array) -> bool:
+    def is_exact(self, allocations: Array) -> bool:
         """Whether every grant is at its target, as is usual."""
-        return not np.count_nonzero(self.seats.table[:, GRANTED] != targets)
+        return not np.count_nonzero(self.seats.table[:, GRANTED] != allocations)
 
-    def could_cut(self, targets: Array) -> bool:
+    def could_cut(self, allocations: Array) -> bool:
         """Whether any grant is above its target."""
         table = self.seats.table
-        return bool((table[:, GRANTED] * table[:, f.MEMBERS] > targets * (1 + 2 * _EXACT)).any())
+        return bool(
+            (table[:, GRANTED] * table[:, col.MEMBERS] > allocations * (1 + 2 * _EXACT)).any()
+        )
 
-    def could_grow(self, rules: Rules, census: Census, targets: Array, tolerance: float) -> bool:
+    def could_grow(
+        self, rules: Rules, totals: Totals, allocations: Array, tolerance: float
+    ) -> bool:
         """Whether another write would book any growth."""
-        needs = self._needs(targets, tolerance)
-        return bool(np.count_nonzero(needs) and np.count_nonzero(self._fit(rules, census, needs)))
+        needs = self._needs(allocations, tolerance)
+        return bool(np.count_nonzero(needs) and np.count_nonzero(self._fit(rules, totals, needs)))
 
     def _lease_end(self, seat: Seat, lease: float) -> float:
         return min(self.row_until, seat.heard_at + lease * CLOCK_SLACK)
 
-    def _needs(self, targets: Array, tolerance: float) -> Array:
+    def _needs(self, allocations: Array, tolerance: float) -> Array:
         table = self.seats.table
-        needs: Array = targets - table[:, f.HELD]
-        slack = np.where(table[:, FRESH], 0.0, targets * max(tolerance, _EXACT))
+        needs: Array = allocations - table[:, col.HELD]
+        slack = np.where(table[:, FRESH], 0.0, allocations * max(tolerance, _EXACT))
         return np.where(needs > slack, needs, 0.0)
 
-    def _fit(self, rules: Rules, census: Census, needs: Array) -> Array:
+    def _fit(self, rules: Rules, totals: Totals, needs: Array) -> Array:
         """As much of the needs as there is room for, longest wait first."""
-        limited = rules.standings(census.tenants).limited
+        limited = rules.for_tenants(totals.tenants).any_max
         if not rules.hard and not limited:
             return needs
         table, tenant = self.seats.table, self.seats.tenant
-        counts = table[:, f.COUNTED].sum(axis=1)
-        room = self._room(rules, census, counts)
+        counts = table[:, col.COUNTED].sum(axis=1)
+        room = self._room(rules, totals, counts)
         if not np.count_nonzero(room):
             return np.zeros(needs.shape)
-        rooms = self._tenants_rooms(rules, census, counts) if limited else None
+        rooms = self._tenants_rooms(rules, totals, counts) if limited else None
         if rooms is None and not np.count_nonzero(needs.sum(axis=0) > room):
             return needs
         growth = np.zeros(needs.shape)
         for resource, free in enumerate(room.tolist()):
             queue = needs[:, resource].nonzero()[0]
-            queue = queue[table[queue, f.SINCE, resource].argsort(kind="stable")]
+            queue = queue[table[queue, col.SINCE, resource].argsort(kind="stable")]
             wanted = needs[queue, resource]
             if rooms is not None:
                 owners, left = tenant[queue], rooms[:, resource]
                 for own in (np.bincount(owners, wanted, left.size) > left).nonzero()[0].tolist():
                     wanted[owners == own] = in_turn(wanted[owners == own], left[own])
             growth[queue, resource] = in_turn(wanted, free)
-        return np.floor(growth) if rules.whole else growth
+        return np.floor(growth) if rules.in_slots else growth
 
-    def _room(self, rules: Rules, census: Census, counts: Array) -> Array:
+    def _room(self, rules: Rules, totals: Totals, counts: Array) -> Array:
         if not rules.hard:
             return np.full(counts.shape[1], math.inf)
-        taken = census.booked_elsewhere.sum(axis=0) + counts.sum(axis=0) + self._ended
+        taken = totals.booked_elsewhere.sum(axis=0) + counts.sum(axis=0) + self._ended
         room: Array = rules.capacity - taken
         if self.recovery is not None:
-            room = np.minimum(room, self._credit.total - self.overhang.above(rules.capacity))
+            room = np.minimum(
+                room, self._given_back.total - self.unfinished_cuts.above(rules.capacity)
+            )
         room[room <= rules.capacity * _DUST] = 0
         return room
 
-    def _tenants_rooms(self, rules: Rules, census: Census, counts: Array) -> Array:
+    def _tenants_rooms(self, rules: Rules, totals: Totals, counts: Array) -> Array:
         """This replica's tenants × resources: what is left of each max."""
-        most = rules.standings(census.tenants).most[census.places]
-        taken = census.booked_elsewhere[census.places] + self._ended
+        most = rules.for_tenants(totals.tenants).maximums[totals.places]
+        taken = totals.booked_elsewhere[totals.places] + self._ended
         np.add.at(taken, self.seats.tenant, counts)
         rooms: Array = most - taken
         if self.recovery is not None:
             own = [
-                self._credit.of(name) - self.overhang.above(limit, name)
+                self._given_back.of(name) - self.unfinished_cuts.above(limit, name)
                 for name, limit in zip(self.seats.tenants, most, strict=True)
             ]
             np.minimum(rooms, own, out=rooms, where=most < math.inf)

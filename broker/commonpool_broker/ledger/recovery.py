@@ -6,16 +6,47 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonpool._base.arrays import Array
-from commonpool_broker.model import columns as f
+from commonpool_broker.ledger.seats import Seats
+from commonpool_broker.model import columns as col
 from commonpool_broker.policy.rules import Rules
-from commonpool_broker.policy.totals import Census, granted
+from commonpool_broker.policy.totals import Totals, granted
 
 # By the name of a tenant, and under None for the pool.
 _Amounts = dict[str | None, Array]
 _ROUNDING = 1 - 1e-9
 
 
-class Overhang:
+class GivenBack:
+    """Amounts that this replica's members gave back during one recovery.
+
+    A tenant may hold its whole max in a row that was lost, so the amounts are kept by tenant too.
+    """
+
+    def __init__(self, resources: int) -> None:
+        self._nothing: Array = np.zeros(resources)
+        self._by_tenant: dict[str, Array] = {}
+        self.total = self._nothing
+
+    def add(self, tenant: str, amounts: Array) -> None:
+        """A member gave this back."""
+        self._by_tenant[tenant] = self.of(tenant) + amounts
+        self.total = self.total + amounts
+
+    def of(self, tenant: str) -> Array:
+        """What a tenant gave back itself, and has not taken again."""
+        return self._by_tenant.get(tenant, self._nothing)
+
+    def spend(self, seats: Seats, growth: Array) -> None:
+        """Takes off growth, given as seats × resources."""
+        self.total = np.maximum(self.total - growth.sum(axis=0), 0.0)
+        by_tenant = np.zeros((len(seats.tenants), self._nothing.size))
+        np.add.at(by_tenant, seats.tenant, growth)
+        for tenant, amounts in zip(seats.tenants, by_tenant, strict=True):
+            if tenant in self._by_tenant:
+                self._by_tenant[tenant] = np.maximum(self._by_tenant[tenant] - amounts, 0.0)
+
+
+class UnfinishedCuts:
     """Only whole books show that a cut is complete, so a recovery goes by the last that were.
 
     Until it has read any, a replica cannot know what the limits used to be.
@@ -25,19 +56,19 @@ class Overhang:
         self._most: _Amounts = {}
         self._met: Rules | None = None
 
-    def observe(self, rules: Rules, census: Census, ended: Array | float, *, whole: bool) -> None:
+    def observe(self, rules: Rules, totals: Totals, ended: Array | float, *, intact: bool) -> None:
         """Notes the books after a write. `ended` is what expired while that was on its way."""
-        if not whole:
+        if not intact:
             if not rules.hard:
                 self._most.pop(None, None)
             return
         # Grants above limits that were met mean a rise and a cut that this replica slept through.
-        if rules is self._met and not np.count_nonzero(_over(rules, census)):
+        if rules is self._met and not np.count_nonzero(_over(rules, totals)):
             return
         limits = _limits(rules)
-        booked = census.booked_elsewhere + census.cells[census.own, :, f.COUNTED].sum(axis=1)
-        at_most = _by_name(census, booked, ended)
-        at_least = _by_name(census, granted(census), 0.0)
+        booked = totals.booked_elsewhere + totals.by_replica[totals.own, :, col.COUNTED].sum(axis=1)
+        at_most = _by_name(totals, booked, ended)
+        at_least = _by_name(totals, granted(totals), 0.0)
         self._most = {
             name: np.maximum(
                 np.maximum(limit, at_least.get(name, 0.0)),
@@ -54,26 +85,26 @@ class Overhang:
         excess: Array = np.subtract(most, limit, out=np.zeros(limit.size), where=most > limit)
         return excess
 
-    def to_cut(self, rules: Rules, census: Census) -> NDArray[np.bool]:
+    def to_cut(self, rules: Rules, totals: Totals) -> NDArray[np.bool]:
         """By resource: whether the rows that are there show grants above a lowered limit."""
-        return _over(rules, census) & (rules is not self._met)
+        return _over(rules, totals) & (rules is not self._met)
 
 
-def _over(rules: Rules, census: Census) -> NDArray[np.bool]:
-    held, standings = granted(census) * _ROUNDING, rules.standings(census.tenants)
+def _over(rules: Rules, totals: Totals) -> NDArray[np.bool]:
+    held, tenant_rules = granted(totals) * _ROUNDING, rules.for_tenants(totals.tenants)
     over: NDArray[np.bool] = held.sum(axis=0) > (rules.capacity if rules.hard else math.inf)
-    if standings.limited:
-        over |= (held > standings.most).any(axis=0)
+    if tenant_rules.any_max:
+        over |= (held > tenant_rules.maximums).any(axis=0)
     return over
 
 
-def _by_name(census: Census, amounts: Array, more: Array | float) -> _Amounts:
-    by_tenant: _Amounts = dict(zip(census.tenants, amounts + more, strict=True))
+def _by_name(totals: Totals, amounts: Array, more: Array | float) -> _Amounts:
+    by_tenant: _Amounts = dict(zip(totals.tenants, amounts + more, strict=True))
     return by_tenant | {None: amounts.sum(axis=0) + more}
 
 
 def _limits(rules: Rules) -> _Amounts:
     capped = tuple(name for name, tenant in rules.spec.tenants.items() if tenant.max)
     pool = rules.capacity if rules.hard else np.full(rules.capacity.size, math.inf)
-    limits: _Amounts = dict(zip(capped, rules.standings(capped).most, strict=True))
+    limits: _Amounts = dict(zip(capped, rules.for_tenants(capped).maximums, strict=True))
     return limits | {None: pool}

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonpool._base.arrays import Array
-from commonpool_broker.model import columns as f
+from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Release
 
 # Fields that only the replica needs, after those of a row.
-GRANTED = f.ROW_FIELDS  # the amounts of the latest grant, less what the member has given up
-ENDS = f.ROW_FIELDS + 1  # when the lease ends, on this replica's clock
-FRESH = f.ROW_FIELDS + 2  # 1 if the claim has changed since growth was last planned
-_FIELDS = f.ROW_FIELDS + 3
+GRANTED = col.ROW_COLUMNS  # the amounts of the latest grant, less what the member has given up
+ENDS = col.ROW_COLUMNS + 1  # when the lease ends, on this replica's clock
+FRESH = col.ROW_COLUMNS + 2  # 1 if the claim has changed since growth was last planned
+_COLUMNS = col.ROW_COLUMNS + 3
 _SMALLEST = 4
 
 
@@ -29,7 +29,7 @@ class Seat:
     #: Its line in the table, or -1 once it is gone.
     index: int
     #: Which of HELD, PARKED and ARRIVING its count stands in.
-    column: int = f.ARRIVING
+    column: int = col.ARRIVING
     #: The row version under which its lease was last extended; 0 before the first grant.
     version: int = 0
     #: The latest report's sequence, and when it arrived.
@@ -46,7 +46,7 @@ class Seat:
 
 
 class Seats:
-    """A dense table of seats × fields × resources."""
+    """A dense table of seats × columns × resources."""
 
     def __init__(self, resources: int) -> None:
         self.each: list[Seat] = []
@@ -54,7 +54,7 @@ class Seats:
         #: Sorted, and only those that have a seat.
         self.tenants: tuple[str, ...] = ()
         self._sizes: Counter[str] = Counter()
-        self._store: Array = np.zeros((_SMALLEST, _FIELDS, resources))
+        self._store: Array = np.zeros((_SMALLEST, _COLUMNS, resources))
         self._places: NDArray[np.intp] = np.zeros(_SMALLEST, dtype=np.intp)
         self._resize()
 
@@ -70,8 +70,8 @@ class Seats:
         self._resize()
         self.tenant[-1] = place
         self.table[-1] = 0
-        self.table[-1, f.SEATS] = 1
-        self.table[-1, f.SINCE] = math.inf
+        self.table[-1, col.SEATS] = 1
+        self.table[-1, col.SINCE] = math.inf
         return seat
 
     def remove(self, seat: Seat) -> None:
@@ -93,13 +93,13 @@ class Seats:
             self.tenants = self.tenants[:place] + self.tenants[place + 1 :]
 
     def sums(self) -> Array:
-        """Tenants × row fields × resources, added up afresh so that no error can build up."""
-        rows = self.table[:, : f.ROW_FIELDS]
+        """Tenants × row columns × resources, added up afresh so that no error can build up."""
+        rows = self.table[:, : col.ROW_COLUMNS]
         if len(self.each) == 1:
             return rows.copy()
         if len(self.tenants) == 1:
             sums: Array = rows.sum(axis=0, keepdims=True)
-            sums[0, f.SINCE] = rows[:, f.SINCE].min(axis=0)
+            sums[0, col.SINCE] = rows[:, col.SINCE].min(axis=0)
             return sums
         if not self.each:
             return rows.copy()
@@ -107,7 +107,7 @@ class Seats:
         starts = np.searchsorted(self.tenant[order], np.arange(len(self.tenants)))
         rows = rows[order]
         sums = np.add.reduceat(rows, starts)
-        sums[:, f.SINCE] = np.minimum.reduceat(rows[:, f.SINCE], starts)
+        sums[:, col.SINCE] = np.minimum.reduceat(rows[:, col.SINCE], starts)
         return sums
 
     def _resize(self) -> None:

@@ -20,4 +20,4 @@ GROWTH = 16
 BOOKED = slice(HELD, GROWTH + 1)
 # When, by the books' clock, the wait for more began; infinity for none. Combined by minimum.
 SINCE = 17
-ROW_FIELDS = 18
+ROW_COLUMNS = 18

@@ -23,8 +23,8 @@ class Row(NamedTuple):
     shape: str
     resources: tuple[str, ...]
     tenants: tuple[str, ...]
-    #: Tenants × fields × resources.
-    totals: Array
+    #: Tenants × columns × resources.
+    sums: Array
 
 
 class Release(NamedTuple):

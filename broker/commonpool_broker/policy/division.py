@@ -26,8 +26,8 @@ def by_weight(amount: float, weights: Array, least: Array, most: Array) -> Array
     order = corners.argsort()
     corners = corners[order]
     slopes = np.concatenate([weights, -weights])[order].cumsum().clip(0)
-    totals = floor + np.concatenate([[0.0], (slopes[:-1] * np.diff(corners)).cumsum()])
-    parts: Array = np.clip(np.interp(amount, totals, corners) * weights, least, most)
+    sums = floor + np.concatenate([[0.0], (slopes[:-1] * np.diff(corners)).cumsum()])
+    parts: Array = np.clip(np.interp(amount, sums, corners) * weights, least, most)
     # Rounding comes off those between their bounds, so that a want that is met is met exactly.
     between = parts * ((least < parts) & (parts < most))
     if (excess := parts.sum() - amount) > 0:

@@ -7,15 +7,15 @@ import numpy as np
 
 from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.model import columns as f
+from commonpool_broker.model import columns as col
 from commonpool_broker.model.control import Control
 from commonpool_broker.model.records import Round
-from commonpool_broker.policy.controllers.base import Totals
+from commonpool_broker.policy.controllers.base import ClaimSums
 from commonpool_broker.policy.division import by_weight
 from commonpool_broker.policy.rules import Rules
-from commonpool_broker.policy.totals import Census
+from commonpool_broker.policy.totals import Totals
 
-_POLICY = slice(f.ASK, f.CAPPED_MOMENT + 1)
+_POLICY = slice(col.ASK, col.CAPPED_MOMENT + 1)
 
 
 class Rounds:
@@ -42,40 +42,42 @@ class Rounds:
         """When the next round may begin. A round from the future means that the clock went back."""
         return now if self.current.began > now + period else self.current.began + period
 
-    def has_news(self, rules: Rules, census: Census) -> bool:
+    def has_news(self, rules: Rules, totals: Totals) -> bool:
         """Whether a resting pool has changed since this replica last ran the controllers."""
         if self._answered is None:
             return True
-        old_rules, tenants, totals = self._answered
-        same = old_rules is rules and tenants == census.tenants
-        return not (same and np.array_equal(totals, census.totals[:, _POLICY]))
+        old_rules, tenants, sums = self._answered
+        same = old_rules is rules and tenants == totals.tenants
+        return not (same and np.array_equal(sums, totals.by_tenant[:, _POLICY]))
 
     def forget(self) -> None:
         """The round last proposed did not reach the books."""
         self._answered = None
 
-    def propose(self, rules: Rules, census: Census, now: float) -> Round:
+    def propose(self, rules: Rules, totals: Totals, now: float) -> Round:
         """Runs the controllers on the totals."""
-        totals = census.totals[:, _POLICY]
-        self._answered = (rules, census.tenants, totals)
-        standings = rules.standings(census.tenants)
-        wants = np.minimum(totals[:, f.WANT], standings.most)
+        sums = totals.by_tenant[:, _POLICY]
+        self._answered = (rules, totals.tenants, sums)
+        tenant_rules = rules.for_tenants(totals.tenants)
+        wants = np.minimum(sums[:, col.WANT], tenant_rules.maximums)
         shares = [
-            by_weight(aim, standings.weights, standings.least[:, index], wants[:, index]).tolist()
-            for index, aim in enumerate(rules.aim.tolist())
+            by_weight(
+                amount, tenant_rules.weights, tenant_rules.minimums[:, index], wants[:, index]
+            ).tolist()
+            for index, amount in enumerate(rules.target_amounts.tolist())
         ]
         controls = {
             tenant: [
-                controller.step(control, Totals(*sums), share[place])
+                controller.step(control, ClaimSums(*sums), share[place])
                 for controller, control, sums, share in zip(
                     rules.controllers,
                     self.controls(rules, tenant),
-                    totals[place].T.tolist(),
+                    sums[place].T.tolist(),
                     shares,
                     strict=True,
                 )
             ]
-            for place, tenant in enumerate(census.tenants)
+            for place, tenant in enumerate(totals.tenants)
         }
         return Round(*self._next(rules.spec.round, now), controls)
 

@@ -12,14 +12,14 @@ from commonpool_broker.policy.controllers import CONTROLLERS
 _UNLISTED = TenantSpec()
 
 
-class Standings(NamedTuple):
+class TenantRules(NamedTuple):
     """Tenants' weights, and their minimums and maximums as tenants × resources."""
 
     weights: Array
-    least: Array
-    most: Array
+    minimums: Array
+    maximums: Array
     #: Whether any tenant has a maximum.
-    limited: bool
+    any_max: bool
 
 
 class Rules:
@@ -30,26 +30,28 @@ class Rules:
         self.spec = spec
         self.names = spec.names
         self.hard = spec.enforce == "hard"
-        self.whole = kind.whole
+        self.in_slots = kind.in_slots
         self.controllers = [kind(spec, resource) for resource in spec.resources]
         self.capacity: Array = np.array([float(resource.capacity) for resource in spec.resources])
         #: What the policy steers toward.
-        self.aim: Array = self.capacity * [resource.target for resource in spec.resources]
-        self._standings: dict[tuple[str, ...], Standings] = {}
+        self.target_amounts: Array = self.capacity * [
+            resource.target for resource in spec.resources
+        ]
+        self._tenant_rules: dict[tuple[str, ...], TenantRules] = {}
 
-    def standings(self, tenants: tuple[str, ...]) -> Standings:
+    def for_tenants(self, tenants: tuple[str, ...]) -> TenantRules:
         """The standings of these tenants, in their order."""
-        if tenants not in self._standings:
-            if len(self._standings) > 2:
-                self._standings.clear()
+        if tenants not in self._tenant_rules:
+            if len(self._tenant_rules) > 2:
+                self._tenant_rules.clear()
             each = [self.spec.tenants.get(name, _UNLISTED) for name in tenants]
             shape = (len(tenants), len(self.names))
             least = [[tenant.min.get(name, 0.0) for name in self.names] for tenant in each]
             most = [[tenant.max.get(name, math.inf) for name in self.names] for tenant in each]
-            self._standings[tenants] = Standings(
+            self._tenant_rules[tenants] = TenantRules(
                 np.array([tenant.weight for tenant in each], dtype=np.float64),
                 np.array(least, dtype=np.float64).reshape(shape),
                 np.array(most, dtype=np.float64).reshape(shape),
                 any(tenant.max for tenant in each),
             )
-        return self._standings[tenants]
+        return self._tenant_rules[tenants]

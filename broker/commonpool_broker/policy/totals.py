@@ -8,29 +8,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonpool._base.arrays import Array
-from commonpool_broker.model import columns as f
+from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Entry, Release, Reply
 
 
-class Other(NamedTuple):
+class OtherRow(NamedTuple):
     """Another replica's row, laid out for this replica's resources."""
 
     replica: int
     tenants: tuple[str, ...]
     #: The best estimate of its sums, for fairness and for metrics.
-    totals: Array
+    sums: Array
     #: Tenants × resources: the most that its members can hold. Safety rests on this alone.
     booked: Array
 
 
-class Census(NamedTuple):
+class Totals(NamedTuple):
     """Replicas and tenants are sorted, so that every replica breaks ties alike."""
 
     tenants: tuple[str, ...]
-    #: Replicas × tenants × fields × resources.
-    cells: Array
-    #: Tenants × fields × resources.
-    totals: Array
+    #: Replicas × tenants × columns × resources.
+    by_replica: Array
+    #: Tenants × columns × resources.
+    by_tenant: Array
     #: This replica's place among the replicas, and its tenants' places among the tenants.
     own: int
     places: NDArray[np.intp]
@@ -38,12 +38,12 @@ class Census(NamedTuple):
     booked_elsewhere: Array
 
 
-def granted(census: Census) -> Array:
+def granted(totals: Totals) -> Array:
     """Tenants × resources: what members may be holding, with a moving member counted once."""
-    return census.totals[:, f.HELD] + census.totals[:, f.PARKED]
+    return totals.by_tenant[:, col.HELD] + totals.by_tenant[:, col.PARKED]
 
 
-def read_others(reply: Reply, shape: str, resources: tuple[str, ...]) -> list[Other]:
+def read_others(reply: Reply, shape: str, resources: tuple[str, ...]) -> list[OtherRow]:
     """The other rows, less the members that are known to have moved out of them."""
     releases: dict[int, dict[int, Release]] = {}
     for parcel in reply.parcels.values():
@@ -60,64 +60,66 @@ def is_fresh(entry: Entry) -> bool:
     return entry.age < entry.left
 
 
-def take_census(
-    replica: int, tenants: tuple[str, ...], totals: Array, others: Sequence[Other]
-) -> Census:
+def add_up(
+    replica: int, tenants: tuple[str, ...], sums: Array, others: Sequence[OtherRow]
+) -> Totals:
     """Puts this replica's sums and the others' together."""
     if not others:
-        nothing = np.zeros((len(tenants), totals.shape[2]))
-        return Census(tenants, totals[None], totals, 0, np.arange(len(tenants)), nothing)
+        nothing = np.zeros((len(tenants), sums.shape[2]))
+        return Totals(tenants, sums[None], sums, 0, np.arange(len(tenants)), nothing)
     names = tuple(sorted(set(tenants).union(*[other.tenants for other in others])))
     place = {name: index for index, name in enumerate(names)}
     replicas = sorted([replica, *[other.replica for other in others]])
-    cells = np.zeros((len(replicas), len(names), *totals.shape[1:]))
-    cells[:, :, f.SINCE] = math.inf
-    booked = np.zeros((len(names), totals.shape[2]))
+    cells = np.zeros((len(replicas), len(names), *sums.shape[1:]))
+    cells[:, :, col.SINCE] = math.inf
+    booked = np.zeros((len(names), sums.shape[2]))
     for other in others:
         # A slice is several times quicker than a list, and replicas mostly have the same tenants.
         theirs = slice(None) if other.tenants == names else [place[n] for n in other.tenants]
-        cells[replicas.index(other.replica), theirs] = other.totals
+        cells[replicas.index(other.replica), theirs] = other.sums
         booked[theirs] += other.booked
     own, places = replicas.index(replica), np.array([place[n] for n in tenants], dtype=np.intp)
-    cells[own, places] = totals
+    cells[own, places] = sums
     combined = cells.sum(axis=0)
-    cells[:, :, f.SINCE].min(axis=0, out=combined[:, f.SINCE])
-    return Census(names, cells, combined, own, places, booked)
+    cells[:, :, col.SINCE].min(axis=0, out=combined[:, col.SINCE])
+    return Totals(names, cells, combined, own, places, booked)
 
 
-def are_same(before: Sequence[Other], after: Sequence[Other]) -> bool:
+def are_same(before: Sequence[OtherRow], after: Sequence[OtherRow]) -> bool:
     """Whether two readings of the other rows would give the same census."""
     return len(before) == len(after) and all(
         (old.replica, old.tenants) == (new.replica, new.tenants)
-        and old.totals.tobytes() == new.totals.tobytes()
+        and old.sums.tobytes() == new.sums.tobytes()
         and old.booked.tobytes() == new.booked.tobytes()
         for old, new in zip(before, after, strict=True)
     )
 
 
-def _read(entry: Entry, releases: list[Release], shape: str, resources: tuple[str, ...]) -> Other:
+def _read(
+    entry: Entry, releases: list[Release], shape: str, resources: tuple[str, ...]
+) -> OtherRow:
     row = entry.row
-    totals = np.zeros((len(row.tenants), f.ROW_FIELDS, len(resources)))
+    sums = np.zeros((len(row.tenants), col.ROW_COLUMNS, len(resources)))
     for index, name in enumerate(resources):
         if name in row.resources:
-            totals[:, :, index] = row.totals[:, :, row.resources.index(name)]
-    booked = totals[:, f.BOOKED].sum(axis=1)
+            sums[:, :, index] = row.sums[:, :, row.resources.index(name)]
+    booked = sums[:, col.BOOKED].sum(axis=1)
     if row.shape != shape or not is_fresh(entry):
         # Nobody there answers our signal, and what they hold cannot be cut.
-        parked = totals[:, f.HELD] + totals[:, f.PARKED] + totals[:, f.GROWTH]
-        totals[:, f.CLAIM] = totals[:, f.HELD] = totals[:, f.GROWTH] = 0
-        totals[:, f.PARKED] = parked
-        totals[:, f.SINCE] = math.inf
+        parked = sums[:, col.HELD] + sums[:, col.PARKED] + sums[:, col.GROWTH]
+        sums[:, col.CLAIM] = sums[:, col.HELD] = sums[:, col.GROWTH] = 0
+        sums[:, col.PARKED] = parked
+        sums[:, col.SINCE] = math.inf
     if releases:
         seats, moved, certain, emptied = _count(entry, releases, resources)
         booked = np.maximum(booked - certain, 0.0)
-        booked[emptied] = totals[emptied, f.BOOKED] = 0
-        totals[:, f.CLAIM] *= np.maximum(1 - seats / np.maximum(totals[:, f.SEATS], 1), 0)[:, None]
-        for field in (f.PARKED, f.HELD, f.ARRIVING):
-            taken = np.minimum(totals[:, field], moved)
-            totals[:, field] -= taken
+        booked[emptied] = sums[emptied, col.BOOKED] = 0
+        sums[:, col.CLAIM] *= np.maximum(1 - seats / np.maximum(sums[:, col.SEATS], 1), 0)[:, None]
+        for field in (col.PARKED, col.HELD, col.ARRIVING):
+            taken = np.minimum(sums[:, field], moved)
+            sums[:, field] -= taken
             moved -= taken
-    return Other(row.replica, row.tenants, totals, booked)
+    return OtherRow(row.replica, row.tenants, sums, booked)
 
 
 def _count(
@@ -141,5 +143,5 @@ def _count(
     np.add.at(seats, tenant, 1.0)
     np.add.at(moved, tenant, holds)
     np.add.at(certain, tenant[in_row], holds[in_row])
-    emptied = np.bincount(tenant[in_row], minlength=len(row.tenants)) >= row.totals[:, f.SEATS, 0]
+    emptied = np.bincount(tenant[in_row], minlength=len(row.tenants)) >= row.sums[:, col.SEATS, 0]
     return seats, moved, certain, emptied

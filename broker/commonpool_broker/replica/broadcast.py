@@ -13,7 +13,7 @@ _SIGNALS_AHEAD = 8
 
 
 @dataclass(eq=False, slots=True)
-class Guest:
+class ConnectedMember:
     """A seat whose member is connected."""
 
     seat: Seat
@@ -33,43 +33,43 @@ class _Tenant:
     parameters: list[dict[str, float]]
     terms: wire.Terms
     signal: wire.Signal
-    guests: dict[Guest, None] = field(default_factory=dict)
+    members: dict[ConnectedMember, None] = field(default_factory=dict)
 
 
-class Audience:
+class Broadcast:
     """Sends terms only when they change, and signals only while a tenant is not at rest."""
 
     def __init__(self) -> None:
         self._tenants: dict[str, _Tenant] = {}
 
-    def welcome(self, guest: Guest, rules: Rules, rounds: Rounds) -> None:
+    def welcome(self, member: ConnectedMember, rules: Rules, rounds: Rounds) -> None:
         """Sends a newcomer the terms and the signal in force."""
-        name = guest.seat.tenant
+        name = member.seat.tenant
         if name not in self._tenants:
             parameters = rounds.parameters(rules, name)
             terms, signal = terms_of(rules, parameters), rounds.signal(rules, name)
             self._tenants[name] = _Tenant(rules, parameters, terms, signal)
         tenant = self._tenants[name]
-        tenant.guests[guest] = None
-        update = guest.outbox()
+        tenant.members[member] = None
+        update = member.outbox()
         update.terms.CopyFrom(tenant.terms)
         update.signal.CopyFrom(tenant.signal)
 
-    def catch_up(self, guest: Guest, answered: int) -> None:
+    def catch_up(self, member: ConnectedMember, answered: int) -> None:
         """Takes the round that a report answers, and sends the signal if it was held back."""
-        unanswered = guest.unanswered
+        unanswered = member.unanswered
         while unanswered and unanswered[0] <= answered:
             del unanswered[0]
-        signal = self._tenants[guest.seat.tenant].signal
+        signal = self._tenants[member.seat.tenant].signal
         if signal.round > (unanswered[-1] if unanswered else answered):
-            _signal(guest, signal)
+            _signal(member, signal)
 
-    def remove(self, guest: Guest) -> None:
+    def remove(self, member: ConnectedMember) -> None:
         """Stops telling a member anything."""
-        if tenant := self._tenants.get(guest.seat.tenant):
-            tenant.guests.pop(guest, None)
-            if not tenant.guests:
-                del self._tenants[guest.seat.tenant]
+        if tenant := self._tenants.get(member.seat.tenant):
+            tenant.members.pop(member, None)
+            if not tenant.members:
+                del self._tenants[member.seat.tenant]
 
     def broadcast(self, rules: Rules, rounds: Rounds) -> None:
         """Tells each tenant what is new in the rules or the round."""
@@ -78,25 +78,25 @@ class Audience:
             if rules is not tenant.rules or parameters != tenant.parameters:
                 tenant.rules, tenant.parameters = rules, parameters
                 tenant.terms = terms_of(rules, parameters)
-                for guest in tenant.guests:
-                    guest.outbox().terms.CopyFrom(tenant.terms)
+                for member in tenant.members:
+                    member.outbox().terms.CopyFrom(tenant.terms)
             signal = rounds.signal(rules, name)
             busy = any(control.busy for control in rounds.controls(rules, name))
             if signal.round > tenant.signal.round and (
                 busy or signal.levels != tenant.signal.levels
             ):
                 tenant.signal = signal
-                for guest in tenant.guests:
-                    if guest.confirmed:
-                        _signal(guest, signal)
+                for member in tenant.members:
+                    if member.confirmed:
+                        _signal(member, signal)
 
 
-def _signal(guest: Guest, signal: wire.Signal) -> None:
-    if len(guest.unanswered) < _SIGNALS_AHEAD:
-        update = guest.outbox()
-        if guest.unanswered and update.HasField("signal"):
-            guest.unanswered.pop()
-        guest.unanswered.append(signal.round)
+def _signal(member: ConnectedMember, signal: wire.Signal) -> None:
+    if len(member.unanswered) < _SIGNALS_AHEAD:
+        update = member.outbox()
+        if member.unanswered and update.HasField("signal"):
+            member.unanswered.pop()
+        member.unanswered.append(signal.round)
         update.signal.CopyFrom(signal)
 
 

@@ -19,20 +19,20 @@ class ContractError(Exception):
     """A note broke the wire contract. The message says how, for the member's author."""
 
 
-def read_holds(holds: Sequence[float], resources: int, whole: bool) -> list[float]:
+def read_holds(holds: Sequence[float], resources: int, in_slots: bool) -> list[float]:
     """What a member says it holds in a report."""
     if len(holds) != resources:
         raise ContractError(f"holds has {len(holds)} entries for {resources} resources")
     if not all(0 <= amount < math.inf for amount in holds):
         raise ContractError("holds has an amount that is negative, NaN or infinite")
-    return [float(math.ceil(amount)) for amount in holds] if whole else list(holds)
+    return [float(math.ceil(amount)) for amount in holds] if in_slots else list(holds)
 
 
-def read_brought(holds: Mapping[str, float], names: Sequence[str], whole: bool) -> list[float]:
+def read_brought(holds: Mapping[str, float], names: Sequence[str], in_slots: bool) -> list[float]:
     """What a member brings to a new seat. That needs no booking, so it is never rounded up."""
-    amounts = read_holds([holds.get(name, 0.0) for name in names], len(names), whole=False)
+    amounts = read_holds([holds.get(name, 0.0) for name in names], len(names), in_slots=False)
     amounts = [min(amount, limits.AMOUNT) for amount in amounts]
-    return [amount // 1 for amount in amounts] if whole else amounts
+    return [amount // 1 for amount in amounts] if in_slots else amounts
 
 
 def read_claims(
@@ -40,7 +40,7 @@ def read_claims(
     agents: int,
     ceilings: Sequence[float],
     controls: Sequence[Control],
-    whole: bool,
+    in_slots: bool,
 ) -> list[list[float]]:
     """Resources × the claim's fields. A ceiling is the highest capacity that members were told."""
     if len(claims) != len(ceilings):
@@ -48,23 +48,23 @@ def read_claims(
     if agents > limits.AGENTS_PER_MEMBER:
         raise ContractError(f"a member may have at most {limits.AGENTS_PER_MEMBER:,} agents")
     return [
-        _read(claim, agents, 1.0 if whole else 2 * ceiling, control.level, whole)
+        _read(claim, agents, 1.0 if in_slots else 2 * ceiling, control.level, in_slots)
         for claim, ceiling, control in zip(claims, ceilings, controls, strict=True)
     ]
 
 
-def _read(claim: wire.Claim, agents: int, most: float, level: float, whole: bool) -> list[float]:
+def _read(claim: wire.Claim, agents: int, most: float, level: float, in_slots: bool) -> list[float]:
     # Every comparison is false for NaN, and every bound is finite.
     ask, want, spare, moving = claim.ask, claim.want, claim.spare, claim.moving
     if not 0 <= want <= agents * most * _ROUNDING:
         raise ContractError(f"want is {want:g}; it must be from 0 to {agents * most:g}")
     if not 0 <= ask <= want * _ROUNDING:
         raise ContractError(f"ask is {ask:g}; it must be from 0 to the want, {want:g}")
-    if not 0 <= spare <= (want - ask if whole else most * _ROUNDING):
+    if not 0 <= spare <= (want - ask if in_slots else most * _ROUNDING):
         raise ContractError(f"spare is {spare:g}, which is out of range")
     if not 0 <= moving <= agents:
         raise ContractError(f"moving is {moving:g}; it must be from 0 to the number of agents")
-    if whole and not (ask.is_integer() and want.is_integer() and spare.is_integer()):
+    if in_slots and not (ask.is_integer() and want.is_integer() and spare.is_integer()):
         raise ContractError("ask, want and spare must be whole numbers in a binary pool")
     free, free_slope, pivot = claim.free, claim.free_slope, claim.free_pivot
     capped, capped_slope, capped_pivot = claim.capped, claim.capped_slope, claim.capped_pivot

@@ -5,25 +5,25 @@ from collections import deque
 import numpy as np
 
 from commonpool._base.arrays import Array
-from commonpool_broker.model import columns as f
+from commonpool_broker.model import columns as col
 from commonpool_broker.policy.rules import Rules
-from commonpool_broker.policy.totals import Census, granted
+from commonpool_broker.policy.totals import Totals, granted
 
 # Longer than any usual scrape interval, so that every overshoot is seen by some scrape.
 _PEAK_SECONDS, _PEAK_BUCKETS = 120.0, 12
 _ROUNDING = 1e-9
 
 
-def overshoot(rules: Rules, census: Census) -> Array:
+def overshoot(rules: Rules, totals: Totals) -> Array:
     """Grants above capacity as a fraction of it. Anything held of a capacity of 0 counts as 1."""
-    total = granted(census).sum(axis=0)
+    total = granted(totals).sum(axis=0)
     ratio: Array = (total - rules.capacity) / np.where(
         rules.capacity > 0, rules.capacity, total + 1e-300
     )
     return np.where(ratio > _ROUNDING, ratio, 0.0)
 
 
-class Tally:
+class Counters:
     """A round is counted only by the replica that committed it, so these add up across replicas."""
 
     def __init__(self, resources: int) -> None:
@@ -34,25 +34,25 @@ class Tally:
         #: How late the latest round began, in seconds, or 0 if another replica committed it.
         self.round_lag = 0.0
         #: The books after the latest write. Between writes a moving member can count twice.
-        self.census: Census | None = None
+        self.totals: Totals | None = None
         self._rules: Rules | None = None
         self._overshot = np.zeros(resources, dtype=bool)
         self._peaks: deque[tuple[float, Array]] = deque(maxlen=_PEAK_BUCKETS + 1)
 
-    def observe(self, rules: Rules, census: Census, now: float) -> None:
+    def observe(self, rules: Rules, totals: Totals, now: float) -> None:
         """Notes the books as they stand after a write."""
         # Members can obey a lower capacity before the write that follows it is answered.
-        if self.census is not None and rules is not self._rules:
-            self._note(rules, self.census, now)
-        self.census, self._rules = census, rules
-        self._note(rules, census, now)
+        if self.totals is not None and rules is not self._rules:
+            self._note(rules, self.totals, now)
+        self.totals, self._rules = totals, rules
+        self._note(rules, totals, now)
 
-    def end_round(self, rules: Rules, ours: Census | None, rounds: int) -> None:
+    def end_round(self, rules: Rules, ours: Totals | None, rounds: int) -> None:
         """Rounds have ended. `ours` is what this replica saw, if it committed the next."""
         if ours is not None:
             self.rounds += rounds
-            asked = ours.totals[:, f.ASK].sum(axis=0)
-            self.capacity_events += asked > rules.aim * (1 + _ROUNDING)
+            asked = ours.by_tenant[:, col.ASK].sum(axis=0)
+            self.capacity_events += asked > rules.target_amounts * (1 + _ROUNDING)
             self.overshoot_rounds += self._overshot
         else:
             self.round_lag = 0.0
@@ -64,10 +64,10 @@ class Tally:
         highest: Array = np.max([np.zeros(self._overshot.size), *recent], axis=0)
         return highest
 
-    def _note(self, rules: Rules, census: Census, now: float) -> None:
-        if (granted(census).sum(axis=0) <= rules.capacity).all():
+    def _note(self, rules: Rules, totals: Totals, now: float) -> None:
+        if (granted(totals).sum(axis=0) <= rules.capacity).all():
             return
-        ratio = overshoot(rules, census)
+        ratio = overshoot(rules, totals)
         self._overshot |= ratio > 0
         if self._peaks and now - self._peaks[-1][0] < _PEAK_SECONDS / _PEAK_BUCKETS:
             np.maximum(self._peaks[-1][1], ratio, out=self._peaks[-1][1])

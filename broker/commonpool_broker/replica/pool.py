@@ -9,22 +9,22 @@ import numpy as np
 from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.ledger import CLOCK_SLACK, Ledger
-from commonpool_broker.model import columns as f
+from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Notice, Override, Parcel, Reply, Round, Row, Write
 from commonpool_broker.model.spec import PoolSpec
-from commonpool_broker.policy.allocations import find_targets
+from commonpool_broker.policy.allocations import allocate
 from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import (
-    Census,
-    Other,
+    OtherRow,
+    Totals,
+    add_up,
     are_same,
     is_fresh,
     read_others,
-    take_census,
 )
 from commonpool_broker.replica.agreement import agree, shape_of, to_json
-from commonpool_broker.replica.counters import Tally
+from commonpool_broker.replica.counters import Counters
 from commonpool_broker.replica.pace import Pace
 from commonpool_broker.replica.roster import Roster
 
@@ -36,8 +36,8 @@ class _Flight(NamedTuple):
     write: Write
     sent: float
     parcels: list[Parcel]
-    census: Census
-    targets: Array
+    totals: Totals
+    allocations: Array
 
 
 class Pool:
@@ -51,7 +51,7 @@ class Pool:
         self.ledger = Ledger(replica, len(spec.resources))
         self.rounds = Rounds()
         self.roster = Roster(self.ledger, self.rounds, self.rules)
-        self.tally = Tally(len(spec.resources))
+        self.counters = Counters(len(spec.resources))
         self.overrides: Mapping[str, Override] = {}
         #: The overrides as the books last had them.
         self.stored_overrides: Mapping[str, Override] = {}
@@ -67,7 +67,7 @@ class Pool:
         self._pace = Pace()
         self._text = to_json(spec)
         self._texts = {self._text}
-        self._others: list[Other] = []
+        self._others: list[OtherRow] = []
         self._heard: list[str] = []
         self._version = 0
         self._last_row: Row | None = None
@@ -92,10 +92,10 @@ class Pool:
         """The time by the books' clock, as near as this replica knows it."""
         return now + (self._offset or 0.0)
 
-    def census(self) -> Census:
+    def totals(self) -> Totals:
         """This replica's sums as they stand, beside the others' as last read."""
         seats = self.ledger.seats
-        return take_census(self.ledger.replica, seats.tenants, seats.sums(), self._others)
+        return add_up(self.ledger.replica, seats.tenants, seats.sums(), self._others)
 
     def changed(self, now: float) -> None:
         """Notes that the roster has changed."""
@@ -120,9 +120,9 @@ class Pool:
     def close(self, now: float) -> None:
         """Sends members elsewhere. Their seats stay booked until released or until leases end."""
         self.closed = True
-        while self.roster.guests:
-            guest = next(iter(self.roster.guests.values()))
-            self.roster.end(guest, wire.REASON_REJOIN, "the pool has been redefined or removed")
+        while self.roster.members:
+            member = next(iter(self.roster.members.values()))
+            self.roster.end(member, wire.REASON_REJOIN, "the pool has been redefined or removed")
         self.changed(now)
         self._pace.hurry(now)
 
@@ -144,11 +144,11 @@ class Pool:
         ledger, seats, rules = self.ledger, self.ledger.seats, self.rules
         parcels = self.roster.prepare(self.books_time(now))
         self._pace.begin()
-        census = self.census()
-        targets = self._targets(census)
-        totals = census.cells[census.own, census.places]
-        if ledger.plan(rules, census, targets, self._pace.tolerance(now)):
-            np.add.at(totals[:, f.GROWTH], seats.tenant, seats.table[:, f.GROWTH])
+        totals = self.totals()
+        allocations = self._allocations(totals)
+        sums = totals.by_replica[totals.own, totals.places]
+        if ledger.plan(rules, totals, allocations, self._pace.tolerance(now)):
+            np.add.at(sums[:, col.GROWTH], seats.tenant, seats.table[:, col.GROWTH])
         self._version += 1
         row = Row(
             ledger.replica,
@@ -159,14 +159,14 @@ class Pool:
             self.shape,
             rules.names,
             seats.tenants,
-            totals,
+            sums,
         )
         unstored = {n: o for n, o in self.overrides.items() if o != self.stored_overrides.get(n)}
         write = Write(
             row,
             ledger.lifetime(0.0 if self.closed else rules.spec.lease, now),
             bool(parcels or unstored or self._heard or self._differs(row)),
-            self._propose(census, now),
+            self._propose(totals, now),
             self.rounds.current.number,
             parcels,
             self._heard,
@@ -174,7 +174,7 @@ class Pool:
             self.intact_until,
         )
         self.intact_until = 0.0
-        self._flight = _Flight(write, now, parcels, census, targets)
+        self._flight = _Flight(write, now, parcels, totals, allocations)
         self._untouched = True
         return write
 
@@ -188,7 +188,7 @@ class Pool:
     def receive(self, reply: Reply, now: float) -> None:
         """Acts on the books as they stood just after the write."""
         assert self._flight is not None
-        write, sent, parcels, census, targets = self._flight
+        write, sent, parcels, totals, allocations = self._flight
         self._expire(now)
         until = sent + write.lifetime * CLOCK_SLACK
         if write.lifetime and now >= until:
@@ -211,33 +211,35 @@ class Pool:
             self.changed(now)
         if write.commit is not None and not reply.committed:
             self.rounds.forget()
-        self._adopt(reply.round, census if reply.committed else None)
+        self._adopt(reply.round, totals if reply.committed else None)
         self.roster.announce(self.rules)
         if not self._untouched:
-            census = self.census()
-            targets = self._targets(census)
+            totals = self.totals()
+            allocations = self._allocations(totals)
         tolerance = self._pace.tolerance(now)
-        changed = ledger.settle(self.rules, census, targets, tolerance, reply.fence, reply.now)
+        changed = ledger.settle(self.rules, totals, allocations, tolerance, reply.fence, reply.now)
         self.roster.deliver(changed, parcels)
         self.finished = self.closed and not write.lifetime
         if changed:
-            census = self.census()
-        self.tally.observe(self.rules, census, now)
+            totals = self.totals()
+        self.counters.observe(self.rules, totals, now)
         self._pace.succeed(sent, now, self.rules.spec.lease, len(ledger.seats.each))
-        self._plan_ahead(reply, write, census, targets, now)
+        self._plan_ahead(reply, write, totals, allocations, now)
 
     def _plan_ahead(
-        self, reply: Reply, write: Write, census: Census, targets: Array, now: float
+        self, reply: Reply, write: Write, totals: Totals, allocations: Array, now: float
     ) -> None:
         pace, ledger = self._pace, self.ledger
         # Others must learn what became of the growth that this row booked.
-        if reply.others and write.row.totals[:, f.GROWTH].any():
+        if reply.others and write.row.sums[:, col.GROWTH].any():
             pace.change(now)
         uneven = False
-        if not ledger.is_exact(targets):
-            if ledger.could_grow(self.rules, census, targets, pace.tolerance(now)):
+        if not ledger.is_exact(allocations):
+            if ledger.could_grow(self.rules, totals, allocations, pace.tolerance(now)):
                 pace.change(now)
-            uneven = ledger.could_cut(targets) or ledger.could_grow(self.rules, census, targets, 0)
+            uneven = ledger.could_cut(allocations) or ledger.could_grow(
+                self.rules, totals, allocations, 0
+            )
         pace.even_out(uneven, now + self.shortest_round, len(ledger.seats.each))
         for entry in reply.others:
             if entry.row.tenants:
@@ -245,20 +247,20 @@ class Pool:
         if ledger.recovery is not None:
             pace.look_again(now + ledger.recovery - reply.now)
         planned, pace.round_at = pace.round_at, math.inf
-        if self._runs_rounds(census) and (
-            not self.rounds.resting or self.rounds.has_news(self.rules, census)
+        if self._runs_rounds(totals) and (
+            not self.rounds.resting or self.rounds.has_news(self.rules, totals)
         ):
             pace.round_at = max(min(planned, now), self._round_due(now))
 
-    def _runs_rounds(self, census: Census) -> bool:
-        return bool(self.roster.guests and np.count_nonzero(census.totals[:, f.MEMBERS]))
+    def _runs_rounds(self, totals: Totals) -> bool:
+        return bool(self.roster.members and np.count_nonzero(totals.by_tenant[:, col.MEMBERS]))
 
     def _round_due(self, now: float) -> float:
         period = max(self.rules.spec.round, self.shortest_round)
         return now + (self.rounds.due_at(period, self.books_time(now)) - self.books_time(now))
 
-    def _propose(self, census: Census, now: float) -> Round | None:
-        if self._offset is None or not self._runs_rounds(census):
+    def _propose(self, totals: Totals, now: float) -> Round | None:
+        if self._offset is None or not self._runs_rounds(totals):
             return None
         due = self._round_due(now)
         if now < min(due, self._pace.round_at):
@@ -266,14 +268,14 @@ class Pool:
         # A stretched round is late too, though it begins when it was planned to.
         period, time = self.rules.spec.round, self.books_time(now)
         held = min(self.shortest_round - period, time - self.rounds.due_at(period, time))
-        self.tally.round_lag = max(0.0, now - self._pace.round_at) + max(0.0, held)
-        return self.rounds.propose(self.rules, census, time)
+        self.counters.round_lag = max(0.0, now - self._pace.round_at) + max(0.0, held)
+        return self.rounds.propose(self.rules, totals, time)
 
-    def _adopt(self, round_: Round | None, ours: Census | None) -> bool:
+    def _adopt(self, round_: Round | None, ours: Totals | None) -> bool:
         before = self.rounds.current.number
         if not self.rounds.adopt(round_):
             return False
-        self.tally.end_round(self.rules, ours, self.rounds.current.number - before)
+        self.counters.end_round(self.rules, ours, self.rounds.current.number - before)
         return True
 
     def _read(self, reply: Reply, now: float) -> None:
@@ -307,24 +309,26 @@ class Pool:
         self.changed(now)
         self._pace.hurry(now)
 
-    def _targets(self, census: Census) -> Array:
+    def _allocations(self, totals: Totals) -> Array:
         ledger, seats, rules = self.ledger, self.ledger.seats, self.rules
-        targets = find_targets(rules, census, rules.capacity, seats.table, seats.tenant)
+        allocations = allocate(rules, totals, rules.capacity, seats.table, seats.tenant)
         if ledger.recovery is None or not rules.hard:
-            return targets
+            return allocations
         # Capacity cannot pass between replicas yet, so each shares out its own part.
-        alone = take_census(ledger.replica, seats.tenants, seats.sums(), [])
+        alone = add_up(ledger.replica, seats.tenants, seats.sums(), [])
         part = np.minimum(rules.capacity, ledger.explained())
-        own = find_targets(rules, alone, part, seats.table, seats.tenant)
-        return np.where(ledger.overhang.to_cut(rules, census), np.minimum(own, targets), own)
+        own = allocate(rules, alone, part, seats.table, seats.tenant)
+        return np.where(
+            ledger.unfinished_cuts.to_cut(rules, totals), np.minimum(own, allocations), own
+        )
 
     def _differs(self, row: Row) -> bool:
         last = self._last_row
         if last is None or (last.spec, last.tenants) != (row.spec, row.tenants):
             return True
-        return last.totals.tobytes() != row.totals.tobytes()
+        return last.sums.tobytes() != row.sums.tobytes()
 
     def _expire(self, now: float) -> None:
         if ended := self.roster.expire(now):
-            self.tally.expired_leases += ended
+            self.counters.expired_leases += ended
             self.changed(now)

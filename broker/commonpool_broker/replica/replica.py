@@ -9,7 +9,7 @@ from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
 from commonpool_broker.model.spec import DEFAULT_TENANT, PoolSpec
 from commonpool_broker.replica.agreement import shape_of
-from commonpool_broker.replica.broadcast import Guest
+from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.claims import ContractError
 from commonpool_broker.replica.pool import Pool
 
@@ -44,9 +44,9 @@ class Replica:
                 self.pools.pop(name).close(now)
             elif spec != pool.spec:
                 pool.redefine(spec, now)
-                for guest in list(pool.roster.guests.values()):
-                    if detail := _disallowed(spec, guest.seat.tenant):
-                        pool.roster.end(guest, wire.REASON_DENIED, detail)
+                for member in list(pool.roster.members.values()):
+                    if detail := _disallowed(spec, member.seat.tenant):
+                        pool.roster.end(member, wire.REASON_DENIED, detail)
             self.on_change(pool)
         opened = [
             Pool(s, self.rng.getrandbits(63)) for n, s in specs.items() if n not in self.pools
@@ -67,7 +67,7 @@ class Stream:
         self._replica = replica
         self._tenant = tenant
         self._on_output = on_output
-        self._guests: dict[int, tuple[Pool, Guest]] = {}
+        self._members: dict[int, tuple[Pool, ConnectedMember]] = {}
         self._outbox: dict[int, wire.Update] = {}
         self._hints = _HINTS
 
@@ -77,7 +77,7 @@ class Stream:
             if len(self._outbox) > 2 * limits.MEMBERS_PER_STREAM:
                 raise ContractError("the client sends joins and does not read the answers")
             kind = note.WhichOneof("kind")
-            seated = self._guests.get(note.member)
+            seated = self._members.get(note.member)
             if seated is not None:
                 self._continue(note, kind, *seated, now)
             elif kind == "join":
@@ -96,26 +96,26 @@ class Stream:
 
     def close(self, now: float) -> None:
         """The stream has ended. That acknowledges nothing, so its members stay counted."""
-        while self._guests:
-            pool, guest = next(iter(self._guests.values()))
-            pool.roster.park(guest)
+        while self._members:
+            pool, member = next(iter(self._members.values()))
+            pool.roster.park(member)
             self._changed(pool, now)
         self._outbox.clear()
 
     def _continue(
-        self, note: wire.Note, kind: str | None, pool: Pool, guest: Guest, now: float
+        self, note: wire.Note, kind: str | None, pool: Pool, member: ConnectedMember, now: float
     ) -> None:
         try:
             if kind == "report":
-                if not pool.roster.report(guest, note.report, now, pool.books_time(now)):
+                if not pool.roster.report(member, note.report, now, pool.books_time(now)):
                     return
             elif kind == "leave":
-                pool.roster.leave(guest)
+                pool.roster.leave(member)
                 self._outbox.pop(note.member, None)
             elif kind == "join":
                 raise ContractError("a join must take a number that is not in use")
         except ContractError as error:
-            pool.roster.end(guest, wire.REASON_INVALID, f"the broker refused a note: {error}")
+            pool.roster.end(member, wire.REASON_INVALID, f"the broker refused a note: {error}")
         self._changed(pool, now)
 
     def _join(self, number: int, join: wire.Join, now: float) -> None:
@@ -123,12 +123,12 @@ class Stream:
         pool = self._admit(join.pool, tenant)
         port = (partial(self._update, number), partial(self._dismiss, number))
         try:
-            guest = pool.roster.join(join, tenant, self._replica.rng.getrandbits(64), port, now)
+            member = pool.roster.join(join, tenant, self._replica.rng.getrandbits(64), port, now)
         except ContractError as error:
             raise _RefusedError(
                 wire.REASON_INVALID, f"the broker refused a join: {error}"
             ) from None
-        self._guests[number] = (pool, guest)
+        self._members[number] = (pool, member)
         self._replica.members += 1
         self._changed(pool, now)
 
@@ -146,7 +146,7 @@ class Stream:
             raise _RefusedError(wire.REASON_DENIED, denial)
         seats = pool.ledger.seats
         for full, what in (
-            (len(self._guests) >= limits.MEMBERS_PER_STREAM, "members on one client"),
+            (len(self._members) >= limits.MEMBERS_PER_STREAM, "members on one client"),
             (self._replica.members >= limits.MEMBERS_PER_REPLICA, "members on one replica"),
             (len(seats.each) >= 2 * limits.MEMBERS_PER_REPLICA, "running leases in one pool"),
             (
@@ -180,7 +180,7 @@ class Stream:
         return update
 
     def _dismiss(self, number: int) -> None:
-        del self._guests[number]
+        del self._members[number]
         self._replica.members -= 1
 
 

@@ -9,12 +9,12 @@ from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import Seat
-from commonpool_broker.model import columns as f
+from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Parcel, Release
 from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules
-from commonpool_broker.policy.totals import Other
-from commonpool_broker.replica.broadcast import Audience, Guest
+from commonpool_broker.policy.totals import OtherRow
+from commonpool_broker.replica.broadcast import Broadcast, ConnectedMember
 from commonpool_broker.replica.claims import ContractError, read_brought, read_claims, read_holds
 
 # Of the capacity: far more than rounding can take off a row.
@@ -25,22 +25,22 @@ class Roster:
     """Sans-IO. After a change here, call `Pool.changed` so that the books hear of it."""
 
     def __init__(self, ledger: Ledger, rounds: Rounds, rules: Rules) -> None:
-        self.guests: dict[Seat, Guest] = {}
+        self.members: dict[Seat, ConnectedMember] = {}
         #: What members are told to leave between reports; see `Grant.pause`.
         self.pause = 0.0
         self._ledger = ledger
         self._rounds = rounds
         self._rules = rules
         self._ceilings: list[float] = rules.capacity.tolist()
-        self._audience = Audience()
+        self._broadcast = Broadcast()
         self._announced = rounds.current.number
-        self._unwelcomed: dict[Guest, None] = {}
-        self._confirming: dict[Guest, list[list[float]]] = {}
-        self._renewing: dict[Guest, None] = {}
+        self._unwelcomed: dict[ConnectedMember, None] = {}
+        self._confirming: dict[ConnectedMember, list[list[float]]] = {}
+        self._renewing: dict[ConnectedMember, None] = {}
         self._releases: list[tuple[int, Release]] = []
         # Those whom the write in flight covers.
-        self._to_welcome: list[Guest] = []
-        self._to_answer: list[Guest] = []
+        self._to_welcome: list[ConnectedMember] = []
+        self._to_answer: list[ConnectedMember] = []
 
     def announce(self, rules: Rules) -> None:
         """Tells members what is new in the rules or the round."""
@@ -50,7 +50,7 @@ class Roster:
         elif self._rounds.current.number == self._announced:
             return
         self._announced = self._rounds.current.number
-        self._audience.broadcast(rules, self._rounds)
+        self._broadcast.broadcast(rules, self._rounds)
 
     def join(
         self,
@@ -59,69 +59,71 @@ class Roster:
         seat_id: int,
         port: tuple[Callable[[], wire.Update], Callable[[], object]],
         now: float,
-    ) -> Guest:
+    ) -> ConnectedMember:
         """Seats a member. It is welcomed once a row with its holdings is in the books."""
         rules = self._rules
-        holds = read_brought(join.holds, rules.names, rules.whole)
+        holds = read_brought(join.holds, rules.names, rules.in_slots)
         if not join.HasField("ticket"):
             holds = [0.0] * len(holds)
         seat = self._ledger.seat(seat_id, tenant, holds, rules.spec.lease, now)
-        guest = self.guests[seat] = Guest(seat, *port)
+        member = self.members[seat] = ConnectedMember(seat, *port)
         if join.HasField("ticket"):
             ticket, by_name = join.ticket, dict(zip(rules.names, holds, strict=True))
             seat.origin = (ticket.replica, Release(ticket.seat, ticket.version, tenant, by_name))
-        self._unwelcomed[guest] = None
-        return guest
+        self._unwelcomed[member] = None
+        return member
 
-    def report(self, guest: Guest, report: wire.Report, now: float, stamp: float) -> bool:
+    def report(
+        self, member: ConnectedMember, report: wire.Report, now: float, stamp: float
+    ) -> bool:
         """Takes a report and says if it is news, or raises ContractError and changes nothing."""
-        rules, seat = self._rules, guest.seat
+        rules, seat = self._rules, member.seat
         if not seat.grant:
             raise ContractError("a report came before the welcome")
         if report.sequence <= seat.report or not 1 <= report.grant <= seat.grant:
             raise ContractError("a report's sequence must rise, and its grant must have been sent")
-        holds = read_holds(report.holds, len(rules.names), rules.whole)
+        holds = read_holds(report.holds, len(rules.names), rules.in_slots)
         controls = self._rounds.controls(rules, seat.tenant)
-        claims = read_claims(report.claims, report.agents, self._ceilings, controls, rules.whole)
+        claims = read_claims(report.claims, report.agents, self._ceilings, controls, rules.in_slots)
         seat.report, seat.heard_at = report.sequence, now
         changed = self._ledger.acknowledge(seat, report.grant, holds)
-        guest.confirmed = True
-        self._audience.catch_up(guest, report.round)
-        if seat.column == f.ARRIVING:
+        member.confirmed = True
+        self._broadcast.catch_up(member, report.round)
+        if seat.column == col.ARRIVING:
             # Its claim enters the books together with the release of its old seat.
-            self._confirming[guest] = claims
+            self._confirming[member] = claims
             return True
         changed |= self._ledger.claim(seat, claims, stamp)
         if report.renew and changed and self.pause:
             # The step that this calls for will answer it, with one grant in place of two.
-            self._renewing[guest] = None
+            self._renewing[member] = None
         elif report.renew:
-            self._renew(guest)
+            self._renew(member)
         return changed
 
-    def leave(self, guest: Guest) -> None:
+    def leave(self, member: ConnectedMember) -> None:
         """A clean leave frees the seat at once."""
-        self._forget(guest)
-        self._release_origin(guest.seat)
-        self._ledger.leave(guest.seat)
+        self._forget(member)
+        self._release_origin(member.seat)
+        self._ledger.leave(member.seat)
 
-    def park(self, guest: Guest) -> None:
+    def park(self, member: ConnectedMember) -> None:
         """The member is out of reach. What it may hold stays counted until its lease ends."""
-        self._forget(guest)
-        seat = guest.seat
+        self._forget(member)
+        seat = member.seat
         if not seat.grant:
             self._ledger.drop(seat)
-        elif guest.confirmed:
-            self._ledger.move(seat, f.PARKED)
+        elif member.confirmed:
+            self._ledger.move(seat, col.PARKED)
             self._release_origin(seat)
 
-    def end(self, guest: Guest, reason: wire.Reason.ValueType, detail: str) -> None:
+    def end(self, member: ConnectedMember, reason: wire.Reason.ValueType, detail: str) -> None:
         """Takes the seat from a connected member, and tells it why."""
-        if guest.seat.index >= 0:
-            self.park(guest)
+        if member.seat.index >= 0:
+            self.park(member)
         else:
-            self._forget(guest)
-        update = guest.outbox()
+            self._forget(member)
+        update = member.outbox()
         for part in ("terms", "signal", "grant"):
             update.ClearField(part)
         update.end.CopyFrom(wire.End(reason=reason, detail=detail))
@@ -130,8 +132,8 @@ class Roster:
         """Drops the seats whose leases have ended, and counts them."""
         ended = self._ledger.expire(now)
         for seat in ended:
-            if guest := self.guests.get(seat):
-                self.end(guest, wire.REASON_REJOIN, "the lease ran out")
+            if member := self.members.get(seat):
+                self.end(member, wire.REASON_REJOIN, "the lease ran out")
         return len(ended)
 
     def vacate(self, release: Release) -> None:
@@ -141,14 +143,14 @@ class Roster:
             self._send_away(seat)
             self._release_origin(seat)
 
-    def verify(self, others: Sequence[Other]) -> bool:
+    def verify(self, others: Sequence[OtherRow]) -> bool:
         """Starts a newcomer from zero if it brings more than is booked where it comes from.
 
         `others` must come from whole books, read since it joined. Says whether a count fell.
         """
         fell = False
-        for guest in self._to_welcome:
-            seat = guest.seat
+        for member in self._to_welcome:
+            seat = member.seat
             if seat.index < 0 or seat.origin is None:
                 continue
             if np.count_nonzero(self._ledger.count(seat) > self._booked_at(*seat.origin, others)):
@@ -160,11 +162,11 @@ class Roster:
         """Gets ready for a write, and gives the releases that go with it."""
         self._to_welcome = list(self._unwelcomed)
         while self._confirming:
-            guest, claims = self._confirming.popitem()
-            self._ledger.move(guest.seat, f.HELD)
-            self._ledger.claim(guest.seat, claims, stamp)
-            self._to_answer.append(guest)
-            self._release_origin(guest.seat)
+            member, claims = self._confirming.popitem()
+            self._ledger.move(member.seat, col.HELD)
+            self._ledger.claim(member.seat, claims, stamp)
+            self._to_answer.append(member)
+            self._release_origin(member.seat)
         parcels: dict[int, list[Release]] = {}
         for replica, release in self._releases:
             parcels.setdefault(replica, []).append(release)
@@ -173,33 +175,33 @@ class Roster:
     def deliver(self, changed: list[Seat], parcels: list[Parcel]) -> None:
         """Sends the grants that a write made possible."""
         del self._releases[: sum(len(parcel.releases) for parcel in parcels)]
-        due = dict.fromkeys([*(self.guests[seat] for seat in changed), *self._to_answer])
-        for guest in self._to_welcome:
-            if guest in self._unwelcomed:
-                del self._unwelcomed[guest]
-                self._audience.welcome(guest, self._rules, self._rounds)
-                due[guest] = None
+        due = dict.fromkeys([*(self.members[seat] for seat in changed), *self._to_answer])
+        for member in self._to_welcome:
+            if member in self._unwelcomed:
+                del self._unwelcomed[member]
+                self._broadcast.welcome(member, self._rules, self._rounds)
+                due[member] = None
         self._to_welcome, self._to_answer = [], []
-        for guest in due:
-            if guest.seat in self.guests:
-                self._grant(guest)
-        for guest in list(self._renewing):
-            self._renew(guest)
+        for member in due:
+            if member.seat in self.members:
+                self._grant(member)
+        for member in list(self._renewing):
+            self._renew(member)
 
-    def _renew(self, guest: Guest) -> None:
+    def _renew(self, member: ConnectedMember) -> None:
         # A renewal that cannot be given goes unanswered, so the member tries another replica.
-        if self._ledger.can_renew(guest.seat, self._rules.spec.lease):
-            self._grant(guest)
+        if self._ledger.can_renew(member.seat, self._rules.spec.lease):
+            self._grant(member)
         else:
-            self._renewing[guest] = None
+            self._renewing[member] = None
 
-    def _grant(self, guest: Guest) -> None:
-        self._renewing.pop(guest, None)
-        grant = self._ledger.issue(guest.seat, self._rules.spec.lease)
+    def _grant(self, member: ConnectedMember) -> None:
+        self._renewing.pop(member, None)
+        grant = self._ledger.issue(member.seat, self._rules.spec.lease)
         grant.round, grant.pause = self._rounds.current.number, self.pause
-        guest.outbox().grant.CopyFrom(grant)
+        member.outbox().grant.CopyFrom(grant)
 
-    def _booked_at(self, replica: int, release: Release, others: Sequence[Other]) -> Array:
+    def _booked_at(self, replica: int, release: Release, others: Sequence[OtherRow]) -> Array:
         """The most that a seat can be holding, as far as this replica can tell."""
         if replica == self._ledger.replica and (old := self._named_by(release)):
             return np.array(self._ledger.count(old))
@@ -228,13 +230,13 @@ class Roster:
         return seat if seat and seat.tenant == release.tenant else None
 
     def _send_away(self, seat: Seat) -> None:
-        if guest := self.guests.get(seat):
-            self.end(guest, wire.REASON_REJOIN, "the member has moved to another stream")
+        if member := self.members.get(seat):
+            self.end(member, wire.REASON_REJOIN, "the member has moved to another stream")
 
-    def _forget(self, guest: Guest) -> None:
-        del self.guests[guest.seat]
-        self._audience.remove(guest)
-        self._unwelcomed.pop(guest, None)
-        self._confirming.pop(guest, None)
-        self._renewing.pop(guest, None)
-        guest.dismiss()
+    def _forget(self, member: ConnectedMember) -> None:
+        del self.members[member.seat]
+        self._broadcast.remove(member)
+        self._unwelcomed.pop(member, None)
+        self._confirming.pop(member, None)
+        self._renewing.pop(member, None)
+        member.dismiss()

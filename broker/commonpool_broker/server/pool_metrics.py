@@ -66,16 +66,20 @@ class PoolMetrics:
 
     def add(self, pool: Pool, now: float) -> None:
         """Takes one pool's samples."""
-        name, tally, counters = pool.spec.name, pool.tally, self._counters
-        counters["rounds"].add_metric([name], tally.rounds)
-        counters["expired_leases"].add_metric([name], tally.expired_leases)
+        name, counters, families = pool.spec.name, pool.counters, self._counters
+        families["rounds"].add_metric([name], counters.rounds)
+        families["expired_leases"].add_metric([name], counters.expired_leases)
         for index, resource in enumerate(pool.rules.names):
-            counters["capacity_events"].add_metric([name, resource], tally.capacity_events[index])
-            counters["overshoot_rounds"].add_metric([name, resource], tally.overshoot_rounds[index])
+            families["capacity_events"].add_metric(
+                [name, resource], counters.capacity_events[index]
+            )
+            families["overshoot_rounds"].add_metric(
+                [name, resource], counters.overshoot_rounds[index]
+            )
         # Out of touch with the books, this replica's gauges could hide the others' under `max`.
-        if tally.census is None or not self._in_touch:
+        if counters.totals is None or not self._in_touch:
             return
-        status = describe(pool, now, tally.census)
+        status = describe(pool, now, counters.totals)
         if status.stale:
             return
         self._set(
@@ -85,9 +89,9 @@ class PoolMetrics:
             replicas=status.replicas,
             hard=pool.rules.hard,
             recovering=status.recovering,
-            round_lag_seconds=tally.round_lag if pool.roster.guests else 0.0,
+            round_lag_seconds=counters.round_lag if pool.roster.members else 0.0,
         )
-        overs, peaks = overshoot(pool.rules, tally.census), tally.peak(now)
+        overs, peaks = overshoot(pool.rules, counters.totals), counters.peak(now)
         for index in range(len(status.resources)):
             self._add_resource(status, index, overs[index], peaks[index])
         self._add_tenants(pool, status)

@@ -5,26 +5,26 @@ import math
 import numpy as np
 
 from commonpool.v1 import admin_pb2 as admin
-from commonpool_broker.model import columns as f
-from commonpool_broker.policy.totals import Census, granted
+from commonpool_broker.model import columns as col
+from commonpool_broker.policy.totals import Totals, granted
 from commonpool_broker.replica.pool import Pool
 
 # The policies hover this close to a limit rather than on it.
 _NEAR = 0.05
 
 
-def describe(pool: Pool, now: float, census: Census | None = None) -> admin.PoolStatus:
+def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.PoolStatus:
     """The whole pool: in that census, or else as this replica sees it now."""
-    rules, census = pool.rules, census or pool.census()
-    totals, held = census.totals, granted(census)
-    wants = np.minimum(totals[:, f.WANT], rules.capacity)
+    rules, totals = pool.rules, totals or pool.totals()
+    sums, held = totals.by_tenant, granted(totals)
+    wants = np.minimum(sums[:, col.WANT], rules.capacity)
     status = admin.PoolStatus(
         name=pool.spec.name,
         policy=rules.spec.policy,
         enforce=rules.spec.enforce,
         round=pool.rounds.current.number,
-        members=round(totals[:, f.MEMBERS, 0].sum()),
-        agents=round(totals[:, f.AGENTS, 0].sum()),
+        members=round(sums[:, col.MEMBERS, 0].sum()),
+        agents=round(sums[:, col.AGENTS, 0].sum()),
         replicas=pool.replicas,
         recovering=rules.hard and pool.ledger.recovery is not None,
         stale=pool.ledger.row_until - now < rules.spec.lease / 4,
@@ -36,28 +36,28 @@ def describe(pool: Pool, now: float, census: Census | None = None) -> admin.Pool
             capacity=resource.capacity,
             configured=pool.spec.resources[index].capacity,
             want=wants[:, index].sum(),
-            asked=totals[:, f.ASK, index].sum(),
+            asked=sums[:, col.ASK, index].sum(),
             granted=held[:, index].sum(),
         )
         override = pool.overrides.get(resource.name)
         if override is not None and override.capacity is not None:
             entry.override.CopyFrom(admin.CapacityOverride(by=override.by, at=override.at))
-    standings = rules.standings(census.tenants)
-    for place, name in enumerate(census.tenants):
-        members = round(totals[place, f.MEMBERS, 0])
-        tenant = status.tenants.add(name=name, weight=standings.weights[place], members=members)
+    tenant_rules = rules.for_tenants(totals.tenants)
+    for place, name in enumerate(totals.tenants):
+        members = round(sums[place, col.MEMBERS, 0])
+        tenant = status.tenants.add(name=name, weight=tenant_rules.weights[place], members=members)
         for index, resource_name in enumerate(rules.names):
-            most = standings.most[place, index]
+            most = tenant_rules.maximums[place, index]
             part = tenant.resources.add(
                 name=resource_name,
                 want=wants[place, index],
-                asked=totals[place, f.ASK, index],
+                asked=sums[place, col.ASK, index],
                 granted=held[place, index],
-                min=standings.least[place, index],
+                min=tenant_rules.minimums[place, index],
                 max=most if most < math.inf else None,
             )
             alone = int(np.count_nonzero(wants[:, index])) <= 1
-            part.limited_by = _limit(part, totals[place, f.WANT, index], status, index, alone)
+            part.limited_by = _limit(part, sums[place, col.WANT, index], status, index, alone)
     return status
 
 

@@ -6,12 +6,12 @@ from commonpool._protocol.group import Group
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import GRANTED, Seat
-from commonpool_broker.model import columns as f
+from commonpool_broker.model import columns as col
 from commonpool_broker.model.spec import DEFAULT_TENANT, PoolSpec
-from commonpool_broker.policy.allocations import find_targets
+from commonpool_broker.policy.allocations import allocate
 from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules
-from commonpool_broker.policy.totals import Census, take_census
+from commonpool_broker.policy.totals import Totals, add_up
 from commonpool_broker.replica.broadcast import terms_of
 from commonpool_broker.replica.claims import read_claims
 
@@ -30,18 +30,18 @@ class Lockstep:
         self._parameters: dict[Seat, list[dict[str, float]]] = {}
         self._signals: dict[Seat, wire.Signal] = {}
         self._ceilings: list[float] = self.rules.capacity.tolist()
-        self._census = self._count()
+        self._totals = self._count()
 
     @property
     def resting(self) -> bool:
         """Whether more rounds would change nothing until a want does."""
-        return self.rounds.resting and not self.rounds.has_news(self.rules, self._census)
+        return self.rounds.resting and not self.rounds.has_news(self.rules, self._totals)
 
     def join(self, group: Group, tenant: str = DEFAULT_TENANT) -> None:
         """Seats a group. Call `hand_over` before the next round."""
         nothing = [0.0] * len(self._ceilings)
         seat = self._ledger.seat(len(self._groups), tenant, nothing, math.inf, 0.0)
-        self._ledger.move(seat, f.HELD)
+        self._ledger.move(seat, col.HELD)
         self._groups[seat] = group
         group.until = math.inf
         self._configure(seat, group)
@@ -54,7 +54,7 @@ class Lockstep:
         Says whether any member had to hear of it.
         """
         rules, rounds = self.rules, self.rounds
-        rounds.adopt(rounds.propose(rules, self._census, rounds.current.number * rules.spec.round))
+        rounds.adopt(rounds.propose(rules, self._totals, rounds.current.number * rules.spec.round))
         told = False
         for seat, group in self._groups.items():
             group.advance(1)
@@ -75,20 +75,20 @@ class Lockstep:
         for seat, group in self._groups.items():
             controls = self.rounds.controls(rules, seat.tenant)
             claims = read_claims(
-                group.claims(), group.agents, self._ceilings, controls, rules.whole
+                group.claims(), group.agents, self._ceilings, controls, rules.in_slots
             )
             ledger.acknowledge(seat, 0, group.holds())
             ledger.claim(seat, claims, stamp)
-        self._census = self._count()
-        targets = find_targets(rules, self._census, rules.capacity, seats.table, seats.tenant)
+        self._totals = self._count()
+        allocations = allocate(rules, self._totals, rules.capacity, seats.table, seats.tenant)
         # Cuts go out in the first pass, and what they free is granted in the second.
         for _ in range(2):
-            ledger.plan(rules, self._census, targets, 0.0)
-            for seat in ledger.settle(rules, self._census, targets, 0.0, 0, stamp + 0.5):
+            ledger.plan(rules, self._totals, allocations, 0.0)
+            for seat in ledger.settle(rules, self._totals, allocations, 0.0, 0, stamp + 0.5):
                 group = self._groups[seat]
                 group.take(seats.table[seat.index, GRANTED].tolist(), 0, 0.0)
                 ledger.acknowledge(seat, 0, group.holds())
-            if ledger.is_exact(targets):
+            if ledger.is_exact(allocations):
                 break
 
     def _configure(self, seat: Seat, group: Group) -> bool:
@@ -98,6 +98,6 @@ class Lockstep:
             group.configure(terms_of(self.rules, parameters), 0.0)
         return changed
 
-    def _count(self) -> Census:
+    def _count(self) -> Totals:
         seats = self._ledger.seats
-        return take_census(0, seats.tenants, seats.sums(), [])
+        return add_up(0, seats.tenants, seats.sums(), [])

@@ -32,11 +32,13 @@ def optimum(scenario: Scenario) -> Array:
     want = wants(scenario)
     owner = np.repeat([c.tenant for c in scenario.cohorts], [c.agents for c in scenario.cohorts])
     tenants = tuple(dict.fromkeys(cohort.tenant for cohort in scenario.cohorts))
-    standings = rules.standings(tenants)
-    wanted = np.minimum([want[:, owner == name].sum(axis=1) for name in tenants], standings.most)
+    tenant_rules = rules.for_tenants(tenants)
+    wanted = np.minimum(
+        [want[:, owner == name].sum(axis=1) for name in tenants], tenant_rules.maximums
+    )
     shares = [
-        by_weight(aim, standings.weights, standings.least[:, index], wanted[:, index])
-        for index, aim in enumerate(rules.aim.tolist())
+        by_weight(amount, tenant_rules.weights, tenant_rules.minimums[:, index], wanted[:, index])
+        for index, amount in enumerate(rules.target_amounts.tolist())
     ]
     best = np.empty(want.shape)
     for name, share in zip(tenants, np.transpose(shares), strict=True):
@@ -56,7 +58,7 @@ def wants(scenario: Scenario) -> Array:
         ]
     )
     want: Array = np.minimum(stated, rules.capacity[:, None])
-    return np.minimum(np.floor(want), 1.0) if rules.whole else want
+    return np.minimum(np.floor(want), 1.0) if rules.in_slots else want
 
 
 def marginal_costs(cohorts: Sequence[Cohort], names: Sequence[str]) -> Callable[[Array], Array]:

@@ -20,7 +20,7 @@ class Bucket:
         self.stamp = stamp
         self.rate = self.top = 0.0
         #: Below zero after `adjust` has charged more than there was.
-        self.level = 0.0
+        self.balance = 0.0
         self.saved = self._largest_draw = 0.0
         #: What it saves for: the larger of the queue's head and a request that may come again.
         self.goal = self.head = self.expected = 0.0
@@ -36,11 +36,11 @@ class Bucket:
     @property
     def available(self) -> float:
         """The largest request that could go now."""
-        return self.level + self.saved
+        return self.balance + self.saved
 
     def covers(self, amount: float) -> bool:
         """Whether a request of this size could go now."""
-        return self.level + self.saved >= amount * (1 - _ROUNDING)
+        return self.balance + self.saved >= amount * (1 - _ROUNDING)
 
     def clear_counts(self) -> None:
         """Begins a new measurement of traffic."""
@@ -61,19 +61,19 @@ class Bucket:
 
     def add(self, amount: float) -> None:
         """Puts permits in, or with an amount below zero takes them out."""
-        level, top = self.level + amount, self.top
-        if level > top:
+        balance, top = self.balance + amount, self.top
+        if balance > top:
             if self.goal > top:
-                self.saved = min(self.saved + level - top, self.goal - top)
-            level = top
-        self.level = level
+                self.saved = min(self.saved + balance - top, self.goal - top)
+            balance = top
+        self.balance = balance
 
     def spend(self, amount: float) -> None:
         """Admits a request that it `covers`."""
-        if amount <= self.level:
-            self.level -= amount
+        if amount <= self.balance:
+            self.balance -= amount
         else:
-            self.level = min(self.level, max(self.available - amount, 0.0))
+            self.balance = min(self.balance, max(self.available - amount, 0.0))
             # Savings for one absurd request must not become a long burst of ordinary ones.
             self._largest_draw = max(self._largest_draw, amount)
             self.saved = min(max(self.saved - amount, 0.0), self._largest_draw)
@@ -88,7 +88,7 @@ class Bucket:
     def empty(self) -> None:
         """The lease has ended. A debt stays."""
         self.rate = self.top = self.saved = 0.0
-        self.level = min(self.level, 0.0)
+        self.balance = min(self.balance, 0.0)
 
     def set_head(self, amount: float) -> None:
         """Saves for the first in the queue, which inherits the savings up to its own size."""
@@ -117,4 +117,4 @@ class Bucket:
     def _trim(self) -> None:
         self.goal = max(self.head, self.expected)
         self.add(0.0)
-        self.saved = min(self.saved, max(self.goal - self.level, 0.0))
+        self.saved = min(self.saved, max(self.goal - self.balance, 0.0))

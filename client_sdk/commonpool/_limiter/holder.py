@@ -19,7 +19,7 @@ _PERIOD, _SOONEST, _FADING = 0.25, 0.05, 2.0
 _MEMORY = 60.0
 
 
-class Rates(Holder):
+class RateHolder(Holder):
     """Claims the rates that a limiter's traffic calls for, and passes the grant to its permits.
 
     Callers reach it without the connection's lock, so in place of `Session.touch` it calls

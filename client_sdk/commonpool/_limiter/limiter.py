@@ -59,13 +59,13 @@ class BaseLimiter:
                         need = _NAN
                 now = monotonic()
                 if now < permits.until:
-                    level = bucket.level + (now - bucket.stamp) * bucket.rate
-                    if level < need:
-                        if need <= bucket.refusal and level + bucket.saved < need:
+                    balance = bucket.balance + (now - bucket.stamp) * bucket.rate
+                    if balance < need:
+                        if need <= bucket.refusal and balance + bucket.saved < need:
                             bucket.refused += need
                             return False
                     elif need <= (top := bucket.top) and bucket.goal <= top:
-                        bucket.level = (level if level < top else top) - need
+                        bucket.balance = (balance if balance < top else top) - need
                         bucket.stamp = now
                         bucket.taken += need
                         bucket.calls += 1

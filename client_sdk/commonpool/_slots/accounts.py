@@ -24,8 +24,8 @@ _FINEST = 100.0
 class Hold:
     """One caller's request for a slot, from its wait to its release."""
 
-    def __init__(self, stake: "Stake", since: float) -> None:
-        self.stake = stake
+    def __init__(self, usage: "Usage", since: float) -> None:
+        self.usage = usage
         self.since = since
         #: Set when the slot is granted.
         self.token: int | None = None
@@ -43,7 +43,7 @@ class Hold:
             wake()
 
 
-class Stake:
+class Usage:
     """One agent's holds on one resource, oldest first."""
 
     def __init__(self, account: "Account", resource: str) -> None:
@@ -86,7 +86,7 @@ class Account:
     def __init__(self, agent: str, names: Sequence[str], rounds: float, now: float) -> None:
         self.agent = agent
         self.cost: CostLike | None = None
-        self.stakes = {name: Stake(self, name) for name in names}
+        self.usages = {name: Usage(self, name) for name in names}
         self.average = Average((len(names), 1))
         self.average.rounds = rounds
         self._stamp = now
@@ -94,7 +94,7 @@ class Account:
     @property
     def idle(self) -> bool:
         """Whether the agent holds nothing and waits for nothing."""
-        return not any(stake.want for stake in self.stakes.values())
+        return not any(usage.want for usage in self.usages.values())
 
     def settle(self, now: float, period: float, window: float) -> None:
         """Counts the time since the last call. Call it before any change to what is held."""
@@ -103,24 +103,24 @@ class Account:
             return
         self._stamp = now
         self.average.window = window
-        self.average.add(np.array([[float(len(s.held))] for s in self.stakes.values()]), rounds)
-        for stake in self.stakes.values():
-            if stake.want and stake.level < math.inf:
-                debt = stake.debt + (stake.due - len(stake.held)) * rounds
-                stake.debt = min(max(debt, -_MOST_DEBT), _MOST_DEBT)
+        self.average.add(np.array([[float(len(s.held))] for s in self.usages.values()]), rounds)
+        for usage in self.usages.values():
+            if usage.want and usage.level < math.inf:
+                debt = usage.debt + (usage.due - len(usage.held)) * rounds
+                usage.debt = min(max(debt, -_MOST_DEBT), _MOST_DEBT)
             else:
-                stake.debt *= math.exp(-rounds / _DEBT_MEMORY)
+                usage.debt *= math.exp(-rounds / _DEBT_MEMORY)
 
     def weigh(self, cost: CostLike | None) -> None:
         """Evaluates a cost at the average, and adopts it unless that raises CostError."""
         rounds = np.maximum(self.average.rounds, _FINEST)
-        values = eagerness(Marginals(cost, list(self.stakes)), self.average.value, rounds)
+        values = eagerness(Marginals(cost, list(self.usages)), self.average.value, rounds)
         self.cost = cost
-        for stake, value in zip(self.stakes.values(), values.ravel().tolist(), strict=True):
-            stake.eagerness = value
+        for usage, value in zip(self.usages.values(), values.ravel().tolist(), strict=True):
+            usage.eagerness = value
 
     def rename(self, names: Sequence[str]) -> None:
         """Follows a change in the pool's resources, keeping what it knows of those that stay."""
-        known = dict(zip(self.stakes, self.average.value.ravel().tolist(), strict=True))
+        known = dict(zip(self.usages, self.average.value.ravel().tolist(), strict=True))
         self.average.value = np.array([[known.get(name, 0.0)] for name in names])
-        self.stakes = {name: self.stakes.get(name) or Stake(self, name) for name in names}
+        self.usages = {name: self.usages.get(name) or Usage(self, name) for name in names}

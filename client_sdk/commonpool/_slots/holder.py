@@ -13,7 +13,7 @@ from commonpool._policy.marginals import CostLike
 from commonpool._policy.responders.base import ratio_lines
 from commonpool._policy.saved import SavedAgent
 from commonpool._protocol.holder import Holder
-from commonpool._slots.accounts import Account, Hold, Stake
+from commonpool._slots.accounts import Account, Hold, Usage
 from commonpool.v1 import broker_pb2 as wire
 
 IDLE_AGENTS = 10_000
@@ -23,7 +23,7 @@ _RETOSS = 10.0
 _GRACE = 0.1
 
 
-class Holds(Holder):
+class SlotHolder(Holder):
     """Callers' slots in one binary pool: winners of the coin are asks, and the rest bid for spare.
 
     A slot is counted as held until its caller releases it, whatever the grant says. It then goes
@@ -53,13 +53,13 @@ class Holds(Holder):
             raise unknown_resource(resource, self.names)
         account = self._account(agent, now)
         account.weigh(cost)
-        stake = account.stakes[resource]
-        hold = Hold(stake, now)
-        stake.waiting[hold] = None
-        stake.level = self._levels.get(resource, math.inf)
+        usage = account.usages[resource]
+        hold = Hold(usage, now)
+        usage.waiting[hold] = None
+        usage.level = self._levels.get(resource, math.inf)
         self._active[agent] = account
         self._idle.pop(agent, None)
-        stake.toss(self._rng.random())
+        usage.toss(self._rng.random())
         self.wake_at = min(self.wake_at, now + _RETOSS)
         self._claims = None
         return hold
@@ -68,11 +68,11 @@ class Holds(Holder):
         """Gives a slot back, or gives up the wait for one."""
         if hold.over:
             return
-        stake = hold.stake
-        self._settle(stake.account, now)
+        usage = hold.usage
+        self._settle(usage.account, now)
         self._drop(hold)
-        if hold.token is not None and stake.waiting:
-            stake.toss(self._rng.random())
+        if hold.token is not None and usage.waiting:
+            usage.toss(self._rng.random())
 
     def average(self, agent: str, now: float) -> dict[str, float]:
         """How many slots of each resource the agent has held on average."""
@@ -87,7 +87,7 @@ class Holds(Holder):
         return {
             agent: SavedAgent(
                 self.average(agent, now),
-                {name: stake.debt for name, stake in account.stakes.items()},
+                {name: usage.debt for name, usage in account.usages.items()},
                 float(np.max(account.average.rounds)),
             )
             for agent, account in (self._idle | self._active).items()
@@ -101,8 +101,8 @@ class Holds(Holder):
             if agent not in self._active and agent not in self._idle:
                 account = Account(agent, self.names, min(saved.rounds, self._window), now)
                 account.average.value[:, 0] = [saved.average.get(name, 0.0) for name in self.names]
-                for name, stake in account.stakes.items():
-                    stake.debt = saved.debt.get(name, 0.0)
+                for name, usage in account.usages.items():
+                    usage.debt = saved.debt.get(name, 0.0)
                 self._retire(account)
 
     def configure(self, terms: wire.Terms, now: float) -> None:
@@ -113,10 +113,10 @@ class Holds(Holder):
             )
         names = tuple(resource.name for resource in terms.resources)
         if names != self.names:
-            for stake in self._stakes():
-                if stake.resource not in names:
-                    self._fail_waiters(stake, unknown_resource(stake.resource, names))
-                    self._lose(stake)
+            for usage in self._usages():
+                if usage.resource not in names:
+                    self._fail_waiters(usage, unknown_resource(usage.resource, names))
+                    self._lose(usage)
             for account in (self._idle | self._active).values():
                 account.rename(names)
         self.names, self._period, self._window = names, terms.round, terms.window or math.inf
@@ -128,24 +128,24 @@ class Holds(Holder):
 
     def respond(self, signal: wire.Signal, now: float) -> None:
         self._hear(signal, now)
-        for stake in self._stakes():
-            stake.toss(self._rng.random(), holders=True)
+        for usage in self._usages():
+            usage.toss(self._rng.random(), holders=True)
         self._retoss_later(now)
         # The broker sees only sums, so it cannot tell that a winner here waits on a loser here.
         for name in self.names:
-            stakes = self._stakes(name)
+            usages = self._usages(name)
             winners = sum(
-                stake.winning
-                for stake in stakes
-                if stake.winning and now - next(iter(stake.waiting)).since > _GRACE
+                usage.winning
+                for usage in usages
+                if usage.winning and now - next(iter(usage.waiting)).since > _GRACE
             )
-            self._recall(stakes, min(winners, sum(len(s.held) - s.keeping for s in stakes)))
+            self._recall(usages, min(winners, sum(len(s.held) - s.keeping for s in usages)))
 
     def tick(self, now: float) -> None:
         for account in list(self._active.values()):
             self._reweigh(account, now)
-        for stake in self._stakes():
-            stake.toss(self._rng.random())
+        for usage in self._usages():
+            usage.toss(self._rng.random())
         self._retoss_later(now)
         self._claims = None
 
@@ -155,19 +155,19 @@ class Holds(Holder):
         self._next_token = max(self._next_token, token)
         for name, amount, held in zip(self.names, amounts, self.holds(), strict=True):
             if amount < held:
-                self._recall(self._stakes(name), int(held - amount))
+                self._recall(self._usages(name), int(held - amount))
             elif amount > held and fresh:
-                self._hand_out(self._stakes(name), int(amount - held), now)
+                self._hand_out(self._usages(name), int(amount - held), now)
 
     def lapse(self, now: float) -> None:
-        for stake in self._stakes():
-            self._settle(stake.account, min(now, self.until))
-            self._lose(stake)
-            for hold in stake.waiting:
+        for usage in self._usages():
+            self._settle(usage.account, min(now, self.until))
+            self._lose(usage)
+            for hold in usage.waiting:
                 hold.wake()
 
     def holds(self) -> list[float]:
-        return [float(sum(len(stake.held) for stake in self._stakes(name))) for name in self.names]
+        return [float(sum(len(usage.held) for usage in self._usages(name))) for name in self.names]
 
     def claims(self) -> list[wire.Claim]:
         if self._claims is None:
@@ -176,20 +176,20 @@ class Holds(Holder):
         return self._claims
 
     def _claim(self, name: str) -> wire.Claim:
-        stakes = self._stakes(name)
-        wants = np.array([float(stake.want) for stake in stakes])
-        ask = sum(stake.keeping + stake.winning for stake in stakes)
+        usages = self._usages(name)
+        wants = np.array([float(usage.want) for usage in usages])
+        ask = sum(usage.keeping + usage.winning for usage in usages)
         claim = wire.Claim(ask=ask, want=wants.sum(), spare=wants.sum() - ask)
-        if stakes:
-            ratios = np.array([stake.eagerness for stake in stakes]) / wants
+        if usages:
+            ratios = np.array([usage.eagerness for usage in usages]) / wants
             ratio_lines(claim, wants, ratios, self._levels.get(name, math.inf))
         return claim
 
-    def _stakes(self, name: str | None = None) -> list[Stake]:
+    def _usages(self, name: str | None = None) -> list[Usage]:
         accounts = self._active.values()
         if name is None:
-            return [stake for a in accounts for stake in a.stakes.values() if stake.want]
-        return [stake for a in accounts if (stake := a.stakes[name]).waiting or stake.held]
+            return [usage for a in accounts for usage in a.usages.values() if usage.want]
+        return [usage for a in accounts if (usage := a.usages[name]).waiting or usage.held]
 
     def _account(self, agent: str, now: float) -> Account:
         account = self._active.get(agent) or self._idle.get(agent)
@@ -207,8 +207,8 @@ class Holds(Holder):
         self._levels = dict(zip(self.names, signal.levels, strict=True))
         for account in list(self._active.values()):
             self._reweigh(account, now)
-            for name, stake in account.stakes.items():
-                stake.level = self._levels[name]
+            for name, usage in account.usages.items():
+                usage.level = self._levels[name]
         self._claims = None
 
     def _reweigh(self, account: Account, now: float) -> None:
@@ -217,75 +217,75 @@ class Holds(Holder):
             account.weigh(account.cost)
         except CostError as error:
             # Other agents share this member, and a slot in use is never taken.
-            for stake in account.stakes.values():
-                self._fail_waiters(stake, error)
+            for usage in account.usages.values():
+                self._fail_waiters(usage, error)
 
     def _retoss_later(self, now: float) -> None:
-        waiting = any(stake.waiting for stake in self._stakes())
+        waiting = any(usage.waiting for usage in self._usages())
         self.wake_at = now + _RETOSS if waiting else math.inf
 
-    def _hand_out(self, stakes: list[Stake], slots: int, now: float) -> None:
+    def _hand_out(self, usages: list[Usage], slots: int, now: float) -> None:
         """Winners first, and among equals the longest wait."""
 
         def rank(place: int) -> tuple[bool, float, int]:
-            return not stakes[place].winning, next(iter(stakes[place].waiting)).since, place
+            return not usages[place].winning, next(iter(usages[place].waiting)).since, place
 
-        queue = [rank(place) for place, stake in enumerate(stakes) if stake.waiting]
+        queue = [rank(place) for place, usage in enumerate(usages) if usage.waiting]
         heapq.heapify(queue)
         while queue and slots:
             place = heapq.heappop(queue)[-1]
-            stake = stakes[place]
-            self._settle(stake.account, now)
-            hold, _ = stake.waiting.popitem(last=False)
-            stake.held[hold] = None
-            stake.keeping += 1
-            stake.winning = max(stake.winning - 1, 0)
+            usage = usages[place]
+            self._settle(usage.account, now)
+            hold, _ = usage.waiting.popitem(last=False)
+            usage.held[hold] = None
+            usage.keeping += 1
+            usage.winning = max(usage.winning - 1, 0)
             hold.token, hold.since = self._next_token, now
             self._next_token += 1
             slots -= 1
             hold.wake()
-            if stake.waiting:
+            if usage.waiting:
                 heapq.heappush(queue, rank(place))
         self._claims = None
 
-    def _recall(self, stakes: list[Stake], slots: int) -> None:
+    def _recall(self, usages: list[Usage], slots: int) -> None:
         """Sees that this many are recalled: losers first, and among equals the longest held."""
 
-        def ranked(stake: Stake) -> Iterator[tuple[bool, float, Hold]]:
-            kept = [hold for hold in stake.held if not hold.recalled]
+        def ranked(usage: Usage) -> Iterator[tuple[bool, float, Hold]]:
+            kept = [hold for hold in usage.held if not hold.recalled]
             for place, hold in enumerate(kept):
-                yield place >= len(kept) - stake.keeping, hold.since, hold
+                yield place >= len(kept) - usage.keeping, hold.since, hold
 
-        slots -= sum(hold.recalled for stake in stakes for hold in stake.held)
+        slots -= sum(hold.recalled for usage in usages for hold in usage.held)
         if slots <= 0:
             return
-        candidates = [entry for stake in stakes for entry in ranked(stake)]
+        candidates = [entry for usage in usages for entry in ranked(usage)]
         for keeping, _, hold in heapq.nsmallest(slots, candidates, key=lambda entry: entry[:2]):
             hold.recalled = True
-            hold.stake.keeping -= keeping
+            hold.usage.keeping -= keeping
             hold.wake()
         self._claims = None
 
-    def _lose(self, stake: Stake) -> None:
-        for hold in list(stake.held):
+    def _lose(self, usage: Usage) -> None:
+        for hold in list(usage.held):
             hold.lost = hold.recalled = True
             self._drop(hold)
 
-    def _fail_waiters(self, stake: Stake, error: CommonpoolError) -> None:
-        for hold in list(stake.waiting):
+    def _fail_waiters(self, usage: Usage, error: CommonpoolError) -> None:
+        for hold in list(usage.waiting):
             hold.error = error
             self._drop(hold)
 
     def _drop(self, hold: Hold) -> None:
-        stake = hold.stake
+        usage = hold.usage
         hold.over = True
-        stake.waiting.pop(hold, None)
-        stake.held.pop(hold, None)
-        stake.winning = min(stake.winning, len(stake.waiting))
-        if stake.keeping:
-            stake.keeping = min(stake.keeping, sum(not held.recalled for held in stake.held))
-        if stake.account.idle:
-            self._retire(stake.account)
+        usage.waiting.pop(hold, None)
+        usage.held.pop(hold, None)
+        usage.winning = min(usage.winning, len(usage.waiting))
+        if usage.keeping:
+            usage.keeping = min(usage.keeping, sum(not held.recalled for held in usage.held))
+        if usage.account.idle:
+            self._retire(usage.account)
         self._claims = None
         hold.wake()
 

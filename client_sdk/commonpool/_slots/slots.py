@@ -12,7 +12,7 @@ from commonpool._policy.marginals import CostLike
 from commonpool._policy.saved import dump_slots, load_slots
 from commonpool._protocol.member import Member
 from commonpool._slots.accounts import Hold
-from commonpool._slots.holder import Holds
+from commonpool._slots.holder import SlotHolder
 from commonpool._transport.seating import Seating, check
 
 # Even a free slot takes a trip to the broker, so a shorter timeout would refuse them all.
@@ -26,13 +26,13 @@ class BaseSlots:
         self,
         seating: Seating,
         member: Member,
-        holds: Holds,
+        holder: SlotHolder,
         cost: CostLike | None,
         averages: str | None,
     ) -> None:
         self._seating = seating
         self._member = member
-        self._holds = holds
+        self._holder = holder
         self._cost = cost
         self._saved = None if averages is None else load_slots(averages)
 
@@ -40,18 +40,18 @@ class BaseSlots:
         """How many slots of each resource an agent has held on average, over the pool's window."""
         with self._seating.lock:
             self._restore()
-            return self._holds.average(_agent(agent), monotonic())
+            return self._holder.average(_agent(agent), monotonic())
 
     def save_averages(self) -> str:
         """JSON text to pass as `averages` to a later `slots`, such as after a restart."""
         with self._seating.lock:
             self._restore()
-            return dump_slots(self._saved or self._holds.save(monotonic()))
+            return dump_slots(self._saved or self._holder.save(monotonic()))
 
     def _restore(self) -> None:
         if self._saved is not None and self._member.served:
             saved, self._saved = self._saved, None
-            self._holds.restore(saved, monotonic())
+            self._holder.restore(saved, monotonic())
 
     def _ready(self, wake: Wake, timeout: float = float("inf")) -> Steps[None]:
         yield from self._seating.seated(self._member, wake, timeout)
@@ -80,7 +80,7 @@ class BaseSlots:
                         self._release(hold)
                         hold = None
                     if hold is None:
-                        hold = self._holds.request(resource, name, self._cost, monotonic())
+                        hold = self._holder.request(resource, name, self._cost, monotonic())
                         hold.wakes.add(wake)
                         seating.touch(member)
                         continue
@@ -88,7 +88,7 @@ class BaseSlots:
                         raise hold.error
                 if (left := deadline - monotonic()) <= 0:
                     raise WaitTimeoutError(
-                        f"no {hold.stake.resource!r} from pool {member.pool!r} within "
+                        f"no {hold.usage.resource!r} from pool {member.pool!r} within "
                         f"{patience:g} s: "
                         + seating.why_not(member, "wait longer, or raise the pool's capacity")
                     )
@@ -101,7 +101,7 @@ class BaseSlots:
     def _is_lost(self, hold: Hold) -> bool:
         # No lock and no other thread is needed, so this is right the instant after a pause. The
         # flag is read last because a new lease begins only after the old one's holds are marked.
-        until = self._holds.until
+        until = self._holder.until
         if monotonic() >= until and not hold.over:
             hold.lost = hold.recalled = True
         return hold.lost
@@ -110,7 +110,7 @@ class BaseSlots:
         with self._seating.lock:
             self._is_lost(hold)
             if self._member.error is None:
-                self._holds.release(hold, monotonic())
+                self._holder.release(hold, monotonic())
                 self._seating.touch(self._member)
 
     def _until_set(

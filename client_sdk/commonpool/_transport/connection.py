@@ -192,14 +192,14 @@ class Connection(Seating):
     def _open(self, now: float) -> None:
         addresses = self._settings.addresses
         address = addresses[self._backoff.address]
-        hasty = len(addresses) > max(self._failures, 1)
+        short_try = len(addresses) > max(self._failures, 1)
         try:
             metadata = self._settings.metadata()
             channel = self._settings.channel(address)
         except CommonpoolError as error:
             self._fail(address, str(error), -math.inf)
             return
-        link = _Link(address, channel, now + _FIRST_TRY if hasty else math.inf)
+        link = _Link(address, channel, now + _FIRST_TRY if short_try else math.inf)
         reader = threading.Thread(
             target=self._read, args=(link, metadata), name="commonpool-reader", daemon=True
         )

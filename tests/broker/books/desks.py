@@ -12,7 +12,7 @@ from commonpool_broker.books.codec import key_of
 from commonpool_broker.books.location import locate
 from commonpool_broker.books.memory import MemoryBooks
 from commonpool_broker.books.store import Store
-from commonpool_broker.model import columns as f
+from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Row, Write
 
 FOREVER = float("inf")
@@ -29,9 +29,9 @@ def as_user(url):
 
 
 def row(replica, version, held=1.0, shape="level", tenants=("a",), resources=("cpu",)):
-    totals = np.zeros((len(tenants), f.ROW_FIELDS, len(resources)))
-    totals[:, f.HELD], totals[:, f.SINCE] = held, FOREVER
-    return Row(replica, version, 0, (), "{}", shape, resources, tenants, totals)
+    sums = np.zeros((len(tenants), col.ROW_COLUMNS, len(resources)))
+    sums[:, col.HELD], sums[:, col.SINCE] = held, FOREVER
+    return Row(replica, version, 0, (), "{}", shape, resources, tenants, sums)
 
 
 def write(replica, version, lifetime=600.0, **parts):
@@ -66,7 +66,7 @@ class MemoryDesk:
         del self._books[pool]
 
     def move(self, pool):
-        self._books[pool].whole = False
+        self._books[pool].intact = False
 
 
 class RedisDesk:

@@ -61,7 +61,7 @@ def round_(number, level=1.0):
 
 def test_a_replica_reads_the_others_rows_bit_for_bit(desk, pool, send):
     theirs = row(2**63 - 1, 7, held=0.1 + 0.2, tenants=("a", "b"), resources=("x", "y", "z"))
-    theirs.totals[1, :3, 0] = (5e-324, 1e18, float.fromhex("0x1.0a200a200a200p+0"))
+    theirs.sums[1, :3, 0] = (5e-324, 1e18, float.fromhex("0x1.0a200a200a200p+0"))
     first = desk.exchange(pool, Write(theirs._replace(cleared=3), 600.0))
     second = send(1)
     assert first.others == []
@@ -184,7 +184,7 @@ def test_random_writes_get_the_same_replies_as_in_memory(desk, pool):
     for step in range(1, 250):
         if step > 1 and rng.random() < 0.06:
             desk.move(pool)
-            model.whole = False
+            model.intact = False
         version = step - rng.choice([0, 0, 0, 6])
         sent = Write(
             row(rng.randrange(3), max(version, 1), rng.random(), rng.choice("aaab")),

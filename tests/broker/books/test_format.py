@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from commonpool_broker.books.store import BooksError
-from commonpool_broker.model import columns as f
+from commonpool_broker.model import columns as col
 from commonpool_broker.model.control import Control
 from commonpool_broker.model.records import Override, Parcel, Release, Round, Row, Write
 from tests.broker.books.desks import FOREVER, RedisDesk, plain, write
@@ -50,7 +50,7 @@ def identity(redis):
 
 
 def test_the_order_of_a_rows_numbers():
-    assert [getattr(f, name) for name in ORDER.split()] == list(range(f.ROW_FIELDS))
+    assert [getattr(col, name) for name in ORDER.split()] == list(range(col.ROW_COLUMNS))
 
 
 def test_format_1_is_written(redis, desk):

@@ -1,7 +1,7 @@
 import pytest
 
 from commonpool_broker.cli import main
-from commonpool_broker.cli.flags import Parser, whole
+from commonpool_broker.cli.flags import Parser, whole_number
 from commonpool_broker.inputs.errors import InputError
 
 
@@ -9,7 +9,7 @@ from commonpool_broker.inputs.errors import InputError
 def parser():
     parser = Parser()
     parser.add_argument("--data-dir", default="usual")
-    parser.add_argument("--clients", type=whole(5000), default=1)
+    parser.add_argument("--clients", type=whole_number(5000), default=1)
     parser.add_argument("--json", action="store_true")
     return parser
 

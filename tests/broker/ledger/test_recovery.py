@@ -83,7 +83,7 @@ def test_a_member_can_take_back_what_it_gave_up_during_the_recovery():
         expect(world, MOMENT, amount, 4)
 
 
-@breaks_with(mutants.rule_5_credit_outlives_its_recovery)
+@breaks_with(mutants.rule_5_what_was_given_back_outlives_its_recovery)
 def test_what_was_given_back_in_one_recovery_is_not_handed_out_in_the_next():
     world, a, stranded = start((10, 0), (0, 1))
     world.flush()
@@ -96,7 +96,7 @@ def test_what_was_given_back_in_one_recovery_is_not_handed_out_in_the_next():
     expect(world, 5.0, 0, 10)
 
 
-@breaks_with(mutants.rule_5_a_member_that_has_moved_earns_credit)
+@breaks_with(mutants.rule_5_a_member_that_has_moved_counts_as_giving_back)
 def test_a_report_read_late_may_be_from_a_member_whose_seat_others_saw_free():
     world, moved, b, stranded = start((10, 0), (0, 0, "other"), (0, 1))
     moved.link.up.hold(3.0)

@@ -3,11 +3,11 @@ import pytest
 
 from benchmarks.experiments import pool
 from commonpool_broker.ledger.seats import Seats
-from commonpool_broker.model import columns as f
+from commonpool_broker.model import columns as col
 from commonpool_broker.model.spec import TenantSpec
-from commonpool_broker.policy.allocations import find_targets
+from commonpool_broker.policy.allocations import allocate
 from commonpool_broker.policy.rules import Rules
-from commonpool_broker.policy.totals import Other, take_census
+from commonpool_broker.policy.totals import OtherRow, add_up
 
 
 def seated(members):
@@ -15,24 +15,22 @@ def seated(members):
     seats = Seats(1)
     for number, (tenant, *amounts) in enumerate(members):
         seats.add(number, tenant)
-        seats.table[-1, [f.ASK, f.SPARE, f.PARKED][: len(amounts)], 0] = amounts
-        seats.table[-1, f.SINCE] = number
+        seats.table[-1, [col.ASK, col.SPARE, col.PARKED][: len(amounts)], 0] = amounts
+        seats.table[-1, col.SINCE] = number
     return seats
 
 
-def targets(spec, *replicas):
+def allocations(spec, *replicas):
     """What each replica works out for its own members, joined in order."""
     rules, each = Rules(spec), [seated(members) for members in replicas]
     rows = [
-        Other(n, s.tenants, s.sums(), np.zeros((len(s.tenants), 1))) for n, s in enumerate(each)
+        OtherRow(n, s.tenants, s.sums(), np.zeros((len(s.tenants), 1))) for n, s in enumerate(each)
     ]
     found = []
     for number, seats in enumerate(each):
         others = rows[:number] + rows[number + 1 :]
-        census = take_census(number, seats.tenants, seats.sums(), others)
-        found += find_targets(rules, census, rules.capacity, seats.table, seats.tenant)[
-            :, 0
-        ].tolist()
+        totals = add_up(number, seats.tenants, seats.sums(), others)
+        found += allocate(rules, totals, rules.capacity, seats.table, seats.tenant)[:, 0].tolist()
     return found
 
 
@@ -66,23 +64,25 @@ def targets(spec, *replicas):
 )
 def test_worked_examples(policy, standing, members, expected):
     spec = pool(policy, 100, tenants={"a": standing})
-    assert targets(spec, members) == pytest.approx(expected)
+    assert allocations(spec, members) == pytest.approx(expected)
 
 
 def test_a_soft_pool_grants_every_ask_up_to_a_tenants_max():
     spec = pool("aimd", 100, enforce="soft", tenants={"a": TenantSpec(max={"r1": 20})})
-    assert targets(spec, [("a", 90), ("b", 150)]) == pytest.approx([20, 150])
+    assert allocations(spec, [("a", 90), ("b", 150)]) == pytest.approx([20, 150])
 
 
 @pytest.mark.parametrize("policy", ["level", "binary"])
 @pytest.mark.parametrize(("ask", "expected"), [(10, 57), (70, 70)])
 def test_spare_leaves_the_headroom_that_a_target_asks_for(policy, ask, expected):
-    assert targets(pool(policy, 100, target=0.57), [("a", ask, 90)]) == pytest.approx([expected])
+    assert allocations(pool(policy, 100, target=0.57), [("a", ask, 90)]) == pytest.approx(
+        [expected]
+    )
 
 
 def test_a_min_of_slots_holds_when_the_tenants_agents_lost_their_coins():
     spec = pool("binary", 10, tenants={"a": TenantSpec(min={"r1": 8})})
-    assert targets(spec, [("a", 1, 20), ("b", 10)]) == [8, 2]
+    assert allocations(spec, [("a", 1, 20), ("b", 10)]) == [8, 2]
 
 
 @pytest.mark.parametrize("policy", ["level", "binary"])
@@ -99,7 +99,7 @@ def test_replicas_together_fill_the_pool_within_every_bound(policy, seed):
         [(str(rng.choice(list("abc"))), rng.integers(8), rng.integers(spare)) for _ in range(size)]
         for size in rng.integers(1, 6, 3)
     ]
-    found = np.array(targets(pool(policy, capacity, tenants=tenants), *replicas))
+    found = np.array(allocations(pool(policy, capacity, tenants=tenants), *replicas))
     owner, ask, bid = map(np.array, zip(*(m for own in replicas for m in own), strict=True))
     want = ask + bid
     usable = want[owner != "b"].sum() + min(want[owner == "b"].sum(), most)

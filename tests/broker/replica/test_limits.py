@@ -190,6 +190,6 @@ def test_members_with_distinct_names_leave_nothing_behind():
     world.run(15.0)
     assert seats(world) == [0, 0]
     for pool in world.pools:
-        assert pool.census().tenants == ()
+        assert pool.totals().tenants == ()
         assert len(pool.ledger.seats._store) <= 16
-        assert not pool.ledger._credit.total.any()
+        assert not pool.ledger._given_back.total.any()

@@ -10,7 +10,7 @@ from commonpool._protocol.group import Group
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.model.records import Write
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec
-from commonpool_broker.replica import broadcast as audience
+from commonpool_broker.replica import broadcast
 from commonpool_broker.simulation.world import World
 
 
@@ -94,7 +94,7 @@ def test_a_member_slower_than_the_rounds_keeps_its_lease():
 
 @pytest.mark.parametrize(
     ("module", "limit", "start"),
-    [(_member, "_REPORTS_AHEAD", flooded), (audience, "_SIGNALS_AHEAD", slow_member)],
+    [(_member, "_REPORTS_AHEAD", flooded), (broadcast, "_SIGNALS_AHEAD", slow_member)],
 )
 def test_without_its_limit_each_would_lose_leases(monkeypatch, module, limit, start):
     monkeypatch.setattr(module, limit, math.inf)
@@ -119,7 +119,7 @@ def test_rounds_stretch_to_the_shortest_that_the_driver_allows_and_count_as_late
     pool.shortest_round = 2.0
     assert world.watch(20)
     assert pool.rounds.current.number in (10, 11)
-    assert pool.tally.round_lag == pytest.approx(2.0 - 0.25, abs=0.01)
+    assert pool.counters.round_lag == pytest.approx(2.0 - 0.25, abs=0.01)
 
 
 def test_members_of_an_overloaded_replica_report_once_a_pause_and_keep_their_leases():

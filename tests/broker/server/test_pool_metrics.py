@@ -110,7 +110,7 @@ def test_a_member_that_moves_is_never_seen_twice(replicas):
     for _ in range(30):
         fleet.run(0.0007)
         has(fleet.query(), {"granted": 100, "overshoot_ratio": 0, "overshoot_peak_ratio": 0})
-    assert len(fleet.brokers[1].replica.pools["p"].roster.guests) == 2
+    assert len(fleet.brokers[1].replica.pools["p"].roster.members) == 2
     fleet.run(15)
     has(fleet.query(), {"members": 2, "expired_leases_total": 0, "overshoot_rounds_total": 0})
 

@@ -157,7 +157,7 @@ def lend_to_a_large_request(patch):
 
 def let_anyone_spend_the_savings(patch):
     def spend(bucket, amount):
-        bucket.level -= amount
+        bucket.balance -= amount
 
     patch.setattr(Bucket, "spend", spend)
 

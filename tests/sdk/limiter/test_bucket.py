@@ -15,9 +15,9 @@ def bucket():
 
 
 @pytest.mark.parametrize(("now", "level"), [(0, 0), (0.5, 5), (2, 20), (100, 20), (-1, 0)])
-def test_it_starts_empty_and_fills_to_a_burst(bucket, now, level):
+def test_it_starts_empty_and_fills_to_a_burst(bucket, now, balance):
     bucket.fill(now)
-    assert bucket.available == level
+    assert bucket.available == balance
 
 
 def test_a_cut_takes_the_permits_above_the_new_top(bucket):
@@ -32,7 +32,7 @@ def test_it_saves_for_a_large_head_and_no_further(bucket):
     bucket.set_head(50)
     assert bucket.time_to(50) == pytest.approx(5, abs=1e-5)
     bucket.fill(100)
-    assert (bucket.level, bucket.saved) == (20, 30)
+    assert (bucket.balance, bucket.saved) == (20, 30)
     bucket.spend(50)
     assert bucket.available == 0
 
@@ -68,14 +68,14 @@ def test_what_one_large_request_leaves_of_the_savings_serves_the_next(bucket):
     bucket.expect(100, 0)
     bucket.fill(50)
     bucket.spend(45)
-    assert (bucket.level, bucket.saved) == (20, 35)
+    assert (bucket.balance, bucket.saved) == (20, 35)
 
 
 def test_savings_do_not_fill_a_bucket_that_grows(bucket):
     bucket.expect(1e9, 0)
     bucket.fill(50)
     bucket.set_rate(1000.0, 2.0)
-    assert bucket.level == 20
+    assert bucket.balance == 20
 
 
 def test_a_charge_is_a_debt_that_outlives_the_lease(bucket):

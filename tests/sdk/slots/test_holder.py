@@ -10,7 +10,7 @@ import pytest
 from commonpool import CostError, UsageError, costs
 from commonpool._policy.saved import dump_slots, load_slots
 from commonpool._slots import holder as _holds
-from commonpool._slots.holder import Holds
+from commonpool._slots.holder import SlotHolder
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
 
@@ -29,7 +29,7 @@ class Garage:
         self.turns, self.seconds, self.longest_wait = Counter(), Counter(), Counter()
 
     def member(self):
-        client = self.world.join("garage", Holds("garage", self.world.rng()))
+        client = self.world.join("garage", SlotHolder("garage", self.world.rng()))
         self.world.run(0.01)
         return client
 
@@ -58,7 +58,7 @@ class Garage:
 
     def release(self, client, hold):
         if self.in_use.pop(hold, None):
-            self.seconds[hold.stake.account.agent] += self.world.now - hold.since
+            self.seconds[hold.usage.account.agent] += self.world.now - hold.since
         client.member.holder.release(hold, self.world.now)
         client.touch()
 

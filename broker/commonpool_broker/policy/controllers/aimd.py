@@ -4,7 +4,7 @@ import math
 
 from commonpool_broker.model.control import Control
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec
-from commonpool_broker.policy.controllers.base import Controller, Totals, solve
+from commonpool_broker.policy.controllers.base import ClaimSums, Controller, solve
 
 # The parts of the share that a round of growth adds and that a capacity event sheds.
 _GROWTH, _SHED = 0.02, 0.03
@@ -16,7 +16,7 @@ _DRIFT = 1.25
 # Agents start out equal and sort themselves at the pace of growth and shedding. So a pool that is
 # filling runs both this many times faster, and eases off over about 400 rounds. Asks then swing
 # above the share rather than below it, which costs nothing behind the ledger.
-_HASTE, _EASING = 8.0, 0.995
+_SPEEDUP, _EASING = 8.0, 0.995
 
 
 class AimdController(Controller):
@@ -30,32 +30,34 @@ class AimdController(Controller):
         cuts = (resource.beta, resource.normalization)
         self._tunes_cuts = None in cuts
         self._deepens = cuts == (None, None)
-        self._hastens = pool.enforce == "hard" and self._deepens and resource.alpha is None
+        self._speeds_up = pool.enforce == "hard" and self._deepens and resource.alpha is None
         self._lags = pool.enforce == "soft" and None not in (resource.alpha, *cuts)
 
     def initial(self) -> Control:
         return Control(signal=False, level=math.inf, tuned=(0.0, _BETA, 1.0))
 
-    def step(self, control: Control, totals: Totals, share: float) -> Control:
+    def step(self, control: Control, claims: ClaimSums, share: float) -> Control:
         given = self.resource
         alpha, beta, level = self._in_force(control)
-        haste = 1.0
-        if self._hastens:
-            haste = _HASTE if totals.ask < share / 2 else max(control.tuned[2] * _EASING, 1.0)
-        excess = totals.ask - share * (1 + (haste - 1) * _SHED)
+        speedup = 1.0
+        if self._speeds_up:
+            speedup = _SPEEDUP if claims.ask < share / 2 else max(control.tuned[2] * _EASING, 1.0)
+        excess = claims.ask - share * (1 + (speedup - 1) * _SHED)
         event = excess > 0
-        shed = max(haste * _SHED * share, excess / 2)
-        if given.alpha is None and totals.moving and not event:
-            growth = max(haste * _GROWTH * share, (share - totals.ask) / 2) / max(totals.moving, 1)
-            alpha = share if totals.want <= share else _unless_close(alpha, growth)
+        shed = max(speedup * _SHED * share, excess / 2)
+        if given.alpha is None and claims.moving and not event:
+            growth = max(speedup * _GROWTH * share, (share - claims.ask) / 2) / max(
+                claims.moving, 1
+            )
+            alpha = share if claims.want <= share else _unless_close(alpha, growth)
         if given.normalization is None:
             if event or level == math.inf:
-                level = _unless_close(level, solve(totals, shed / max(1 - beta, 1e-9)))
-        elif given.beta is None and event and (exposed := totals.free + totals.capped):
+                level = _unless_close(level, solve(claims, shed / max(1 - beta, 1e-9)))
+        elif given.beta is None and event and (exposed := claims.free + claims.capped):
             beta = 1 - _unless_close(1 - beta, min(shed / exposed, _DEEPEST_CUT))
         signal, queued = (bool(control.queued), event) if self._lags else (event, None)
-        busy = signal or event or totals.moving > 0
-        return Control(signal, level, busy, queued, (alpha, beta, haste))
+        busy = signal or event or claims.moving > 0
+        return Control(signal, level, busy, queued, (alpha, beta, speedup))
 
     def parameters(self, control: Control) -> dict[str, float]:
         alpha, beta, level = self._in_force(control)

@@ -10,7 +10,7 @@ from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 _WIDEST_LOG = 690.0
 
 
-class Totals(NamedTuple):
+class ClaimSums(NamedTuple):
     """One tenant's claims on one resource, summed, in the order of `fields`."""
 
     ask: float = 0.0
@@ -29,7 +29,7 @@ class Controller(ABC):
     """Steers the asks of one tenant for one resource toward a share. It keeps no state itself."""
 
     #: Whether the resource comes in indivisible slots.
-    whole: ClassVar[bool] = False
+    in_slots: ClassVar[bool] = False
 
     def __init__(self, pool: PoolSpec, resource: ResourceSpec) -> None:
         self.pool = pool
@@ -40,7 +40,7 @@ class Controller(ABC):
         """The state before the tenant's first round."""
 
     @abstractmethod
-    def step(self, control: Control, totals: Totals, share: float) -> Control:
+    def step(self, control: Control, claims: ClaimSums, share: float) -> Control:
         """The next round's state. `share` is the tenant's part of capacity, at most its want."""
 
     def parameters(self, control: Control) -> dict[str, float]:
@@ -48,7 +48,7 @@ class Controller(ABC):
         return {}
 
 
-def solve(totals: Totals, goal: float, reach: float = math.inf) -> float:
+def solve(claims: ClaimSums, goal: float, reach: float = math.inf) -> float:
     """The level at which the members' lines add up to `goal`, or infinity if there is none.
 
     A sum of lines is read as a power law, which is exact when the agents' costs are powers of one
@@ -64,16 +64,16 @@ def solve(totals: Totals, goal: float, reach: float = math.inf) -> float:
         factor = min(max(target / amount, 1 / reach, 1e-300), reach)
         return (moment + amount * math.log(factor)) / slope
 
-    if totals.free <= 0 and totals.capped <= goal:
+    if claims.free <= 0 and claims.capped <= goal:
         return math.inf
     # Capped agents stay put if the level rises and may follow if it falls. Taking them all as
     # fixed, or all as following, can only understate the level, so the higher answer is the better.
     log_level = max(
-        cross(totals.free, totals.free_slope, totals.free_moment, goal - totals.capped),
+        cross(claims.free, claims.free_slope, claims.free_moment, goal - claims.capped),
         cross(
-            totals.free + totals.capped,
-            totals.free_slope + totals.capped_slope,
-            totals.free_moment + totals.capped_moment,
+            claims.free + claims.capped,
+            claims.free_slope + claims.capped_slope,
+            claims.free_moment + claims.capped_moment,
             goal,
         ),
     )

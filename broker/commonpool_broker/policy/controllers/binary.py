@@ -3,7 +3,7 @@
 import math
 
 from commonpool_broker.model.control import Control
-from commonpool_broker.policy.controllers.base import Controller, Totals, solve
+from commonpool_broker.policy.controllers.base import ClaimSums, Controller, solve
 
 _LEAST_LEVEL = 1e-100
 
@@ -15,33 +15,33 @@ class BinaryController(Controller):
     share. A full step is what the paper's own formula for τ gives.
     """
 
-    whole = True
+    in_slots = True
 
     def initial(self) -> Control:
         omega = math.inf if self.resource.omega is None else self.resource.omega
         return Control(signal=omega, level=omega)
 
-    def step(self, control: Control, totals: Totals, share: float) -> Control:
-        if not totals.want:
+    def step(self, control: Control, claims: ClaimSums, share: float) -> Control:
+        if not claims.want:
             return control._replace(busy=False)
         soft = self.pool.enforce == "soft"
         tau, queued = self.resource.tau, None
         level = control.level if control.queued is None else control.queued
         if tau is None or level == math.inf:
-            level = self._tune(level, totals, share)
+            level = self._tune(level, claims, share)
         else:
-            stepped = max(level - tau * (totals.ask - share), _LEAST_LEVEL)
+            stepped = max(level - tau * (claims.ask - share), _LEAST_LEVEL)
             level, queued = (level, stepped) if soft else (stepped, None)
-        busy = totals.want > share or level != control.level or (soft and totals.ask < totals.want)
+        busy = claims.want > share or level != control.level or (soft and claims.ask < claims.want)
         return Control(level, level, busy, queued)
 
     def parameters(self, control: Control) -> dict[str, float]:
         return {"tuned": float(self.resource.tau is None or control.level == math.inf)}
 
-    def _tune(self, level: float, totals: Totals, share: float) -> float:
-        if totals.want <= share:
+    def _tune(self, level: float, claims: ClaimSums, share: float) -> float:
+        if claims.want <= share:
             return math.inf
-        solved = solve(totals, share)
+        solved = solve(claims, share)
         if not 0 < level < math.inf or solved == 0:
             return solved
         return level * min(max(math.sqrt(solved / level), 0.5), 2.0)

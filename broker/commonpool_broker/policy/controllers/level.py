@@ -3,7 +3,7 @@
 import math
 
 from commonpool_broker.model.control import Control
-from commonpool_broker.policy.controllers.base import Controller, Totals, solve
+from commonpool_broker.policy.controllers.base import ClaimSums, Controller, solve
 
 # Agents move by at most this factor in a round, so asking more of them would overshoot.
 _REACH = 16.0
@@ -17,12 +17,12 @@ class LevelController(Controller):
     def initial(self) -> Control:
         return Control(signal=math.inf, level=math.inf)
 
-    def step(self, control: Control, totals: Totals, share: float) -> Control:
+    def step(self, control: Control, claims: ClaimSums, share: float) -> Control:
         tolerance = _SETTLED if control.busy else _DISTURBED
-        if totals.want <= share:
+        if claims.want <= share:
             level = math.inf
-        elif totals.moving or abs(totals.ask - share) > tolerance * share:
-            level = solve(totals, share, _REACH)
+        elif claims.moving or abs(claims.ask - share) > tolerance * share:
+            level = solve(claims, share, _REACH)
         else:
             level = control.level
-        return Control(level, level, level != control.level or totals.moving > 0)
+        return Control(level, level, level != control.level or claims.moving > 0)

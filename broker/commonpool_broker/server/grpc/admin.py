@@ -51,7 +51,7 @@ class AdminService(AdminServiceServicer):
             if not 0 <= capacity <= limits.AMOUNT:
                 detail = f"the capacity of {quote(name)} must be from 0 to {limits.AMOUNT:g}"
                 await context.abort(_INVALID, detail)
-            if pool.rules.whole and not capacity.is_integer():
+            if pool.rules.in_slots and not capacity.is_integer():
                 await context.abort(_INVALID, f"{quote(name)} comes in slots; give a whole number")
         await self._override(pool, dict(request.capacities), request.by, context)
         return admin.SetCapacityResponse(pool=self._describe(pool))
