@@ -1,4 +1,4 @@
-"""The SDK's front door."""
+"""The client, which is the SDK's entry point."""
 
 import math
 import operator
@@ -47,8 +47,8 @@ class BaseClient:
         timeout: float | None = None,
     ) -> None:
         """`broker` is HOST:PORT or a list of them. `token` is the token itself or the Path of its
-        file. `timeout` is how many seconds a join waits for a broker. Each that is None is taken
-        from its COMMONPOOL_* variable.
+        file. `timeout` is how many seconds a join waits for a broker. An argument that is None is
+        taken from its COMMONPOOL_* variable.
         """
         tenant = (variable("TENANT") or "") if tenant is None else tenant
         if tenant != "":
@@ -124,7 +124,10 @@ class Client(BaseClient):
         want: Want | None = None,
         averages: str | None = None,
     ) -> Share[float]:
-        """Joins a pool as one agent. With no cost it gets a fair share; no want is no limit."""
+        """Joins a pool as one agent.
+
+        Without a cost, the agent gets a fair share. Without a want, it sets no limit on its share.
+        """
         return block(self._join(partial(Share, read=only), pool, 1, cost, want, averages))
 
     def join_many(

@@ -68,7 +68,7 @@ class FakeBroker(Seating):
         self._session.connect()
 
     def set_capacity(self, pool: str, capacities: Mapping[str, float]) -> None:
-        """Changes the capacities named."""
+        """Changes the capacities of the named resources."""
         with self.lock:
             if pool not in self._terms:
                 raise UsageError(self._unknown(pool))
@@ -105,7 +105,7 @@ class FakeBroker(Seating):
         return "this fake client is cut off; call its reconnect()"
 
     def nudge(self, member: Member) -> None:
-        """A limiter has its pool to itself, so what it wants makes no difference."""
+        """Does nothing. A limiter has its fake pool to itself, so its want makes no difference."""
 
     def _send(self) -> None:
         while self._session.connected:

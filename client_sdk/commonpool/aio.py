@@ -1,4 +1,8 @@
-"""The SDK for asyncio. It runs on the same threads, so a blocked event loop costs no lease."""
+"""The SDK for asyncio.
+
+It uses the same background threads as the blocking SDK, so leases are renewed even while the event
+loop is blocked.
+"""
 
 import asyncio
 import inspect
@@ -33,7 +37,7 @@ _Opened = TypeVar("_Opened", bound=_Closeable)
 
 
 class _Opening(Coroutine[Any, Any, _Opened], Generic[_Opened]):
-    """A coroutine that also works in `async with`, which closes what it gave."""
+    """A coroutine that also works in `async with`, which closes its result on exit."""
 
     def __init__(self, coroutine: Coroutine[Any, Any, _Opened]) -> None:
         self._coroutine = coroutine
@@ -59,7 +63,7 @@ class _Opening(Coroutine[Any, Any, _Opened], Generic[_Opened]):
 
 
 class _Done(Awaitable[None]):
-    """What a call gives that has done its work already, so that `await` is optional."""
+    """The result of a call that has already done its work, so that `await` is optional."""
 
     def __await__(self) -> Generator[Any, None, None]:
         yield from ()
@@ -69,7 +73,10 @@ class Share(BaseShare[Amount]):
     """A member's part of a pool: numbers from `join`, arrays by agent from `join_many`."""
 
     def set_want(self, want: Want) -> Awaitable[None]:
-        """Changes the wants named at once; None lifts a limit. Awaiting it is optional."""
+        """Changes the wants for the named resources at once.
+
+        A want of None means no limit. Awaiting the result is optional.
+        """
         self._set_want(want)
         return _Done()
 
@@ -80,7 +87,8 @@ class Share(BaseShare[Amount]):
     def on_change(self, callback: Callable[[dict[str, Amount]], object]) -> None:
         """Calls `callback(granted)`, plain or async, now and after each change, on this loop.
 
-        A slow callback skips to the newest grant. One that raises is logged and called again.
+        A slow callback skips to the newest grant. If the callback raises, the error is logged and
+        the callback is still called at the next change.
         """
         checks.function(callback, "the callback")
         check(self._member)
@@ -110,7 +118,7 @@ class Share(BaseShare[Amount]):
 
 
 class _Joining:
-    """Something that is usable while its member is still joining, and can be awaited until then."""
+    """An object that is usable while its member is still joining. Await it to wait for the join."""
 
     _ready: Wait[None]
 
@@ -123,12 +131,12 @@ class Limiter(BaseLimiter, _Joining):
     """This process's part of a pool of rates. Tasks, loops and threads may all share it."""
 
     async def acquire(self, amounts: Amounts = None, timeout: float | None = None) -> None:  # noqa: ASYNC109
-        """Waits its turn and takes all of the amounts, or raises WaitTimeoutError with none."""
+        """Waits in line and takes all of the amounts, or takes none and raises WaitTimeoutError."""
         await self._acquire_async(amounts, timeout)
 
 
 class _Event(BaseEvent):
-    """News of a slot, read as an `asyncio.Event` is."""
+    """Says that a slot was recalled or lost. Read it like an `asyncio.Event`."""
 
     async def wait(self, timeout: float | None = None) -> bool:  # noqa: ASYNC109
         """Waits until it is set or the slot is released, and says whether it is set."""
@@ -158,7 +166,7 @@ class Slot(BaseSlot):
 
 
 class Slots(BaseSlots, _Joining):
-    """This process's door to a binary pool."""
+    """This process's access to the slots of a binary pool."""
 
     def hold(
         self,
@@ -167,7 +175,7 @@ class Slots(BaseSlots, _Joining):
         agent: str | int | None = None,
         timeout: float | None = None,
     ) -> _Opening[Slot]:
-        """Waits for a slot, with `await` or `async with`. Its time counts toward `agent`."""
+        """Waits for a slot, with `await` or `async with`. The hold counts toward `agent`."""
 
         async def hold() -> Slot:
             return Slot(self, await suspend(partial(self._queue, resource, agent, timeout)))
@@ -204,13 +212,13 @@ class Client(BaseClient):
         return _Opening(suspend(join))
 
     def limiter(self, pool: str) -> Limiter:
-        """This client's limiter for a pool of rates. Await it to see a failure to join now."""
+        """This client's limiter for a pool of rates. Await it to raise a failed join early."""
         return self._limiter(Limiter, pool)
 
     def slots(
         self, pool: str, *, cost: CostLike | None = None, averages: str | None = None
     ) -> Slots:
-        """The slots of a binary pool. Await them to see a failure to join now."""
+        """The slots of a binary pool. Await the result to raise a failed join early."""
         return self._slots(Slots, pool, cost, averages)
 
     async def close(self) -> None:

@@ -57,8 +57,9 @@ def polynomial(
 ) -> Cost:
     """A sum of powers, written as `{power: coefficient}`.
 
-    `polynomial({2: 3, 4: 0.5})` is 3x² + 0.5x⁴ in each resource, or with `of_sum` in the sum of
-    all resources. `polynomial({"cpu": {2: 3}, "memory": {2: 1}})` has one for each.
+    `polynomial({2: 3, 4: 0.5})` is 3x² + 0.5x⁴ in each resource, or with `of_sum` in the sum of all
+    resources. `polynomial({"cpu": {2: 3}, "memory": {2: 1}})` has a separate polynomial for each
+    resource.
     """
     if not isinstance(terms, Mapping) or not terms:
         raise CostError("a polynomial needs terms, as {power: coefficient}")
@@ -85,7 +86,10 @@ def polynomial(
 
 
 def weighted(weight: ArrayLike | Mapping[str, ArrayLike]) -> Cost:
-    """A share in proportion to `weight`, one for all resources or one by name: x²/(2·weight)."""
+    """The cost x²/(2·weight), which gives a share in proportion to `weight`.
+
+    Give one weight for all resources, or a mapping from resource names to weights.
+    """
 
     def terms(one: ArrayLike) -> dict[int, Array]:
         values = _numbers(one, "a weight")
@@ -101,7 +105,9 @@ def weighted(weight: ArrayLike | Mapping[str, ArrayLike]) -> Cost:
 def utility(
     function: Callable[[Array], ArrayLike] | Mapping[str, Callable[[Array], ArrayLike]],
 ) -> Cost:
-    """The cost whose optimum maximises total utility: `utility(np.log)`, or a function by name.
+    """The cost whose optimum maximises total utility, as in `utility(np.log)`.
+
+    Give one function for all resources, or a mapping from resource names to functions.
 
     A utility is a rising, concave function of one resource's amount. The cost's gradient is the
     inverse of the utility's slope, which is measured by a central difference.
@@ -152,7 +158,7 @@ def _evaluate(terms: _Terms, x: Array) -> Array:
 
 
 def _power(x: Array, power: float) -> Array:
-    """Small whole powers by squaring, which is several times faster than numpy's pow."""
+    """Computes small integer powers by squaring, which is several times faster than numpy's pow."""
     if power == 1:
         return x
     if not power.is_integer() or not 1 < power <= 16:

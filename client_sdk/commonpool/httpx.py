@@ -42,7 +42,8 @@ class _Gate:
 
     def heed(self, response: httpx.Response) -> httpx.Response:
         if response.status_code == httpx.codes.TOO_MANY_REQUESTS:
-            # A limiter that ended meanwhile says so at the next request. This one has its answer.
+            # If the limiter has ended meanwhile, the next request raises the error. This request
+            # already has a response, so return it.
             with contextlib.suppress(CommonpoolError):
                 self.limiter.pause(min(_retry_after(response.headers), self._longest_pause))
         return response
@@ -101,7 +102,10 @@ class AsyncTransport(httpx.AsyncBaseTransport):
 
 
 def _retry_after(headers: httpx.Headers) -> float:
-    """Seconds, or a date that is read against the server's own Date, since clocks differ."""
+    """The seconds to wait, from Retry-After.
+
+    If that header is a date, it is compared with the server's own Date header, since clocks differ.
+    """
     text = headers.get("Retry-After", "").strip()
     if re.fullmatch(r"[0-9]+(\.[0-9]+)?", text):
         return float(text)

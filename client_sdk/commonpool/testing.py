@@ -21,7 +21,7 @@ class _Fake(_client.BaseClient):
         self._adopt(self._broker)
 
     def set_capacity(self, pool: str, capacities: Mapping[str, float]) -> None:
-        """Changes the capacities named. Grants follow at once, and slots are recalled."""
+        """Changes the named capacities. Grants follow at once, and excess slots are recalled."""
         self._broker.set_capacity(pool, capacities)
 
     def cut_off(self) -> None:
@@ -34,7 +34,10 @@ class _Fake(_client.BaseClient):
 
 
 class FakeClient(_Fake, _client.Client):
-    """A `commonpool.Client`. Costs are checked but not weighed, and limiters start full."""
+    """A `commonpool.Client` that needs no broker.
+
+    Costs are checked but do not affect grants, and limiters start full.
+    """
 
 
 class AsyncFakeClient(_Fake, aio.Client):

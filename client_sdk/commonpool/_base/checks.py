@@ -12,7 +12,7 @@ _LARGEST = 1e18
 
 
 def number(value: Any, what: str, *, signed: bool = False) -> float:
-    """A finite number, which must be `signed` to be below zero."""
+    """Checks a finite number. It may be negative only if `signed` is set."""
     result = _as_float(value)
     least = -_LARGEST if signed else 0
     if not least <= result <= _LARGEST:
@@ -21,7 +21,7 @@ def number(value: Any, what: str, *, signed: bool = False) -> float:
 
 
 def seconds(timeout: Any) -> float:
-    """A timeout, with infinity for None."""
+    """Checks a timeout. None becomes infinity."""
     result = math.inf if timeout is None else _as_float(timeout)
     if not result >= 0:
         raise UsageError(f"the timeout is {_shown(timeout)}; give 0 or more seconds, or None")
@@ -29,7 +29,7 @@ def seconds(timeout: Any) -> float:
 
 
 def name(value: object, what: str) -> str:
-    """The name of a pool or a tenant."""
+    """Checks the name of a pool, a tenant or a resource."""
     if not (isinstance(value, str) and 0 < len(value) <= _LONGEST_NAME and value.isprintable()):
         raise UsageError(
             f"{what} is {_shown(value)}; give a string of 1 to {_LONGEST_NAME} printable characters"
@@ -38,7 +38,7 @@ def name(value: object, what: str) -> str:
 
 
 def function(value: object, what: str) -> None:
-    """Something that can be called."""
+    """Checks that the value can be called."""
     if not callable(value):
         raise UsageError(f"{what} is {_shown(value)}; give a function")
 

@@ -1,7 +1,8 @@
 """Each wait is written once, as a generator, and run either on a thread or on an event loop.
 
-A wait is called with `wake`, which any thread may call to have it look again. It yields the most
-seconds to sleep, and cleans up in `finally`, which covers Ctrl-C and cancellation alike.
+A wait is called with `wake`, which any thread may call to make the wait check its condition again.
+The wait yields the longest time to sleep, in seconds, and cleans up in `finally`, which covers
+Ctrl-C and cancellation alike.
 """
 
 import asyncio
@@ -52,7 +53,7 @@ async def suspend(wait: Wait[Result]) -> Result:
 
     def wake() -> None:
         nonlocal rung
-        # One call at a time, so that nothing piles up in a loop that is blocked.
+        # Schedule only one callback at a time, so that they do not pile up in a blocked loop.
         if not rung:
             rung = True
             with contextlib.suppress(RuntimeError):

@@ -2,17 +2,17 @@
 
 import math
 
-# The top and the savings beside it can add up to a hair less than the request they were made for.
+# Through rounding, a full bucket plus its savings can be slightly less than the request saved for.
 _ROUNDING = 1e-12
 
 
 class Bucket:
-    """Starts empty and fills at the granted rate, up to `top`: a burst's worth of the grant.
+    """Starts empty and fills at the granted rate, up to `top`, which is the rate times the burst.
 
-    For a request larger than that, what overflows is kept apart in `saved`, up to that request's
-    size. So in any interval a bucket admits at most its `top` and its savings at the start, and
-    what it is granted meanwhile. The documented bound is the sum of that over all limiters, whose
-    grants the ledger keeps within capacity.
+    For a request larger than that, the overflow is kept separately in `saved`, up to that request's
+    size. So in any interval a bucket admits at most the sum of its `top`, its savings at the start,
+    and what it is granted during the interval. The documented bound is the sum of that over all
+    limiters, whose grants the ledger keeps within capacity.
     """
 
     def __init__(self, name: str, stamp: float) -> None:
@@ -22,12 +22,14 @@ class Bucket:
         #: Below zero after `adjust` has charged more than there was.
         self.balance = 0.0
         self.saved = self._largest_draw = 0.0
-        #: What it saves for: the larger of the queue's head and a request that may come again.
+        #: `goal` is the amount to save for. It is the larger of `head`, which the first caller in
+        #: the queue needs, and `expected`, the size of a large request that may come again.
         self.goal = self.head = self.expected = 0.0
         self.expected_until = math.inf
-        #: For how many seconds a request is expected again.
+        #: For how many seconds the bucket keeps saving for a request that may come again.
         self.memory = 0.0
-        #: What the whole queue needs, whether its head waits for this, and when it last did.
+        #: What the whole queue needs, whether the first caller in it is waiting for this resource,
+        #: and when that was last the case.
         self.backlog = 0.0
         self.short = False
         self.last_short = -math.inf
@@ -46,11 +48,11 @@ class Bucket:
         """Begins a new measurement of traffic."""
         self.calls = 0
         self.taken = self.refused = 0.0
-        #: The size of the largest refusal, and the seconds for which the head was short.
+        #: The size of the largest refusal, and the seconds for which `short` was true.
         self.refusal = self.starved = 0.0
 
     def fill(self, now: float) -> None:
-        """Brings the level up to `now`. A reading older than the last one changes nothing."""
+        """Adds the permits earned up to `now`. A time earlier than the last one changes nothing."""
         elapsed = now - self.stamp
         if elapsed > 0:
             self.stamp = now
@@ -69,29 +71,29 @@ class Bucket:
         self.balance = balance
 
     def spend(self, amount: float) -> None:
-        """Admits a request that it `covers`."""
+        """Takes the permits for a request. The caller has checked it with `covers`."""
         if amount <= self.balance:
             self.balance -= amount
         else:
             self.balance = min(self.balance, max(self.available - amount, 0.0))
-            # Savings for one absurd request must not become a long burst of ordinary ones.
+            # Savings made for one huge request must not pay for a long burst of ordinary ones.
             self._largest_draw = max(self._largest_draw, amount)
             self.saved = min(max(self.saved - amount, 0.0), self._largest_draw)
         self.taken += amount
         self.calls += 1
 
     def set_rate(self, rate: float, burst: float) -> None:
-        """Follows a new grant. A cut takes the permits above the new top with it."""
+        """Applies a new grant. After a cut, the permits above the new `top` are dropped."""
         self.rate, self.top = rate, rate * burst
         self._trim()
 
     def empty(self) -> None:
-        """The lease has ended. A debt stays."""
+        """Drops the rate and all permits when the lease ends. A negative balance is kept."""
         self.rate = self.top = self.saved = 0.0
         self.balance = min(self.balance, 0.0)
 
     def set_head(self, amount: float) -> None:
-        """Saves for the first in the queue, which inherits the savings up to its own size."""
+        """Saves for the first caller in the queue, who inherits earlier savings up to `amount`."""
         self.head = amount
         self._trim()
 
@@ -102,7 +104,7 @@ class Bucket:
             self._trim()
 
     def stop_expecting(self) -> None:
-        """It did not come again."""
+        """Stops saving for a large request that did not come again."""
         self.expected = self._largest_draw = 0.0
         self.expected_until = math.inf
         self._trim()
@@ -111,7 +113,7 @@ class Bucket:
         """Seconds until `amount` is available at the present rate, if there is room for it."""
         if self.covers(amount):
             return 0.0
-        # The microsecond makes sure that the clock has moved by the next look.
+        # The microsecond makes sure that the clock has moved by the next attempt.
         return (amount - self.available) / self.rate + 1e-6 if self.rate else math.inf
 
     def _trim(self) -> None:

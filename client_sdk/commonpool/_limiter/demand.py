@@ -4,31 +4,37 @@ import math
 
 from commonpool._limiter.bucket import Bucket
 
-#: Callers count as held back until the queue has been clear for this many seconds.
+#: Callers count as kept waiting until the queue has been clear for this many seconds.
 CALM = 0.03
-# A backlog is to be cleared in this many seconds.
+# The want is set high enough to clear a backlog in this many seconds.
 _HORIZON = 0.25
-# The want of callers that are held back grows by this factor at most in one measurement.
+# While callers are kept waiting, their estimated rate grows by at most this factor per measurement.
 _GROWTH = 4.0
 # The rate is averaged over about this many calls, within these bounds in seconds.
 _CALLS, _SHORTEST, _LONGEST = 30.0, 1.0, 10.0
-# Traffic has stopped after this many of its usual gaps, and no sooner than this many seconds.
+# Traffic counts as stopped after a silence this many times as long as the usual gap between calls,
+# and at least this many seconds long.
 _SILENT_GAPS, _SILENT = 8.0, 0.5
 # How far above the need a want is set, for many calls and for few.
 _NARROWEST, _WIDEST = 0.03, 0.3
-# A request is small up to this part of the whole pool's burst.
+# A request counts as small up to this fraction of the whole pool's burst.
 _SMALL = 0.02
-# The bid of a limiter without traffic, as a part of capacity, and the seconds that a bid remembers.
+# The bid of a limiter without traffic, as a fraction of capacity, and the seconds over which
+# traffic is averaged for a bid.
 _IDLE_BID, _BID_MEMORY = 0.01, 10.0
 
 
 class Demand:
-    """One resource's. Both numbers move only when well off, so steady traffic reports nothing."""
+    """A limiter's want and bid for one resource.
+
+    Each changes only when it is far from what the traffic needs, so steady traffic causes no
+    reports.
+    """
 
     def __init__(self) -> None:
         self.capacity = self.burst = 0.0
         self.want = 0.0
-        #: Whether callers were held back at the last measurement.
+        #: Whether callers were kept waiting or refused at the last measurement.
         self.pressed = False
         self._bid = self._recent = 0.0
         self._amount = self._calls = self._seconds = self._silence = 0.0
@@ -50,13 +56,13 @@ class Demand:
         return bool(self._bid)
 
     def is_news(self, deficit: float) -> bool:
-        """Whether a caller that is held back should be reported ahead of the next measurement."""
+        """Whether a shortage of `deficit` should be reported before the next measurement is due."""
         if self.want >= self.capacity:
             return False
         return not self.pressed or deficit / _HORIZON > 2 * self.want
 
     def measure(self, bucket: Bucket, seconds: float) -> None:
-        """Takes the bucket's counts for that many seconds."""
+        """Updates the want and the bid from the bucket's counts, which cover the last `seconds`."""
         # A caller that retries in a loop is one request, however often it was refused.
         refusal = min(bucket.refusal, self.capacity * max(self.burst, 1.0) + 1)
         traffic = bucket.taken + refusal
@@ -81,11 +87,12 @@ class Demand:
         self._seconds = self._seconds * keep + seconds if self._calls else 0.0
 
     def _ahead(self) -> float:
-        """The rate to ask for before anyone waits, so that nobody need.
+        """The rate to ask for in advance, so that callers do not have to wait.
 
-        A bucket that fills ahead of uneven traffic spills about half a request in each burst,
-        which a busy pool cannot spare if requests are large. Those wait for their backlog to be
-        granted instead, unless their callers have shown that they do not wait.
+        When traffic is uneven, a bucket that fills in advance overflows by about half a request in
+        each burst. A busy pool cannot afford that waste if requests are large. So for large
+        requests the limiter asks for nothing in advance, and callers wait until their backlog is
+        granted. The exception is after a recent refusal, which shows that callers do not wait.
         """
         small = max(_SMALL * self.capacity * self.burst, 1.0)
         if self._amount > small * self._calls * 1.01 and self._since_refusal > _LONGEST:
@@ -93,8 +100,11 @@ class Demand:
         return self._amount / max(self._seconds, _SHORTEST)
 
     def _unhindered(self, bucket: Bucket, seconds: float) -> float:
-        """What callers would have taken. One that waits makes no more calls, so the backlog hides
-        its demand: the rate to go by is that of the time when nobody was waiting."""
+        """Estimates the rate that callers would have taken if none had been kept waiting.
+
+        A waiting caller makes no more calls, so the backlog understates its demand. The estimate
+        therefore uses the rate during the time when nobody was waiting.
+        """
         if not (seconds and (bucket.calls or bucket.refused)):
             return self.want
         taken = max(bucket.taken, 0.0)

@@ -13,9 +13,11 @@ from commonpool._protocol.group import Group
 from commonpool._protocol.holder import Holder
 from commonpool.v1 import broker_pb2 as wire
 
-# Seconds between measurements: with traffic, at the least, and while only the bid is fading.
+# Seconds between measurements: the usual gap while there is traffic, the shortest gap, and the gap
+# while there is no traffic but the bid is still falling.
 _PERIOD, _SOONEST, _FADING = 0.25, 0.05, 2.0
-# A bucket expects a request again for this many seconds, or bursts or permits if those are longer.
+# A bucket keeps saving for a large request for this many seconds. If it takes longer for this many
+# bursts to pass, or for the pool to issue this many permits, the bucket saves for that long.
 _MEMORY = 60.0
 
 
@@ -147,7 +149,7 @@ class RateHolder(Holder):
 
     def on_relief(self, waited: float, now: float) -> None:
         if waited > _SOONEST:
-            # The want that the wait called for would soon go to waste.
+            # The want was raised to clear the queue. Measure again soon, so that it is not wasted.
             self._measure_by(now + 2 * CALM)
 
     def _measure_by(self, time: float) -> None:

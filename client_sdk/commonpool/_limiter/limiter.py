@@ -1,4 +1,4 @@
-"""What `limiter` gives."""
+"""The rate limiter that `Client.limiter` returns."""
 
 import inspect
 import threading
@@ -40,11 +40,13 @@ class BaseLimiter:
     def try_acquire(self, amounts: Amounts = None) -> bool:
         """Takes the amounts if they are there and nobody is waiting, and never blocks.
 
-        Give them by resource, or as a number where there is one. The default is one of each.
+        Give the amounts by resource, or as one number if the pool has only one rate. The default is
+        one of each.
         """
         permits = self._permits
-        # `Permits.admit` for a pool of one resource, written out because calls are most of its
-        # cost. Whatever is unusual or wrong falls through, and a test holds the two together.
+        # This is `Permits.admit` inlined for a pool of one resource, because function calls are
+        # most of its cost. Unusual or invalid input falls through to the general path below. A test
+        # checks that the two paths agree.
         with permits.lock:
             bucket = permits.direct
             if bucket is not None:
@@ -76,7 +78,7 @@ class BaseLimiter:
         return False
 
     def adjust(self, amounts: Amounts) -> None:
-        """Settles an estimate: give what was used less what was acquired, so below 0 refunds."""
+        """Corrects an estimate. Pass what was used minus what was acquired; below 0 is a refund."""
         check(self._member)
         if not self._member.served:
             raise UsageError("there is nothing to adjust before the first acquire")
@@ -192,5 +194,5 @@ class Limiter(BaseLimiter):
     """This process's part of a pool of rates. Any number of threads may share it."""
 
     def acquire(self, amounts: Amounts = None, timeout: float | None = None) -> None:
-        """Waits its turn and takes all of the amounts, or raises WaitTimeoutError with none."""
+        """Waits in line and takes all of the amounts, or takes none and raises WaitTimeoutError."""
         self._acquire(amounts, timeout)

@@ -1,4 +1,4 @@
-"""A limiter's buckets and its queue: who may go, and when. Sans-IO."""
+"""A limiter's buckets and its queue: who may go, and when. There is no I/O here."""
 
 import math
 import threading
@@ -28,13 +28,13 @@ class Waiter:
 
 
 class Watcher(Protocol):
-    """Hears, under the lock, of changes in traffic that should not wait to be measured."""
+    """Is told, under the lock, of changes in traffic that cannot wait for the next measurement."""
 
     def on_traffic(self, now: float) -> None:
         """An idle limiter has been called."""
 
     def on_shortage(self, bucket: Bucket, deficit: float, now: float) -> None:
-        """Callers are held back for lack of this much."""
+        """Callers are kept waiting or refused because the bucket lacks `deficit` permits."""
 
     def on_relief(self, waited: float, now: float) -> None:
         """The queue has emptied, and its last caller waited that many seconds."""
@@ -48,13 +48,15 @@ class Permits:
     """
 
     def __init__(self, pool: str, watcher: Watcher) -> None:
-        # Reentrant, since the collector may finalise an abandoned wait on a thread that has it.
+        # Reentrant, since the garbage collector may finalise an abandoned wait on a thread that
+        # already holds the lock.
         self.lock = threading.RLock()
         self.buckets: dict[str, Bucket] = {}
         #: When the lease ends.
         self.until = -math.inf
         self.paused_until = -math.inf
-        #: The pool's only bucket, for as long as a request needs no more than arithmetic on it.
+        #: The bucket for the fast path of `try_acquire`. It is None if the pool has several rates,
+        #: or if the limiter is idle, is paused or has callers waiting.
         self.direct: Bucket | None = None
         self._pool = pool
         self._watcher = watcher
@@ -92,7 +94,10 @@ class Permits:
         return needs
 
     def admit(self, needs: Needs, now: float, *, will_wait: bool = False) -> bool:
-        """Takes all of the needs or none, unless someone is waiting. A refusal counts as demand."""
+        """Takes all of the needs or none, and says which.
+
+        A request is refused if another caller is waiting. A refusal counts as demand.
+        """
         with self.lock:
             if self._idle:
                 self._rouse(now)
@@ -123,7 +128,7 @@ class Permits:
             self._promote(now)
 
     def attempt(self, waiter: Waiter, now: float) -> float | None:
-        """Admits a waiter and gives None, or gives the seconds to wait unless woken first."""
+        """Admits a waiter and returns None, or returns the seconds to sleep unless woken first."""
         with self.lock:
             if waiter is not self._head():
                 return math.inf
@@ -140,7 +145,8 @@ class Permits:
                 return delay or math.inf
             for bucket, amount in waiter.needs:
                 bucket.spend(amount)
-                # So that where one permit is more than a burst, only the first caller waits.
+                # If the bucket is too small for even one permit, keep saving for one, so that only
+                # the first caller has to wait.
                 bucket.expect(min(amount, 1.0), now)
             self._dequeue(waiter, now)
             return None
@@ -182,7 +188,7 @@ class Permits:
             return max(b.time_to(1.0) if b.top >= 1 else math.inf for b in self.buckets.values())
 
     def reshape(self, names: list[str], rates: Iterable[str], now: float) -> None:
-        """Takes the pool's resources, and which of them are rates. Buckets that stay are kept."""
+        """Sets the pool's resources and which are rates. A rate that remains keeps its bucket."""
         self._names = names
         self.buckets = {name: self.buckets.get(name) or Bucket(name, now) for name in rates}
         self._one_of_each = [(bucket, 1.0) for bucket in self.buckets.values()]
@@ -194,26 +200,26 @@ class Permits:
             bucket.fill(min(now, self.until))
 
     def set_idle(self, idle: bool, now: float) -> None:
-        """While it is idle, the watcher hears of the next call."""
+        """Marks the limiter as idle or not. The watcher is told of the next call to an idle one."""
         self._idle = idle
         self._reopen(now)
 
     def wake_head(self) -> None:
-        """Has the first in the queue look again."""
+        """Wakes the first caller in the queue, so that it tries again."""
         if head := self._head():
             head.wake()
 
     def lapse(self) -> None:
-        """The lease has ended, or the member has."""
+        """Empties the buckets, because the lease or the member has ended."""
         with self.lock:
             for bucket in self.buckets.values():
                 bucket.empty()
-            # All of them, since each must find out if the member has ended.
+            # Wake every waiter, since each must find out if the member has ended.
             for waiter in list(self._queue):
                 waiter.wake()
 
     def after_fork(self) -> None:
-        """This is a copy in a child process, where no other thread has survived."""
+        """Resets the copy in a forked child, where the parent's other threads do not exist."""
         self.lock = threading.RLock()
         self._queue.clear()
 

@@ -13,7 +13,7 @@ class Average:
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.window = math.inf
         self.value: Array = np.zeros(shape)
-        # One number for as long as all agents have had the same rounds, which is much faster.
+        # This stays a single float while all agents have the same count, which is much faster.
         self.rounds: float | Array = 0.0
 
     def add(self, sample: Array, rounds: float | Array = 1.0) -> None:

@@ -11,10 +11,11 @@ from commonpool.costs import Cost
 
 CostLike = Cost | Callable[[Mapping[str, Array]], ArrayLike]
 
-# Wide enough that rounding in the cost does not keep a settled pool moving.
+# The relative step for numerical gradients. It is wide enough that rounding in the cost does not
+# keep a settled pool moving.
 _STEP = 1e-3
 _ROUNDING = 8 * np.finfo(np.float64).eps
-# Marginal costs are divided by, and their logarithms are taken.
+# Marginal costs are kept within these bounds, because we divide by them and take their logarithms.
 _LEAST, _MOST = 1e-150, 1e150
 
 
@@ -40,8 +41,8 @@ class _Amounts(Mapping[str, Array]):
 class Marginals:
     """Each agent's marginal cost of each resource, at amounts above zero.
 
-    A resource that the cost does not mention gets the default cost x²/2. Taken as free, it would
-    crowd out every other agent.
+    A resource that the cost does not mention gets the default cost x²/2. If that resource were
+    treated as free, this agent would crowd out all the others.
     """
 
     def __init__(self, cost: CostLike | None, names: Sequence[str]) -> None:

@@ -16,7 +16,7 @@ _LARGEST = 1e30
 
 
 class SavedAgent(NamedTuple):
-    """An agent of slots. Its numbers are by resource."""
+    """The saved state of one agent in a pool of slots. `average` and `debt` are by resource."""
 
     average: dict[str, float]
     debt: dict[str, float]
@@ -24,7 +24,7 @@ class SavedAgent(NamedTuple):
 
 
 class SavedAverage(NamedTuple):
-    """One resource of one of a share's averages, by agent."""
+    """A share's saved average for one resource, with one entry per agent."""
 
     value: Array
     rounds: Array
@@ -48,7 +48,7 @@ def dump_share(names: Sequence[str], granted: Average, steering: Average) -> str
 
 
 def load_share(text: str, agents: int) -> SavedShare:
-    """Checks what `dump_share` gave."""
+    """Parses and checks text from `dump_share`."""
 
     def one(entry: Any) -> SavedAverage:
         value, rounds = _numbers(entry["value"]), _numbers(entry["rounds"])
@@ -79,12 +79,12 @@ def restore(average: Average, names: Sequence[str], saved: dict[str, SavedAverag
 
 
 def dump_slots(agents: dict[str, SavedAgent]) -> str:
-    """The text for the agents of slots."""
+    """The text for the agents in a pool of slots."""
     return _dump("slots", agents={name: agent._asdict() for name, agent in agents.items()})
 
 
 def load_slots(text: str) -> dict[str, SavedAgent]:
-    """Checks what `dump_slots` gave."""
+    """Parses and checks text from `dump_slots`."""
 
     def by_name(entry: Any, least: float) -> dict[str, float]:
         return {name: _numbers(value, least).item() for name, value in entry.items()}

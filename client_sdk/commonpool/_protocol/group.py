@@ -21,7 +21,7 @@ class Group(Holder):
     """Agents that report as one member and split its grant among themselves."""
 
     responder: Responder
-    #: The true average of the agents' grants, which the responder's own may depart from.
+    #: The true average of the agents' grants. The responder keeps its own, which may differ.
     average: Average
 
     def __init__(
@@ -48,7 +48,7 @@ class Group(Holder):
         return self._held() if now < self.until else np.zeros((len(self.names), self.agents))
 
     def set_want(self, want: Want) -> None:
-        """Changes the wants named. A lower want takes effect at once."""
+        """Changes the wants for the named resources. A lower want takes effect at once."""
         merged = self._want | checked_want(want, self.agents)
         if self.names:
             self.responder.set_want(want_array(merged, self.names, self.agents))

@@ -10,11 +10,12 @@ from commonpool.v1 import broker_pb2 as wire
 class Holder(ABC):
     """Says what a member claims and spends what it is granted: a share, a limiter or slots.
 
-    It is sans-IO. Its member drives it, and whoever changes it from outside calls
-    `Session.touch` afterwards. A method may raise a CommonpoolError, which ends the member.
+    A holder does no I/O. Its member calls these methods, and any other code that changes the holder
+    must call `Session.touch` afterwards. A method may raise a CommonpoolError, which ends the
+    member.
     """
 
-    #: How many agents the claims add up.
+    #: The number of agents whose claims are summed in `claims`.
     agents = 1
     #: When `tick` is next due.
     wake_at = math.inf
@@ -23,11 +24,14 @@ class Holder(ABC):
 
     @abstractmethod
     def configure(self, terms: wire.Terms, now: float) -> None:
-        """Takes the pool's terms: first of all, at each new seat, and whenever they change."""
+        """Applies the pool's terms.
+
+        This is the first call at each new seat, and it is made again whenever the terms change.
+        """
 
     @abstractmethod
     def start(self, signal: wire.Signal, now: float) -> None:
-        """Takes the signal that is in force at a new seat."""
+        """Applies the signal that is in force when the member gets a new seat."""
 
     @abstractmethod
     def respond(self, signal: wire.Signal, now: float) -> None:
@@ -43,17 +47,20 @@ class Holder(ABC):
 
     @abstractmethod
     def holds(self) -> list[float]:
-        """What is held of each resource. Whatever this leaves out is given up for good."""
+        """How much of each resource is held.
+
+        Any part of the grant that is left out is given up, and only a later grant brings it back.
+        """
 
     @abstractmethod
     def claims(self) -> list[wire.Claim]:
         """The claim on each resource."""
 
     def advance(self, rounds: int) -> None:  # noqa: B027
-        """That many rounds have ended since the last call, with the grant as it stands."""
+        """Records that `rounds` rounds have ended under the current grant since the last call."""
 
     def tick(self, now: float) -> None:  # noqa: B027
         """Does the work that was due at `wake_at`, and moves `wake_at` on."""
 
     def after_fork(self) -> None:  # noqa: B027
-        """This is a copy in a child process, where no other thread has survived."""
+        """Called on the copy in a forked child, where the parent's other threads do not exist."""

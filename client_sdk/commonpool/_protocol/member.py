@@ -1,4 +1,4 @@
-"""A member's end of the protocol, sans-IO."""
+"""A member's end of the protocol, with no I/O."""
 
 import math
 from collections import deque
@@ -8,13 +8,16 @@ from commonpool._protocol.holder import Holder
 from commonpool._protocol.updates import check_grant, check_signal, check_terms
 from commonpool.v1 import broker_pb2 as wire
 
-# How long a member with no lease to lose waits for an answer before it tries another replica.
-# Each silence doubles it, or a crowd could keep a replica busy with joins that were given up.
+# How long a member with no lease to lose waits for an answer before it tries another replica. The
+# wait doubles each time it runs out. Otherwise a large number of members could keep a replica busy
+# with joins that they have already abandoned.
 _PATIENCE, _MOST_PATIENCE = 5.0, 20.0
-# A member asks for an answer with this many reports unanswered, and holds the next one back. So
-# little queues at an overloaded replica, and renewals get through. The pause is the least wait.
+# When a report brings the number of unanswered ones to `_REPORTS_AHEAD`, it asks for an answer.
+# Later reports, except for a renewal that is due, are at least `_PAUSE` seconds apart. This keeps
+# the queue at an overloaded replica short, so that renewals get through.
 _REPORTS_AHEAD, _PAUSE = 3, 0.25
-# A replica holds signals back from a member that lags, so a silent one shows that it does not.
+# A replica stops sending signals to a member that seems to have fallen behind. So after this many
+# signals without a report, a member reports even if nothing has changed, to show that it keeps up.
 _SILENT_SIGNALS = 6
 _ERRORS: dict[int, type[CommonpoolError]] = {
     wire.REASON_UNKNOWN_POOL: UsageError,
@@ -26,8 +29,8 @@ _ERRORS: dict[int, type[CommonpoolError]] = {
 class Member:
     """Keeps one holder seated in one pool, and owns its lease.
 
-    The lease is timed from a clock reading taken before the report that the broker answers was
-    sent, so here it always ends before the broker counts it as ended.
+    Each grant answers a report. The member times the lease from a clock reading that it took before
+    it sent that report, so the lease always ends here before it ends at the broker.
     """
 
     def __init__(self, pool: str, tenant: str, holder: Holder) -> None:
@@ -50,7 +53,7 @@ class Member:
         self.unseat()
 
     def unseat(self) -> None:
-        """The seat is gone with its stream. The grant stays valid until its lease ends."""
+        """Forgets the seat, which has ended. The grant stays valid until its lease ends."""
         self.joined = False
         self.seated = False
         self.stalls_at = math.inf
@@ -67,17 +70,20 @@ class Member:
         self._told_claims: list[wire.Claim] = []
 
     def wait_longer(self) -> None:
-        """The stream is being dropped for its silence."""
+        """Doubles the wait for an answer. Called when a stream is dropped for not answering."""
         self._patience = min(2 * self._patience, _MOST_PATIENCE)
 
     def next_timer(self, now: float) -> float:
-        """When the member next needs attention. A renewal or a stall that is due has had it."""
+        """When the member next needs attention.
+
+        A renewal or a stall that is already due is left out, because it has been dealt with.
+        """
         lapses_at = self.holder.until if self._leased else math.inf
         ahead = [at for at in (self._renew_at, self._resume_at, self.stalls_at) if at > now]
         return min(lapses_at, self.holder.wake_at, *ahead)
 
     def advance_to(self, now: float) -> None:
-        """Does what time alone calls for, with or without a stream."""
+        """Ends an expired lease and runs the holder's timer, with or without a stream."""
         if self._leased and now >= self.holder.until:
             self._leased = False
             self.holder.lapse(now)
@@ -92,7 +98,10 @@ class Member:
         self.holder.lapse(now)
 
     def poll(self, now: float) -> wire.Note | None:
-        """The note to send now, if any. The caller numbers it, and read `now` before the call."""
+        """The note to send now, if any.
+
+        The caller must read `now` before the call, and fills in the note's member number after it.
+        """
         self.advance_to(now)
         if not self.joined:
             return wire.Note(join=self._join(now))
@@ -134,7 +143,8 @@ class Member:
         if update.HasField("end"):
             if update.end.reason != wire.REASON_REJOIN:
                 raise _ERRORS.get(update.end.reason, UnavailableError)(update.end.detail)
-            # A replica that cannot write its books ends each seat unwelcomed. That is no answer.
+            # A replica that cannot write its books ends each seat without sending a welcome. That
+            # does not count as an answer, so the stall timer keeps running.
             stalls_at = math.inf if self.seated else self.stalls_at
             self.unseat()
             self.stalls_at = stalls_at
@@ -220,11 +230,14 @@ class Member:
             self._renew_at = sent + grant.lease / 3
             self.stalls_at = math.inf
         elif extended:
-            # The replica is slow, but it works, and a move would only add to the load.
+            # The replica is slow but working, and moving to another would only add to the load.
             self._await_answer(now)
 
     def _paused_until(self) -> float:
-        """The pauses double while no answer comes. `_sent` begins with the last one answered."""
+        """The earliest time for the next report. The pauses double while no answer comes.
+
+        The first entry of `_sent` is the last report that was answered.
+        """
         last = self._sent[-1][1]
         if len(self._sent) <= _REPORTS_AHEAD:
             return last + self._pause
@@ -233,8 +246,8 @@ class Member:
     def _await_answer(self, now: float) -> None:
         patience = self._patience
         if self.terms is not None and now < self._lease_end:
-            # Half of what is left, so that there is time to move before the lease ends.
-            # An overloaded replica gets longer, since a move costs it more than a renewal does.
+            # Wait for half of the remaining lease, which leaves time to move to another replica. An
+            # overloaded replica gets longer, since a move costs it more than a renewal does.
             part = 0.8 if self._pause else 0.5
             patience = max((self._lease_end - now) * part, self.terms.lease / 10)
         self.stalls_at = now + patience

@@ -1,4 +1,4 @@
-"""A client's end of the protocol, sans-IO: all its members on one stream."""
+"""A client's end of the protocol, with no I/O. It carries all of the members on one stream."""
 
 import math
 from collections.abc import Callable
@@ -7,12 +7,12 @@ from commonpool._base.errors import ClosedError, CommonpoolError
 from commonpool._protocol.member import Member
 from commonpool.v1 import broker_pb2 as wire
 
-# Keeps a request of the widest pools under the broker's limit on message size.
+# Keeps a request under the broker's limit on message size, even for pools with the most resources.
 _NOTES_PER_REQUEST = 50
 
 
 class Session:
-    """Notes are made when the stream can take them, so nothing queues behind a slow stream.
+    """Builds notes only when the stream can send them, so nothing queues behind a slow stream.
 
     The driver calls `connect` for each new stream, `receive` for each response, and `poll` while
     `pending` and at `wake_at`. After a poll at `wake_at`, it asks `gives_up`.
@@ -41,12 +41,12 @@ class Session:
         return bool(self._touched or self._leaving)
 
     def add(self, member: Member) -> None:
-        """Takes on a member, which joins as soon as there is a stream."""
+        """Adds a member, which joins as soon as there is a stream."""
         self._wakes[member] = math.inf
         self.touch(member)
 
     def touch(self, member: Member) -> None:
-        """Notes that a member's holder was changed from outside."""
+        """Marks a member for the next `poll`, after other code has changed its holder."""
         if member in self._wakes:
             self._touched[member] = None
 

@@ -1,6 +1,6 @@
-"""Checks what a broker says, so that a faulty one ends a member and corrupts nothing.
+"""Checks a broker's updates, so that a faulty update ends the member and corrupts no state.
 
-Each check raises ValueError. Every comparison is false for NaN.
+Each check raises ValueError. The range checks also reject NaN, for which every comparison is false.
 """
 
 import math
@@ -9,7 +9,7 @@ from commonpool.v1 import broker_pb2 as wire
 
 
 def check_terms(terms: wire.Terms, seated_under: wire.Terms | None) -> None:
-    """`seated_under` is the terms so far, unless these come in a welcome."""
+    """Checks new terms. `seated_under` is the seat's current terms, or None for a welcome."""
     names = [resource.name for resource in terms.resources]
     if not names or len(set(names)) != len(names):
         raise ValueError("the terms must name each resource once")
@@ -25,7 +25,7 @@ def check_terms(terms: wire.Terms, seated_under: wire.Terms | None) -> None:
 
 
 def check_signal(signal: wire.Signal, resources: int) -> None:
-    """One of the two lists has an entry per resource."""
+    """Checks that either `events` or `levels` has one entry per resource, and the other none."""
     levels = signal.levels
     if (len(signal.events), len(levels)) not in ((resources, 0), (0, resources)):
         raise ValueError("the signal needs one entry per resource")
@@ -34,7 +34,7 @@ def check_signal(signal: wire.Signal, resources: int) -> None:
 
 
 def check_grant(grant: wire.Grant, resources: int, reports: range) -> None:
-    """`reports` is the sequences that a grant can still answer."""
+    """Checks a grant. `reports` has the sequence numbers of the reports that it may answer."""
     amounts = grant.amounts
     if len(amounts) != resources or not all(0 <= amount < math.inf for amount in amounts):
         raise ValueError("the grant needs one finite amount, 0 or more, per resource")

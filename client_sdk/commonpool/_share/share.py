@@ -1,4 +1,4 @@
-"""What `join` and `join_many` give."""
+"""The share that `join` and `join_many` return."""
 
 import logging
 import math
@@ -81,7 +81,8 @@ class BaseShare(Generic[Amount]):
         deadline = monotonic() + checks.seconds(timeout)
         member = self._member
         with self._seating.lock:
-            # The answer to a new want may have come before this call, and is news all the same.
+            # The answer to a new want may have arrived before this call. It still counts as a
+            # change.
             before, self._before_want = self._before_want or self._state(), None
         news = yield from self._seating.until(
             member, lambda: member.error or self._state() != before, deadline, wake
@@ -90,7 +91,8 @@ class BaseShare(Generic[Amount]):
             seen, asked = self._state(), [claim.ask for claim in self._group.claims()]
             follows = news and seen[1] == before[1] and any(map(operator.gt, asked, seen[1]))
         if follows:
-            # A round is heard of before the grant that answers it, which is what callers wait for.
+            # A round's signal arrives before the grant for that round. Callers want the grant, so
+            # wait a little longer for it.
             soon = min(deadline, monotonic() + _GRANT_FOLLOWS)
             yield from self._seating.until(
                 member, lambda: member.error or self._state() != seen, soon, wake
@@ -99,7 +101,7 @@ class BaseShare(Generic[Amount]):
         return news
 
     def _change(self, seen: Array | None, wake: Wake) -> Steps[Array | None]:
-        """The grant once it differs from the one seen, or None if it never will."""
+        """Waits for a grant that differs from `seen`. Returns None if the member ends first."""
         member, group = self._member, self._group
 
         def differs() -> bool:
@@ -123,7 +125,10 @@ class Share(BaseShare[Amount]):
     """A member's part of a pool: numbers from `join`, arrays by agent from `join_many`."""
 
     def set_want(self, want: Want) -> None:
-        """Changes the wants named; None lifts a limit. A lower want lowers the grant at once."""
+        """Changes the wants for the named resources.
+
+        A want of None means no limit. A lower want lowers the grant at once.
+        """
         self._set_want(want)
 
     def wait(self, timeout: float | None = None) -> bool:
@@ -133,7 +138,8 @@ class Share(BaseShare[Amount]):
     def on_change(self, callback: Callable[[dict[str, Amount]], object]) -> None:
         """Calls `callback(granted)` now and after each change, on a thread of its own.
 
-        A slow callback skips to the newest grant. One that raises is logged and called again.
+        A slow callback skips to the newest grant. If the callback raises, the error is logged and
+        the callback is still called at the next change.
         """
         checks.function(callback, "the callback")
         if checks.is_async(callback):

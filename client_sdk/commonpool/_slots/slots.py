@@ -1,4 +1,4 @@
-"""What `slots` gives."""
+"""The objects that `Client.slots` and `Slots.hold` return."""
 
 from collections.abc import Callable
 from functools import partial
@@ -76,7 +76,7 @@ class BaseSlots:
                         if not self._is_lost(hold):
                             hold.wakes.discard(wake)
                             return hold
-                        # It came and went before this caller ran again.
+                        # The slot was granted and then lost before this caller woke up.
                         self._release(hold)
                         hold = None
                     if hold is None:
@@ -99,8 +99,9 @@ class BaseSlots:
             raise
 
     def _is_lost(self, hold: Hold) -> bool:
-        # No lock and no other thread is needed, so this is right the instant after a pause. The
-        # flag is read last because a new lease begins only after the old one's holds are marked.
+        # This needs no lock and no other thread, so it is correct even just after the process was
+        # suspended. `hold.lost` is read after `until`, because a new lease begins only after the
+        # holds of the old lease have been marked as lost.
         until = self._holder.until
         if monotonic() >= until and not hold.over:
             hold.lost = hold.recalled = True
@@ -127,7 +128,7 @@ class BaseSlots:
 
 
 class BaseEvent:
-    """News of a slot. Once set it stays set."""
+    """Says that a slot was recalled or lost. Once set, it stays set."""
 
     def __init__(self, slots: BaseSlots, hold: Hold, *, on_recall: bool) -> None:
         self._slots = slots
@@ -146,7 +147,7 @@ class BaseEvent:
 
 
 class Event(BaseEvent):
-    """News of a slot, read as a `threading.Event` is."""
+    """Says that a slot was recalled or lost. Read it like a `threading.Event`."""
 
     def wait(self, timeout: float | None = None) -> bool:
         """Waits until it is set or the slot is released, and says whether it is set."""
@@ -158,7 +159,7 @@ class BaseSlot:
 
     def __init__(self, slots: BaseSlots, hold: Hold) -> None:
         assert hold.token is not None
-        #: A fencing token: above that of any hold that ended before this one began.
+        #: A fencing token. It is greater than that of any hold that ended before this one began.
         self.token: int = hold.token
         self._release = partial(slots._release, hold)
 
@@ -185,7 +186,7 @@ class Slot(BaseSlot):
 
 
 class Slots(BaseSlots):
-    """This process's door to a binary pool. Any number of threads may share it."""
+    """This process's access to the slots of a binary pool. Any number of threads may share it."""
 
     def hold(
         self,
@@ -194,7 +195,7 @@ class Slots(BaseSlots):
         agent: str | int | None = None,
         timeout: float | None = None,
     ) -> Slot:
-        """Waits for a slot, or raises WaitTimeoutError. Its time counts toward `agent`."""
+        """Waits for a slot, or raises WaitTimeoutError. The hold counts toward `agent`."""
         return Slot(self, block(partial(self._queue, resource, agent, timeout)))
 
 

@@ -1,1 +1,1 @@
-"""Carries the protocol over gRPC on threads, through outages and forks."""
+"""Runs the protocol over gRPC on background threads, and handles outages and forks."""

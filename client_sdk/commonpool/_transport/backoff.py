@@ -6,7 +6,10 @@ _FIRST_DELAY, _LONGEST_DELAY = 0.1, 1.0
 
 
 class Backoff:
-    """Goes round the addresses from a random start. Delays are random, so clients do not herd."""
+    """Tries the addresses in turn, starting at a random one.
+
+    The delays are random too, so that clients do not all reconnect at the same moment.
+    """
 
     def __init__(self, addresses: int, rng: random.Random) -> None:
         self.address = rng.randrange(addresses)
@@ -15,7 +18,10 @@ class Backoff:
         self._failures = 0
 
     def after_failure(self, answered: bool) -> float:
-        """Moves on, and gives the seconds to wait. `answered` means that the stream had worked."""
+        """Moves to the next address, and returns how many seconds to wait before trying it.
+
+        `answered` means that the stream had been working before it failed.
+        """
         self._failures = 0 if answered else self._failures + 1
         self.address = (self.address + 1) % self._addresses
         # Each address gets a prompt try, and the delay grows only when all of them have failed.

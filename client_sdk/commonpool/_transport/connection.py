@@ -1,4 +1,4 @@
-"""Drives a session over gRPC on threads of its own, so that nothing the app does costs a lease."""
+"""Drives a session over gRPC on its own threads, so that a busy app does not lose its leases."""
 
 import logging
 import math
@@ -23,18 +23,19 @@ from commonpool.v1 import broker_pb2 as wire
 from commonpool.v1.broker_pb2_grpc import BrokerServiceStub
 
 _log = logging.getLogger("commonpool")
-# Waits do not count time that the machine is suspended, so none may be long.
+# A wait's timeout does not count time that the machine is suspended, so keep every wait short.
 _LONGEST_WAIT = 1.0
-_FAREWELL = 2.0
+_CLOSE_WAIT = 2.0
 # How long a fork waits for members to be seated, before it and after it.
-_SETTLING = 0.5
+_FORK_WAIT = 0.5
 # Keeps a busy loop in the app below the broker's limit on reports.
 _SEND_GAP = 0.001
 # A stream that fails sooner than this counts as a failure to connect, so that delays grow.
-_PROVEN = 2.0
-# The first try of each of several addresses is this short, so a dead one cannot use up a join.
+_STABLE_AFTER = 2.0
+# With several addresses, the first try of each gets only this many seconds, so that a dead address
+# cannot use up a join's timeout.
 _FIRST_TRY = 1.5
-# More calls to rejoin than this, per member and second, mean that the replica cannot seat anyone.
+# A replica that asks for more rejoins than this, per member per second, cannot seat anyone.
 _MOST_REJOINS = 3
 _REFUSALS = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED)
 
@@ -89,19 +90,22 @@ class Connection(Seating):
         )
 
     def close(self, why: ClosedError | None = None) -> None:
-        """Leaves every pool, and waits briefly for the broker to have heard."""
+        """Leaves every pool, and waits briefly for the broker to receive the leaves."""
         if isinstance(self._closed, InheritedError):
             return
         super().close(why)
-        self._hang_up(_FAREWELL)
+        self._hang_up(_CLOSE_WAIT)
         _join([self._thread])
         fork.withdraw(self)
 
     def before_fork(self) -> None:
-        """Stops all use of gRPC, which is unusable in a child if it was busy. Grants stay valid."""
+        """Stops all use of gRPC. Grants stay valid.
+
+        If gRPC is busy at the moment of a fork, the child cannot use it.
+        """
         self.settle()
         self._forking = True
-        self._hang_up(_SETTLING)
+        self._hang_up(_FORK_WAIT)
 
     def resume(self) -> None:
         """Reconnects in the parent."""
@@ -109,16 +113,19 @@ class Connection(Seating):
         self._bell.put(None)
 
     def settle(self) -> None:
-        """Waits briefly for members' moves to be complete, since one cut short is counted twice."""
+        """Waits briefly for members to finish moving to their new seats.
+
+        If a move is interrupted, the broker counts that member's grant twice.
+        """
 
         def settled() -> bool:
-            # One that has never had a seat has nothing to move.
+            # A member that has never had a seat has nothing to move.
             members = [member for member in self._session.members if member.terms is not None]
             moved = all(member.seated and member.stalls_at == math.inf for member in members)
             return self._troubled or not members or (moved and not self._session.pending)
 
         with self.lock:
-            self._heard.wait_for(settled, _SETTLING)
+            self._heard.wait_for(settled, _FORK_WAIT)
 
     def after_fork(self) -> None:
         """Makes the child's copy fail at once. The grants are the parent's."""
@@ -167,7 +174,11 @@ class Connection(Seating):
             sleep(self._bell, min(delay, _LONGEST_WAIT))
 
     def _attend(self, now: float) -> tuple[float, _Link | None]:
-        """Does what is due. Gives the seconds until more is, and a link that it gave up on."""
+        """Does the work that is due.
+
+        Returns the seconds until more is due, and the link that it dropped for not answering, if
+        any.
+        """
         session, link = self._session, self._link
         while self._nudged:
             session.touch(self._nudged.pop())
@@ -235,7 +246,7 @@ class Connection(Seating):
                 with self.lock:
                     if self._link is not link:
                         break
-                    if self._turns_away(link, response):
+                    if self._too_many_rejoins(link, response):
                         fault = "it kept asking members to join again"
                         break
                     self._receive(link, response)
@@ -244,7 +255,7 @@ class Connection(Seating):
             if error.code() == grpc.StatusCode.UNIMPLEMENTED:
                 fault = "the server there is not a Commonpool broker"
         except Exception:
-            # The channel was closed under us, or the peer is no broker. Either way, start afresh.
+            # Another thread closed the channel, or the peer is not a broker. Either way, reconnect.
             fault = "its answer made no sense"
             _log.debug("the stream to %s failed", link.address, exc_info=True)
         with self.lock:
@@ -265,7 +276,7 @@ class Connection(Seating):
         self._session.receive(response, now)
         self._to_send.notify_all()
 
-    def _turns_away(self, link: _Link, response: wire.ExchangeResponse) -> bool:
+    def _too_many_rejoins(self, link: _Link, response: wire.ExchangeResponse) -> bool:
         rejoins = sum(update.end.reason == wire.REASON_REJOIN for update in response.updates)
         if not rejoins:
             return False
@@ -288,7 +299,7 @@ class Connection(Seating):
         self._bell.put(None)
 
     def _fail(self, address: str, fault: str, worked_for: float) -> None:
-        proven = worked_for >= _PROVEN
+        proven = worked_for >= _STABLE_AFTER
         self._fault = fault
         self._failures = 0 if proven else self._failures + 1
         self._retry_at = monotonic() + self._backoff.after_failure(proven)
@@ -301,4 +312,4 @@ class Connection(Seating):
 def _join(threads: list[threading.Thread]) -> None:
     for thread in threads:
         if thread.is_alive() and thread is not threading.current_thread():
-            thread.join(_FAREWELL)
+            thread.join(_CLOSE_WAIT)

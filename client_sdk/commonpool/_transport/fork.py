@@ -1,4 +1,4 @@
-"""Takes open connections through the process's exit and its forks."""
+"""Closes open connections when the process exits, and pauses them while it forks."""
 
 import atexit
 import os
@@ -27,7 +27,7 @@ class _Registry:
         self._forkable = self._usable = True
 
     def prepare(self) -> None:
-        """Makes forks safe from here on, or says that an earlier one has left gRPC unusable."""
+        """Makes later forks safe, or raises if an earlier fork has left gRPC unusable."""
         if not self._usable:
             raise UsageError(
                 "this process was forked from one that had a Client, and GRPC_ENABLE_FORK_SUPPORT "
@@ -40,8 +40,9 @@ class _Registry:
         self._anchor = grpc.insecure_channel(DEFAULT_ADDRESS)
         support = os.environ.get("GRPC_ENABLE_FORK_SUPPORT", "")
         self._forkable = support.lower() not in ("0", "f", "false", "n", "no")
-        # That channel has made gRPC register its own hooks, if it has any. The later `before` runs
-        # first, and ours must, since gRPC's stops the threads that a hang-up waits for.
+        # Opening that channel made gRPC register its own fork hooks, if it has any. The `before`
+        # hook that is registered last runs first. Ours must run first, because gRPC's hook stops
+        # the threads that we wait for when we end a stream.
         os.register_at_fork(
             before=self.before_fork, after_in_parent=self.in_parent, after_in_child=self.in_child
         )
@@ -70,7 +71,7 @@ class _Registry:
         self._usable = self._forkable
 
     def hook_multiprocessing(self) -> None:
-        """Its forked children end with os._exit, which skips atexit."""
+        """Closes connections when a multiprocessing child ends, since its os._exit skips atexit."""
         if self._hooked or "multiprocessing.util" not in sys.modules:
             return
         from multiprocessing import parent_process, util
@@ -85,7 +86,10 @@ class _Registry:
         util.register_after_fork(self, hook)
 
     def _close_after_threads(self) -> None:
-        """Finalisers can run before the child's other threads have ended."""
+        """Closes the connections after the child's other non-daemon threads have ended.
+
+        multiprocessing can run its finalisers while those threads are still working.
+        """
 
         def working() -> list[threading.Thread]:
             ours = (threading.main_thread(), threading.current_thread())
@@ -107,7 +111,7 @@ atexit.register(_registry.close_all)
 
 
 def enrol(connection: "Connection") -> None:
-    """From now on the connection is closed at exit and paused for a fork."""
+    """Registers a connection, so that it is closed at exit and paused for a fork."""
     with _registry.lock:
         _registry.prepare()
         _registry.open.add(connection)
@@ -115,5 +119,5 @@ def enrol(connection: "Connection") -> None:
 
 
 def withdraw(connection: "Connection") -> None:
-    """The connection is closed."""
+    """Forgets a connection that has been closed."""
     _registry.open.discard(connection)

@@ -26,7 +26,7 @@ _log = logging.getLogger("commonpool")
 
 
 class _ContainedMember(Member):
-    """Whatever goes wrong in it ends it alone, since other members share its threads."""
+    """A member whose failures end only itself, since other members share the same threads."""
 
     def advance_to(self, now: float) -> None:
         with self._contained():
@@ -42,7 +42,8 @@ class _ContainedMember(Member):
 
     def end(self, error: CommonpoolError, now: float) -> None:
         if self.served and not isinstance(error, ClosedError):
-            # Its next call raises this too, but an app that only has a callback makes none.
+            # The app's next call raises this error too, but an app that only uses a callback makes
+            # no more calls.
             _log.warning("a member has left pool %r: %r", self.pool, str(error))
         with contextlib.suppress(CommonpoolError), self._contained():
             super().end(error, now)
@@ -64,7 +65,7 @@ class _ContainedMember(Member):
 
 
 class Seating(ABC):
-    """Hold `lock` to read or alter a member or its holder."""
+    """Keeps a client's members seated. Hold `lock` to read or alter a member or its holder."""
 
     def __init__(self, tenant: str, timeout: float) -> None:
         self.lock = threading.RLock()
@@ -144,20 +145,20 @@ class Seating(ABC):
         check(member)
 
     def why_not(self, member: Member, otherwise: str) -> str:
-        """Why a wait timed out: an outage if the lease has ended."""
+        """Explains a timeout: as an outage if the lease has ended, and with `otherwise` if not."""
         return otherwise if monotonic() < member.holder.until else self.outage("for a whole lease")
 
     @abstractmethod
     def outage(self, when: str) -> str:
-        """Says that no broker answered, and what to do."""
+        """The text of an error that says that no broker answered, and what to do about it."""
 
     @abstractmethod
     def nudge(self, member: Member) -> None:
-        """Has the member looked at soon. It takes no lock."""
+        """Asks for the member to be polled soon. This call takes no lock."""
 
     @abstractmethod
     def _send(self) -> None:
-        """The session has something to send. This is called under the lock."""
+        """Called under the lock when the session has something to send."""
 
     def _notify(self, member: Member) -> None:
         for wake in list(self._wakes.get(member, ())):
@@ -165,7 +166,7 @@ class Seating(ABC):
 
 
 def check(member: Member) -> None:
-    """Raises the error that ended a member, as a copy so that no traceback grows."""
+    """Raises the error that ended a member, if any, as a copy so that its traceback cannot grow."""
     if (error := member.error) is not None:
         if isinstance(error, ExitingError) and threading.current_thread().daemon:
             # Python is about to stop this thread anyway. This way it prints no traceback.

@@ -1,4 +1,4 @@
-"""Where the broker is and how to prove who we are, from arguments or COMMONPOOL_* variables."""
+"""The broker's addresses, the token and TLS settings, from arguments or COMMONPOOL_* variables."""
 
 import codecs
 import os
@@ -73,14 +73,14 @@ class Settings:
         return grpc.secure_channel(address, credentials, _options(address))
 
     def aio_channel(self, address: str) -> grpc.aio.Channel:
-        """The same for an event loop, as the load generator needs."""
+        """Like `channel`, but for asyncio. The load generator uses it."""
         credentials = self._credentials()
         if credentials is None:
             return grpc.aio.insecure_channel(address, _options(address))
         return grpc.aio.secure_channel(address, credentials, _options(address))
 
     def metadata(self) -> tuple[tuple[str, str], ...]:
-        """What goes with each call. A token file is read every time, so it can be rotated."""
+        """The gRPC metadata for a call. A token file is read every time, so it can be rotated."""
         token = self._token if self._token_file is None else _first_token(self._token_file)
         if token is None:
             return ()
@@ -130,12 +130,12 @@ def _tls_from_environment() -> TLS | bool:
 
 
 def _options(address: str) -> tuple[tuple[str, object], ...]:
-    """gRPC would send even a connection to this machine through the shell's http_proxy."""
+    """The channel options. They keep gRPC from using http_proxy for a loopback address."""
     return (*_OPTIONS, ("grpc.enable_http_proxy", int(not _LOOPBACK.fullmatch(address))))
 
 
 def _first_token(path: _File) -> str:
-    """Reads the file as the broker does, so that the two can share one."""
+    """Reads a token file the way the broker does, so that both can use the same file."""
     data = _read(path, "token")
     marked = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     for line in data.decode("utf-16" if marked else "utf-8-sig", "replace").splitlines():

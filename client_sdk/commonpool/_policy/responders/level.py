@@ -74,7 +74,7 @@ class LevelResponder(Responder):
         return distance
 
     def _next(self) -> Array:
-        # In place, since with many agents fresh arrays cost as much as the arithmetic.
+        # Work in place, since with many agents allocating arrays costs as much as the arithmetic.
         ask = self._distance()
         np.exp(ask.clip(-_LONGEST_STEP, _LONGEST_STEP, out=ask), out=ask)
         ask *= self._point
@@ -114,7 +114,10 @@ class LevelResponder(Responder):
 
 
 def tidy(amount: float) -> float:
-    """So that half of 100 reads 50, and an app that rounds down does not start 49 workers."""
+    """Rounds to 11 significant digits.
+
+    Half of 100 then reads exactly 50, so an app that rounds down does not start 49 workers.
+    """
     return float(f"{amount:.11g}")
 
 
