@@ -35,7 +35,7 @@ _PR_SET_PDEATHSIG = 1
 
 
 def write_durably(path: Path, text: str) -> None:
-    """Replace a file so that a crash or a power cut leaves it either whole or as it was."""
+    """Replace a file so that a crash or a power cut leaves either the old text or the new."""
     draft = path.with_name(f"temp-{path.name}")
     with draft.open("w") as file:
         file.write(text)
@@ -46,7 +46,10 @@ def write_durably(path: Path, text: str) -> None:
 
 
 def break_seal(store: Path) -> bool:
-    """Whether the data is just as a server left it on a clean exit. It is true once per exit."""
+    """Whether the data is exactly as a server left it at a clean exit.
+
+    This removes the record of that exit, so it returns True at most once for each exit.
+    """
     seal = store / _SEAL
     try:
         sealed = seal.read_bytes() == _inventory(store).encode()
@@ -94,7 +97,7 @@ def _report(event: str, detail: str) -> None:
 
 
 def _die_with_keeper() -> None:
-    """Cover a keeper that is itself killed. Only Linux offers this."""
+    """Has the kernel stop the server if the keeper itself is killed. Only Linux offers this."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGTERM))
 
@@ -117,7 +120,8 @@ class _Keeper:
                     served = answered = True
                     _report("up", self._address)
                 if self._broker_left(within=0.1 if answered else 0.005):
-                    # What a crash lost stays lost, however well the last server ends.
+                    # An earlier crash may have lost writes, so do not mark the data as intact even
+                    # if this server exits cleanly.
                     if self._stop(server) and not crashed and (self._store / _AOF).is_dir():
                         write_durably(self._store / _SEAL, _inventory(self._store))
                     return
@@ -157,7 +161,7 @@ class _Keeper:
         return bool(select.select([sys.stdin], [], [], within)[0]) or os.getppid() != self._broker
 
     def _stop(self, server: "subprocess.Popen[bytes]") -> bool:
-        """End the server, and say whether all that it was told is on disk."""
+        """End the server, and say whether all of its writes are on disk."""
         # It exits with status 0 even when a full disk has refused its writes.
         writing = b"aof_last_write_status:ok" in ask(self._address, b"INFO persistence")
         server.terminate()

@@ -68,7 +68,7 @@ class Location:
         return Sentinel(self.hosts, sentinel_kwargs=options)
 
     def server(self, primary: Address | None) -> Redis:
-        """A new client for one server, or for any of the URL's. It connects when first used."""
+        """A new client for `primary`, or else for any host in the URL. It connects on first use."""
         if self.scheme == "unix":
             return Redis(unix_socket_path=self.name, db=self.db, **self._login())
         host, port = primary or random.choice(self.hosts)
@@ -81,10 +81,10 @@ class Location:
         return self._common() | {"username": self.username, "password": password}
 
     def _common(self) -> dict[str, Any]:
-        # The caller times each call, and a write must not be repeated behind its back.
+        # The caller times each call, and the library must not retry a write by itself.
         options: dict[str, Any] = {"protocol": 2, "retry": Retry(NoBackoff(), 0)}
         options["socket_timeout"] = None
-        # Announcing the library takes a command that the ACL would have to allow.
+        # Do not send the library's name to Redis, since the ACL would have to allow that command.
         options["driver_info"] = None
         if self.scheme.startswith("rediss"):
             options |= {name: self.options[name] for name in _TLS_OPTIONS if name in self.options}

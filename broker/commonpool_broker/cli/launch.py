@@ -23,7 +23,7 @@ _opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 class LocalBroker:
-    """`commonpool serve` with this config. It ends when this process does, however that ends.
+    """Runs `commonpool serve` with this config. The broker ends whenever this process ends.
 
     `flags` come last, so they can replace the ports. COMMONPOOL_* variables are not passed on.
     """
@@ -62,7 +62,8 @@ class LocalBroker:
         command = [sys.executable, "-P", "-m", __name__, "serve", str(self.config)]
         command += ["--listen", self.address, "--metrics", self.metrics, "--log-format", "json"]
         command += ["--data-dir", str(self.config.with_name("data")), *self._flags]
-        # A session of its own keeps the terminal's Ctrl-C for us, so clients can leave first.
+        # In its own process session the broker does not get the terminal's Ctrl-C, so our clients
+        # can leave before it stops.
         self.process = subprocess.Popen(
             command,
             stdin=subprocess.PIPE,
@@ -86,7 +87,7 @@ class LocalBroker:
             time.sleep(0.02)
 
     def get(self, path: str) -> tuple[int, str]:
-        """The status and the body of one of its web pages, or 0 and the cause if there is none."""
+        """The status and body of one of the broker's web pages, or 0 and the cause of a failure."""
         try:
             with _opener.open(f"http://{self.metrics}{path}", timeout=15) as response:
                 return response.status, response.read().decode()

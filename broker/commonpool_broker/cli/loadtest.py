@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=whole_number(limits.AGENTS_PER_MEMBER),
         default=1,
         metavar="M",
-        help="per client",
+        help="agents per client",
     )
     add("--duration", type=duration, default=10.0, metavar="D", help="such as 30s")
     add("--demand", choices=demand.KINDS, default="bursty", help="default: %(default)s")
@@ -57,28 +57,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=whole_number(64),
         default=1,
         metavar="P",
-        help="to spread the clients over",
+        help="processes to spread the clients over",
     )
     add("--seed", type=whole_number(2**32, least=0), default=0)
     add_plot(parser)
     add_json(parser)
-    own = parser.add_argument_group("a broker of its own, without --broker")
+    own = parser.add_argument_group("the broker that the test starts if there is no --broker")
     own.add_argument("--policy", choices=list(CONTROLLERS), help="default: level")
     own.add_argument("--round", type=checked(parse_duration), metavar="D", help="default: 250ms")
     running = parser.add_argument_group("a running broker")
-    running.add_argument("--broker", metavar="HOST:PORT", help="or several, apart by commas")
+    running.add_argument(
+        "--broker", metavar="HOST:PORT", help="one address, or several separated by commas"
+    )
     running.add_argument("--pool", help=f"default: {_POOL}, or else the broker's first pool")
     running.add_argument("--tenant", default="")
-    running.add_argument("--token-file", type=Path, metavar="FILE", help="or COMMONPOOL_TOKEN")
+    running.add_argument(
+        "--token-file", type=Path, metavar="FILE", help="or put the token in COMMONPOOL_TOKEN"
+    )
     remote.add_tls(running)
 
 
 def run(options: argparse.Namespace) -> int:
-    """Fails if the clients of a hard pool ever held more than its capacity."""
+    """Runs the load test. It fails if the clients of a hard pool ever held more than capacity."""
     if options.clients * options.agents > _MOST_AGENTS:
         raise InputError(f"--agents is per client, and all together may be {_MOST_AGENTS:,}")
     scripts = _scripts(options) if options.trace else ()
-    with _target(options) as (settings, pool, gauge), progress_bar() as progress:
+    with _broker_under_test(options) as (settings, pool, gauge), progress_bar() as progress:
         plan = Plan(
             settings,
             pool,
@@ -102,7 +106,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 @contextlib.contextmanager
-def _target(
+def _broker_under_test(
     options: argparse.Namespace,
 ) -> Iterator[tuple[Settings, str, Callable[[], dict[str, float]]]]:
     if options.broker:
@@ -123,7 +127,7 @@ def _target(
 
 
 def _scripts(options: argparse.Namespace) -> list[list[demand.Change]]:
-    """The demand for the trace's first resource, which clients then have for every resource."""
+    """Each client's demand, taken from the trace's first resource and used for every resource."""
     trace = read_trace(options.trace)
     columns = (c[trace.resource == 0].tolist() for c in (trace.time, trace.agent, trace.demand))
     return demand.from_trace(list(zip(*columns, strict=True)), options.clients, options.duration)

@@ -18,9 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declares the actions and their flags."""
     actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
     for name, summary in (
-        ("list", "one line for each resource"),
-        ("show", "one pool and its tenants"),
-        ("set-capacity", "override capacities on every replica; 0 drains"),
+        ("list", "list all pools, with one line for each resource"),
+        ("show", "show one pool and its tenants"),
+        ("set-capacity", "override capacities on every replica; 0 drains a resource"),
         ("reset", "return capacities to what the config says"),
     ):
         action = actions.add_parser(name, help=summary, description=summary)
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         if name == "reset":
             action.add_argument("resources", nargs="*", type=checked(_name), metavar="RESOURCE")
         if name in ("set-capacity", "reset"):
-            text = "who to log the change under (default: USER@HOST)"
+            text = "the name to log with the change (default: USER@HOST)"
             action.add_argument("--by", type=checked(_name), metavar="NAME", help=text)
         add_admin(action)
         add_json(action)

@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="extend",
         required=True,
         metavar="NAME=AMOUNT",
-        help="for each resource in the trace",
+        help="the capacity of each resource in the trace",
     )
     add("--round", type=checked(_round), required=True, metavar="DURATION", help="such as 60s")
     add_plot(parser)
@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    """Shows what the pool would have served, beside a fixed equal split."""
+    """Shows what the pool would have served, compared with a fixed equal split."""
     with progress_bar() as progress:
         progress("reading", 0.0)
         trace = read_trace(options.trace)
@@ -120,7 +120,7 @@ def _check_slots(trace: Trace, resources: tuple[ResourceSpec, ...]) -> None:
 def _summarise(replay: Replay) -> dict[str, Any]:
     trace, spec, meter = replay.trace, replay.spec, replay.meter
     use, error = meter.use().tolist(), meter.error().tolist()
-    # To twelve places, past which a sum of many agents' parts is only rounding.
+    # Keep twelve decimal places. In a sum over many agents, further digits are rounding error.
     peak = (meter.peak / replay.capacity).round(12).tolist()
 
     def figures(layer: int, place: int) -> dict[str, float]:

@@ -50,17 +50,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     folder: dict[str, Any] = {"type": Path, "metavar": "DIR"}
     add("config", nargs="?", type=Path, metavar="CONFIG", help="the pools (default: examples)")
     for flag, default, text in (
-        ("--listen", DEFAULT_ADDRESS, "for gRPC"),
-        ("--metrics", "127.0.0.1:7471", "for /metrics, /healthz and /readyz"),
+        ("--listen", DEFAULT_ADDRESS, "the address for gRPC"),
+        ("--metrics", "127.0.0.1:7471", "the address for /metrics, /healthz and /readyz"),
     ):
         add(flag, default=default, help=f"{text} (default: %(default)s)", **address)
     add("--redis", metavar="URL", help="a server, Sentinel or a cluster (default: embedded)")
-    add("--redis-password-file", help="keeps the password out of the URL", **file)
+    add("--redis-password-file", help="Redis's password, to keep it out of the URL", **file)
     add("--data-dir", help="where the embedded Redis keeps its data", **folder)
     add("--token-dir", help="one file of tokens per tenant, named for the tenant", **folder)
     add("--admin-token-file", help="the tokens for `status` and `pool`", **file)
     add("--tls-cert", help="the broker's certificate chain", **file)
-    add("--tls-key", help="its key", **file)
+    add("--tls-key", help="the private key for --tls-cert", **file)
     add("--tls-client-ca", help="require client certificates signed by this CA", **file)
     add("--insecure", action="store_true", help="listen beyond loopback with no authentication")
     add("--log-format", choices=("text", "json"), default="text")
@@ -68,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    """Checks all input before it takes any port or starts anything."""
+    """Runs a broker. All input is checked before any port is bound or anything is started."""
     path = options.config or (Path(name) if (name := variable("CONFIG")) else None)
     pools = _pools(path)
     sources = TokenSources(
@@ -91,7 +91,7 @@ def run(options: argparse.Namespace) -> int:
     start_logging(options.log_format, options.log_level)
     prepare_for_many_connections()
     with contextlib.ExitStack() as stack:
-        # gRPC binds for itself, and would not say why it could not.
+        # gRPC binds its port itself, but does not say why a bind fails. So try the port here first.
         with options.listen.bind("--listen"):
             web = stack.enter_context(options.metrics.bind("--metrics"))
         embedded = None

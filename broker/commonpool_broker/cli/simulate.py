@@ -77,7 +77,7 @@ def _summarise(scenario: Scenario, outcome: Run, best: Array) -> dict[str, Any]:
 
     def by_name(allocation: Array) -> dict[str, float]:
         sums = allocation.sum(axis=1)
-        # The solver leaves this much dust where the optimum is nothing.
+        # Where the true optimum is zero, the solver leaves a tiny remainder. Show it as zero.
         sums[sums < 1e-8 * best.sum(axis=1)] = 0
         return dict(zip(pool.names, sums.tolist(), strict=True))
 

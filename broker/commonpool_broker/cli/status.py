@@ -16,12 +16,12 @@ _CLEAR_SCREEN = "\x1b[H\x1b[J"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declares the flags."""
     add_admin(parser)
-    parser.add_argument("--watch", action="store_true", help="show it anew each second")
+    parser.add_argument("--watch", action="store_true", help="refresh every second")
     add_json(parser)
 
 
 def run(options: argparse.Namespace) -> int:
-    """Shows every pool. A watch that has begun carries on through a broker's restart."""
+    """Shows every pool. Once `--watch` has started, it keeps going if the broker restarts."""
     remote = Remote(options)
     _show(remote, options)
     try:

@@ -1,4 +1,4 @@
-"""From a saved YAML file to its root Node, refusing what would be costly or unsafe to read."""
+"""Reads a YAML file into its root Node, and refuses what would be costly or unsafe to read."""
 
 import re
 from dataclasses import dataclass
@@ -12,13 +12,14 @@ from commonpool_broker.inputs.files import read_past
 from commonpool_broker.inputs.text import decode, excerpt, printable, quote
 
 FILE_BYTES = 4 << 20
-# Both count an alias as a copy of what it names.
+# Both of these limits count an alias as a copy of the value that it refers to.
 VALUES = 250_000
 DEPTH = 32
 
 _LOADER = yaml.CSafeLoader if yaml.__with_libyaml__ else yaml.SafeLoader
 _TAGS = {None, "!", *(f"tag:yaml.org,2002:{t}" for t in ("str", "int", "float", "map", "seq"))}
-# Web pages and word processors put these where YAML needs a space: in the indent, or after a colon.
+# Web pages and word processors put these look-alike spaces where YAML needs a space: in the indent,
+# or after a colon.
 _FALSE_SPACE = re.compile(r"^(?: *|[^#\n]*:)[\u00a0\u2000-\u200b\u202f\u3000]", re.MULTILINE)
 
 
@@ -43,7 +44,7 @@ def parse_document(data: bytes, source: str) -> Node:
     except yaml.MarkedYAMLError as error:
         raise _syntax_error(error, text, source) from None
     except (ValueError, OverflowError):
-        # Without libyaml, the scanner lets these out, and with no line.
+        # Without libyaml, the scanner raises these errors directly, with no line number.
         raise InputError(
             f"{source}: not valid YAML (an escape or directive is out of range); remove it"
         ) from None
@@ -77,7 +78,10 @@ class _Open:
 
 
 def _check_size(text: str, source: str) -> None:
-    """Walk the events before any tree is built, so that nothing later recurses or loops far."""
+    """Checks size and depth from the parser's events, before any tree is built.
+
+    This bounds how deeply later code can recurse, and how long it can loop.
+    """
     anchors: dict[str | None, tuple[int, int]] = {}
     stack = [_Open(None, 0)]
     values = 0

@@ -2,8 +2,8 @@
 
 
 class InputError(Exception):
-    """Bad usage or input, which the user can mend. The command exits with status 2."""
+    """Bad usage or input, which the user can fix. The command exits with status 2."""
 
 
 class Failure(Exception):
-    """Sound input, but the work could not be done. The command exits with status 1."""
+    """The input was valid, but the work could not be done. The command exits with status 1."""

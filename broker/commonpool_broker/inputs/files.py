@@ -10,7 +10,7 @@ _LARGEST = 64 << 20
 
 
 def read_past(path: Path, limit: int) -> bytes:
-    """A file's contents up to one byte past `limit`, so that a larger file shows as one."""
+    """Reads up to `limit` + 1 bytes of a file, so that the caller can tell if it is too large."""
     try:
         with path.open("rb") as file:
             return file.read(limit + 1)

@@ -81,7 +81,7 @@ def closest(word: str, options: Collection[str]) -> str | None:
 
 
 def suggest(word: str, options: Collection[str]) -> str:
-    """The way out for a `word` that is not among `options`, as the end of an error message."""
+    """The remedy for a `word` that is not among `options`, as the end of an error message."""
     if match := closest(word, options):
         return f"did you mean {quote(match)}?"
     listed = ", ".join(excerpt(option) for option in list(options)[:_LISTED_OPTIONS])

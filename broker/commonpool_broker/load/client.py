@@ -28,7 +28,7 @@ _Call = grpc.aio.StreamStreamCall[bytes, bytes]
 
 
 class LoadClient:
-    """All of its agents want the same. It logs each change of what it holds before it reports."""
+    """A client whose agents share one want. It logs each change in holdings before reporting it."""
 
     def __init__(self, number: int, plan: Plan, terms: wire.Terms, log: Log, want: float) -> None:
         self.served = asyncio.Event()
@@ -206,7 +206,7 @@ class LoadClient:
                     self._step(monotonic())
 
     def _observe(self, now: float) -> None:
-        """Logs what the client holds if that has changed, and a lapse at the time that it fell."""
+        """Logs any change in what the client holds. A lapse is dated to when the lease ended."""
         size, states = len(self._wants), self._log.states
         if now >= self._until and any(self._state[size:]):
             self._log.lapses += 1

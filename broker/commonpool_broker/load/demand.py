@@ -49,8 +49,9 @@ def from_trace(
 ) -> list[list[Change]]:
     """Fits sorted (time, agent, demand) rows to a run, and gives each client's changes.
 
-    Time is squeezed into the run, and demand is scaled so that its peak is the usual pressure.
-    With more clients than agents an agent is played by several, and with fewer they are summed.
+    Time is squeezed into the run, and demand is scaled so that its peak is `PRESSURE` times the
+    capacity. If there are more clients than agents, several clients play the same agent. If there
+    are fewer, each client plays the sum of several agents.
     """
     agents = 1 + max(agent for _, agent, _ in rows)
     first, span = rows[0][0], rows[-1][0] - rows[0][0]
@@ -62,7 +63,7 @@ def from_trace(
         for client in range(agent % clients, clients, agents):
             wants[client] = max(wants[client] + step, 0.0)
             total += step
-            # Changes closer than this could not be told apart by the run.
+            # Merge changes that are too close together for the run to tell apart.
             if at - each[client][-1].at < 0.01:
                 each[client][-1] = each[client][-1]._replace(want=wants[client])
             else:

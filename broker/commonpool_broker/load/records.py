@@ -16,7 +16,7 @@ class Plan:
     pool: str
     tenant: str
     clients: int
-    #: Behind each client.
+    #: The number of agents behind each client.
     agents: int
     seconds: float
     demand: str
@@ -31,11 +31,11 @@ class Log:
 
     #: One row for each change: the time, the client, its wants, and what it holds as valid.
     states: list[tuple[float, ...]] = field(default_factory=list)
-    #: When the capacities were heard, and what they were.
+    #: One row each time that new capacities arrived: the time, then the capacities.
     capacities: list[tuple[float, ...]] = field(default_factory=list)
     #: Seconds from a higher want to its grant.
     latencies: list[float] = field(default_factory=list)
-    #: Seconds by which a signal came later than one round after the one before.
+    #: Seconds by which the gap between two consecutive signals was longer than one round.
     lags: list[float] = field(default_factory=list)
     #: Messages and bytes sent and received, so far and within the measured time.
     traffic: Counter[str] = field(default_factory=Counter)
@@ -43,5 +43,5 @@ class Log:
     #: Leases that ran out, and streams that broke or went silent.
     lapses: int = 0
     reconnects: int = 0
-    #: The part of the measured time for which the worker was running or waiting for a core.
+    #: The fraction of the measured time for which the worker was running or waiting for a core.
     busy: float = 0.0

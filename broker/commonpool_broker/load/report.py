@@ -30,7 +30,7 @@ class Series(NamedTuple):
 
 
 def series(plan: Plan, outcome: Outcome) -> dict[str, Series]:
-    """By resource."""
+    """The series and figures for each resource, by name."""
     names = [resource.name for resource in outcome.terms.resources]
     states = np.array([state for log in outcome.logs for state in log.states])
     states = states[states[:, 0].argsort(kind="stable")]

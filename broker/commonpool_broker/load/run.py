@@ -24,7 +24,7 @@ _Word = TypeVar("_Word")
 _PATIENCE = 5.0
 _SETTLING_ROUNDS, _LEAST_SETTLING, _MOST_SETTLING = 6, 1.0, 30.0
 
-#: Takes a stage's name, and how much of it is done.
+#: A callback that takes a stage's name and the fraction of it that is done.
 Progress = Callable[[str, float], object]
 
 
@@ -52,7 +52,7 @@ def run_load(
             progress("connecting", joined / plan.clients)
             ready = wait(pipes, 0.2)
             joined += sum(_take(pipe, int) for pipe in pipes if pipe in ready)
-        # So many joins can stretch the rounds, for about as long as the joins took.
+        # A large number of joins can stretch the rounds, for about as long as the joins took.
         settling = max(_SETTLING_ROUNDS * terms.round, _LEAST_SETTLING, monotonic() - began)
         settling = min(settling, _MOST_SETTLING)
         start = monotonic() + settling
@@ -66,7 +66,7 @@ def run_load(
 
 
 def _ask_terms(plan: Plan) -> wire.Terms:
-    """Joins for a moment, which also shows up a wrong address, pool or token."""
+    """Joins briefly to get the pool's terms. This also reveals a wrong address, pool or token."""
     connection = BrokerConnection(plan.settings, plan.tenant, _PATIENCE)
     try:
         member = connection.add(plan.pool, Group(1, None, None, np.random.default_rng()))

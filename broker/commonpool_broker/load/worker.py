@@ -23,7 +23,11 @@ _JOIN_PATIENCE, _LEAVE_PATIENCE = 30.0, 15.0
 
 
 def work(plan: Plan, terms: bytes, numbers: range, parent: Connection) -> None:
-    """Sends a count as its clients join, takes the start time, and sends its log or an error."""
+    """The main function of a worker process.
+
+    It sends the parent a count for each batch of clients that joins, receives the start time, and
+    finally sends its log or an error.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     prepare_for_many_connections()
     try:
@@ -45,7 +49,7 @@ class _Worker:
         try:
             for first in range(0, len(numbers), _JOINING_AT_ONCE):
                 await self._join(numbers[first : first + _JOINING_AT_ONCE])
-            # These objects last the whole run, and collecting among them would pause it.
+            # These objects last the whole run, and garbage collection over them would cause pauses.
             gc.freeze()
             await self._heard(None)
             if start := self._parent.recv():
@@ -94,7 +98,7 @@ class _Worker:
         log.busy, log.measured = busy / (monotonic() - start), log.traffic - before
 
     async def _heard(self, seconds: float | None) -> bool:
-        """Waits for word from the parent, or for its end, and says whether either came in time."""
+        """Waits for the parent to send a message or close the pipe. Returns False on timeout."""
         loop, readable = asyncio.get_running_loop(), asyncio.Event()
         loop.add_reader(self._parent.fileno(), readable.set)
         try:
@@ -103,6 +107,6 @@ class _Worker:
             return False
         finally:
             loop.remove_reader(self._parent.fileno())
-            # The loop leaves it non-blocking, and a long log needs blocking writes.
+            # The loop leaves the pipe non-blocking, and a long log needs blocking writes.
             os.set_blocking(self._parent.fileno(), True)
         return True

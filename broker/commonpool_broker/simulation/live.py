@@ -21,7 +21,7 @@ class Reading(NamedTuple):
     """How a live pool has done so far. Use and overshoot are fractions of capacity."""
 
     round: int
-    #: Of the agents' average grants.
+    #: `use` and `error` are computed from the agents' average grants.
     use: float
     error: float
     #: The most that any sample of the clients' grants was above capacity.
@@ -35,7 +35,7 @@ def untuned(scenario: Scenario, policy: str) -> Scenario:
 
 
 def with_pool(scenario: Scenario, **settings: Any) -> Scenario:
-    """The same with these settings of its pool."""
+    """A copy of the scenario with these pool settings changed."""
     return replace(scenario, pool=replace(scenario.pool, **settings))
 
 
@@ -63,7 +63,7 @@ def config_for(pools: Iterable[PoolSpec]) -> str:
 
 
 class LivePool:
-    """One client for each cohort."""
+    """Plays a scenario against a real broker, with one client for each cohort."""
 
     def __init__(self, address: str, scenario: Scenario) -> None:
         self.scenario = scenario
@@ -96,7 +96,8 @@ class LivePool:
     def sample(self) -> Array:
         """What all clients hold of each resource, at one instant."""
         with contextlib.ExitStack() as held:
-            # Read one after another, the same capacity could be seen on both sides of a hand-over.
+            # Lock all of the clients first. If they were read one after another, capacity that
+            # moved from one to another could be counted twice.
             for client in self._clients:
                 held.enter_context(client._seating.lock)
             grants = [share.granted for share in self._shares]

@@ -1,4 +1,4 @@
-"""The allocation that a planner would choose who knew every cost.
+"""The allocation that a central planner would choose if it knew every cost.
 
 Tenants get their weighted shares. Within each, the sum of the costs is minimised, one resource at
 a time until none moves. That converges for smooth convex costs, because each resource has a
@@ -19,7 +19,8 @@ from commonpool_broker.policy.rules import Rules
 from commonpool_broker.simulation.scenario import Cohort, Scenario
 
 _MOST_SWEEPS = 200
-# As parts of a tenant's share: how exactly a resource is solved, and the move that counts as none.
+# Both are fractions of a tenant's share: the precision to which one resource is solved, and the
+# change below which a sweep counts as having converged.
 _EXACT, _STILL = 1e-8, 1e-5
 # Costs are never evaluated at zero.
 _FLOOR = 1e-30
@@ -27,7 +28,10 @@ _QUADRATURE = np.polynomial.legendre.leggauss(8)
 
 
 def optimum(scenario: Scenario) -> Array:
-    """Resources × agents. It hands out the pool's target, or every want if they come to less."""
+    """The optimal allocation, as resources × agents.
+
+    It hands out capacity × `target`, or every want if the wants add up to less.
+    """
     rules = Rules(scenario.pool)
     want = wants(scenario)
     owner = np.repeat([c.tenant for c in scenario.cohorts], [c.agents for c in scenario.cohorts])
@@ -74,10 +78,10 @@ def marginal_costs(cohorts: Sequence[Cohort], names: Sequence[str]) -> Callable[
 
 
 def total_cost(scenario: Scenario, allocation: Array) -> float:
-    """What all agents' costs come to, above their costs at zero.
+    """The sum of all agents' costs, minus their costs at zero.
 
-    It integrates the gradient from zero, which is exact for polynomials up to degree 16 and serves
-    for costs that have no value.
+    It integrates the gradient from zero, which is exact for polynomials up to degree 16 and also
+    works for costs that are given only by their gradient.
     """
     gradient = marginal_costs(scenario.cohorts, scenario.pool.names)
     mean = sum(
@@ -136,7 +140,8 @@ def _equalise(marginal: Callable[[Array], Array], want: Array, share: float) -> 
         else:
             least, most = below, above
     least, most = narrow(low, lambda *_: False)[0], narrow(high, lambda *_: False)[1]
-    # Agents with the same constant marginal cost are still apart here, and split what is left.
+    # For agents with the same constant marginal cost, `least` and `most` still differ here. Those
+    # agents split what is left.
     gap = most - least
     amounts: Array = least + gap * ((share - least.sum()) / (gap.sum() or 1.0))
     return amounts

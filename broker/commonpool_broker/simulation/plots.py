@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _FORMATS = (".png", ".svg", ".pdf")
 _STYLE = {
-    # Users' names are text, whatever dollar signs they hold.
+    # Show names from the user as plain text, even if they contain dollar signs.
     "text.parse_math": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -24,7 +24,7 @@ _STYLE = {
 
 
 def plot_path(text: str) -> Path:
-    """Checks where a picture will go, so that a long run does not end in that error."""
+    """Checks a picture's path in advance, so that a long run does not fail when it saves."""
     path = Path(text)
     if path.suffix.lower() not in _FORMATS:
         raise ValueError(f"{quote(text)} must end in one of {', '.join(_FORMATS)}")

@@ -1,4 +1,4 @@
-"""What a hard pool would do with a trace's demand, beside a fixed equal split.
+"""What a hard pool would do with a trace's demand, compared with a fixed equal split.
 
 Demand changes at the trace's own times, and hand-over follows at once, as on a live broker. Rounds
 run only while the pool is not at rest, so an idle stretch is one step however long it is.
@@ -20,7 +20,8 @@ from commonpool_broker.simulation.trace import Trace
 
 #: Error compares averages over this many rounds.
 ERROR_ROUNDS = 20
-#: Changes of demand and contested rounds; and the same times agents × resources.
+#: The limits on steps, and on steps × agents × resources. A step is a change of demand or a round
+#: in which demand is above capacity.
 STEPS, AGENT_STEPS = 5_000_000, 20_000_000_000
 #: The layers of a meter's arrays.
 POOL, EQUAL, BEST, DEMAND = range(4)
@@ -32,10 +33,10 @@ class Meter:
 
     def __init__(self, shape: tuple[int, int], window: float, end: float) -> None:
         self.now = 0.0
-        #: What holds from `now` on.
+        #: The amounts in force from `now` on.
         self.amounts: Array = np.zeros((4, *shape))
         self.totals: Array = np.zeros((4, *shape))
-        #: For the pool and the equal split, by resource.
+        #: The highest total of each resource, for the pool and for the equal split.
         self.peak: Array = np.zeros((2, shape[0]))
         #: The times that cut the run into equal slices, and the totals of all agents up to each.
         self.edges: Array = np.linspace(0.0, end, _SLICES + 1)
@@ -46,7 +47,7 @@ class Meter:
         self._distance: Array = np.zeros((2, shape[0]))
 
     def run_until(self, time: float) -> None:
-        """Counts the amounts as held from now until then."""
+        """Counts the current amounts as held from `now` until `time`."""
         if time <= self.now:
             return
         sums = self.amounts.sum(axis=2)
@@ -72,11 +73,14 @@ class Meter:
         self._gap += rate * (time - since)
 
     def use(self) -> Array:
-        """For the pool and the equal split, by resource: served over what could have been."""
+        """What was served ÷ what could have been, by resource, for the pool and the equal split."""
         return self._over_best(self.totals[:BEST].sum(axis=2), 1.0)
 
     def error(self) -> Array:
-        """Likewise: the distance of each window's averages from its optimum, over the optimum."""
+        """How far each window's averages are from the optimum, as a fraction of the optimum.
+
+        Like `use`, it is by resource, for the pool and the equal split.
+        """
         return self._over_best(self._distance + np.abs(self._gap).sum(axis=2), 0.0)
 
     def _over_best(self, amounts: Array, if_unwanted: float) -> Array:
@@ -87,7 +91,7 @@ class Meter:
 
 @dataclass
 class Messages:
-    """What would cross the wire if each agent were a member, but for lease renewals."""
+    """What would cross the wire if each agent were a member, not counting lease renewals."""
 
     signals: int = 0
     reports: int = 0
@@ -98,7 +102,7 @@ class Replay:
     """One member stands for all the trace's agents, which have the default cost."""
 
     def __init__(self, trace: Trace, spec: PoolSpec) -> None:
-        """The pool's resources are the trace's, in the same order."""
+        """`spec` must have the same resources as the trace, in the same order."""
         self.trace, self.spec = trace, spec
         self.capacity: Array = np.array([resource.capacity for resource in spec.resources])
         shape = (len(trace.resources), len(trace.agents))
@@ -116,7 +120,7 @@ class Replay:
         self._asked: Array = np.zeros(shape)
 
     def run(self, progress: Callable[[float], object]) -> None:
-        """Fills in the meter and the messages. `progress` hears the part that is done."""
+        """Fills in the meter and the messages. `progress` is called with the fraction done."""
         began = -math.inf
         for rows, until in self._spells():
             self._change_demand(rows)
@@ -136,7 +140,7 @@ class Replay:
             progress(until / self.end)
 
     def _spells(self) -> Iterator[tuple[slice, float]]:
-        """The rows of each distinct time, and when the next comes."""
+        """For each distinct time in the trace, its rows and the next such time."""
         times, starts = np.unique(self.trace.time, return_index=True)
         stops = [*starts[1:].tolist(), self.trace.time.size]
         ends = [*times[1:].tolist(), self.end]
@@ -161,7 +165,7 @@ class Replay:
     def _observe(self, wants_changed: np.ndarray | bool) -> None:
         held, granted = self.meter.amounts[POOL], self._group.granted(0.0)
         ask = self._group.responder.ask
-        # Rounding in the split of one member's grant would be no message.
+        # Ignore rounding in the split of the member's grant, which would not cause a message.
         moved = np.abs(granted - held) > 1e-9 * held
         reporting = wants_changed | (ask != self._asked) | (moved & (granted < held))
         self.messages.reports += int(np.count_nonzero(reporting.any(axis=0)))

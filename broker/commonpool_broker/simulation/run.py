@@ -13,7 +13,7 @@ from commonpool_broker.simulation.scenario import Scenario
 
 _CHECKPOINTS = 200
 _LAST_ROUNDS = 60
-# A sum that is this near capacity is at it.
+# A sum counts as above capacity only if it exceeds capacity times this factor.
 _ROUNDING = 1 + 1e-9
 
 
@@ -29,14 +29,14 @@ class Run:
     rounds_over: Array
     #: The round from which nothing changed, if there was one.
     rested_at: int | None
-    #: The last rounds before the end or the rest: each one's number and totals.
+    #: The number and totals of each of the last rounds before the run ended or the pool rested.
     last: list[tuple[int, Array]]
 
 
 def seat(scenario: Scenario, seed: int) -> tuple[Lockstep, list[Group]]:
     """The scenario's pool in round 0, and a group for each cohort."""
     pool = Lockstep(scenario.pool)
-    # A stream apart from the one that drew the scenario's costs.
+    # A random stream separate from the one that drew the scenario's costs.
     rng = np.random.default_rng([seed, 1])
     groups = [cohort.group(rng) for cohort in scenario.cohorts]
     for cohort, group in zip(scenario.cohorts, groups, strict=True):
@@ -46,7 +46,11 @@ def seat(scenario: Scenario, seed: int) -> tuple[Lockstep, list[Group]]:
 
 
 def simulate(scenario: Scenario, seed: int, watch: Callable[[int, Array], object]) -> Run:
-    """Now and then, and at the end, `watch` gets the count of rounds so far and their average."""
+    """Runs the scenario.
+
+    At each checkpoint and at the end, `watch` is called with the number of rounds so far and the
+    agents' average grants over them.
+    """
     pool, groups = seat(scenario, seed)
     rounds, over = scenario.rounds, pool.rules.capacity * _ROUNDING
     spaced = [space(1, rounds, _CHECKPOINTS) for space in (np.geomspace, np.linspace)]

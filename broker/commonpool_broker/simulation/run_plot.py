@@ -36,7 +36,7 @@ class Plot:
         self._ratios: list[tuple[float, float]] = []
 
     def watch(self, rounds: int, average: Array) -> None:
-        """Takes the agents' average over that many rounds."""
+        """Records a checkpoint, given the agents' average grants over the first `rounds` rounds."""
         marginal = self._gradient(average)
         self._rounds.append(rounds)
         self._averages.append(self._shown(average)[self._agents])
@@ -67,14 +67,18 @@ class Plot:
         return shown
 
     def _spread_of_agents(self) -> list[int]:
-        """A few agents whose optimums are as unlike as can be."""
+        """A few agents whose optimums differ as much as possible."""
         best = self._shown(self._best)
         marks = np.linspace(best.max(), best.min(), _MOST_AGENTS)
         rounded = (best / (best.max() or 1.0)).round(3) * best.max()
         return list(dict.fromkeys(int(np.abs(rounded - mark).argmin()) for mark in marks))
 
     def _groups_of_peers(self) -> dict[str, tuple[int, np.ndarray]]:
-        """The agents that should agree: one tenant's, on one resource, if at neither bound."""
+        """Groups of agents whose marginal costs should become equal.
+
+        A group is one tenant's agents on one resource, leaving out those whose optimum is zero or
+        all that they want.
+        """
         cohorts, best = self._scenario.cohorts, self._best
         tenants = list(dict.fromkeys(cohort.tenant for cohort in cohorts))
         owner = np.repeat([tenants.index(c.tenant) for c in cohorts], [c.agents for c in cohorts])
@@ -156,7 +160,7 @@ class Plot:
 
 
 def _frame(panel: "Axes", marks: list[float], values: Array) -> None:
-    """Shows the marks and the values, but for a wild start that would flatten all the rest."""
+    """Fits the y axis to the marks and values, ignoring early spikes that would flatten them."""
     top = max(marks[1], min(values.max(), 2 * marks[1]), values[-1].max()) or 1.0
     bottom = min(marks[0], values.min())
     margin = 0.06 * (top - bottom)
@@ -164,5 +168,5 @@ def _frame(panel: "Axes", marks: list[float], values: Array) -> None:
 
 
 def _label(text: str) -> str:
-    """Matplotlib leaves a label out of the legend if it starts with an underscore."""
+    """Pads a label that starts with an underscore, which Matplotlib would leave out of a legend."""
     return f" {text}" if text.startswith("_") else text

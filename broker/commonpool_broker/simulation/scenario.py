@@ -31,14 +31,17 @@ class Cohort:
 
 @dataclass(frozen=True)
 class Scenario:
-    """Its allocations are arrays of resources × agents, with the cohorts side by side in order."""
+    """A pool, its cohorts and the number of rounds to run.
+
+    An allocation is an array of resources × agents, with the cohorts side by side in order.
+    """
 
     pool: PoolSpec
     cohorts: Sequence[Cohort]
     rounds: int = 1000
 
     def columns(self) -> list[slice]:
-        """Where each cohort's agents stand in an allocation."""
+        """The columns of an allocation that belong to each cohort."""
         ends = np.cumsum([cohort.agents for cohort in self.cohorts]).tolist()
         return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
 

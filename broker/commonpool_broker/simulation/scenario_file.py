@@ -18,7 +18,7 @@ from commonpool_broker.simulation.scenario import Cohort, Scenario
 
 VERSION = "1"
 MEMBERS = 1_000
-#: Agents × resources, over all members.
+#: The limit on agents × resources, summed over all members.
 SHARES = 2_000_000
 ROUNDS = 10_000_000
 POWER = 16

@@ -69,7 +69,10 @@ class World:
         self.run_until(self.now + seconds)
 
     def carry(self, sender: object, receiver: object, message: object, deliver: Action) -> None:
-        """Passes a message between a client, a broker and the books: here at once, and always."""
+        """Passes a message between a client, a broker and the books.
+
+        This version delivers every message, with no delay.
+        """
         deliver()
 
 
@@ -128,7 +131,7 @@ class Broker(Process):
         return opened
 
     def poll(self, pool: Pool) -> None:
-        """Gives a pool its turn."""
+        """Polls a pool, and sends its write to the books if it has one."""
         if write := pool.poll(self.now):
             self.world.writes += 1
             self.send(pool, write)
@@ -209,7 +212,7 @@ class Client(Process):
         self._alarm.set(self.now)
 
     def poll(self) -> None:
-        """Gives the session its turn."""
+        """Polls the session, and sends its request if it has one."""
         now = self.now
         due = now >= self.session.wake_at
         if request := self.session.poll(now):
