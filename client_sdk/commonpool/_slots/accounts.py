@@ -1,4 +1,4 @@
-"""What slots remember of each agent, and the paper's coin for it."""
+"""What slots remember of each agent, and how many of its holds ask in a round."""
 
 import math
 from collections import OrderedDict
@@ -9,14 +9,15 @@ import numpy as np
 from commonpool._base.errors import CommonpoolError
 from commonpool._policy.average import Average
 from commonpool._policy.marginals import CostLike, Marginals
-from commonpool._policy.responders.binary import eagerness
+from commonpool._policy.paper import algorithm_4_next_demand, chance_of_asking
+from commonpool._policy.responders.binary import floored
 
-# In rounds. A hold can last many, and all of it must count against the agent's next turns.
+# In rounds. It is large because one hold can last many rounds, and all of them must count.
 _MOST_DEBT = 200.0
 # An agent's debt fades over this many rounds without a want.
 _DEBT_MEMORY = 1000.0
 # However deep its debt, an agent keeps this part of its chance, so that it cannot starve.
-_LEAST_LEAN = 0.05
+_LEAST_CHANCE = 0.05
 # Averages are told apart down to one part in this many, even in a pool's first round.
 _FINEST = 100.0
 
@@ -51,12 +52,13 @@ class Usage:
         self.resource = resource
         self.waiting: OrderedDict[Hold, None] = OrderedDict()
         self.held: dict[Hold, None] = {}
-        #: How many of those held, and of those waiting, are asks. The rest are bids for spare.
+        #: How many of `held` and of `waiting` won the coin and are asks. The rest bid for spare.
         self.keeping = 0
         self.winning = 0
-        self.eagerness = 1.0
+        #: Algorithm 4's Ω, y and ∇g(y).
         self.level = math.inf
-        #: Rounds of a slot that the agent was due and did not get; below zero if it had more.
+        self.average = self.gradient = 1.0
+        #: Slots × rounds that the agent was due and did not get; below zero if it got more.
         self.debt = 0.0
 
     @property
@@ -67,17 +69,28 @@ class Usage:
     @property
     def due(self) -> float:
         """The paper's σ, which for an agent with several holds is a number of slots."""
-        return min(self.level * self.eagerness, self.want)
+        chance: float = chance_of_asking(self.level, self.average, self.gradient)
+        return min(chance, self.want)
 
-    def toss(self, coin: float, *, holders: bool = False) -> None:
-        """Decides how many waiters ask. At a round's coin, `holders` take their chance too."""
-        due = self.due
-        allowed = self.want
-        if self.level < math.inf:
-            allowed = int(max(due + self.debt / 2, due * _LEAST_LEAN) + coin)
+
+def toss(usages: Sequence[Usage], rng: "np.random.Generator", *, holders: bool = False) -> None:
+    """Runs Algorithm 4 to decide how many of each agent's waiters ask.
+
+    At the start of a round, `holders` is set, and slots in use can lose the coin too.
+    """
+    if not usages:
+        return
+    level, average, gradient, want, due, debt = np.array(
+        [(u.level, u.average, u.gradient, u.want, u.due, u.debt) for u in usages]
+    ).T
+    # A debt shifts the coin. At an infinite level every want fits, and debts play no part.
+    shift = np.maximum(debt / 2, due * (_LEAST_CHANCE - 1)) * (level < math.inf)
+    coin = rng.random(len(usages)) - shift
+    demands = algorithm_4_next_demand(level, average, gradient, coin, want)
+    for usage, allowed in zip(usages, map(int, demands.tolist()), strict=True):
         if holders:
-            self.keeping = min(allowed, sum(not hold.recalled for hold in self.held))
-        self.winning = min(max(allowed - len(self.held), 0), len(self.waiting))
+            usage.keeping = min(allowed, sum(not hold.recalled for hold in usage.held))
+        usage.winning = min(max(allowed - len(usage.held), 0), len(usage.waiting))
 
 
 class Account:
@@ -114,10 +127,13 @@ class Account:
     def weigh(self, cost: CostLike | None) -> None:
         """Evaluates a cost at the average, and adopts it unless that raises CostError."""
         rounds = np.maximum(self.average.rounds, _FINEST)
-        values = eagerness(Marginals(cost, list(self.usages)), self.average.value, rounds)
+        average = floored(self.average.value, rounds)
+        gradient = Marginals(cost, list(self.usages))(average)
         self.cost = cost
-        for usage, value in zip(self.usages.values(), values.ravel().tolist(), strict=True):
-            usage.eagerness = value
+        for usage, *point in zip(
+            self.usages.values(), average.ravel().tolist(), gradient.ravel().tolist(), strict=True
+        ):
+            usage.average, usage.gradient = point
 
     def rename(self, names: Sequence[str]) -> None:
         """Follows a change in the pool's resources, keeping what it knows of those that stay."""

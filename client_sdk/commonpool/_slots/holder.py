@@ -10,10 +10,11 @@ import numpy as np
 from commonpool._base.errors import CommonpoolError, CostError, UsageError
 from commonpool._base.wants import unknown_resource
 from commonpool._policy.marginals import CostLike
+from commonpool._policy.paper import chance_of_asking
 from commonpool._policy.responders.base import ratio_lines
 from commonpool._policy.saved import SavedAgent
 from commonpool._protocol.holder import Holder
-from commonpool._slots.accounts import Account, Hold, Usage
+from commonpool._slots.accounts import Account, Hold, Usage, toss
 from commonpool.v1 import broker_pb2 as wire
 
 IDLE_AGENTS = 10_000
@@ -59,7 +60,7 @@ class SlotHolder(Holder):
         usage.level = self._levels.get(resource, math.inf)
         self._active[agent] = account
         self._idle.pop(agent, None)
-        usage.toss(self._rng.random())
+        toss([usage], self._rng)
         self.wake_at = min(self.wake_at, now + _RETOSS)
         self._claims = None
         return hold
@@ -72,7 +73,7 @@ class SlotHolder(Holder):
         self._settle(usage.account, now)
         self._drop(hold)
         if hold.token is not None and usage.waiting:
-            usage.toss(self._rng.random())
+            toss([usage], self._rng)
 
     def average(self, agent: str, now: float) -> dict[str, float]:
         """How many slots of each resource the agent has held on average."""
@@ -128,10 +129,10 @@ class SlotHolder(Holder):
 
     def respond(self, signal: wire.Signal, now: float) -> None:
         self._hear(signal, now)
-        for usage in self._usages():
-            usage.toss(self._rng.random(), holders=True)
+        toss(self._usages(), self._rng, holders=True)
         self._retoss_later(now)
-        # The broker sees only sums, so it cannot tell that a winner here waits on a loser here.
+        # One agent may have won a slot that another of this member's agents holds and has lost.
+        # The broker sees only their sum, so the recall must be made here.
         for name in self.names:
             usages = self._usages(name)
             winners = sum(
@@ -144,8 +145,7 @@ class SlotHolder(Holder):
     def tick(self, now: float) -> None:
         for account in list(self._active.values()):
             self._reweigh(account, now)
-        for usage in self._usages():
-            usage.toss(self._rng.random())
+        toss(self._usages(), self._rng)
         self._retoss_later(now)
         self._claims = None
 
@@ -181,7 +181,9 @@ class SlotHolder(Holder):
         ask = sum(usage.keeping + usage.winning for usage in usages)
         claim = wire.Claim(ask=ask, want=wants.sum(), spare=wants.sum() - ask)
         if usages:
-            ratios = np.array([usage.eagerness for usage in usages]) / wants
+            ratios = (
+                np.array([chance_of_asking(1.0, u.average, u.gradient) for u in usages]) / wants
+            )
             ratio_lines(claim, wants, ratios, self._levels.get(name, math.inf))
         return claim
 
@@ -194,7 +196,7 @@ class SlotHolder(Holder):
     def _account(self, agent: str, now: float) -> Account:
         account = self._active.get(agent) or self._idle.get(agent)
         if account is None:
-            # A newcomer has held nothing for as long as this member can tell.
+            # A new agent counts as having held nothing since this member joined.
             rounds = min(max(now - self._began, 0.0) / self._period, self._window)
             return Account(agent, self.names, rounds, now)
         self._settle(account, now)
@@ -225,7 +227,7 @@ class SlotHolder(Holder):
         self.wake_at = now + _RETOSS if waiting else math.inf
 
     def _hand_out(self, usages: list[Usage], slots: int, now: float) -> None:
-        """Winners first, and among equals the longest wait."""
+        """Gives slots to winners of the coin first, and among equals to the longest wait."""
 
         def rank(place: int) -> tuple[bool, float, int]:
             return not usages[place].winning, next(iter(usages[place].waiting)).since, place
@@ -249,7 +251,7 @@ class SlotHolder(Holder):
         self._claims = None
 
     def _recall(self, usages: list[Usage], slots: int) -> None:
-        """Sees that this many are recalled: losers first, and among equals the longest held."""
+        """Recalls slots until this many are: losers of the coin first, then the longest held."""
 
         def ranked(usage: Usage) -> Iterator[tuple[bool, float, Hold]]:
             kept = [hold for hold in usage.held if not hold.recalled]

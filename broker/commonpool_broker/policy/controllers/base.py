@@ -11,7 +11,7 @@ _WIDEST_LOG = 690.0
 
 
 class ClaimSums(NamedTuple):
-    """One tenant's claims on one resource, summed, in the order of `fields`."""
+    """One tenant's claims on one resource, summed, in the order of `columns`."""
 
     ask: float = 0.0
     want: float = 0.0
@@ -53,7 +53,7 @@ def solve(claims: ClaimSums, goal: float, reach: float = math.inf) -> float:
 
     A sum of lines is read as a power law, which is exact when the agents' costs are powers of one
     degree. Each line carries the level it was measured at, so a late one is still a fair estimate.
-    The amounts are asked to change by a factor of `reach` at most.
+    The answer is limited to a level that changes the amounts by a factor of `reach`.
     """
     if goal <= 0:
         return 0.0

@@ -1,18 +1,19 @@
-"""The control unit of the paper's binary algorithm (its Algorithm 3), with self-tuning."""
+"""The control unit of the `binary` policy: the paper's Algorithm 3, with self-tuning around it."""
 
 import math
 
 from commonpool_broker.model.control import Control
 from commonpool_broker.policy.controllers.base import ClaimSums, Controller, solve
+from commonpool_broker.policy.paper import algorithm_3_next_omega
 
 _LEAST_LEVEL = 1e-100
 
 
 class BinaryController(Controller):
-    """Moves the level Ω against the excess of asks: Ω ← Ω − τ (Σξ − share).
+    """Lowers the level Ω while asks are above the share, and raises it while they are below.
 
-    Without a given τ it steps half way, on a log scale, to where the expected asks Σσ meet the
-    share. A full step is what the paper's own formula for τ gives.
+    With τ given, that is the paper's step. Without, it steps half way on a log scale to where the
+    expected asks Σσ meet the share. The paper's own formula for τ would give the full step.
     """
 
     in_slots = True
@@ -30,7 +31,7 @@ class BinaryController(Controller):
         if tau is None or level == math.inf:
             level = self._tune(level, claims, share)
         else:
-            stepped = max(level - tau * (claims.ask - share), _LEAST_LEVEL)
+            stepped = max(algorithm_3_next_omega(level, tau, claims.ask, share), _LEAST_LEVEL)
             level, queued = (level, stepped) if soft else (stepped, None)
         busy = claims.want > share or level != control.level or (soft and claims.ask < claims.want)
         return Control(level, level, busy, queued)

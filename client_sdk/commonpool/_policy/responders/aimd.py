@@ -1,9 +1,10 @@
-"""The agent of the paper's divisible algorithm (its Algorithm 2)."""
+"""The agents of the `aimd` policy: the paper's Algorithm 2, with our additions around it."""
 
 import numpy as np
 
 from commonpool._base.arrays import Array
 from commonpool._policy.marginals import Marginals
+from commonpool._policy.paper import Numbers, algorithm_2_next_demand, chance_of_backing_off
 from commonpool._policy.responders.base import Responder, ratio_lines
 from commonpool.v1 import broker_pb2 as wire
 
@@ -13,23 +14,23 @@ _SATISFIED_MEMORY = 10.0
 
 
 class AimdResponder(Responder):
-    """Grows by `alpha` (α) each round. At a capacity event, shrinks to `beta` (β) of its ask with
-    probability λ = Γ ∇f(x̄)/x̄, where Γ is `normalization` and x̄ is the average.
+    """Runs Algorithm 2 for each resource, up to each agent's want.
 
-    The paper clips λ at 1, which flattens very unequal weights. Where the parameter `deepest` is
-    above 1, λ may rise that far, and the excess makes the cut deeper.
+    The parameters `alpha`, `beta` and `normalization` are the paper's α, β and Γ.
     """
 
     def __init__(self, marginals: Marginals, want: Array, rng: "np.random.Generator") -> None:
         super().__init__(marginals, want, rng)
-        self._steepness: Array = np.ones(want.shape)
+        # The averages, kept above zero, and the marginal costs there.
+        self._point: Array = np.ones(want.shape)
+        self._gradient: Array = np.ones(want.shape)
 
     def _most(self) -> Array:
         # Above capacity, so that even a lone agent can cause a capacity event.
         return 2 * self._capacity
 
     def start(self, signal: wire.Signal) -> None:
-        """An old capacity event calls for nothing."""
+        """The signal in force at a join is from a past round, so there is nothing to answer."""
 
     def step(self, signal: wire.Signal, granted: Array) -> None:
         satisfied = self.ask >= self.want
@@ -39,18 +40,36 @@ class AimdResponder(Responder):
         self.average.add(granted)
         terms = self._parameters
         if any(signal.events) or any(given["tuned"] for given in terms):
-            average = np.maximum(self.average.value, self._floor)
-            self._steepness = self._marginals(average) / average
+            self._point = np.maximum(self.average.value, self._floor)
+            self._gradient = self._marginals(self._point)
         for index, (event, given) in enumerate(zip(signal.events, terms, strict=True)):
-            ask = self.ask[index]
-            if not event:
-                ask += given["alpha"]
-                continue
-            backoff = np.minimum(given["normalization"] * self._steepness[index], given["deepest"])
-            if not given["expected"]:
-                backoff = (self._rng.random(ask.size) < backoff) * np.maximum(backoff, 1.0)
-            ask *= 1 - backoff * (1 - given["beta"])
+            beta, coin = self._cut(index, given) if event else (given["beta"], 0.0)
+            self.ask[index] = algorithm_2_next_demand(
+                self.ask[index],
+                event,
+                given["alpha"],
+                beta,
+                given["normalization"],
+                self._point[index],
+                self._gradient[index],
+                coin,
+            )
         np.minimum(self.ask, self.want, out=self.ask)
+
+    def _cut(self, index: int, given: dict[str, float]) -> tuple[Numbers, Numbers]:
+        """Each agent's β and coin for a capacity event. Two additions to the paper change them.
+
+        A probability cannot pass 1, which would flatten very unequal weights. So where `deepest`
+        is above 1, a λ from 1 up to it makes the cut that many times deeper. With `expected`,
+        every agent backs off, by the cut that the coin would give it on average.
+        """
+        chance = chance_of_backing_off(
+            given["normalization"], self._point[index], self._gradient[index]
+        )
+        depth = np.minimum(chance, given["deepest"])
+        if given["expected"]:
+            return 1 - depth * (1 - given["beta"]), 0.0
+        return 1 - np.maximum(depth, 1.0) * (1 - given["beta"]), self._rng.random(depth.size)
 
     def claims(self) -> list[wire.Claim]:
         claims = []
@@ -60,7 +79,7 @@ class AimdResponder(Responder):
             moving = int(np.count_nonzero(ask < self.want[index]))
             claim = wire.Claim(ask=asked[index], want=self._wanted[index], moving=moving)
             if given["tuned"]:
-                steepness = self._steepness[index]
-                ratio_lines(claim, ask, steepness, given["normalization"], given["deepest"])
+                ratio = chance_of_backing_off(1.0, self._point[index], self._gradient[index])
+                ratio_lines(claim, ask, ratio, given["normalization"], given["deepest"])
             claims.append(claim)
         return claims
