@@ -35,4 +35,9 @@ __all__ = [
     "costs",
 ]
 
+# Tracebacks, reprs and pickles then name the path that users import, which never changes.
+for _name in __all__:
+    if isinstance(_public := globals()[_name], type):
+        _public.__module__ = __name__
+
 logging.getLogger("commonpool").addHandler(logging.NullHandler())

@@ -16,7 +16,12 @@ from commonpool import (
     DeniedError,
     UnavailableError,
     UsageError,
+    aio,
+    costs,
+    httpx,
+    testing,
 )
+from commonpool._base.errors import ExitingError, InheritedError
 from tests.live import eventually
 
 POOLS = """
@@ -162,3 +167,21 @@ print(*set(sys.modules) - before)
     assert "commonpool._client" in loaded
     unwanted = {"commonpool_broker", "redis", "prometheus_client", "httpx"}
     assert not loaded & (unwanted | {"numpy.random", "dataclasses", "difflib", "multiprocessing"})
+
+
+def test_a_public_class_shows_the_module_that_users_import_it_from():
+    modules = [commonpool, aio, costs, testing, httpx]
+    for module in modules:
+        classes = [c for name in module.__all__ if isinstance(c := getattr(module, name), type)]
+        assert {each.__module__ for each in classes} == {module.__name__}
+
+
+@pytest.mark.parametrize("why", [InheritedError, ExitingError])
+def test_a_private_reason_for_closing_reaches_callers_as_the_public_error(why):
+    client = testing.FakeClient(rates={"api": {"requests": 1}})
+    limiter = client.limiter("api")
+    client._seating.close(why("the cause"))
+    for call in (limiter.acquire, lambda: client.join("api")):
+        with pytest.raises(commonpool.ClosedError, match="the cause") as raised:
+            call()
+        assert raised.type is commonpool.ClosedError

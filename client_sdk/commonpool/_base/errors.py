@@ -29,9 +29,16 @@ class ClosedError(CommonpoolError):
     """The client is closed, the member has left, or it belongs to the parent of this process."""
 
 
-class InheritedError(ClosedError):
-    """The client was made before a fork, and this is the child. Callers see a ClosedError."""
+class _PrivateClosedError(ClosedError):
+    """Tells the SDK why a client is closed. Callers are given copies, which are the public kind."""
+
+    def __copy__(self) -> ClosedError:
+        return ClosedError(*self.args)
 
 
-class ExitingError(ClosedError):
-    """The client was closed because its process is ending. Callers see a ClosedError."""
+class InheritedError(_PrivateClosedError):
+    """The client was made before a fork, and this is the child."""
+
+
+class ExitingError(_PrivateClosedError):
+    """The client was closed because its process is ending."""
