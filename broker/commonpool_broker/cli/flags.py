@@ -3,7 +3,8 @@
 import argparse
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, Protocol, TypeVar
 
 from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.inputs.text import quote
@@ -16,6 +17,13 @@ _SWITCH = dict.fromkeys(("1", "true", "yes", "on"), True) | dict.fromkeys(
 )
 
 
+class Flags(Protocol):
+    """A parser, or one section of its help."""
+
+    def add_argument(self, *names: str, **options: Any) -> argparse.Action:
+        """Declares an argument."""
+
+
 class Parser(argparse.ArgumentParser):
     """Takes a `--some-flag` that the command line leaves out from COMMONPOOL_SOME_FLAG."""
 
@@ -23,7 +31,18 @@ class Parser(argparse.ArgumentParser):
         # An abbreviation that works today would break when a flag is added.
         options["allow_abbrev"] = False
         options.setdefault("epilog", "A variable COMMONPOOL_SOME_FLAG sets --some-flag.")
+        self._declared: list[argparse.Action] = []
         super().__init__(**options)
+
+    def add_argument(self, *names: str, **options: Any) -> argparse.Action:
+        """Declares an argument as usual, and remembers it."""
+        return self._declare(super().add_argument, *names, **options)
+
+    def add_argument_group(self, *titles: Any, **options: Any) -> Any:
+        """A section of the help as usual, whose flags have variables too."""
+        group: Any = super().add_argument_group(*titles, **options)
+        group.add_argument = partial(self._declare, group.add_argument)
+        return group
 
     def parse_known_args(  # type: ignore[override]
         self, args: Sequence[str], namespace: argparse.Namespace | None = None
@@ -31,11 +50,17 @@ class Parser(argparse.ArgumentParser):
         """Parses as usual, with the environment's flags put first."""
         given = {word.partition("=")[0] for word in args}
         extra = []
-        for action in self._actions:
+        for action in self._declared:
             flag = action.option_strings[-1] if action.option_strings else "--help"
             if flag not in ("--help", "--version") and given.isdisjoint(action.option_strings):
                 extra += _from_environment(flag, action)
         return super().parse_known_args([*extra, *args], namespace)
+
+    def _declare(
+        self, add: Callable[..., argparse.Action], *names: str, **options: Any
+    ) -> argparse.Action:
+        self._declared.append(add(*names, **options))
+        return self._declared[-1]
 
 
 def checked(parse: Callable[[str], _Value]) -> Callable[[str], _Value]:

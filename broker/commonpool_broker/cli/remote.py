@@ -10,6 +10,7 @@ import grpc
 from commonpool._transport.settings import DEFAULT_ADDRESS, TLS, Settings, variable
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1.admin_pb2_grpc import AdminServiceStub
+from commonpool_broker.cli.flags import Flags
 from commonpool_broker.inputs.errors import Failure, InputError
 
 _TIMEOUT = 5.0
@@ -17,7 +18,7 @@ _BAD_INPUT = (grpc.StatusCode.NOT_FOUND, grpc.StatusCode.INVALID_ARGUMENT)
 _UNREACHED = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED)
 
 
-def add_tls(parser: argparse._ActionsContainer) -> None:
+def add_tls(parser: Flags) -> None:
     """The flags for a broker that has TLS."""
     parser.add_argument("--tls", action="store_true", help="use TLS; --ca implies it")
     for flag, text in (
@@ -36,7 +37,7 @@ def tls_of(options: argparse.Namespace) -> TLS | bool:
 
 def add_admin(parser: argparse.ArgumentParser) -> None:
     """The flags of a command that makes admin calls."""
-    text = "the broker, or several apart by commas (default: %(default)s)"
+    text = "the broker, or several, separated by commas (default: %(default)s)"
     parser.add_argument("--broker", default=DEFAULT_ADDRESS, metavar="HOST:PORT", help=text)
     text = "the admin token; or set COMMONPOOL_ADMIN_TOKEN to the token itself"
     parser.add_argument("--admin-token-file", type=Path, metavar="FILE", help=text)

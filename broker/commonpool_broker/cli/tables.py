@@ -7,14 +7,18 @@ from typing import Any
 
 from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import Message
-from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
 
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.inputs.text import printable
 from commonpool_broker.inputs.units import format_amount, format_like
 
-# Use is shown in whole percent.
+# Use is rounded to a percent, so a smaller excess over capacity would not show.
 _VISIBLY = 1.005
+# Plain text that is never wrapped or cut, whatever the terminal is, so that pipes get it all.
+_PLAIN = Console(width=1 << 20, color_system=None, force_jupyter=False)
 
 
 def to_json(pools: Iterable[admin.PoolStatus], indent: int | None = 2) -> str:
@@ -68,12 +72,12 @@ def detail(pool: admin.PoolStatus) -> str:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """Aligned columns of plain text."""
-    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join(c + " " * (w - cell_len(c)) for c, w in zip(row, widths, strict=True)).rstrip()
-        for row in cells
-    )
+    grid = Table.grid(padding=(0, 2))
+    for row in (header, *rows):
+        # As Text, a name with brackets or colons is not read as markup or an emoji.
+        grid.add_row(*(Text(printable(cell)) for cell in row))
+    lines = _PLAIN.render_lines(grid, pad=False)
+    return "\n".join("".join(part.text for part in line).rstrip() for line in lines)
 
 
 _AMOUNTS = ("CAPACITY", "WANT", "GRANTED", "USE", "")

@@ -27,6 +27,12 @@ def test_a_switch_reads_its_variable(parser, monkeypatch, value, on):
     assert parser.parse_args([]).json is on
 
 
+def test_a_flag_in_a_section_of_the_help_reads_its_variable(parser, monkeypatch):
+    parser.add_argument_group("more").add_argument("--pool")
+    monkeypatch.setenv("COMMONPOOL_POOL", "garage")
+    assert parser.parse_args([]).pool == "garage"
+
+
 def test_a_switch_refuses_other_words(parser, monkeypatch):
     monkeypatch.setenv("COMMONPOOL_JSON", "maybe")
     with pytest.raises(InputError, match='COMMONPOOL_JSON is "maybe"'):
