@@ -1,6 +1,6 @@
 """A YAML value that knows its file, line and key, so that any fault in it can name them."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -72,9 +72,15 @@ class Node:
         return items
 
     def fields(
-        self, required: Collection[str], optional: Collection[str] = ()
+        self,
+        required: Collection[str],
+        optional: Collection[str] = (),
+        hints: Mapping[str, str] = {},
     ) -> dict[str, "Node"]:
-        """A mapping with fixed keys. A key that is missing or unknown is an error."""
+        """A mapping with fixed keys. A key that is missing or unknown is an error.
+
+        `hints` says how to write a missing key, in words that follow "add it".
+        """
         fields = self._entries()
         known = [*required, *optional]
         for key, node in fields.items():
@@ -82,7 +88,9 @@ class Node:
                 raise node.error(f"unknown key; {suggest(key, known)}")
         for key in required:
             if key not in fields:
-                raise self.error(f"the key {quote(key)} is missing; add it")
+                raise self.error(
+                    f"the key {quote(key)} is missing; add it {hints.get(key, '')}".rstrip()
+                )
         return fields
 
     def named(self, limit: int) -> dict[str, "Node"]:

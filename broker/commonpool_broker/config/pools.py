@@ -36,9 +36,8 @@ def read_pools(root: Node) -> dict[str, PoolSpec]:
 def read_pool(node: Node, name: str) -> PoolSpec:
     """The pool that `node` defines. What it leaves out takes PoolSpec's default."""
     node.check_name(name)
-    fields = node.fields(["resources"], ["policy", *_SETTINGS, "tenants"])
-    if "policy" not in fields:
-        raise node.error(f'the key "policy" is missing; add it as one of {", ".join(PARAMETERS)}')
+    hints = {"policy": f"as one of {', '.join(PARAMETERS)}"}
+    fields = node.fields(["resources", "policy"], [*_SETTINGS, "tenants"], hints)
     policy = fields["policy"].choice(PARAMETERS)
     _check_policy(fields, policy)
     resources = {

@@ -33,7 +33,9 @@ _SPELLINGS = {
     }.items()
     for spelling in spellings.split()
 }
-_PERIODS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "30d": 30 * 86400}
+# The periods that a rate may be shown over, shortest first.
+_PERIODS = {unit: int(seconds) for unit, seconds in _SECONDS.items() if seconds >= 1}
+_PERIODS["30d"] = 30 * _PERIODS["d"]
 
 _LONGEST = 100
 _DIGITS = r"[0-9.,](?:[0-9.,_' ]*[0-9.])?(?:[eE][-+]?[0-9]+)?"
