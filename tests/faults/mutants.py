@@ -160,6 +160,14 @@ def rule_4_a_release_counts_though_the_seat_was_cleared(patch):
     _wrap(patch, totals, "_count", count)
 
 
+@exposed_by("hop_as_the_lease_ends", "hop", "join", "want", "hold_books")
+def rule_4_seats_that_a_row_no_longer_names_are_forgotten(patch):
+    def count(real, entry, *arguments):
+        return real(entry._replace(row=entry.row._replace(cleared=-1)), *arguments)
+
+    _wrap(patch, totals, "_count", count)
+
+
 @exposed_by("crash_replica", "kill_client", "hop", "join")
 def rule_4_one_release_empties_a_row(patch):
     def count(real, *arguments):

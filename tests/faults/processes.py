@@ -203,6 +203,12 @@ class FaultyBroker(Broker, Mortal):
     def check_promise(self):
         self.world.promise.check_broker()
 
+    def define(self, specs=None):
+        opened = super().define(specs)
+        for pool in opened if self.world.most_dropped is not None else ():
+            pool.ledger.most_dropped = self.world.most_dropped
+        return opened
+
     def send(self, pool, write):
         self._flights[pool] = write
         self.at(self.now + self.world.timeout, partial(self._time_out, pool, write))

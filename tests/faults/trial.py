@@ -34,6 +34,8 @@ SETUP = {
     "timeout": (1.0, 3.0, 13.0),
     # The promise does not cover books that are lost while replicas disagree on the lease.
     "loses_books": (True, True, False),
+    # A schedule drops few seats, so only a short list of them brings `Ledger.cleared` into play.
+    "most_dropped": (None, None, 1, 0),
 }
 STEPS = {}
 #: How long to wait after a step.
@@ -49,11 +51,18 @@ def step(**choices):
 
 
 class Trial:
-    def __init__(self, seed, policy, replicas, capped, period, latency, timeout, loses_books):
+    def __init__(
+        self, seed, policy, replicas, capped, period, latency, timeout, loses_books, most_dropped
+    ):
         tenants = {"capped": TenantSpec(weight=2, max={RESOURCE: 4})} if capped else {}
         spec = pool_spec(policy, 10, lease=LEASE, round=period, tenants=tenants)
         self.world = FaultyWorld(
-            spec, replicas=replicas, seed=seed, latency=latency, timeout=timeout
+            spec,
+            replicas=replicas,
+            seed=seed,
+            latency=latency,
+            timeout=timeout,
+            most_dropped=most_dropped,
         )
         self._loses_books = loses_books
         self.world.add(Agents(8, self.world.rng()))

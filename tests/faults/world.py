@@ -34,9 +34,11 @@ class FaultyWorld(World):
     A replica is named by its place in `brokers`, which a restart gives to its successor.
     """
 
-    def __init__(self, spec, *, replicas=2, seed=0, latency=0.001, timeout=1.0):
+    def __init__(self, spec, *, replicas=2, seed=0, latency=0.001, timeout=1.0, most_dropped=None):
         super().__init__([spec], replicas=0, seed=seed)
         self.timeout = timeout
+        #: How many dropped seats a row names, if not the usual number.
+        self.most_dropped = most_dropped
         self.tenants = {DEFAULT_TENANT, *spec.tenants}
         self.promise = Promise(self)
         #: Brokers that were replaced, whose leases may still run.

@@ -64,8 +64,8 @@ class Store:
         # How often the primary has been found to have moved.
         self._moves = 0
         self._shards = Shards(location.hosts, self._slots_of) if location.is_cluster else None
-        # By a cluster's node, or else under None. Each has turns of its own, so that calls to a
-        # silent shard cannot use up the others'.
+        # Keyed by a cluster's node, or else by None. Each has its own limit on calls in flight, so
+        # calls to a silent shard cannot block calls to the others.
         self._clients: dict[Address | None, Redis] = {}
         self._turns: dict[Address | None, asyncio.Semaphore] = defaultdict(
             lambda: asyncio.Semaphore(_CONNECTIONS)

@@ -1,27 +1,51 @@
 """The ledger: at every instant, the grants that SDKs hold as valid sum to no more than capacity.
 
-Why that holds:
+Each member has a seat on one replica, and each seat has a count: the most that the member can be
+holding. A replica writes the sum of its counts to the books as its row. The promise holds because
+every holding is covered by a count, every count by a row, and the rows fit in the capacity. Five
+rules keep it so. docs/guarantees.md and the tests use the same numbers.
 
-1. A seat's count is never less than what its member can be holding. It rises before a grant is
-   sent. It falls only when a report says so and no larger grant is on its way, when the member
-   leaves, or when the lease has ended. A broken stream changes nothing.
-2. The lease ends here no sooner than at the member, which times it from before its report was
-   sent, and no later than the row, which this replica times from before its write was sent.
-3. So a row covers all that its members hold for as long as they can hold it. Growth is written
-   into the row first, and only the part that fits beside the other rows, as read in that same
-   atomic step, is sent. Of two replicas that reach for the same capacity, the later sees the other.
-   A lease that ends after that step frees nothing until the next, since its member may have moved
-   to a row that was read before it came.
-4. A member that moves is counted on its new seat at once, and uses that seat only if its old lease
-   was still running. Only after it has confirmed the move is the old seat released. Until the old
-   replica rewrites its row, others take the release off it, but only if `dropped` and `cleared`
-   show that the seat is still in the row. Once all of a tenant's seats in a row are released, they
-   take off the rest too: it is cuts and growth for members who no longer listen there.
-5. Books that may have lost writes prove nothing for one lease. Meanwhile a replica hands out only
-   what its own members give back during that recovery, which no other replica can have seen free.
-   A member must first show, by acknowledging a grant sent during it or by leaving, that it had not
-   moved, since a report can be read long after. A tenant with a max gets only what it gave itself.
-   What is given back first pays for all that may still be above a limit that was lowered.
+1. Growth is booked before it is sent.
+   A replica writes the growth that it plans into its row, and reads the other rows in the same
+   atomic step. It sends only the part that fits beside them. If two replicas plan to use the same
+   capacity, the later one sees the other's plan.
+2. A cut frees capacity only when it is certain.
+   A count rises before a grant is sent. It falls when the member reports less and no larger grant
+   is on its way, when the member leaves, or when its lease ends. A broken stream frees nothing.
+3. A lease ends at the member first.
+   The member times its lease from before it sent the report, checks it at every read, and holds
+   nothing after it. The replica gives no lease that outlasts its row, which it times from before
+   it sent the write. So a row stays in the books for as long as its members can hold anything.
+4. A member that moves is counted at every moment, and in the end only once.
+   Its new seat is counted at once, and it uses that seat only if its old lease is still running.
+   The old seat is released after the member confirms the move. Until the old replica rewrites its
+   row, the others subtract the release from it, but only if `dropped` and `cleared` show that the
+   seat is still in that row. When all of a tenant's seats in a row are released, they subtract the
+   rest too, which is cuts and growth for members that have gone. A lease that ends while a write
+   is on its way frees nothing until the next write: its member may have moved to another row after
+   we read that row.
+5. After a loss of the books, capacity that nobody accounts for waits one lease.
+   This wait is a recovery. During it a replica hands out only what its own members give back,
+   because no other replica can have seen that as free. A report can be read long after it was
+   sent, so the member must first show that it has not moved, by acknowledging a grant sent during
+   the recovery or by leaving. A tenant with a max gets only what it gave back itself. What is
+   given back first pays for anything that may still be above a limit that was lowered.
+
+A seat is in one of three states, named for the column that holds its count:
+
+    state     the member                        its claim   its count
+    ARRIVING  has joined, and has not reported  ignored     may also be on its old seat
+    HELD      is connected                      served      follows its grants
+    PARKED    is out of reach                   ignored     is fixed
+
+    from       event                                             to
+    (none)     a join                                            ARRIVING
+    ARRIVING   the write after its first report                  HELD; the old seat is released
+    ARRIVING   the stream breaks before the welcome              (none)
+    ARRIVING   the stream breaks before its first report         ARRIVING, until the lease ends
+    ARRIVING   the stream breaks after its first report          PARKED; the old seat is released
+    HELD       the stream breaks, or the replica ends the member PARKED
+    any        a leave, a release or the end of the lease        (none)
 """
 
 import math
@@ -38,7 +62,7 @@ from commonpool_broker.policy.division import in_turn
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import Totals
 
-# Each clock in the chain may run this much slower than the one before it.
+# A replica's clock may run this much slower than Redis's, and a member's than its replica's.
 CLOCK_SLACK = 0.99
 _EXACT = 2e-12
 _DUST = 1e-13
@@ -56,12 +80,14 @@ class Ledger:
         self.seats = Seats(resources)
         #: The version of the latest row that the books are known to have taken.
         self.version = 0
-        #: The latest seats that were dropped while a release could still come, and their tickets'
-        #: versions. `cleared` is the highest version among earlier ones. It casts doubt on every
-        #: ticket as old, so it should trail the renewals.
+        #: The latest seats that were dropped while a release for them could still come, with the
+        #: versions of their tickets. Other replicas must not subtract those from our row.
         self.dropped: dict[int, int] = {}
+        #: The highest version among dropped seats that no longer fit in that list. No release with
+        #: a ticket that old is subtracted, so the list is long enough for tickets to be renewed.
         self.cleared = 0
-        #: Until when that row surely stands, on this replica's clock.
+        self.most_dropped = _MOST_DROPPED
+        #: Until when our row is certain to be in the books, on this replica's clock.
         self.row_until = -math.inf
         #: No lease ends before this.
         self.next_end = math.inf
@@ -93,7 +119,7 @@ class Ledger:
         return count
 
     def move(self, seat: Seat, column: int) -> None:
-        """Files a seat's count under HELD or PARKED. The count itself stays."""
+        """Changes a seat's state to HELD or PARKED. Its count does not change."""
         line = self.seats.table[seat.index]
         if column != seat.column:
             line[column], line[seat.column] = line[seat.column], 0
@@ -140,9 +166,9 @@ class Ledger:
         self.seats.remove(seat)
 
     def drop(self, seat: Seat) -> None:
-        """Nobody holds the seat any more, though a release for it may be on its way."""
+        """Removes a seat whose member may have moved, so that a release for it may yet come."""
         self.dropped[seat.id] = seat.version
-        if len(self.dropped) > _MOST_DROPPED:
+        if len(self.dropped) > self.most_dropped:
             self.cleared = max(self.cleared, self.dropped.pop(next(iter(self.dropped))))
         self.seats.remove(seat)
 
@@ -194,12 +220,12 @@ class Ledger:
         return max(0.0, (self.seats.table[:, ENDS, 0].max(initial=now) - now) / CLOCK_SLACK)
 
     def explained(self) -> Array:
-        """What this replica can account for by itself while the books recover."""
+        """During a recovery: what our members hold, plus what they have given back."""
         counted: Array = self.seats.table[:, col.HELD : col.PARKED + 1].sum(axis=(0, 1))
         return counted + self._given_back.total
 
     def plan(self, rules: Rules, totals: Totals, allocations: Array, tolerance: float) -> bool:
-        """Enters growth toward the targets for the next write, and says if there is any."""
+        """Enters growth toward the allocations for the next write, and says if there is any."""
         self._ended = 0.0
         table = self.seats.table
         needs = self._needs(allocations, tolerance)
@@ -248,7 +274,7 @@ class Ledger:
                 self._given_back.spend(self.seats, growth)
         if not self.is_exact(allocations):
             off = np.abs(granted - allocations) > allocations * max(tolerance, _EXACT)
-            # Up to its count a grant needs no booking, so this also calls off earlier cuts.
+            # A grant may rise to its count with no booking, so this also undoes earlier cuts.
             np.copyto(
                 granted, np.minimum(allocations, held), where=off & (table[:, col.MEMBERS] > 0)
             )
@@ -269,11 +295,11 @@ class Ledger:
         return changed
 
     def is_exact(self, allocations: Array) -> bool:
-        """Whether every grant is at its target, as is usual."""
+        """Whether every grant is at its allocation, as is usual."""
         return not np.count_nonzero(self.seats.table[:, GRANTED] != allocations)
 
     def could_cut(self, allocations: Array) -> bool:
-        """Whether any grant is above its target."""
+        """Whether any grant is above its allocation."""
         table = self.seats.table
         return bool(
             (table[:, GRANTED] * table[:, col.MEMBERS] > allocations * (1 + 2 * _EXACT)).any()

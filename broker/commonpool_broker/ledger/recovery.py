@@ -1,4 +1,4 @@
-"""How much can still be held under limits that have since been lowered."""
+"""What a replica may hand out while the books recover. This is rule 5 of the ledger."""
 
 import math
 
@@ -9,7 +9,7 @@ from commonpool._base.arrays import Array
 from commonpool_broker.ledger.seats import Seats
 from commonpool_broker.model import columns as col
 from commonpool_broker.policy.rules import Rules
-from commonpool_broker.policy.totals import Totals, granted
+from commonpool_broker.policy.totals import Totals
 
 # By the name of a tenant, and under None for the pool.
 _Amounts = dict[str | None, Array]
@@ -19,7 +19,7 @@ _ROUNDING = 1 - 1e-9
 class GivenBack:
     """Amounts that this replica's members gave back during one recovery.
 
-    A tenant may hold its whole max in a row that was lost, so the amounts are kept by tenant too.
+    They are also kept by tenant, because a row that was lost may hold all of a tenant's max.
     """
 
     def __init__(self, resources: int) -> None:
@@ -37,7 +37,7 @@ class GivenBack:
         return self._by_tenant.get(tenant, self._nothing)
 
     def spend(self, seats: Seats, growth: Array) -> None:
-        """Takes off growth, given as seats × resources."""
+        """Subtracts growth that was granted, given as seats × resources."""
         self.total = np.maximum(self.total - growth.sum(axis=0), 0.0)
         by_tenant = np.zeros((len(seats.tenants), self._nothing.size))
         np.add.at(by_tenant, seats.tenant, growth)
@@ -47,12 +47,14 @@ class GivenBack:
 
 
 class UnfinishedCuts:
-    """Only whole books show that a cut is complete, so a recovery goes by the last that were.
+    """How much may still be held above a limit that was lowered.
 
-    Until it has read any, a replica cannot know what the limits used to be.
+    During a recovery rows may be missing, so this uses the totals from the last read before the
+    loss. A replica that starts during a recovery has no such read, and must assume the worst.
     """
 
     def __init__(self) -> None:
+        # The most that can be held, and the latest rules whose limits were all seen to be met.
         self._most: _Amounts = {}
         self._met: Rules | None = None
 
@@ -62,13 +64,13 @@ class UnfinishedCuts:
             if not rules.hard:
                 self._most.pop(None, None)
             return
-        # Grants above limits that were met mean a rise and a cut that this replica slept through.
+        # Limits that were met stay met, unless they were raised and lowered between our reads.
         if rules is self._met and not np.count_nonzero(_over(rules, totals)):
             return
         limits = _limits(rules)
         booked = totals.booked_elsewhere + totals.by_replica[totals.own, :, col.COUNTED].sum(axis=1)
         at_most = _by_name(totals, booked, ended)
-        at_least = _by_name(totals, granted(totals), 0.0)
+        at_least = _by_name(totals, totals.granted, 0.0)
         self._most = {
             name: np.maximum(
                 np.maximum(limit, at_least.get(name, 0.0)),
@@ -86,15 +88,17 @@ class UnfinishedCuts:
         return excess
 
     def to_cut(self, rules: Rules, totals: Totals) -> NDArray[np.bool]:
-        """By resource: whether the rows that are there show grants above a lowered limit."""
+        """By resource: whether the rows that we can see show grants above a lowered limit."""
         return _over(rules, totals) & (rules is not self._met)
 
 
 def _over(rules: Rules, totals: Totals) -> NDArray[np.bool]:
-    held, tenant_rules = granted(totals) * _ROUNDING, rules.for_tenants(totals.tenants)
-    over: NDArray[np.bool] = held.sum(axis=0) > (rules.capacity if rules.hard else math.inf)
+    """By resource: whether the pool is above its capacity, or any tenant above its max."""
+    capacity = rules.capacity if rules.hard else math.inf
+    over: NDArray[np.bool] = totals.granted_in_all * _ROUNDING > capacity
+    tenant_rules = rules.for_tenants(totals.tenants)
     if tenant_rules.any_max:
-        over |= (held > tenant_rules.maximums).any(axis=0)
+        over |= (totals.granted * _ROUNDING > tenant_rules.maximums).any(axis=0)
     return over
 
 

@@ -1,4 +1,4 @@
-"""A replica's seats in one pool, with their numbers in one array so that a step is a few sums."""
+"""A replica's seats in one pool. Their numbers share one array, so a step is vectorised."""
 
 import math
 from bisect import bisect_left
@@ -12,7 +12,7 @@ from commonpool._base.arrays import Array
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Release
 
-# Fields that only the replica needs, after those of a row.
+# Columns that only the replica needs, after those of a row.
 GRANTED = col.ROW_COLUMNS  # the amounts of the latest grant, less what the member has given up
 ENDS = col.ROW_COLUMNS + 1  # when the lease ends, on this replica's clock
 FRESH = col.ROW_COLUMNS + 2  # 1 if the claim has changed since growth was last planned
@@ -28,7 +28,7 @@ class Seat:
     tenant: str
     #: Its line in the table, or -1 once it is gone.
     index: int
-    #: Which of HELD, PARKED and ARRIVING its count stands in.
+    #: Its state, which is the column that holds its count: ARRIVING, HELD or PARKED.
     column: int = col.ARRIVING
     #: The row version under which its lease was last extended; 0 before the first grant.
     version: int = 0

@@ -13,9 +13,9 @@ class Row(NamedTuple):
     replica: int
     #: Counts the replica's writes. An older write never replaces a newer one.
     version: int
-    #: A seat whose ticket is from this version or before may be gone from the sums.
+    #: A seat whose ticket has this version or a lower one may no longer be in the sums.
     cleared: int
-    #: The seats with later tickets that are gone.
+    #: The seats with later tickets that are no longer in the sums.
     dropped: tuple[int, ...]
     #: The replica's definition of the pool, as JSON; empty once it has stopped serving.
     spec: str
@@ -76,7 +76,7 @@ class Write(NamedTuple):
     #: Names of parcels for this replica that its row now reflects.
     heard: Sequence[str] = ()
     overrides: Mapping[str, Override] = {}
-    #: Until this time the replica vouches that missing or moved books have lost no write.
+    #: Until this time, books that are missing or on another server are known to have lost nothing.
     intact_until: float = 0.0
 
 
@@ -99,7 +99,7 @@ class Reply(NamedTuple):
     overrides: Mapping[str, Override]
     #: Before this time, leases from lost books may still be running.
     recovering_until: float
-    #: Rises with every write. Across lost books it goes on from the server's clock.
+    #: Rises with every write. After a loss of the books it restarts from the server's clock.
     fence: int
 
 

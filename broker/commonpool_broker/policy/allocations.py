@@ -1,8 +1,8 @@
 """What each of this replica's members should hold, given everyone's claims.
 
 Tenants share by weight. Within a tenant, asks that do not fit shrink in proportion, and capacity
-that nobody asks for goes to the bids for spare. Targets decide fairness only: the ledger is safe
-whatever they are.
+that nobody asks for goes to the bids for spare. These allocations decide only fairness: the
+ledger is safe whatever they are.
 """
 
 import math
@@ -58,7 +58,7 @@ def _tenant_shares(
     shares = np.minimum(ask, most)
     if rules.hard:
         shares = by_weight(amount, weights, least, shares)
-    # Spare capacity ends at the resource's target, or bids would use up the headroom.
+    # Bids get capacity only up to the resource's target, so that they leave its headroom free.
     amount -= rules.capacity[resource] - rules.target_amounts[resource]
     left = amount - shares.sum()
     if left <= 0 or not spare.any():

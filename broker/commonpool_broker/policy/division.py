@@ -4,14 +4,14 @@ import numpy as np
 
 from commonpool._base.arrays import Array
 
-# Taken off amounts that were divided, so that rounding cannot carry their sum past the whole.
+# Taken off amounts that were divided, so that rounding cannot make their sum too large.
 SHAVE = 1 - 1e-12
 
 
 def by_weight(amount: float, weights: Array, least: Array, most: Array) -> Array:
-    """Weighted max-min fairness: each gets level × weight, kept between its least and its most.
+    """Weighted max-min fairness: parts are in proportion to weight, between least and most.
 
-    If the leasts alone do not fit, they shrink in proportion.
+    If the minimums in `least` do not fit, they shrink in proportion.
     """
     if most.size == 1:
         return np.minimum(most, amount)
@@ -21,14 +21,15 @@ def by_weight(amount: float, weights: Array, least: Array, most: Array) -> Array
     least = np.minimum(least, most)
     if (floor := least.sum()) >= amount:
         return least * (amount / floor) if floor else least
-    # The total is piecewise linear in the level, with a corner where each starts or stops growing.
+    # The total is piecewise linear in the amount per weight. It has a corner wherever a part
+    # leaves its minimum or reaches its maximum.
     corners = np.concatenate([least / weights, most / weights])
     order = corners.argsort()
     corners = corners[order]
     slopes = np.concatenate([weights, -weights])[order].cumsum().clip(0)
     sums = floor + np.concatenate([[0.0], (slopes[:-1] * np.diff(corners)).cumsum()])
     parts: Array = np.clip(np.interp(amount, sums, corners) * weights, least, most)
-    # Rounding comes off those between their bounds, so that a want that is met is met exactly.
+    # Rounding errors are taken from the parts between their bounds, so a want is met exactly.
     between = parts * ((least < parts) & (parts < most))
     if (excess := parts.sum() - amount) > 0:
         taken_from = between if between.sum() > excess else parts
@@ -36,17 +37,17 @@ def by_weight(amount: float, weights: Array, least: Array, most: Array) -> Array
     return parts
 
 
-def into_slots(quotas: Array, held: Array, since: Array) -> Array:
-    """Rounds each quota up or down, keeping their sum.
+def into_slots(parts: Array, held: Array, since: Array) -> Array:
+    """Rounds each fraction of slots up or down, keeping their sum.
 
-    Those that already hold the odd slot keep it, so that a change elsewhere moves nothing. Then
+    Those that already hold an extra slot keep it, so that a change elsewhere moves nothing. Then
     come those that have waited longest, so that none starves. Replicas that see the same rows get
     the same answer.
     """
-    slots = np.floor(quotas + 1e-9)
-    odd = int(quotas.sum() + 1e-6) - int(slots.sum())
+    slots = np.floor(parts + 1e-9)
+    odd = int(parts.sum() + 1e-6) - int(slots.sum())
     if odd > 0:
-        order = np.lexsort((since, held <= slots, quotas - slots < 1e-9))
+        order = np.lexsort((since, held <= slots, parts - slots < 1e-9))
         slots[order[:odd]] += 1
     return slots
 

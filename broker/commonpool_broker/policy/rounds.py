@@ -21,7 +21,8 @@ _POLICY = slice(col.ASK, col.CAPPED_MOMENT + 1)
 class Rounds:
     """Each tenant has a signal of its own, steering it toward its weighted share of the pool.
 
-    So neither more processes nor a flatter cost wins a tenant anything. Times here are by the
+    So a tenant gains nothing by running more processes or by having a flatter cost.
+    Times here are by the
     books' clock.
     """
 
@@ -103,5 +104,5 @@ class Rounds:
         if self.resting and 1 <= elapsed < math.inf:
             # Rounds at rest are counted though nobody ran them, so that averages follow time.
             number += int(elapsed) - 1
-        # Hold the cadence through small delays, and never rush to catch up after a long one.
+        # Keep to the schedule after a small delay, and start a new one after a long delay.
         return number + 1, began + period if 0 < elapsed < 1.5 else now

@@ -33,14 +33,14 @@ class Rules:
         self.in_slots = kind.in_slots
         self.controllers = [kind(spec, resource) for resource in spec.resources]
         self.capacity: Array = np.array([float(resource.capacity) for resource in spec.resources])
-        #: What the policy steers toward.
+        #: Capacity × target, which the policy steers toward.
         self.target_amounts: Array = self.capacity * [
             resource.target for resource in spec.resources
         ]
         self._tenant_rules: dict[tuple[str, ...], TenantRules] = {}
 
     def for_tenants(self, tenants: tuple[str, ...]) -> TenantRules:
-        """The standings of these tenants, in their order."""
+        """The weights and limits of these tenants, in their order."""
         if tenants not in self._tenant_rules:
             if len(self._tenant_rules) > 2:
                 self._tenant_rules.clear()

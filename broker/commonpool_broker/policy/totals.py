@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +25,9 @@ class OtherRow(NamedTuple):
     booked: Array
 
 
-class Totals(NamedTuple):
-    """Replicas and tenants are sorted, so that every replica breaks ties alike."""
+@dataclass(eq=False)
+class Totals:
+    """All replicas' sums. Replicas and tenants are sorted, so every replica breaks ties alike."""
 
     tenants: tuple[str, ...]
     #: Replicas × tenants × columns × resources.
@@ -37,10 +40,16 @@ class Totals(NamedTuple):
     #: Tenants × resources.
     booked_elsewhere: Array
 
+    @cached_property
+    def granted(self) -> Array:
+        """Tenants × resources: what members may be holding, with a moving member counted once."""
+        return self.by_tenant[:, col.HELD] + self.by_tenant[:, col.PARKED]
 
-def granted(totals: Totals) -> Array:
-    """Tenants × resources: what members may be holding, with a moving member counted once."""
-    return totals.by_tenant[:, col.HELD] + totals.by_tenant[:, col.PARKED]
+    @cached_property
+    def granted_in_all(self) -> Array:
+        """The same for all tenants together."""
+        total: Array = self.granted.sum(axis=0)
+        return total
 
 
 def read_others(reply: Reply, shape: str, resources: tuple[str, ...]) -> list[OtherRow]:
@@ -56,7 +65,7 @@ def read_others(reply: Reply, shape: str, resources: tuple[str, ...]) -> list[Ot
 
 
 def is_fresh(entry: Entry) -> bool:
-    """A serving replica rewrites its row before half of the row's life has gone."""
+    """Whether the row's replica is working, and so rewrites it before it is half expired."""
     return entry.age < entry.left
 
 
@@ -70,23 +79,23 @@ def add_up(
     names = tuple(sorted(set(tenants).union(*[other.tenants for other in others])))
     place = {name: index for index, name in enumerate(names)}
     replicas = sorted([replica, *[other.replica for other in others]])
-    cells = np.zeros((len(replicas), len(names), *sums.shape[1:]))
-    cells[:, :, col.SINCE] = math.inf
+    by_replica = np.zeros((len(replicas), len(names), *sums.shape[1:]))
+    by_replica[:, :, col.SINCE] = math.inf
     booked = np.zeros((len(names), sums.shape[2]))
     for other in others:
         # A slice is several times quicker than a list, and replicas mostly have the same tenants.
         theirs = slice(None) if other.tenants == names else [place[n] for n in other.tenants]
-        cells[replicas.index(other.replica), theirs] = other.sums
+        by_replica[replicas.index(other.replica), theirs] = other.sums
         booked[theirs] += other.booked
     own, places = replicas.index(replica), np.array([place[n] for n in tenants], dtype=np.intp)
-    cells[own, places] = sums
-    combined = cells.sum(axis=0)
-    cells[:, :, col.SINCE].min(axis=0, out=combined[:, col.SINCE])
-    return Totals(names, cells, combined, own, places, booked)
+    by_replica[own, places] = sums
+    combined = by_replica.sum(axis=0)
+    by_replica[:, :, col.SINCE].min(axis=0, out=combined[:, col.SINCE])
+    return Totals(names, by_replica, combined, own, places, booked)
 
 
 def are_same(before: Sequence[OtherRow], after: Sequence[OtherRow]) -> bool:
-    """Whether two readings of the other rows would give the same census."""
+    """Whether two readings of the other rows would give the same totals."""
     return len(before) == len(after) and all(
         (old.replica, old.tenants) == (new.replica, new.tenants)
         and old.sums.tobytes() == new.sums.tobytes()
@@ -105,7 +114,7 @@ def _read(
             sums[:, :, index] = row.sums[:, :, row.resources.index(name)]
     booked = sums[:, col.BOOKED].sum(axis=1)
     if row.shape != shape or not is_fresh(entry):
-        # Nobody there answers our signal, and what they hold cannot be cut.
+        # Its members do not answer our signal and cannot be cut, so they count as parked.
         parked = sums[:, col.HELD] + sums[:, col.PARKED] + sums[:, col.GROWTH]
         sums[:, col.CLAIM] = sums[:, col.HELD] = sums[:, col.GROWTH] = 0
         sums[:, col.PARKED] = parked
@@ -125,8 +134,10 @@ def _read(
 def _count(
     entry: Entry, releases: list[Release], resources: tuple[str, ...]
 ) -> tuple[Array, Array, Array, NDArray[np.bool]]:
-    """By tenant: seats released, what they held, how much of that is surely in the row, and
-    whether the row surely has no other seat.
+    """Adds up the releases for a row, by tenant.
+
+    Gives how many seats were released, what they held, how much of that is certain to be still
+    counted in the row, and whether those are certain to be all of the tenant's seats there.
     """
     row = entry.row
     place = {name: index for index, name in enumerate(row.tenants)}

@@ -11,7 +11,7 @@ from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
 
 
 def shape_of(spec: PoolSpec) -> str:
-    """What cannot change under a seated member."""
+    """The policy and the resources' names, which are fixed for the life of a seat."""
     return json.dumps([spec.policy, spec.names])
 
 
@@ -21,7 +21,7 @@ def to_json(spec: PoolSpec) -> str:
 
 
 def agree(texts: Iterable[str], overrides: Mapping[str, Override]) -> PoolSpec:
-    """Settles definitions of one shape, the same way on every replica.
+    """Merges definitions of one shape, the same way on every replica.
 
     The lowest capacity and the strictest enforcement hold, so a cut applies as soon as one replica
     has it. For the rest any one definition will do, as long as all pick the same.

@@ -1,4 +1,4 @@
-"""The members that a pool can reach, and what each tenant has been told."""
+"""Sends the terms and each round's signal to a pool's connected members, by tenant."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,13 +8,13 @@ from commonpool_broker.ledger.seats import Seat
 from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules
 
-# A member that has this many signals to answer gets no more until it does, and then the newest.
+# A member with this many unanswered signals gets no more. When it answers, it gets the newest.
 _SIGNALS_AHEAD = 8
 
 
 @dataclass(eq=False, slots=True)
 class ConnectedMember:
-    """A seat whose member is connected."""
+    """A member that has a seat and an open stream."""
 
     seat: Seat
     #: Gives the update that is waiting to be sent to this member, making one if need be.
@@ -56,7 +56,7 @@ class Broadcast:
         update.signal.CopyFrom(tenant.signal)
 
     def catch_up(self, member: ConnectedMember, answered: int) -> None:
-        """Takes the round that a report answers, and sends the signal if it was held back."""
+        """Takes the round that a report answers, and sends the signal if one was withheld."""
         unanswered = member.unanswered
         while unanswered and unanswered[0] <= answered:
             del unanswered[0]

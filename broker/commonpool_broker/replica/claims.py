@@ -10,8 +10,9 @@ from commonpool_broker.model.control import Control
 _ROUNDING = 1 + 1e-6
 _STEEPEST = 20.0
 _WIDEST_PIVOT = 750.0
-# Agents that follow the level are near it, so a line from further below is taken as from this far,
-# lest it starve them. A line from far above is how a level that has sunk too low comes back.
+# A free line's pivot is raised to within this distance of the log of the level. Honest pivots are
+# that near, and a far lower one would drag the level down and starve the tenant's other agents.
+# High pivots are left alone, since they are what raises a level that has fallen too low.
 _FURTHEST_FREE_PIVOT = 5.0
 
 
@@ -29,7 +30,7 @@ def read_holds(holds: Sequence[float], resources: int, in_slots: bool) -> list[f
 
 
 def read_brought(holds: Mapping[str, float], names: Sequence[str], in_slots: bool) -> list[float]:
-    """What a member brings to a new seat. That needs no booking, so it is never rounded up."""
+    """What a member brings to a new seat. Rounding up would be growth with no booking."""
     amounts = read_holds([holds.get(name, 0.0) for name in names], len(names), in_slots=False)
     amounts = [min(amount, limits.AMOUNT) for amount in amounts]
     return [amount // 1 for amount in amounts] if in_slots else amounts
@@ -42,7 +43,7 @@ def read_claims(
     controls: Sequence[Control],
     in_slots: bool,
 ) -> list[list[float]]:
-    """Resources × the claim's fields. A ceiling is the highest capacity that members were told."""
+    """Resources × the claim's columns. A ceiling is the highest capacity that members were told."""
     if len(claims) != len(ceilings):
         raise ContractError(f"claims has {len(claims)} entries for {len(ceilings)} resources")
     if agents > limits.AGENTS_PER_MEMBER:

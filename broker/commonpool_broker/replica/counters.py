@@ -7,7 +7,7 @@ import numpy as np
 from commonpool._base.arrays import Array
 from commonpool_broker.model import columns as col
 from commonpool_broker.policy.rules import Rules
-from commonpool_broker.policy.totals import Totals, granted
+from commonpool_broker.policy.totals import Totals
 
 # Longer than any usual scrape interval, so that every overshoot is seen by some scrape.
 _PEAK_SECONDS, _PEAK_BUCKETS = 120.0, 12
@@ -16,7 +16,7 @@ _ROUNDING = 1e-9
 
 def overshoot(rules: Rules, totals: Totals) -> Array:
     """Grants above capacity as a fraction of it. Anything held of a capacity of 0 counts as 1."""
-    total = granted(totals).sum(axis=0)
+    total = totals.granted_in_all
     ratio: Array = (total - rules.capacity) / np.where(
         rules.capacity > 0, rules.capacity, total + 1e-300
     )
@@ -41,7 +41,7 @@ class Counters:
 
     def observe(self, rules: Rules, totals: Totals, now: float) -> None:
         """Notes the books as they stand after a write."""
-        # Members can obey a lower capacity before the write that follows it is answered.
+        # Check the old grants against new rules, since members may obey a cut before we write.
         if self.totals is not None and rules is not self._rules:
             self._note(rules, self.totals, now)
         self.totals, self._rules = totals, rules
@@ -65,7 +65,7 @@ class Counters:
         return highest
 
     def _note(self, rules: Rules, totals: Totals, now: float) -> None:
-        if (granted(totals).sum(axis=0) <= rules.capacity).all():
+        if (totals.granted_in_all <= rules.capacity).all():
             return
         ratio = overshoot(rules, totals)
         self._overshot |= ratio > 0

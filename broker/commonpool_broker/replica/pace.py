@@ -8,20 +8,20 @@ _COALESCE = 0.002
 # grow with the number of members.
 _GAP_PER_MEMBER = 50e-6
 _LONGEST_GAP = 0.25
-# As a part of the lease, within which a member that moves must be welcomed.
+# The longest gap under overload, as a fraction of the lease: a member that moves needs its welcome.
 _SLOWEST_STEP = 0.1
 # A replica with no members reads the books only for its metrics.
 _IDLE_GAP = 0.5
-# Parts of a lease after which a row is written again, with members and without.
+# Fractions of a lease after which a row is written again, with members and without.
 _REFRESH, _IDLE_REFRESH = 0.2, 0.4
-# Refreshes fall on multiples of this part of a lease.
-# So quiet pools share a wake-up, which costs more than a write does.
+# Refreshes fall on multiples of this fraction of a lease, so that quiet pools share one wake-up.
+# A wake-up costs more than a write does.
 _GRID = 0.025
 _LONGEST_RETRY = 0.2
-# Grants this close to their targets are left alone for a while: the next signal usually makes
+# Grants this close to their allocations are left alone for a while: the next signal usually makes
 # members close the gap themselves, which saves a cut and its acknowledgement.
 _TOLERANCE = 0.02
-# Evening those out can cost two messages for every member, so a larger pool waits longer.
+# Closing those gaps can cost two messages for every member, so a larger pool waits longer.
 _EVEN_GAPS, _SOONEST_EVEN, _LATEST_EVEN = 80, 0.05, 4.0
 
 
@@ -52,7 +52,7 @@ class Pace:
         self._changed_at = min(self._changed_at, now)
 
     def hurry(self, now: float) -> None:
-        """The rules have changed, so every grant must go to its target now."""
+        """The rules have changed, so every grant must go to its allocation now."""
         self._exact_at = min(self._exact_at, now)
         self._hurried = True
 
@@ -62,7 +62,7 @@ class Pace:
         self._hurried = False
 
     def tolerance(self, now: float) -> float:
-        """How far from its target a grant may stay at `now`."""
+        """How far from its allocation a grant may stay at `now`."""
         return 0.0 if now >= self._exact_at else _TOLERANCE
 
     def succeed(self, sent: float, now: float, lease: float, members: int) -> None:
@@ -76,7 +76,7 @@ class Pace:
             self._refresh_at = now
 
     def even_out(self, uneven: bool, now: float, members: int) -> None:
-        """Plans a step with no tolerance if small differences are left, or calls it off."""
+        """Plans a step with no tolerance if small differences are left, or cancels it."""
         if not uneven:
             self._exact_at = math.inf
         elif self._exact_at == math.inf:

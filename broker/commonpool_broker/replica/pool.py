@@ -28,7 +28,7 @@ from commonpool_broker.replica.counters import Counters
 from commonpool_broker.replica.pace import Pace
 from commonpool_broker.replica.roster import Roster
 
-# Rounds that have stretched to this many seconds show more than a passing burst.
+# A replica whose rounds have stretched to this many seconds is overloaded, not just in a burst.
 _OVERLOADED = 1.0
 
 
@@ -72,8 +72,9 @@ class Pool:
         self._version = 0
         self._last_row: Row | None = None
         self._flight: _Flight | None = None
+        # Whether the totals and allocations of the write in flight are still true.
         self._untouched = False
-        # The books' clock less ours, measured so that it never runs ahead.
+        # The books' clock less ours. It is measured after each reply, so it errs on the early side.
         self._offset: float | None = None
 
     @property
@@ -81,7 +82,7 @@ class Pool:
         """When `poll` is next due."""
         if self._flight is not None or self.finished:
             return self.ledger.next_end
-        # A row that still shows members is not idle, though the last of them has gone.
+        # Until the row is rewritten without the last member, the pool does not count as empty.
         members = len(self.ledger.seats.each) or int(
             bool(self._last_row and self._last_row.tenants)
         )
@@ -202,7 +203,7 @@ class Pool:
         ledger.written(write.row.version, until, reply.recovering_until if recovering else None)
         self._read(reply, now)
         self._untouched &= are_same(others, self._others)
-        # With `keep`, as with lost books, a member may rightly hold what no row shows.
+        # Under `fallback: keep` or in a recovery, an honest member may hold what no row shows.
         if (
             not recovering
             and self.rules.spec.fallback == "stop"
@@ -265,10 +266,10 @@ class Pool:
         due = self._round_due(now)
         if now < min(due, self._pace.round_at):
             return None
-        # A stretched round is late too, though it begins when it was planned to.
+        # The stretch counts as lag too, although a stretched round begins when it was planned to.
         period, time = self.rules.spec.round, self.books_time(now)
-        held = min(self.shortest_round - period, time - self.rounds.due_at(period, time))
-        self.counters.round_lag = max(0.0, now - self._pace.round_at) + max(0.0, held)
+        stretch = min(self.shortest_round - period, time - self.rounds.due_at(period, time))
+        self.counters.round_lag = max(0.0, now - self._pace.round_at) + max(0.0, stretch)
         return self.rounds.propose(self.rules, totals, time)
 
     def _adopt(self, round_: Round | None, ours: Totals | None) -> bool:
@@ -291,7 +292,7 @@ class Pool:
         self.replicas = 1 + len(peers)
         texts = {self._text, *(row.spec for row in peers if row.shape == self.shape)}
         self.stored_overrides = reply.overrides
-        # What the books have lost, or not yet heard, goes into the next write.
+        # An override that the books have lost, or have not had yet, goes into the next write.
         overrides = dict(reply.overrides)
         for name, override in self.overrides.items():
             if name not in overrides or override.at > overrides[name].at:
@@ -311,16 +312,16 @@ class Pool:
 
     def _allocations(self, totals: Totals) -> Array:
         ledger, seats, rules = self.ledger, self.ledger.seats, self.rules
-        allocations = allocate(rules, totals, rules.capacity, seats.table, seats.tenant)
         if ledger.recovery is None or not rules.hard:
-            return allocations
-        # Capacity cannot pass between replicas yet, so each shares out its own part.
+            return allocate(rules, totals, rules.capacity, seats.table, seats.tenant)
+        # Capacity cannot pass between replicas during a recovery, so each shares out its own part.
         alone = add_up(ledger.replica, seats.tenants, seats.sums(), [])
         part = np.minimum(rules.capacity, ledger.explained())
         own = allocate(rules, alone, part, seats.table, seats.tenant)
-        return np.where(
-            ledger.unfinished_cuts.to_cut(rules, totals), np.minimum(own, allocations), own
-        )
+        if (to_cut := ledger.unfinished_cuts.to_cut(rules, totals)).any():
+            overall = allocate(rules, totals, rules.capacity, seats.table, seats.tenant)
+            np.minimum(own, overall, out=own, where=to_cut)
+        return own
 
     def _differs(self, row: Row) -> bool:
         last = self._last_row

@@ -17,7 +17,7 @@ from commonpool_broker.policy.totals import OtherRow
 from commonpool_broker.replica.broadcast import Broadcast, ConnectedMember
 from commonpool_broker.replica.claims import ContractError, read_brought, read_claims, read_holds
 
-# Of the capacity: far more than rounding can take off a row.
+# As a fraction of the capacity. Rounding errors in a row are far smaller.
 _ROUNDING = 1e-9
 
 
@@ -26,7 +26,7 @@ class Roster:
 
     def __init__(self, ledger: Ledger, rounds: Rounds, rules: Rules) -> None:
         self.members: dict[Seat, ConnectedMember] = {}
-        #: What members are told to leave between reports; see `Grant.pause`.
+        #: The seconds that members must wait between reports; see `Grant.pause`.
         self.pause = 0.0
         self._ledger = ledger
         self._rounds = rounds
@@ -38,7 +38,7 @@ class Roster:
         self._confirming: dict[ConnectedMember, list[list[float]]] = {}
         self._renewing: dict[ConnectedMember, None] = {}
         self._releases: list[tuple[int, Release]] = []
-        # Those whom the write in flight covers.
+        # The members to welcome and to answer when the write in flight has been taken.
         self._to_welcome: list[ConnectedMember] = []
         self._to_answer: list[ConnectedMember] = []
 
@@ -76,7 +76,7 @@ class Roster:
     def report(
         self, member: ConnectedMember, report: wire.Report, now: float, stamp: float
     ) -> bool:
-        """Takes a report and says if it is news, or raises ContractError and changes nothing."""
+        """Says if a report changed anything. One that raises ContractError has changed nothing."""
         rules, seat = self._rules, member.seat
         if not seat.grant:
             raise ContractError("a report came before the welcome")
@@ -95,7 +95,7 @@ class Roster:
             return True
         changed |= self._ledger.claim(seat, claims, stamp)
         if report.renew and changed and self.pause:
-            # The step that this calls for will answer it, with one grant in place of two.
+            # The change causes a step, whose grant will also renew the lease. That saves a message.
             self._renewing[member] = None
         elif report.renew:
             self._renew(member)
@@ -146,7 +146,7 @@ class Roster:
     def verify(self, others: Sequence[OtherRow]) -> bool:
         """Starts a newcomer from zero if it brings more than is booked where it comes from.
 
-        `others` must come from whole books, read since it joined. Says whether a count fell.
+        `others` must come from intact books, read since it joined. Says whether a count fell.
         """
         fell = False
         for member in self._to_welcome:
@@ -212,7 +212,7 @@ class Roster:
         return np.zeros(len(self._ceilings))
 
     def _release_origin(self, seat: Seat) -> None:
-        # A seat that was left before it was confirmed still has an origin, so follow the chain.
+        # A member may have moved again before it confirmed a move, so follow the chain of seats.
         while origin := seat.origin:
             seat.origin = None
             if origin[0] != self._ledger.replica:

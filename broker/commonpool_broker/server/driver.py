@@ -86,7 +86,7 @@ class Driver:
             await asyncio.sleep(0.02)
 
     async def _beat(self) -> None:
-        # Causes take turns, since one failed call closes the connections under the others.
+        # One outage shows as several causes in turn, since a failed call closes connections.
         logged: deque[str] = deque(maxlen=_CAUSES_REMEMBERED)
         while True:
             self._wake.clear()
@@ -112,7 +112,7 @@ class Driver:
     async def _register(self) -> None:
         pools = list(self._unregistered)
         names = [pool.spec.name for pool in pools]
-        # The word is good only for the server that was there when it was given.
+        # `intact` is about the server as it was at our start, so only the first call may use it.
         intact, self._intact = self._intact, False
         listed = await self._store.register(names, intact=intact)
         del self._unregistered[: len(pools)]

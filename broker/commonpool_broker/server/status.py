@@ -6,7 +6,7 @@ import numpy as np
 
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.model import columns as col
-from commonpool_broker.policy.totals import Totals, granted
+from commonpool_broker.policy.totals import Totals
 from commonpool_broker.replica.pool import Pool
 
 # The policies hover this close to a limit rather than on it.
@@ -14,9 +14,9 @@ _NEAR = 0.05
 
 
 def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.PoolStatus:
-    """The whole pool: in that census, or else as this replica sees it now."""
+    """The whole pool: in those totals, or else as this replica sees it now."""
     rules, totals = pool.rules, totals or pool.totals()
-    sums, held = totals.by_tenant, granted(totals)
+    sums, held = totals.by_tenant, totals.granted
     wants = np.minimum(sums[:, col.WANT], rules.capacity)
     status = admin.PoolStatus(
         name=pool.spec.name,

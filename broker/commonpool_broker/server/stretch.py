@@ -6,13 +6,13 @@ _SAMPLE = 0.25
 # Rounds lengthen while the process is busy for more of the time than this, and shorten otherwise.
 # The rest is room for the bursts that follow a signal, so that renewals do not wait long.
 _BUSY = 0.75
-# With no time to spare, they lengthen by a second each second, and so no round begins.
+# A process that is always busy lengthens them by a second each second, so no round begins.
 _GAIN = 1 / (1 - _BUSY)
 _LONGEST = 10.0
 
 
 class Stretch:
-    """Goes by work and not by delay, so a process that was only paused resumes at full pace."""
+    """Measures CPU time and not lateness, so a process that was paused resumes at full pace."""
 
     def __init__(self, busy_seconds: Callable[[], float], now: float) -> None:
         self._busy_seconds = busy_seconds

@@ -1,4 +1,4 @@
-"""Rules 3 and 6: how a lease is timed, and what a member holds when it ends."""
+"""Rule 3: how a lease is timed, and what a member holds when it ends."""
 
 from dataclasses import replace
 

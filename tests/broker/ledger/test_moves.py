@@ -163,7 +163,7 @@ def test_a_release_is_not_taken_off_a_row_that_has_dropped_the_seat():
     _release_a_seat_that_was_dropped()
 
 
-@breaks_with(mutants.rule_4_a_release_counts_though_the_seat_was_cleared)
+@breaks_with(mutants.rule_4_seats_that_a_row_no_longer_names_are_forgotten)
 def test_nor_once_the_row_no_longer_names_that_seat():
     with mock.patch("commonpool_broker.ledger.ledger._MOST_DROPPED", 0):
         _release_a_seat_that_was_dropped()

@@ -40,7 +40,7 @@ class TokenSources:
     #: One file per tenant, named for the tenant.
     directory: Path | None = None
     admin_file: Path | None = None
-    #: TENANT=TOKEN pairs, apart by commas or new lines.
+    #: TENANT=TOKEN pairs, separated by commas or new lines.
     pairs: str = field(default="", repr=False)
     admin: str = field(default="", repr=False)
 

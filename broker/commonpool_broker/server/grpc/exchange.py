@@ -55,7 +55,7 @@ class _Call:
             self._stream.close(monotonic())
             if self._writer is not None:
                 self._writer.cancel()
-            # The stream refers back to this call, and collections are too rare to leave a cycle to.
+            # Break the cycle between the stream and this call, since collections are rare.
             del self._stream
 
     def end(self, ending: _Ending) -> None:
@@ -65,7 +65,7 @@ class _Call:
             self._deadline.reschedule(0)
 
     def _pause(self, request: wire.ExchangeRequest, now: float) -> float:
-        # Not reading holds the client back, and it then sends only its newest state.
+        # A pause in reading slows the client down, and it then sends only its newest state.
         if now >= self._window_began + _WINDOW:
             self._window_began, self._notes, self._members = now, 0, set()
         self._notes += len(request.notes) or 1
@@ -125,7 +125,7 @@ class ExchangeService:
                 call.end((grpc.StatusCode.UNAUTHENTICATED, BAD_TOKEN))
 
     async def _exchange(self, _: AsyncIterable[bytes], context: _Context) -> None:
-        # Left to the first write, the headers would be sent twice if the call ended during it.
+        # If the first write sent the headers, a call that ended during it would send them twice.
         try:
             await context.send_initial_metadata(())
         except grpc.aio.BaseError:
