@@ -11,11 +11,11 @@ PROTOC = $(BIN)/python -m grpc_tools.protoc --proto_path=proto proto/commonpool/
 	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) --mypy_grpc_out=quiet:$(1)
 EXPORT := $(BIN)/uv export --quiet --frozen --no-emit-project --no-header --no-annotate
 
-.PHONY: help demo examples test lint stubs lock chaos bench helm
+.PHONY: help demo examples test integration lint stubs lock chaos bench helm
 .NOTPARALLEL:
 
 help: ## List the targets
-	@sed -n 's/^\([a-z]*\):.*## /\1:/p' Makefile | awk -F: '{printf "make %-6s %s\n", $$1, $$2}'
+	@sed -n 's/^\([a-z]*\):.*## /\1:/p' Makefile | awk -F: '{printf "make %-11s %s\n", $$1, $$2}'
 
 demo: $(VENV)/runtime.stamp ## Watch pools converge on a real broker
 	@$(BIN)/commonpool demo
@@ -24,13 +24,17 @@ examples: $(VENV)/runtime.stamp ## Run the SDK's three examples
 	@for name in llm_quota garage workers; do \
 	echo "examples/$$name.py"; $(BIN)/python examples/$$name.py || exit; done
 
-test: $(VENV)/dev.stamp helm ## Run the tests (PYTEST_ARGS narrows them)
-	$(BIN)/python -m pytest --numprocesses=3 $(PYTEST_ARGS)
+test: $(VENV)/dev.stamp ## Run the tests that need only Python (PYTEST_ARGS narrows them)
+	$(BIN)/python -m pytest --numprocesses=3 -m "not integration" $(PYTEST_ARGS)
 
-lint: $(VENV)/dev.stamp ## Check style, types, the proto, the stubs and the lock files
+integration: $(VENV)/dev.stamp helm ## Run the slow tests, and those with Redis, Prometheus and Helm
+	$(BIN)/python -m pytest --numprocesses=3 -m integration $(PYTEST_ARGS)
+
+lint: $(VENV)/dev.stamp ## Check style, types, imports, the proto, the stubs and the lock files
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/buf lint
 	@fresh=$$(mktemp -d) && trap 'rm -rf "$$fresh"' EXIT && $(call PROTOC,"$$fresh") && \
 	diff -r -q -x __init__.py -x __pycache__ "$$fresh/commonpool/v1" client_sdk/commonpool/v1 || \

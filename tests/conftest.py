@@ -4,12 +4,22 @@ import os
 import pytest
 
 from commonpool_broker.cli.launch import LocalBroker
+from tests import live
 
 
 @pytest.fixture(autouse=True, scope="session")
 def _no_settings_from_the_shell():
     for name in [name for name in os.environ if name.startswith("COMMONPOOL_")]:
         del os.environ[name]
+
+
+@pytest.fixture(autouse=True)
+def _outside_tools_only_in_integration(request):
+    """`make test` needs only Python, so a test that asks for another tool must have the mark."""
+    asked = len(live.TOOLS_ASKED_FOR)
+    yield
+    if request.node.get_closest_marker("integration") is None:
+        assert live.TOOLS_ASKED_FOR[asked:] == [], "mark this test with pytest.mark.integration"
 
 
 @contextlib.contextmanager

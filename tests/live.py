@@ -9,6 +9,8 @@ import time
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+TOOLS_ASKED_FOR = []
+
 
 def eventually(check, seconds=30.0, every=0.01):
     """Waits until `check()` gives something true, and returns that."""
@@ -50,6 +52,7 @@ def command(*words, env=None, timeout=90, **options):
 
 def tool(name):
     """The path of a tool. Without it the test is skipped, or in CI fails."""
+    TOOLS_ASKED_FOR.append(name)
     path = os.pathsep.join([os.environ.get("PATH", ""), os.path.dirname(sys.executable)])
     if found := shutil.which(name, path=path):
         return found

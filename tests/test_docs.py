@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from commonpool_broker import config
+from commonpool_broker.ledger import ledger
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text("utf-8")
@@ -37,3 +38,25 @@ def test_the_readme_lists_every_page():
 def test_the_readme_s_pools_file_is_valid():
     [text] = re.findall(r"```yaml\n(.*?)```", README, re.DOTALL)
     assert config.parse(text.encode(), "README.md")["openai"].tenants["checkout"].weight == 3
+
+
+def test_the_ledger_and_the_guarantees_number_the_same_rules():
+    page = (ROOT / "docs/guarantees.md").read_text("utf-8")
+    rules = re.findall(r"^(\d)\. (.*)", ledger.__doc__, re.MULTILINE)
+    assert rules
+    assert re.findall(r"^(\d)\. \*\*(.*)\*\*", page, re.MULTILINE) == rules
+
+
+def test_the_algorithms_page_links_each_of_the_paper_s_functions_where_it_is():
+    page = ROOT / "docs/algorithms.md"
+    links = re.findall(r"\[`(algorithm_(\d)\w+)`\]\((.*?)\)", prose(page))
+    assert [number for _, number, _ in links] == list("1234")
+    for name, _, path in links:
+        assert f"def {name}(" in (page.parent / path).read_text("utf-8")
+
+
+@pytest.mark.parametrize("package", ["broker/commonpool_broker", "client_sdk/commonpool"])
+def test_the_architecture_page_names_every_folder(package):
+    page = prose(ROOT / "docs/architecture.md")
+    folders = [path.parent.name for path in (ROOT / package).glob("*/__init__.py")]
+    assert [name for name in folders if f"`{name}/`" not in page] == []

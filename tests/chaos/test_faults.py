@@ -13,6 +13,8 @@ from tests.chaos.episode import suffer
 from tests.chaos.faults import FAULTS, TOPOLOGIES
 from tests.chaos.rig import SKEW, Rig
 
+pytestmark = pytest.mark.integration
+
 # Two primaries at once are outside the promise.
 LONG_RUN_ONLY = {"sentinel_failover_with_two_primaries"}
 

@@ -1,5 +1,9 @@
+import pytest
+
 from tests.chaos.idle import idle_stream
 from tests.live import eventually
+
+pytestmark = pytest.mark.integration
 
 
 def test_a_stream_outlasts_several_keepalive_periods_with_nothing_to_say():

@@ -21,6 +21,8 @@ from tests.deploy.chart import (
 )
 from tests.live import tool
 
+pytestmark = pytest.mark.integration
+
 OWN_SECRETS = """
 poolsConfigMap: my-pools
 auth: {tokenSecret: my-tokens, adminSecret: my-admin}

@@ -19,6 +19,8 @@ from tests.deploy.processes import Container, replace
 from tests.live import eventually, tool
 from tests.redis_servers import HOST, Server
 
+pytestmark = pytest.mark.integration
+
 DEPLOY = ROOT / "deploy"
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 STEPS = re.findall(r"^([A-Z]+) (.*)", (DEPLOY / "Dockerfile").read_text().replace("\\\n", ""), re.M)

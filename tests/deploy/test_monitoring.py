@@ -17,6 +17,8 @@ from tests.deploy.prometheus import Prometheus, fill
 from tests.live import command
 from tests.redis_servers import Server
 
+pytestmark = pytest.mark.integration
+
 DASHBOARD = json.loads((ROOT / "deploy/grafana/dashboard.json").read_text())
 PANELS = {panel["title"]: panel for panel in DASHBOARD["panels"] if panel["type"] != "row"}
 # The same replicas, labelled as the compose file does and as the chart's ServiceMonitor does.

@@ -15,6 +15,8 @@ from tests.deploy.pods import Pod
 from tests.live import eventually, tool
 from tests.redis_servers import HOST, Server
 
+pytestmark = pytest.mark.integration
+
 # The short lease is the wait that a new Redis costs.
 POOLS = """
 pools:

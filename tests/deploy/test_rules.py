@@ -9,6 +9,8 @@ import yaml
 from tests.deploy.chart import ROOT
 from tests.live import tool
 
+pytestmark = pytest.mark.integration
+
 FOLDER = ROOT / "deploy/prometheus"
 SUITES = sorted(FOLDER.glob("tests/*.yaml"))
 RULES = [

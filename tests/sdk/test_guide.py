@@ -34,7 +34,7 @@ def test_the_code_runs(broker, script, page):
 
 
 def test_the_guide_names_every_error_variable_and_example():
-    source = "".join(path.read_text("utf-8") for path in ROOT.glob("client_sdk/commonpool/*.py"))
+    source = "".join(path.read_text("utf-8") for path in ROOT.glob("client_sdk/commonpool/**/*.py"))
     names = [f"COMMONPOOL_{name}`" for name in re.findall(r'variable\("(\w+)"\)', source)]
     names += [f"{name}`" for name in commonpool.__all__ if name.endswith("Error")]
     names += [path.name for path in ROOT.glob("examples/*.py") if "__main__" in path.read_text()]

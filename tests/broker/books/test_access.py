@@ -17,6 +17,7 @@ def use_everything(url, pool="pool"):
         desk.use_everything(pool)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("topology", [Server, Sentinels, Cluster])
 def test_a_password_and_tls(topology, tmp_path):
     ours, another = Authority(tmp_path / "ours"), Authority(tmp_path / "another")
@@ -32,6 +33,7 @@ def test_a_password_and_tls(topology, tmp_path):
             assert "hunter" not in str(refusal.value)
 
 
+@pytest.mark.integration
 def test_a_client_certificate(tmp_path):
     authority = Authority(tmp_path)
     cert, key = authority.issue("broker")
@@ -41,6 +43,7 @@ def test_a_client_certificate(tmp_path):
             use_everything(redis.url, "another")
 
 
+@pytest.mark.integration
 def test_a_certificate_for_another_host_is_refused(tmp_path):
     authority = Authority(tmp_path)
     cert, key = authority.issue("other", ["other.invalid"])
@@ -60,7 +63,7 @@ def test_a_password_file_is_read_again_after_a_refusal(tmp_path):
         desk.use_everything()
 
 
-@pytest.mark.parametrize("debian", [False, True])
+@pytest.mark.parametrize("debian", [False, pytest.param(True, marks=pytest.mark.integration)])
 def test_the_documented_acl_is_enough_and_has_nothing_to_spare(debian):
     with Server(binary=tool("redis-server") if debian else None) as redis:
 

@@ -16,9 +16,10 @@ from tests.redis_servers import Cluster, Sentinels, Server
 
 AWKWARD = ["{a}", "}{", "{}", "a:b", "a b", "a%20b", "row:1", '"\\/', "größe 池 🙂", "x" * 128]
 _versions = itertools.count(1)
+_DEBIAN = pytest.param("redis", marks=pytest.mark.integration)
 
 
-@pytest.fixture(scope="module", params=["memory", "valkey", "redis", "sentinel", "cluster"])
+@pytest.fixture(scope="module", params=["memory", "valkey", _DEBIAN, "sentinel", "cluster"])
 def desk(request):
     if request.param == "memory":
         yield MemoryDesk()

@@ -66,6 +66,7 @@ def test_the_reference_has_every_metric_with_its_type_and_labels(page):
     assert used == {"pool", "resource", "tenant", "reason", "source"}
 
 
+@pytest.mark.integration
 def test_promtool_finds_no_fault(page):
     command = [tool("promtool"), "check", "metrics"]
     done = subprocess.run(command, input=page.encode(), capture_output=True)

@@ -14,7 +14,7 @@ def bucket():
     return bucket
 
 
-@pytest.mark.parametrize(("now", "level"), [(0, 0), (0.5, 5), (2, 20), (100, 20), (-1, 0)])
+@pytest.mark.parametrize(("now", "balance"), [(0, 0), (0.5, 5), (2, 20), (100, 20), (-1, 0)])
 def test_it_starts_empty_and_fills_to_a_burst(bucket, now, balance):
     bucket.fill(now)
     assert bucket.available == balance
