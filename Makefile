@@ -11,7 +11,7 @@ PROTOC = $(BIN)/python -m grpc_tools.protoc --proto_path=proto proto/commonpool/
 	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) --mypy_grpc_out=quiet:$(1)
 EXPORT := $(BIN)/uv export --quiet --frozen --no-emit-project --no-header --no-annotate
 
-.PHONY: help demo examples test integration lint stubs lock chaos bench helm
+.PHONY: help demo examples test integration compat lint stubs lock chaos bench helm
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -25,10 +25,13 @@ examples: $(VENV)/runtime.stamp ## Run the SDK's three examples
 	echo "examples/$$name.py"; $(BIN)/python examples/$$name.py || exit; done
 
 test: $(VENV)/dev.stamp ## Run the tests that need only Python (PYTEST_ARGS narrows them)
-	$(BIN)/python -m pytest --numprocesses=3 -m "not integration" $(PYTEST_ARGS)
+	$(BIN)/python -m pytest --numprocesses=3 -m "not integration" --ignore=tests/compat $(PYTEST_ARGS)
 
 integration: $(VENV)/dev.stamp helm ## Run the slow tests, and those with Redis, Prometheus and Helm
-	$(BIN)/python -m pytest --numprocesses=3 -m integration $(PYTEST_ARGS)
+	$(BIN)/python -m pytest --numprocesses=3 -m integration --ignore=tests/compat $(PYTEST_ARGS)
+
+compat: $(VENV)/dev.stamp ## Check that the releases keep working
+	$(BIN)/python -m pytest --numprocesses=3 --dist=loadfile tests/compat $(PYTEST_ARGS)
 
 lint: $(VENV)/dev.stamp ## Check style, types, imports, the proto, the stubs and the lock files
 	$(BIN)/ruff check .
