@@ -1,0 +1,65 @@
+"""Nothing public is gone."""
+
+import re
+
+import pytest
+
+from tests.compat.surface import require_kept
+from tests.compat.surface.files import chart_values, config_keys, require_proto_kept, rules
+from tests.compat.surface.flags import commands_and_flags
+from tests.compat.surface.runs import json_fields, metrics, variables
+from tests.compat.surface.sdk import require_no_new_arguments, sdk_names
+from tests.compat.trees import CURRENT
+
+READERS = [
+    sdk_names,
+    commands_and_flags,
+    variables,
+    config_keys,
+    json_fields,
+    metrics,
+    rules,
+    chart_values,
+]
+
+
+@pytest.mark.parametrize("read", READERS, ids=lambda read: read.__name__)
+def test_nothing_is_gone(release, read):
+    require_kept(read, release, CURRENT)
+
+
+def test_the_proto_has_no_breaking_change(release):
+    require_proto_kept(release, CURRENT)
+
+
+def test_no_call_needs_a_new_argument(release):
+    require_no_new_arguments(release, CURRENT)
+
+
+def test_every_command_with_json_is_run(release):
+    released = {name for name in commands_and_flags(release) if name.endswith(" --json")}
+    run = {name.partition(":")[0] for name in json_fields(release)}
+    assert released
+    assert not released - run, "add these commands to tests/compat/surface/runs.py"
+
+
+def test_the_variable_of_every_flag_is_seen(release):
+    flags = re.findall(r"^(.+) --([\w-]+)$", "\n".join(commands_and_flags(release)), re.MULTILINE)
+    expected = {
+        f"{command}: COMMONPOOL_{flag.upper().replace('-', '_')}"
+        for command, flag in flags
+        if flag not in ("help", "version")
+    }
+    assert expected
+    assert not expected - variables(release), "have tests/compat/surface/runs.py leave these unset"
+
+
+def test_every_documented_metric_and_label_is_seen(release):
+    page = (release.root / "docs/monitoring.md").read_text("utf-8")
+    rows = re.findall(r"^\| `(commonpool_\w+)` \| (\w+) \|([\w, ]*)\|", page, re.MULTILINE)
+    expected = set()
+    for name, kind, labels in rows:
+        series = f"{name}_count" if kind == "histogram" else name
+        expected |= {series, *(f"{series}{{{label}}}" for label in re.findall(r"\w+", labels))}
+    assert expected
+    assert not expected - metrics(release), "have tests/compat/surface/runs.py bring these about"
