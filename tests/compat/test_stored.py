@@ -10,9 +10,10 @@ from tests.live import eventually, metric
 
 # A recovery lasts a lease, so none could end unseen.
 LONG_LEASE = "pools: {level: {policy: level, round: 20ms, lease: 1h, resources: {cpu: 100}}}"
+# Under `aimd` an agent also steers by an average, which `level` leaves empty.
 AVERAGED = """
 pools:
-  shares: {policy: level, round: ROUND, resources: {cpu: 100, memory: 100}}
+  shares: {policy: aimd, round: ROUND, resources: {cpu: 100, memory: 100}}
   slots: {policy: binary, round: ROUND, resources: {charger: 1}}
 """
 
