@@ -90,6 +90,7 @@ def test_an_argument_that_lost_its_default_is_named(release, mutant):
     assert "commonpool.costs.polynomial(of_sum)" in named
 
 
+@pytest.mark.integration
 def test_a_proto_field_that_is_gone_is_named(release, mutant):
     named = faults(require_proto_kept, release, mutant)
     assert any('"stale" on message "PoolStatus" was deleted' in fault for fault in named), named

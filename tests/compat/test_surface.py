@@ -28,6 +28,7 @@ def test_nothing_is_gone(release, read):
     require_kept(read, release, CURRENT)
 
 
+@pytest.mark.integration
 def test_the_proto_has_no_breaking_change(release):
     require_proto_kept(release, CURRENT)
 

@@ -24,6 +24,7 @@ def test_the_installed_sources_cannot_stand_in(tmp_path):
     assert f"commonpool_broker is not among the sources in {tmp_path}" in refusal
 
 
+@pytest.mark.integration
 def test_a_shallow_clone_is_explained(tmp_path):
     def git(*words):
         command = [tool("git"), "-c", "user.name=Ada", "-c", "user.email=ada@host.invalid", *words]
