@@ -40,8 +40,8 @@ def _spread(times):
     return f"{times['p50'] * 1e3:,.0f}/{times['p99'] * 1e3:,.0f}" if times["count"] else "-"
 
 
-def _cpu(broker):
-    return sum(psutil.Process(broker.process.pid).cpu_times()[:2])
+def _cpu(server):
+    return sum(psutil.Process(server.process.pid).cpu_times()[:2])
 
 
 @contextlib.contextmanager
@@ -135,19 +135,29 @@ def overload():
     _show("1,000 changing members", {"as it is": free, "a third of the CPU it needs": starved})
 
 
-def pools(count=500, seconds=20.0):
-    names = [f"p{number}" for number in range(count)]
+def _resting(pools, members, clients, seconds):
+    """The broker's CPU and Redis's, with the members spread over the pools and the clients."""
+    names = [f"p{number}" for number in range(pools)]
     config = "pools:\n" + "".join(f"  {n}: {{policy: level, resources: {{r: 9}}}}\n" for n in names)
-    with LocalBroker(config) as broker, Client(broker.address) as client:
-        for members, joined in (("no members", []), ("one member each", names)):
-            for name in joined:
-                client.join(name)
-            time.sleep(5)
-            before = _cpu(broker)
-            time.sleep(seconds)
-            print(
-                f"{count} idle pools, {members}: {(_cpu(broker) - before) / seconds:.1%} of a core"
-            )
+    with contextlib.ExitStack() as stack:
+        redis = stack.enter_context(Server())
+        broker = stack.enter_context(LocalBroker(config, ["--redis", redis.url]))
+        each = [stack.enter_context(Client(broker.address, timeout=60)) for _ in range(clients)]
+        for number in range(members):
+            each[number % clients].join(names[number % pools], want={"r": 0.01})
+        # The first recovery, and then the last of the full writes.
+        time.sleep(20)
+        before = _cpu(broker), _cpu(redis)
+        time.sleep(seconds)
+        after = _cpu(broker), _cpu(redis)
+        assert metric(broker, "commonpool_members", pool="p0") == members // pools
+    return [f"{(end - start) / seconds:.1%}" for start, end in zip(before, after, strict=True)]
+
+
+def pools(seconds=30.0):
+    cases = [(1, 500, 1), (500, 500, 1), (1, 500, 500), (500, 500, 500), (2000, 0, 0)]
+    rows = [[*map(str, case), *_resting(*case, seconds)] for case in cases]
+    print(f"At rest\n{table(['POOLS', 'MEMBERS', 'CLIENTS', 'BROKER CPU', 'REDIS CPU'], rows)}\n")
 
 
 def main():

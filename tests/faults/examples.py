@@ -2,6 +2,7 @@
 
 import pytest
 
+from commonpool_broker.model.records import Write
 from tests.faults.holders import RESOURCE, Steady
 from tests.faults.promise import BrokenPromiseError
 from tests.faults.world import FaultyWorld, pool_spec
@@ -54,6 +55,20 @@ def strand(world, client):
 def seats(world):
     """How many seats each serving replica counts."""
     return [len(pool.ledger.seats.each) for pool in world.pools]
+
+
+def writes_of(world, replica, kind=Write):
+    """A list that gets each write, or each refresh, that a replica sends from now on."""
+    broker, sent = world.brokers[replica], []
+    send = broker.send
+
+    def record(pool, write):
+        if isinstance(write, kind):
+            sent.append(write)
+        send(pool, write)
+
+    broker.send = record
+    return sent
 
 
 def breaks_with(*mutants):

@@ -11,8 +11,9 @@ from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.recovery import GivenBack, UnfinishedCuts
 from commonpool_broker.ledger.seats import GRANTED, Seat
 from commonpool_broker.model import columns as col
-from commonpool_broker.policy import totals
-from commonpool_broker.replica import pool
+from commonpool_broker.model.records import Write
+from commonpool_broker.policy import allocations, totals
+from commonpool_broker.replica import claims, moves, pool
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.replica.roster import Roster
 
@@ -110,7 +111,7 @@ def rule_3_a_lease_outlasts_its_row(patch):
 
 def rule_3_the_row_is_timed_from_the_reply(patch):
     def receive(real, self, reply, now):
-        self._flight = self._flight._replace(sent=now)
+        self._sent = now
         real(self, reply, now)
 
     _wrap(patch, Pool, "receive", receive)
@@ -129,7 +130,7 @@ def rule_3_clocks_are_taken_to_keep_pace(patch):
 @exposed_by("hop_as_the_lease_ends")
 def rule_4_a_newcomer_is_not_counted_until_it_confirms(patch):
     def poll(real, self, now):
-        if write := real(self, now):
+        if isinstance(write := real(self, now), Write):
             write.row.sums[:, col.ARRIVING] = 0
         return write
 
@@ -140,7 +141,7 @@ def rule_4_a_newcomer_is_not_counted_until_it_confirms(patch):
 def rule_4_a_lapsed_member_takes_its_welcome(patch):
     _wrap(patch, Member, "_take", lambda real, self, g, _, now: real(self, g, list(g.amounts), now))
     # The replica's own check of a newcomer would catch most of these first.
-    patch.setattr(Roster, "verify", lambda self, others: False)
+    patch.setattr(Roster, "verify", lambda self, others, now: False)
 
 
 @exposed_by("hop", "sever", "hold_books")
@@ -218,3 +219,36 @@ def rule_5_a_member_that_has_moved_counts_as_giving_back(patch):
 
 def rule_5_a_tenant_with_a_max_takes_what_others_gave_back(patch):
     patch.setattr(GivenBack, "of", lambda self, tenant: self.total)
+
+
+def rule_5_what_a_member_brings_is_trusted(patch):
+    patch.setattr(Seat, "doubted", property(lambda self: False, lambda self, _: None))
+
+
+def rule_4_a_ticket_is_believed_without_its_seal(patch):
+    patch.setattr(moves, "is_genuine", lambda *_: True)
+
+
+def overflow_in_the_allocations(patch):
+    """Divides by the sum of the bids first, as the first release did. Rule 6 must absorb it."""
+
+    def part(amount, total):
+        with np.errstate(all="ignore"):
+            return amount * (10 / np.where(total > 0, total, math.inf)) / 10
+
+    patch.setattr(claims, "_SMALLEST", 0.0)
+    patch.setattr(allocations, "_part", part)
+
+
+@exposed_by("claim_extremes", "claim_extremes", "pause_client", "want", "leave")
+def rule_6_any_allocation_is_believed(patch):
+    overflow_in_the_allocations(patch)
+    patch.setattr(ledger, "_sound", lambda allocations: allocations)
+    patch.setattr(pool, "is_sound", lambda sums: True)
+    patch.setattr(totals, "is_sound", lambda sums: True)
+
+    def room(real, self, rules, *arguments):
+        found = real(self, rules, *arguments)
+        return np.where(np.isnan(arguments[0].booked_elsewhere.sum(axis=0)), math.nan, found)
+
+    _wrap(patch, Ledger, "_room", room)

@@ -1,7 +1,7 @@
 """A client written by hand, for saying what the SDK never would."""
 
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.replica.replica import Stream
+from commonpool_broker.replica.stream import Stream
 from tests.faults.world import POOL
 
 
@@ -28,7 +28,7 @@ class Peer:
         self.stream = Stream(self._broker.replica, token, lambda: None)
 
     def send(self, *notes):
-        self.stream.receive(wire.ExchangeRequest(notes=notes), self._broker.now)
+        self.stream.receive(notes, self._broker.now)
 
     def say(self, *notes, seconds=0.05):
         """Sends notes, waits, and gives the updates that have come, by member."""

@@ -7,7 +7,7 @@ from functools import partial
 from commonpool._protocol.member import Member
 from commonpool._transport.backoff import Backoff
 from commonpool_broker.books.memory import StaleWriteError
-from commonpool_broker.replica.replica import Stream
+from commonpool_broker.replica.stream import Stream
 from commonpool_broker.simulation.world import Alarm, Broker, Client, Process
 
 # Keeps a timer from ringing a rounding error before its time, and so for ever.
@@ -115,7 +115,7 @@ class Link:
 
     def _serve(self, request):
         if self in self.broker.links:
-            self.stream.receive(request, self.broker.now)
+            self.stream.receive(request.notes, self.broker.now)
 
     def _send_responses(self):
         while self.world.now >= self._unread_until and (response := self.stream.poll()):
@@ -145,6 +145,14 @@ class FaultyClient(Client, Mortal):
         self.link = None
         self._backoff = Backoff(len(world.brokers), world.random)
         self._attempt = None
+        lapse = holder.lapse
+
+        def note_lapse(now):
+            if self.member.error is None:
+                world.lapses.append((world.now, self))
+            lapse(now)
+
+        holder.lapse = note_lapse
 
     def check_promise(self):
         self.world.promise.check_client(self)

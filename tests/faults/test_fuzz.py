@@ -71,7 +71,7 @@ def test_a_garbled_client_harms_no_other_tenant(policy, spoil, seed):
     for garbler in garblers:
         world.kill(garbler)
     assert world.wait_for(lambda: seats(world) == [1, 1], 3.0)
-    assert [broker.replica.members for broker in world.brokers] == [1, 1]
+    assert [broker.replica.members.total for broker in world.brokers] == [1, 1]
     assert world.wait_for(lambda: sum(map(usable, clients)) > 9.5, 10.0)
 
 

@@ -4,6 +4,8 @@ import warnings
 
 import pytest
 
+from commonpool._protocol.session import Session
+from commonpool_broker.replica.roster import Roster
 from tests.faults import mutants, schedules
 from tests.faults.promise import BrokenPromiseError
 
@@ -20,14 +22,15 @@ def test_schedules_break_the_promise_without_a_rule(mutant, monkeypatch):
 
     def search():
         for seed in range(100):
-            schedules.run(seed, faults=mutants.EXPOSED_BY[mutant], recover=False)
+            faults = mutants.EXPOSED_BY[mutant]
+            schedules.run(seed, faults=faults, recover=False, hostile="claim_extremes" in faults)
 
     with pytest.raises(BrokenPromiseError):
         search()
 
 
 def test_schedules_expose_a_mutant_of_each_rule():
-    assert {mutant.__name__.split("_")[1] for mutant in mutants.EXPOSED_BY} == set("12345")
+    assert {mutant.__name__.split("_")[1] for mutant in mutants.EXPOSED_BY} == set("123456")
 
 
 def test_a_seed_replays_exactly():
@@ -46,3 +49,14 @@ def test_the_command_names_the_seed_that_failed(monkeypatch, capsys):
     assert "40 schedules from 2 seeds, 2 failed" in printed
     with pytest.raises(BrokenPromiseError):
         schedules.main(["--replay", "7"])
+
+
+def test_schedules_notice_a_lease_that_is_lost_with_no_fault_to_blame(monkeypatch):
+    def grant(real, self, member, stamp):
+        if member.seat.grant < 3:
+            real(self, member, stamp)
+
+    mutants._wrap(monkeypatch, Roster, "_grant", grant)
+    monkeypatch.setattr(Session, "gives_up", lambda self, now: False)
+    with pytest.raises(AssertionError, match="an honest member lost its lease"):
+        schedules.run(2)

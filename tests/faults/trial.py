@@ -10,6 +10,7 @@ from functools import partial
 
 from commonpool_broker.model.spec import ResourceSpec, TenantSpec
 from tests.faults.holders import RESOURCE, Agents, Keeper, Steady
+from tests.faults.hostile import Extremist, Forger
 from tests.faults.world import POLICIES, POOL, FaultyWorld, pool_spec, with_capacity
 
 LEASE = 10.0
@@ -36,15 +37,20 @@ SETUP = {
     "loses_books": (True, True, False),
     # A schedule drops few seats, so only a short list of them brings `Ledger.cleared` into play.
     "most_dropped": (None, None, 1, 0),
+    # The tenant of the two hostile members.
+    "hostile": ("hostile", "default"),
 }
 STEPS = {}
+#: The steps after which every honest member must keep its lease.
+HARMLESS = []
 #: How long to wait after a step.
 WAITS = (0, 0, 0, 0.02, 0.1, 0.1, 0.3, 0.3, 1.0, 1.0, 3.0, 7.0)
 
 
-def step(**choices):
+def step(harmless=False, **choices):
     def register(method):
         STEPS[method.__name__] = choices
+        HARMLESS.extend([method.__name__] * harmless)
         return method
 
     return register
@@ -52,7 +58,17 @@ def step(**choices):
 
 class Trial:
     def __init__(
-        self, seed, policy, replicas, capped, period, latency, timeout, loses_books, most_dropped
+        self,
+        seed,
+        policy,
+        replicas,
+        capped,
+        period,
+        latency,
+        timeout,
+        loses_books,
+        most_dropped,
+        hostile,
     ):
         tenants = {"capped": TenantSpec(weight=2, max={RESOURCE: 4})} if capped else {}
         spec = pool_spec(policy, 10, lease=LEASE, round=period, tenants=tenants)
@@ -68,11 +84,18 @@ class Trial:
         self.world.add(Agents(8, self.world.rng()))
         self.world.add(Keeper(5), "capped" if capped else "default")
         self.world.add(Steady(8))
+        self._extremist = self._forger = None
+        if hostile:
+            self._extremist = self.world.add(Extremist(self.world.random), hostile)
+            self._forger = Forger(self.world, hostile, alone=hostile != "default")
+        #: Until when a lease may end because of a fault, and for how long none was allowed to.
+        self._excused_until = self.seconds_without_excuse = 0.0
         self.world.run(1.0)
 
     @property
     def _living(self):
-        return [c for c in self.world.clients if not c.dead and c.session.members]
+        honest = [c for c in self.world.clients if c is not self._extremist]
+        return [c for c in honest if not c.dead and c.session.members]
 
     def take(self, name, *, who=None, where=None, **arguments):
         """Takes a step. `who` picks a client and `where` a replica, from those that there are."""
@@ -84,6 +107,8 @@ class Trial:
         if where is not None:
             arguments["replica"] = where % len(world.brokers)
         getattr(self, name)(**arguments)
+        if name not in HARMLESS:
+            self._excused_until = max(world.calm_at, world.now) + 2 * LEASE
         world.promise.check()
 
     def wait(self, seconds):
@@ -91,27 +116,50 @@ class Trial:
             return
         world = self.world
         world.snapshot()
+        began = max(world.now, self._excused_until)
         world.run(seconds)
+        self.seconds_without_excuse += max(world.now - began, 0.0)
+        lost = [at for at, client in world.lapses if at > began and client is not self._extremist]
+        assert not lost, (
+            f"at {lost[0]:.3f} s an honest member lost its lease with no fault to blame"
+        )
+        world.lapses.clear()
         world.clients = [
             c for c in world.clients if c.now < c.holder.until or (c.session.members and not c.dead)
         ]
 
-    @step(where=_WHERE, kind=("steady", "keeper", "agents"), tenant=_TENANTS, want=_WANTS[:-1])
+    @step(harmless=True, act=Forger.ACTS)
+    def attack(self, act):
+        if self._forger:
+            self._forger.act(act)
+
+    @step(harmless=True)
+    def claim_extremes(self):
+        if self._extremist:
+            self.world.want(self._extremist, None)
+
+    @step(
+        harmless=True,
+        where=_WHERE,
+        kind=("steady", "keeper", "agents"),
+        tenant=_TENANTS,
+        want=_WANTS[:-1],
+    )
     def join(self, replica, kind, tenant, want):
         if len(self._living) < _MOST_CLIENTS:
             agents = partial(Agents, rng=self.world.rng())
             holder = {"steady": Steady, "keeper": Keeper, "agents": agents}[kind](want)
             self.world.add(holder, tenant if self.world.spec.tenants else "default", replica)
 
-    @step(who=_WHO)
+    @step(harmless=True, who=_WHO)
     def leave(self, client):
         client.do(client.leave)
 
-    @step(who=_WHO, amount=_WANTS)
+    @step(harmless=True, who=_WHO, amount=_WANTS)
     def want(self, client, amount):
         self.world.want(client, amount)
 
-    @step(who=_WHO)
+    @step(harmless=True, who=_WHO)
     def let_go(self, client):
         if isinstance(client.holder, Keeper):
             self.world.let_go(client)
@@ -134,6 +182,10 @@ class Trial:
     @step(who=_WHO, where=_WHERE, lag=_LAGS, up=_BRIEF, down=_BRIEF, mute=(0.0, 0.0, 1.5))
     def hop(self, client, replica, **delays):
         self.world.hop(client, replica, **delays)
+
+    @step(harmless=True, who=_WHO, where=_WHERE)
+    def move(self, client, replica):
+        self.world.hop(client, replica)
 
     @step(who=_WHO, where=_WHERE, margin=(0.05, 0.5), up=(0.0, 0.8), mute=(0.0, 1.5))
     def hop_as_the_lease_ends(self, client, replica, **delays):
@@ -205,11 +257,11 @@ class Trial:
     def pause_replica(self, replica, seconds):
         self.world.brokers[replica].pause(seconds)
 
-    @step(where=_WHERE, capacity=(None, None, 0, 3, 14))
+    @step(harmless=True, where=_WHERE, capacity=(None, None, 0, 3, 14))
     def override(self, replica, capacity):
         self.world.override(replica, capacity)
 
-    @step(**_RELOAD, capacity=(10, 3, 14), most=(4, 1, 7))
+    @step(harmless=True, **_RELOAD, capacity=(10, 3, 14), most=(4, 1, 7))
     def reload_limits(self, capacity, most, **where):
         spec = with_capacity(self.world.spec, capacity)
         tenants = {name: replace(t, max={RESOURCE: most}) for name, t in spec.tenants.items()}
@@ -232,6 +284,9 @@ class Trial:
     def recover(self):
         """Once the faults are over, the pool fills up again, and is empty after its members go."""
         world = self.world
+        if self._forger:
+            self._forger.go_away()
+            self._extremist.do(self._extremist.leave)
         while world.now < world.calm_at:
             world.run_until(world.calm_at)
         for broker in world.brokers:
@@ -270,9 +325,14 @@ class Trial:
         if set(books._rows) != {pool.ledger.replica for pool in world.pools}:
             left.append("rows")
         for broker, pool in zip(world.brokers, world.pools, strict=True):
-            parts += [pool.ledger.seats, pool.roster, pool.roster._broadcast]
+            parts += [pool.ledger.seats, pool.roster, pool.roster._broadcast, pool.roster.moves]
             parts += [link.stream for link in broker.links]
-            if broker.replica.members or len(broker.alarms) > 1 or pool._others or pool._heard:
+            if (
+                broker.replica.members.total
+                or len(broker.alarms) > 1
+                or pool._others
+                or pool._heard
+            ):
                 left.append("members, closed pools or others' sums")
         return left + [
             f"{type(part).__name__}.{name}"
@@ -280,5 +340,5 @@ class Trial:
             for name, value in vars(part).items()
             if isinstance(value, dict | list | set | tuple | deque)
             and value
-            and name != "_ceilings"
+            and name not in ("_ceilings", "_issuers", "_rows")
         ]

@@ -43,6 +43,8 @@ class FaultyWorld(World):
         self.promise = Promise(self)
         #: Brokers that were replaced, whose leases may still run.
         self.departed = []
+        #: When, and in which client, a lease ran out.
+        self.lapses = []
         #: When the last of the faults so far is over.
         self.calm_at = 0.0
         self.books_away_until = 0.0

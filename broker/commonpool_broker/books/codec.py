@@ -5,6 +5,7 @@ A change that older brokers could not read needs a new FORMAT and a migration.
 
 import hashlib
 import json
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -19,6 +20,8 @@ from commonpool_broker.model.records import (
     Notice,
     Override,
     Parcel,
+    Refresh,
+    Refreshed,
     Release,
     Reply,
     Round,
@@ -34,6 +37,7 @@ _MICRO = 1e6
 _dumps = json.JSONEncoder(separators=(",", ":")).encode
 
 
+@lru_cache(maxsize=4096)
 def key_of(pool: str) -> str:
     """The pool's one key. Quoting keeps a name from closing the hash tag."""
     return f"commonpool:{{{quote(pool, safe='')}}}:books"
@@ -43,11 +47,12 @@ def encode_write(pool: str, write: Write, channel: str) -> tuple[str, bytes]:
     """The script's two arguments."""
     row = write.row
     header = {
-        "format": FORMAT,
         "replica": str(row.replica),
         "version": row.version,
         "lifetime": _micros(write.lifetime),
         "intact_until": _micros(min(write.intact_until, 9e9)),
+        "confirmed": write.confirmed,
+        "resting": write.resting,
         "parcels": {
             f"parcel:{parcel.replica}:{row.replica}:{row.version}": _dumps(parcel.releases)
             for parcel in write.parcels
@@ -64,15 +69,17 @@ def encode_write(pool: str, write: Write, channel: str) -> tuple[str, bytes]:
         "channel": channel,
         "notice": _dumps([pool, row.replica, row.shape]),
     }
-    about = _dumps([row.cleared, row.dropped, row.spec, row.shape, row.resources, row.tenants])
-    return _dumps(header), about.encode() + b"\n" + row.sums.astype("<f8").tobytes()
+    about = [row.cleared, row.dropped, row.spec, row.shape, row.resources, row.tenants]
+    if row.secret:
+        about.append(row.secret)
+    return _dumps(header), _dumps(about).encode() + b"\n" + row.sums.astype("<f8").tobytes()
 
 
 def decode_reply(raw: Sequence[Any]) -> Reply:
     """What the script returned."""
     now = int(raw[0])
     others, parcels, overrides, round_ = [], {}, {}, None
-    for field, value in zip(raw[4::2], raw[5::2], strict=True):
+    for field, value in zip(raw[5::2], raw[6::2], strict=True):
         kind, _, name = field.decode().partition(":")
         if kind == "row":
             others.append(_decode_entry(int(name), value, now))
@@ -82,11 +89,23 @@ def decode_reply(raw: Sequence[Any]) -> Reply:
             round_ = _decode_round(value)
         elif kind == "override":
             at, _, rest = value.partition(b" ")
-            overrides[unquote(name)] = Override(float(at), *json.loads(rest)[:2])
+            overrides[unquote(name)] = _checked(Override(float(at), *json.loads(rest)[:2]))
     recovering_until, fence = int(raw[1]) / _MICRO, int(raw[2])
+    committed, digest = bool(raw[3]), raw[4].decode()
     return Reply(
-        now / _MICRO, others, parcels, round_, bool(raw[3]), overrides, recovering_until, fence
+        now / _MICRO, others, parcels, round_, committed, overrides, recovering_until, fence, digest
     )
+
+
+def encode_refresh(pool: str, refresh: Refresh) -> tuple[str, ...]:
+    """The refresh script's key and arguments."""
+    replica, version, lifetime, digest = refresh
+    return key_of(pool), f"row:{replica}", str(version), str(_micros(lifetime)), digest
+
+
+def decode_refreshed(raw: object) -> Refreshed:
+    """What the refresh script returned, or the error that it raised."""
+    return Refreshed(raw / _MICRO if isinstance(raw, int) and raw else None)
 
 
 def decode_notice(message: bytes) -> tuple[str, Notice]:
@@ -96,6 +115,12 @@ def decode_notice(message: bytes) -> tuple[str, Notice]:
     if not isinstance(pool, str):
         raise TypeError("a notice begins with a pool's name")
     return pool, Notice(replica, shape, _decode_round(round_) if round_ else None)
+
+
+def _checked(override: Override) -> Override:
+    if not (math.isfinite(override.at) and 0 <= (override.capacity or 0) < math.inf):
+        raise ValueError("an override is negative or not finite")
+    return override
 
 
 def _micros(seconds: float) -> int:
@@ -124,10 +149,20 @@ def _decode_round(value: bytes) -> Round:
 def _decode_entry(replica: int, value: bytes, now: int) -> Entry:
     version, written, ends, rest = value.split(b" ", 3)
     about, _, numbers = rest.partition(b"\n")
-    cleared, gone, spec, shape, resources, tenants = json.loads(about)[:6]
+    cleared, gone, spec, shape, resources, tenants, *more = json.loads(about)
     sums = np.frombuffer(numbers, "<f8").reshape(len(tenants), col.ROW_COLUMNS, len(resources))
     names = tuple(resources), tuple(tenants)
-    row = Row(replica, int(version), cleared, tuple(gone), spec, shape, *names, sums)
+    row = Row(
+        replica,
+        int(version),
+        cleared,
+        tuple(gone),
+        spec,
+        shape,
+        *names,
+        sums,
+        str(more[0]) if more else "",
+    )
     return Entry(row, (now - int(written)) / _MICRO, (int(ends) - now) / _MICRO)
 
 

@@ -1,10 +1,14 @@
 """Books in memory, for the simulated clock. One test suite holds them to the Redis script."""
 
+import hashlib
+
 from commonpool_broker.model.records import (
     Entry,
     Notice,
     Override,
     Parcel,
+    Refresh,
+    Refreshed,
     Reply,
     Round,
     Row,
@@ -30,12 +34,17 @@ class MemoryBooks:
         self._rounds: dict[str, Round] = {}
         self._overrides: dict[str, Override] = {}
 
-    def exchange(self, write: Write, now: float) -> tuple[Reply, Notice | None]:
-        """Applies a write, and gives the reply and what to publish."""
+    def exchange(
+        self, write: Write | Refresh, now: float
+    ) -> tuple[Reply | Refreshed, Notice | None]:
+        """Applies a write or a refresh, and gives the reply and what to publish."""
+        if isinstance(write, Refresh):
+            return self._refresh(write, now), None
         row = write.row
+        earlier = self._rows.get(row.replica)
         lost = not self.intact and now >= write.intact_until
-        earlier = None if lost else self._rows.get(row.replica)
-        if earlier is not None and earlier[0].version >= row.version:
+        lost |= earlier is not None and earlier[0].version < write.confirmed
+        if not lost and earlier is not None and earlier[0].version >= row.version:
             raise StaleWriteError
         self._recover(write, lost, now)
         self._rows[row.replica] = (row, now, now + write.lifetime)
@@ -71,9 +80,29 @@ class MemoryBooks:
             self._overrides,
             self._recovering_until,
             self._fence,
+            self._digest(row.replica, now) if write.resting else "",
         )
         publish = commit is not None or (write.notify and bool(others))
         return reply, Notice(row.replica, row.shape, commit) if publish else None
+
+    def _refresh(self, refresh: Refresh, now: float) -> Refreshed:
+        row, _, ends = self._rows.get(refresh.replica, (None, 0.0, 0.0))
+        if not self.intact or row is None or row.version != refresh.version or ends <= now:
+            return Refreshed(None)
+        if self._digest(refresh.replica, now) != refresh.digest:
+            return Refreshed(None)
+        self._rows[refresh.replica] = (row, now, max(ends, now + refresh.lifetime))
+        return Refreshed(now)
+
+    def _digest(self, own: int, now: float) -> str:
+        rows = []
+        for replica, (row, written, ends) in sorted(self._rows.items()):
+            if replica != own:
+                if now - written >= ends - now:
+                    return ""
+                rows.append(row._replace(version=0, sums=row.sums.tobytes()))  # type: ignore[arg-type]
+        rest = (self._parcels, self._rounds, self._overrides, self._lost_at, self._recovering_until)
+        return hashlib.sha256(repr((rows, rest)).encode()).hexdigest()
 
     def _recover(self, write: Write, lost: bool, now: float) -> None:
         self.intact = True

@@ -4,6 +4,7 @@ The library's cluster client is not used, because it cannot start while the firs
 """
 
 import asyncio
+import logging
 import math
 import random
 from collections.abc import Awaitable, Callable, Sequence
@@ -12,14 +13,16 @@ from typing import Any
 from redis.crc import key_slot
 
 from commonpool._base.clock import monotonic
+from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.location import Address
 
+_log = logging.getLogger(__name__)
 # However many pools fail, the cluster is not asked more often than this.
 _SHORTEST_GAP = 0.2
 
 
 class Shards:
-    """`ask(node)` gives that node's answer to CLUSTER SLOTS, or raises within a short time."""
+    """`ask(node)` gives that node's answer to CLUSTER SLOTS, or soon raises BooksError."""
 
     def __init__(self, seeds: Sequence[Address], ask: Callable[[Address], Awaitable[Any]]) -> None:
         self._seeds = set(seeds)
@@ -41,6 +44,10 @@ class Shards:
             raise LookupError(f"no node of the cluster serves slot {slot}")
         return owner
 
+    def last_owner(self, key: str) -> Address | None:
+        """The owner when the cluster was last asked."""
+        return self._find(key_slot(key.encode()))
+
     def doubt(self, node: Address) -> None:
         """A node has failed, or has sent us elsewhere."""
         self._doubted.add(node)
@@ -53,7 +60,8 @@ class Shards:
         for node in others:
             try:
                 return self._take(node, await self._ask(node))
-            except Exception:
+            except BooksError as error:
+                _log.debug("a node of the cluster did not list its slots: %s", error)
                 self.doubt(node)
         return self._take(last, await self._ask(last))
 

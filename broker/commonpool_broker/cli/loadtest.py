@@ -41,7 +41,7 @@ _READINGS = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declares the flags."""
     add = parser.add_argument
-    add("--clients", type=whole_number(limits.MEMBERS_PER_REPLICA), default=100, metavar="N")
+    add("--clients", type=whole_number(limits.MEMBERS_PER_TENANT), default=100, metavar="N")
     add(
         "--agents",
         type=whole_number(limits.AGENTS_PER_MEMBER),

@@ -64,6 +64,8 @@ def detail(pool: admin.PoolStatus) -> str:
         lines.append("Recovering: capacity that no member holds is kept back for one lease.")
     if pool.stale:
         lines.append("Out of date: this replica cannot reach Redis.")
+    if pool.obstacle:
+        lines.append(f"Members are told: {printable(pool.obstacle)}.")
     if pool.config_refused:
         lines.append("The config file is broken, so the last good one is in force; see the log.")
     body = "\n".join(lines).replace("\n", "\n  ").replace("\n  \n", "\n\n")

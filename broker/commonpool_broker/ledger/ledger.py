@@ -2,7 +2,7 @@
 
 Each member has a seat on one replica, and each seat has a count: the most that the member can be
 holding. A replica writes the sum of its counts to the books as its row. The promise holds because
-every holding is covered by a count, every count by a row, and the rows fit in the capacity. Five
+every holding is covered by a count, every count by a row, and the rows fit in the capacity. Six
 rules keep it so. docs/guarantees.md and the tests use the same numbers.
 
 1. Growth is booked before it is sent.
@@ -29,7 +29,12 @@ rules keep it so. docs/guarantees.md and the tests use the same numbers.
    because no other replica can have seen that as free. A report can be read long after it was
    sent, so the member must first show that it has not moved, by acknowledging a grant sent during
    the recovery or by leaving. A tenant with a max gets only what it gave back itself. What is
-   given back first pays for anything that may still be above a limit that was lowered.
+   given back first pays for anything that may still be above a limit that was lowered. What a
+   member has just brought from another seat is never handed out, since that seat may give it too.
+6. A number that makes no sense grants nothing.
+   An allocation that is negative or not finite counts as zero, so it never reaches a count or the
+   books. Another replica's row that has such a number is taken to fill the pool. Room is found by
+   comparisons that are false for NaN.
 
 A seat is in one of three states, named for the column that holds its count:
 
@@ -56,7 +61,8 @@ import numpy as np
 from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.recovery import GivenBack, UnfinishedCuts
-from commonpool_broker.ledger.seats import ENDS, FRESH, GRANTED, Seat, Seats
+from commonpool_broker.ledger.seats import ENDS, FRESH, GRANTED, Seat, Seats, TenantCounts
+from commonpool_broker.ledger.tickets import seal
 from commonpool_broker.model import columns as col
 from commonpool_broker.policy.division import in_turn
 from commonpool_broker.policy.rules import Rules
@@ -75,9 +81,12 @@ _TOKENS_PER_FENCE = 1024
 class Ledger:
     """One replica's accounts for one pool. It knows nothing of policies or streams."""
 
-    def __init__(self, replica: int, resources: int) -> None:
+    def __init__(
+        self, replica: int, resources: int, secret: str = "", seats: TenantCounts | None = None
+    ) -> None:
         self.replica = replica
-        self.seats = Seats(resources)
+        self.secret = secret
+        self.seats = Seats(resources, seats)
         #: The version of the latest row that the books are known to have taken.
         self.version = 0
         #: The latest seats that were dropped while a release for them could still come, with the
@@ -101,17 +110,19 @@ class Ledger:
         self._ended: Array | float = 0.0
         self._next_token = 0
 
-    def seat(
-        self, seat_id: int, tenant: str, holds: Sequence[float], lease: float, now: float
-    ) -> Seat:
-        """Counts a newcomer with what it says it holds."""
+    def seat(self, seat_id: int, tenant: str, lease: float, now: float) -> Seat:
+        """A seat for a newcomer, with a count of zero."""
         seat = self.seats.add(seat_id, tenant)
         seat.heard_at = now
-        line = self.seats.table[seat.index]
-        line[col.ARRIVING] = line[GRANTED] = holds
-        line[ENDS] = now + lease
+        self.seats.table[seat.index, ENDS] = now + lease
         self.next_end = min(self.next_end, now + lease)
         return seat
+
+    def bring(self, seat: Seat, holds: Sequence[float]) -> None:
+        """Counts what a newcomer holds from its old seat. It must not have been welcomed yet."""
+        line = self.seats.table[seat.index]
+        line[col.ARRIVING] = line[GRANTED] = holds
+        seat.doubted = any(holds)
 
     def count(self, seat: Seat) -> list[float]:
         """The most that a seat's member may be holding."""
@@ -139,7 +150,7 @@ class Ledger:
         if after == before:
             return False
         if self.recovery is not None and seat.column == col.HELD and grant > seat.before_recovery:
-            self._given_back.add(seat.tenant, line[col.HELD] - after)
+            self._give_back(seat, line[col.HELD] - after)
         line[seat.column] = after
         np.minimum(line[GRANTED], after, out=line[GRANTED])
         return True
@@ -162,7 +173,7 @@ class Ledger:
     def leave(self, seat: Seat) -> None:
         """The member has stopped using its grant, and will not move."""
         if self.recovery is not None:
-            self._given_back.add(seat.tenant, self.seats.table[seat.index, col.HELD])
+            self._give_back(seat, self.seats.table[seat.index, col.HELD])
         self.seats.remove(seat)
 
     def drop(self, seat: Seat) -> None:
@@ -181,8 +192,12 @@ class Ledger:
         ended = [self.seats.each[i] for i in lines]
         for seat in ended:
             self.drop(seat)
-        self.next_end = float(self.seats.table[:, ENDS, 0].min(initial=math.inf))
+        self.find_next_end()
         return ended
+
+    def find_next_end(self) -> None:
+        """Makes `next_end` exact. Renewals leave it early, since that is quicker."""
+        self.next_end = float(self.seats.table[:, ENDS, 0].min(initial=math.inf))
 
     def can_renew(self, seat: Seat, lease: float) -> bool:
         """Whether a grant sent now would end later than the one before, or run a whole lease."""
@@ -197,7 +212,7 @@ class Ledger:
             line[ENDS] = ends
             seat.version = self.version
             self.next_end = min(self.next_end, ends)
-        amounts = line[GRANTED].tolist()
+        amounts, count = line[GRANTED].tolist(), line[seat.column].tolist()
         seat.grant += 1
         seat.unacknowledged.append((seat.grant, amounts))
         if len(seat.unacknowledged) > _MOST_UNACKNOWLEDGED:
@@ -208,8 +223,14 @@ class Ledger:
             amounts=amounts,
             report=seat.report,
             lease=(line[ENDS, 0] - seat.heard_at) * CLOCK_SLACK,
-            acknowledge=amounts != line[seat.column].tolist(),
-            ticket=wire.Ticket(replica=self.replica, seat=seat.id, version=seat.version),
+            acknowledge=amounts != count,
+            ticket=wire.Ticket(
+                replica=self.replica,
+                seat=seat.id,
+                version=seat.version,
+                most=count,
+                seal=seal(self.secret, seat.tenant, seat.id, seat.version, count),
+            ),
             token=seat.token,
         )
 
@@ -245,6 +266,10 @@ class Ledger:
             for seat in self.seats.each:
                 seat.before_recovery = seat.grant
 
+    def refreshed(self, until: float) -> None:
+        """The books extended the row. Call `expire` first, as for `written`."""
+        self.row_until = max(self.row_until, until)
+
     def abandon(self) -> None:
         """A write failed, so the growth in it is not known to be booked."""
         self.seats.table[:, col.GROWTH] = 0
@@ -260,7 +285,7 @@ class Ledger:
     ) -> list[Seat]:
         """Applies the booked growth that fits, and the cuts. Gives the seats with new grants."""
         self.unfinished_cuts.observe(rules, totals, self._ended, intact=self.recovery is None)
-        table = self.seats.table
+        table, allocations = self.seats.table, _sound(allocations)
         held, granted, booked = table[:, col.HELD], table[:, GRANTED], table[:, col.GROWTH]
         before = granted.copy()
         if np.count_nonzero(booked):
@@ -312,11 +337,16 @@ class Ledger:
         needs = self._needs(allocations, tolerance)
         return bool(np.count_nonzero(needs) and np.count_nonzero(self._fit(rules, totals, needs)))
 
+    def _give_back(self, seat: Seat, amounts: Array) -> None:
+        if not seat.doubted:
+            self._given_back.add(seat.tenant, amounts)
+
     def _lease_end(self, seat: Seat, lease: float) -> float:
         return min(self.row_until, seat.heard_at + lease * CLOCK_SLACK)
 
     def _needs(self, allocations: Array, tolerance: float) -> Array:
         table = self.seats.table
+        allocations = _sound(allocations)
         needs: Array = allocations - table[:, col.HELD]
         slack = np.where(table[:, FRESH], 0.0, allocations * max(tolerance, _EXACT))
         return np.where(needs > slack, needs, 0.0)
@@ -355,8 +385,7 @@ class Ledger:
             room = np.minimum(
                 room, self._given_back.total - self.unfinished_cuts.above(rules.capacity)
             )
-        room[room <= rules.capacity * _DUST] = 0
-        return room
+        return np.where(room > rules.capacity * _DUST, room, 0.0)
 
     def _tenants_rooms(self, rules: Rules, totals: Totals, counts: Array) -> Array:
         """This replica's tenants × resources: what is left of each max."""
@@ -370,5 +399,8 @@ class Ledger:
                 for name, limit in zip(self.seats.tenants, most, strict=True)
             ]
             np.minimum(rooms, own, out=rooms, where=most < math.inf)
-        rooms[rooms <= taken * _DUST] = 0
-        return rooms
+        return np.where(rooms > taken * _DUST, rooms, 0.0)
+
+
+def _sound(allocations: Array) -> Array:
+    return np.where((allocations > 0) & (allocations < math.inf), allocations, 0.0)

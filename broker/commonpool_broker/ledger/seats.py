@@ -43,12 +43,36 @@ class Seat:
     token: int = 0
     #: The replica and the seat that the member comes from, until it is known to have moved.
     origin: tuple[int, Release] | None = None
+    #: Whether it brought holdings that its old seat may still count. See rule 5.
+    doubted: bool = False
+
+
+class TenantCounts:
+    """How many of something each tenant has, and all of them together."""
+
+    def __init__(self) -> None:
+        self.total = 0
+        self._by_tenant: dict[str, int] = {}
+
+    def of(self, tenant: str) -> int:
+        """How many one tenant has."""
+        return self._by_tenant.get(tenant, 0)
+
+    def add(self, tenant: str, change: int) -> None:
+        """A tenant that is back at zero takes no memory."""
+        self.total += change
+        if count := self._by_tenant.pop(tenant, 0) + change:
+            self._by_tenant[tenant] = count
 
 
 class Seats:
-    """A dense table of seats × columns × resources."""
+    """A dense table of seats × columns × resources.
 
-    def __init__(self, resources: int) -> None:
+    `in_all_pools` counts seats by tenant, and is shared with the replica's other pools.
+    """
+
+    def __init__(self, resources: int, in_all_pools: TenantCounts | None = None) -> None:
+        self._in_all_pools = in_all_pools or TenantCounts()
         self.each: list[Seat] = []
         self.by_id: dict[int, Seat] = {}
         #: Sorted, and only those that have a seat.
@@ -65,6 +89,7 @@ class Seats:
             self.tenant += self.tenant >= place
             self.tenants = (*self.tenants[:place], tenant, *self.tenants[place:])
         self._sizes[tenant] += 1
+        self._in_all_pools.add(tenant, 1)
         seat = self.by_id[seat_id] = Seat(seat_id, tenant, len(self.each))
         self.each.append(seat)
         self._resize()
@@ -86,11 +111,18 @@ class Seats:
         del self.by_id[seat.id]
         self._resize()
         self._sizes[seat.tenant] -= 1
+        self._in_all_pools.add(seat.tenant, -1)
         if not self._sizes[seat.tenant]:
             del self._sizes[seat.tenant]
             place = bisect_left(self.tenants, seat.tenant)
             self.tenant -= self.tenant > place
             self.tenants = self.tenants[:place] + self.tenants[place + 1 :]
+
+    def abandon(self) -> None:
+        """The table will not be used again, so its seats stop counting toward the replica's."""
+        while self._sizes:
+            tenant, size = self._sizes.popitem()
+            self._in_all_pools.add(tenant, -size)
 
     def sums(self) -> Array:
         """Tenants × row columns × resources, added up afresh so that no error can build up."""

@@ -25,6 +25,8 @@ class Row(NamedTuple):
     tenants: tuple[str, ...]
     #: Tenants × columns × resources.
     sums: Array
+    #: The key that seals the replica's tickets, in hex. Empty if it does not seal them.
+    secret: str = ""
 
 
 class Release(NamedTuple):
@@ -78,6 +80,26 @@ class Write(NamedTuple):
     overrides: Mapping[str, Override] = {}
     #: Until this time, books that are missing or on another server are known to have lost nothing.
     intact_until: float = 0.0
+    #: The version of the row that the books last confirmed. An older one there shows a lost write.
+    confirmed: int = 0
+    #: Whether the pool seems to be at rest, so that the reply should have a digest.
+    resting: bool = False
+
+
+class Refresh(NamedTuple):
+    """Sent at rest: extends the row, if the books are just as they were last read."""
+
+    replica: int
+    version: int
+    lifetime: float
+    digest: str
+
+
+class Refreshed(NamedTuple):
+    """The answer to a refresh."""
+
+    #: When it was taken. None means that it was not, and a write must find out what has changed.
+    now: float | None
 
 
 class Entry(NamedTuple):
@@ -101,6 +123,8 @@ class Reply(NamedTuple):
     recovering_until: float
     #: Rises with every write. After a loss of the books it restarts from the server's clock.
     fence: int
+    #: Stands for all that was read. Empty unless it was asked for and every other row is fresh.
+    digest: str = ""
 
 
 class Notice(NamedTuple):

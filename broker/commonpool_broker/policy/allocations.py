@@ -38,11 +38,17 @@ def allocate(
             allocations[:, resource] = _slots(totals, resource, shares, own, tenant)
             continue
         asked, bid = asks[:, resource], sums[:, col.SPARE, resource]
-        met = np.where(shares < asked, SHAVE * shares / np.where(asked > 0, asked, 1.0), 1.0)
-        spare = SHAVE * np.maximum(shares - asked, 0.0) / np.where(bid > 0, bid, math.inf)
+        # Each quotient is at most 1, so a tiny ask or bid cannot make one overflow.
+        met = np.where(shares < asked, SHAVE * _part(np.minimum(shares, asked), asked), 1.0)
+        spare = SHAVE * np.maximum(shares - asked, 0.0)
         place = totals.places[tenant]
-        allocations[:, resource] = own[:, col.ASK] * met[place] + own[:, col.SPARE] * spare[place]
+        allocations[:, resource] = own[:, col.ASK] * met[place]
+        allocations[:, resource] += _part(own[:, col.SPARE], bid[place]) * spare[place]
     return allocations
+
+
+def _part(part: Array, total: Array) -> Array:
+    return part / np.where(total > 0, total, math.inf)
 
 
 def _tenant_shares(

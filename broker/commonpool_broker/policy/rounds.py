@@ -29,15 +29,21 @@ class Rounds:
     def __init__(self) -> None:
         self.current = Round(0, -math.inf, {})
         self.resting = True
+        # The length of a round when the current one began.
+        self._period = 1.0
         self._answered: tuple[Rules, tuple[str, ...], Array] | None = None
 
-    def adopt(self, round_: Round | None) -> bool:
-        """Takes a round from the books if it is news."""
-        if round_ is None or round_.number <= self.current.number:
-            return False
-        self.current = round_
+    def adopt(self, round_: Round, period: float) -> None:
+        """Takes a later round from the books."""
+        self.current, self._period = _without_nan(round_), period
         self.resting = not any(c.busy for controls in round_.controls.values() for c in controls)
-        return True
+
+    def number_at(self, now: float) -> int:
+        """The round's number. It goes on rising at rest, so that agents' averages follow time."""
+        elapsed = (now - self.current.began) / self._period
+        return self.current.number + (
+            int(elapsed) if self.resting and 0 < elapsed < math.inf else 0
+        )
 
     def due_at(self, period: float, now: float) -> float:
         """When the next round may begin. A round from the future means that the clock went back."""
@@ -80,7 +86,7 @@ class Rounds:
             ]
             for place, tenant in enumerate(totals.tenants)
         }
-        return Round(*self._next(rules.spec.round, now), controls)
+        return _without_nan(Round(*self._next(rules.spec.round, now), controls))
 
     def controls(self, rules: Rules, tenant: str) -> Sequence[Control]:
         """A tenant's state in the current round."""
@@ -101,8 +107,18 @@ class Rounds:
     def _next(self, period: float, now: float) -> tuple[int, float]:
         number, began, _ = self.current
         elapsed = (now - began) / period
-        if self.resting and 1 <= elapsed < math.inf:
-            # Rounds at rest are counted though nobody ran them, so that averages follow time.
-            number += int(elapsed) - 1
+        number = max(number, self.number_at(now) - 1)
         # Keep to the schedule after a small delay, and start a new one after a long delay.
         return number + 1, began + period if 0 < elapsed < 1.5 else now
+
+
+def _without_nan(round_: Round) -> Round:
+    """A tenant whose state has a NaN starts afresh, since members refuse such a signal."""
+    sound = {
+        tenant: controls
+        for tenant, controls in round_.controls.items()
+        if not any(
+            math.isnan(x) for c in controls for x in (c.signal, c.level, c.queued or 0, *c.tuned)
+        )
+    }
+    return round_._replace(controls=sound)

@@ -13,6 +13,9 @@ from commonpool._base.arrays import Array
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Entry, Release, Reply
 
+# More than any capacity or honest sum, and still finite so that arithmetic on it gives no NaN.
+_ALL = 1e100
+
 
 class OtherRow(NamedTuple):
     """Another replica's row, laid out for this replica's resources."""
@@ -23,6 +26,8 @@ class OtherRow(NamedTuple):
     sums: Array
     #: Tenants × resources: the most that its members can hold. Safety rests on this alone.
     booked: Array
+    #: False if the row has a number that is negative or not finite. It then takes up everything.
+    sound: bool = True
 
 
 @dataclass(eq=False)
@@ -62,6 +67,16 @@ def read_others(reply: Reply, shape: str, resources: tuple[str, ...]) -> list[Ot
         for entry in reply.others
         if entry.row.tenants
     ]
+
+
+def is_sound(sums: Array) -> bool:
+    """Whether a row's numbers are ones that a working replica can have written."""
+    # Every comparison is false for NaN, and the least or greatest of numbers with a NaN is NaN.
+    return not sums.size or bool(
+        np.abs(sums[:, : col.SINCE]).max() < _ALL
+        and sums[:, col.BOOKED].min() >= 0
+        and sums[:, col.SINCE].min() > -math.inf
+    )
 
 
 def is_fresh(entry: Entry) -> bool:
@@ -109,6 +124,9 @@ def _read(
 ) -> OtherRow:
     row = entry.row
     sums = np.zeros((len(row.tenants), col.ROW_COLUMNS, len(resources)))
+    if not is_sound(row.sums):
+        sums[:, col.SINCE] = math.inf
+        return OtherRow(row.replica, row.tenants, sums, np.full(sums[:, 0].shape, _ALL), False)
     for index, name in enumerate(resources):
         if name in row.resources:
             sums[:, :, index] = row.sums[:, :, row.resources.index(name)]

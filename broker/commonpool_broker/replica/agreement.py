@@ -6,8 +6,45 @@ from dataclasses import asdict, fields, replace
 from functools import lru_cache
 from typing import Any
 
-from commonpool_broker.model.records import Override
+from commonpool_broker.model.records import Override, Row
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
+
+
+class Agreement:
+    """One replica's definition of a pool, the other replicas' definitions, and the overrides."""
+
+    def __init__(self, spec: PoolSpec) -> None:
+        #: This replica's definition, as its row has it.
+        self.text = to_json(spec)
+        self.overrides: Mapping[str, Override] = {}
+        #: The overrides as the books last had them.
+        self.stored: Mapping[str, Override] = {}
+        self._others: set[str] = set()
+
+    def in_force(self) -> PoolSpec:
+        """The definition that every replica works to."""
+        return agree({self.text, *self._others}, self.overrides)
+
+    def unstored(self) -> dict[str, Override]:
+        """The overrides that the books have lost, or have not had yet."""
+        return {name: o for name, o in self.overrides.items() if o != self.stored.get(name)}
+
+    def override(self, capacities: Mapping[str, float | None], by: str, stamp: float) -> float:
+        """Sets capacities, or resets them with None. Gives the time that the overrides carry."""
+        at = max([stamp, *(old.at + 1e-5 for old in self.overrides.values())])
+        made = {name: Override(at, capacity, by) for name, capacity in capacities.items()}
+        self.overrides = {**self.overrides, **made}
+        return at
+
+    def read(self, rows: Iterable[Row], stored: Mapping[str, Override]) -> bool:
+        """Takes the serving replicas' rows and the books' overrides. Says if either is news."""
+        others, overrides = {row.spec for row in rows}, dict(stored)
+        for name, override in self.overrides.items():
+            if name not in stored or override.at > stored[name].at:
+                overrides[name] = override
+        same = others | {self.text} == self._others | {self.text} and overrides == self.overrides
+        self._others, self.overrides, self.stored = others, overrides, stored
+        return not same
 
 
 def shape_of(spec: PoolSpec) -> str:

@@ -21,10 +21,19 @@ class ConnectedMember:
     outbox: Callable[[], wire.Update]
     #: Tells the stream that the seat is no longer the member's.
     dismiss: Callable[[], object]
+    #: The revision of the protocol that it understands.
+    revision: int = 0
     #: Whether it has reported, which confirms that it has taken this seat.
     confirmed: bool = False
     #: The rounds of the signals that it has not answered.
     unanswered: list[int] = field(default_factory=list)
+
+    def end(self, reason: wire.Reason.ValueType, detail: str) -> None:
+        """Tells it that its seat is gone, in place of whatever was waiting to be sent."""
+        update = self.outbox()
+        for part in ("terms", "signal", "grant"):
+            update.ClearField(part)
+        update.end.CopyFrom(wire.End(reason=reason, detail=detail))
 
 
 @dataclass(slots=True)

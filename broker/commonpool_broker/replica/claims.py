@@ -10,6 +10,8 @@ from commonpool_broker.model.control import Control
 _ROUNDING = 1 + 1e-6
 _STEEPEST = 20.0
 _WIDEST_PIVOT = 750.0
+# Smaller numbers count as zero. Capacities are far larger, and dividing by one could overflow.
+_SMALLEST = 1e-100
 # A free line's pivot is raised to within this distance of the log of the level. Honest pivots are
 # that near, and a far lower one would drag the level down and starve the tenant's other agents.
 # High pivots are left alone, since they are what raises a level that has fallen too low.
@@ -89,4 +91,5 @@ def _read(claim: wire.Claim, agents: int, most: float, level: float, in_slots: b
         capped_slope,
         capped_slope * capped_pivot,
     ]
-    return [min(ask, want), want, spare, moving, *lines, agents, 1.0]
+    columns = [min(ask, want), want, spare, moving, *lines]
+    return [*(x if abs(x) >= _SMALLEST else 0.0 for x in columns), agents, 1.0]

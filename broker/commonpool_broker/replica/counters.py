@@ -24,18 +24,24 @@ def overshoot(rules: Rules, totals: Totals) -> Array:
 
 
 class Counters:
-    """A round is counted only by the replica that committed it, so these add up across replicas."""
+    """Only the replica that commits a round counts it, and the rounds at rest that follow it.
+
+    So these add up across replicas.
+    """
 
     def __init__(self, resources: int) -> None:
         self.rounds = 0
         self.capacity_events: Array = np.zeros(resources)
         self.overshoot_rounds: Array = np.zeros(resources)
         self.expired_leases = 0
+        self.restarts = 0
         #: How late the latest round began, in seconds, or 0 if another replica committed it.
         self.round_lag = 0.0
         #: The books after the latest write. Between writes a moving member can count twice.
         self.totals: Totals | None = None
         self._rules: Rules | None = None
+        # The last round counted, while the latest one in the books is this replica's.
+        self._counted: int | None = None
         self._overshot = np.zeros(resources, dtype=bool)
         self._peaks: deque[tuple[float, Array]] = deque(maxlen=_PEAK_BUCKETS + 1)
 
@@ -47,10 +53,17 @@ class Counters:
         self.totals, self._rules = totals, rules
         self._note(rules, totals, now)
 
-    def end_round(self, rules: Rules, ours: Totals | None, rounds: int) -> None:
-        """Rounds have ended. `ours` is what this replica saw, if it committed the next."""
+    def rest_until(self, number: int) -> None:
+        """Counts the rounds before that one, which ended at rest with nobody running them."""
+        if self._counted is not None and number - 1 > self._counted:
+            self.rounds += number - 1 - self._counted
+            self._counted = number - 1
+
+    def end_round(self, rules: Rules, ours: Totals | None, number: int) -> None:
+        """Round `number` has begun. `ours` is what this replica saw, if it committed that round."""
+        self._counted = None if ours is None else number
         if ours is not None:
-            self.rounds += rounds
+            self.rounds += 1
             asked = ours.by_tenant[:, col.ASK].sum(axis=0)
             self.capacity_events += asked > rules.target_amounts * (1 + _ROUNDING)
             self.overshoot_rounds += self._overshot

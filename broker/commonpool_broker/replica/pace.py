@@ -17,7 +17,7 @@ _REFRESH, _IDLE_REFRESH = 0.2, 0.4
 # Refreshes fall on multiples of this fraction of a lease, so that quiet pools share one wake-up.
 # A wake-up costs more than a write does.
 _GRID = 0.025
-_LONGEST_RETRY = 0.2
+_LONGEST_RETRY, _LONGEST_REFUSED_RETRY = 0.2, 2.0
 # Grants this close to their allocations are left alone for a while: the next signal usually makes
 # members close the gap themselves, which saves a cut and its acknowledgement.
 _TOLERANCE = 0.02
@@ -36,6 +36,12 @@ class Pace:
         self._done_at = -math.inf
         self._retry_at = -math.inf
         self._hurried = False
+        self._refusals = 0
+
+    @property
+    def quiet(self) -> bool:
+        """Whether the only thing planned is to keep the row from expiring."""
+        return not self._hurried and self._changed_at == self._exact_at == self.round_at == math.inf
 
     def write_at(self, members: int, stretch: float, lease: float) -> float:
         """When the next write is due. `stretch` is how long overload has made the rounds."""
@@ -67,7 +73,7 @@ class Pace:
 
     def succeed(self, sent: float, now: float, lease: float, members: int) -> None:
         """The books answered."""
-        self._done_at = now
+        self._done_at, self._refusals = now, 0
         due = sent + lease * (_REFRESH if members else _IDLE_REFRESH)
         self._refresh_at = due - due % (lease * _GRID)
         if self._exact_at <= now:
@@ -86,10 +92,15 @@ class Pace:
         """Something in the books runs out at this time."""
         self._refresh_at = min(self._refresh_at, at + _COALESCE)
 
-    def fail(self, now: float, lease: float) -> None:
-        """The books did not answer."""
-        self._retry_at = now + min(lease / 20, _LONGEST_RETRY)
-        self._refresh_at = now
+    def fail(self, now: float, lease: float, refused: bool) -> None:
+        """The books did not take a write. If they keep refusing it, the retries slow down."""
+        self._refusals = min(self._refusals + 1, 16) if refused else 0
+        delay = min(lease / 20, _LONGEST_RETRY) * 2 ** max(self._refusals - 1, 0)
+        self.wait_until(now + min(delay, lease / 10, _LONGEST_REFUSED_RETRY))
+
+    def wait_until(self, time: float) -> None:
+        """The next write is at this time, and no sooner."""
+        self._retry_at = self._refresh_at = time
 
 
 def _gap(members: int) -> float:

@@ -8,9 +8,18 @@ import numpy as np
 
 from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import CLOCK_SLACK, Ledger
 from commonpool_broker.model import columns as col
-from commonpool_broker.model.records import Notice, Override, Parcel, Reply, Round, Row, Write
+from commonpool_broker.model.records import (
+    Notice,
+    Refresh,
+    Refreshed,
+    Reply,
+    Round,
+    Row,
+    Write,
+)
 from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.policy.allocations import allocate
 from commonpool_broker.policy.rounds import Rounds
@@ -21,10 +30,12 @@ from commonpool_broker.policy.totals import (
     add_up,
     are_same,
     is_fresh,
+    is_sound,
     read_others,
 )
-from commonpool_broker.replica.agreement import agree, shape_of, to_json
-from commonpool_broker.replica.counters import Counters
+from commonpool_broker.replica.agreement import Agreement, shape_of, to_json
+from commonpool_broker.replica.counters import Counters, overshoot
+from commonpool_broker.replica.health import Health
 from commonpool_broker.replica.pace import Pace
 from commonpool_broker.replica.roster import Roster
 
@@ -34,8 +45,6 @@ _OVERLOADED = 1.0
 
 class _Flight(NamedTuple):
     write: Write
-    sent: float
-    parcels: list[Parcel]
     totals: Totals
     allocations: Array
 
@@ -43,35 +52,35 @@ class _Flight(NamedTuple):
 class Pool:
     """The driver calls `poll` at `wake_at`, and answers each write with `receive` or `fail`."""
 
-    def __init__(self, spec: PoolSpec, replica: int) -> None:
+    def __init__(self, spec: PoolSpec, ledger: Ledger) -> None:
         #: This replica's own definition. `rules` has the one in force.
         self.spec = spec
         self.shape = shape_of(spec)
+        self.agreement = Agreement(spec)
         self.rules = Rules(spec)
-        self.ledger = Ledger(replica, len(spec.resources))
+        self.ledger = ledger
         self.rounds = Rounds()
         self.roster = Roster(self.ledger, self.rounds, self.rules)
         self.counters = Counters(len(spec.resources))
-        self.overrides: Mapping[str, Override] = {}
-        #: The overrides as the books last had them.
-        self.stored_overrides: Mapping[str, Override] = {}
+        self.health = Health()
+        self.pace = Pace()
         #: How many replicas serve the pool, this one among them.
         self.replicas = 1
         #: Set by the driver where it knows that the books have lost nothing; see `Write`.
         self.intact_until = 0.0
         self.closed = False
-        #: Whether a closed pool has taken its row out of the books.
+        #: Whether the pool will write no more: it is closed and has taken its row out of the books.
         self.finished = False
         #: Rounds last at least this long. The driver raises it while it is behind with its work.
         self.shortest_round = 0.0
-        self._pace = Pace()
-        self._text = to_json(spec)
-        self._texts = {self._text}
         self._others: list[OtherRow] = []
         self._heard: list[str] = []
-        self._version = 0
+        self._version = self._stored_round = 0
         self._last_row: Row | None = None
-        self._flight: _Flight | None = None
+        self._flight: _Flight | Refresh | None = None
+        self._sent = 0.0
+        # What to send in place of a write for as long as nothing changes.
+        self._refresh: Refresh | None = None
         # Whether the totals and allocations of the write in flight are still true.
         self._untouched = False
         # The books' clock less ours. It is measured after each reply, so it errs on the early side.
@@ -86,7 +95,7 @@ class Pool:
         members = len(self.ledger.seats.each) or int(
             bool(self._last_row and self._last_row.tenants)
         )
-        write_at = self._pace.write_at(members, self.shortest_round, self.rules.spec.lease)
+        write_at = self.pace.write_at(members, self.shortest_round, self.rules.spec.lease)
         return min(self.ledger.next_end, write_at)
 
     def books_time(self, now: float) -> float:
@@ -101,20 +110,16 @@ class Pool:
     def changed(self, now: float) -> None:
         """Notes that the roster has changed."""
         self._untouched = False
-        self._pace.change(now)
+        self.pace.change(now)
 
     def redefine(self, spec: PoolSpec, now: float) -> None:
         """Takes a new definition of the same shape."""
-        self._texts.discard(self._text)
-        self.spec, self._text = spec, to_json(spec)
-        self._texts.add(self._text)
+        self.spec, self.agreement.text = spec, to_json(spec)
         self._apply_rules(now)
 
     def override(self, capacities: Mapping[str, float | None], by: str, now: float) -> float:
         """Sets capacities, or resets them with None. Gives the time that the overrides carry."""
-        at = max([self.books_time(now), *(old.at + 1e-5 for old in self.overrides.values())])
-        made = {name: Override(at, capacity, by) for name, capacity in capacities.items()}
-        self.overrides = {**self.overrides, **made}
+        at = self.agreement.override(capacities, by, self.books_time(now))
         self._apply_rules(now)
         return at
 
@@ -125,77 +130,130 @@ class Pool:
             member = next(iter(self.roster.members.values()))
             self.roster.end(member, wire.REASON_REJOIN, "the pool has been redefined or removed")
         self.changed(now)
-        self._pace.hurry(now)
+        self.pace.hurry(now)
 
     def notice(self, notice: Notice, now: float) -> None:
         """Takes what a write published."""
         if notice.replica == self.ledger.replica:
             return
-        self._pace.change(now)
+        self.pace.change(now)
         if notice.shape == self.shape and self._adopt(notice.round, None):
             self.roster.announce(self.rules)
-            self._pace.round_at = math.inf
+            self.pace.round_at = math.inf
 
-    def poll(self, now: float) -> Write | None:
-        """Ends the leases that are over, and gives a write if one is due."""
+    def explain(self) -> None:
+        """Tells members what keeps the pool from growing. Call it after changing `health`."""
+        recovering = self.rules.hard and self.ledger.recovery is not None
+        self.roster.explain(self.health.obstacle(recovering, self.rules.spec.lease))
+
+    def poll(self, now: float) -> Write | Refresh | None:
+        """Ends the leases that are over, and gives a write or a refresh if one is due."""
         self._expire(now)
         self.roster.pause = self.shortest_round if self.shortest_round >= _OVERLOADED else 0.0
         if self._flight is not None or self.finished or now < self.wake_at:
             return None
+        self._sent = now
+        if self._refresh is not None and self.pace.quiet:
+            self._flight = self._refresh
+            return self._refresh
+        return self._write(now)
+
+    def fail(self, now: float, cause: str = "Redis does not answer", refused: bool = False) -> None:
+        """The books may or may not have taken the write. `refused` means that they never will."""
+        self._flight = self._last_row = self._refresh = None
+        self.ledger.abandon()
+        self.rounds.forget()
+        if self.health.refused:
+            # The row failed by itself too, so what went with it before was not to blame.
+            self.roster.moves.keep_releases()
+        self.pace.fail(now, self.rules.spec.lease, refused)
+        self.health.fail(cause, refused, self._sent, now)
+        self.explain()
+
+    def receive(self, reply: Reply | Refreshed, now: float) -> None:
+        """Acts on the books' answer."""
+        flight = self._flight
+        assert flight is not None
+        self._expire(now)
+        lifetime = flight.lifetime if isinstance(flight, Refresh) else flight.write.lifetime
+        until = self._sent + lifetime * CLOCK_SLACK
+        if lifetime and now >= until:
+            self.fail(now)
+            return
+        self._flight = None
+        if isinstance(reply, Refreshed):
+            self._refreshed(reply, until, now)
+        else:
+            assert isinstance(flight, _Flight)
+            self._written(flight, reply, until, now)
+
+    def _write(self, now: float) -> Write:
         ledger, seats, rules = self.ledger, self.ledger.seats, self.rules
-        parcels = self.roster.prepare(self.books_time(now))
-        self._pace.begin()
+        self.roster.prepare(self.books_time(now))
+        self.pace.begin()
         totals = self.totals()
         allocations = self._allocations(totals)
         sums = totals.by_replica[totals.own, totals.places]
-        if ledger.plan(rules, totals, allocations, self._pace.tolerance(now)):
+        if ledger.plan(rules, totals, allocations, self.pace.tolerance(now)):
             np.add.at(sums[:, col.GROWTH], seats.tenant, seats.table[:, col.GROWTH])
+        if not is_sound(sums):
+            raise ArithmeticError("the pool's row has a number that is negative or not finite")
         self._version += 1
         row = Row(
             ledger.replica,
             self._version,
             ledger.cleared,
             tuple(ledger.dropped),
-            "" if self.closed else self._text,
+            "" if self.closed else self.agreement.text,
             self.shape,
             rules.names,
             seats.tenants,
             sums,
+            ledger.secret,
         )
-        unstored = {n: o for n, o in self.overrides.items() if o != self.stored_overrides.get(n)}
-        write = Write(
-            row,
-            ledger.lifetime(0.0 if self.closed else rules.spec.lease, now),
-            bool(parcels or unstored or self._heard or self._differs(row)),
-            self._propose(totals, now),
-            self.rounds.current.number,
-            parcels,
-            self._heard,
-            unstored,
-            self.intact_until,
-        )
+        lifetime = ledger.lifetime(0.0 if self.closed else rules.spec.lease, now)
+        write = Write(row, lifetime, True, intact_until=self.intact_until, confirmed=ledger.version)
+        # After a refusal the row goes alone, in case something that went with it was the cause.
+        if not self.health.refused:
+            write = self._load(write, totals, now)
         self.intact_until = 0.0
-        self._flight = _Flight(write, now, parcels, totals, allocations)
+        self._flight, self._refresh = _Flight(write, totals, allocations), None
         self._untouched = True
         return write
 
-    def fail(self, now: float) -> None:
-        """The write got no answer. The books may or may not have taken it."""
-        self._flight = self._last_row = None
-        self.ledger.abandon()
-        self.rounds.forget()
-        self._pace.fail(now, self.rules.spec.lease)
+    def _load(self, write: Write, totals: Totals, now: float) -> Write:
+        """Adds everything else that the books should have."""
+        parcels, unstored = self.roster.moves.parcels(), self.agreement.unstored()
+        commit = self._propose(totals, now)
+        news = bool(parcels or unstored or self._heard or self._differs(write.row))
+        return write._replace(
+            notify=news,
+            commit=commit,
+            after=self.rounds.current.number,
+            parcels=parcels,
+            heard=self._heard[: limits.RELEASES_PER_WRITE],
+            overrides=unstored,
+            resting=not news and commit is None,
+        )
 
-    def receive(self, reply: Reply, now: float) -> None:
-        """Acts on the books as they stood just after the write."""
-        assert self._flight is not None
-        write, sent, parcels, totals, allocations = self._flight
-        self._expire(now)
-        until = sent + write.lifetime * CLOCK_SLACK
-        if write.lifetime and now >= until:
-            self.fail(now)
+    def _refreshed(self, reply: Refreshed, until: float, now: float) -> None:
+        ledger, lease = self.ledger, self.rules.spec.lease
+        if reply.now is None:
+            self._refresh = None
             return
-        self._flight, self._last_row, self._offset = None, write.row, reply.now - now
+        self._offset = reply.now - now
+        ledger.refreshed(until)
+        if self.roster.members:
+            self.roster.renew_waiting(reply.now)
+            self.counters.rest_until(self.rounds.number_at(reply.now))
+            if ledger.next_end < now + lease / 4:
+                # Otherwise the pool would wake by itself for a lease that has since been renewed.
+                ledger.find_next_end()
+        self.pace.succeed(self._sent, now, lease, len(ledger.seats.each))
+
+    def _written(self, flight: _Flight, reply: Reply, until: float, now: float) -> None:
+        write, totals, allocations = flight
+        self._last_row, self._offset = write.row, reply.now - now
         ledger = self.ledger
         recovering = reply.now < reply.recovering_until
         self._untouched &= not (recovering or ledger.recovery)
@@ -203,13 +261,15 @@ class Pool:
         ledger.written(write.row.version, until, reply.recovering_until if recovering else None)
         self._read(reply, now)
         self._untouched &= are_same(others, self._others)
-        # Under `fallback: keep` or in a recovery, an honest member may hold what no row shows.
+        self.roster.moves.read(reply, now)
         if (
-            not recovering
-            and self.rules.spec.fallback == "stop"
-            and self.roster.verify(self._others)
+            self.roster.verify(self._others, now)
+            or self.roster.moves.pending
+            or self.health.refused
         ):
             self.changed(now)
+        self.health.succeed(sound=all(other.sound for other in self._others))
+        self.explain()
         if write.commit is not None and not reply.committed:
             self.rounds.forget()
         self._adopt(reply.round, totals if reply.committed else None)
@@ -217,20 +277,37 @@ class Pool:
         if not self._untouched:
             totals = self.totals()
             allocations = self._allocations(totals)
-        tolerance = self._pace.tolerance(now)
+        tolerance = self.pace.tolerance(now)
         changed = ledger.settle(self.rules, totals, allocations, tolerance, reply.fence, reply.now)
-        self.roster.deliver(changed, parcels)
+        self.roster.deliver(changed, reply.now)
         self.finished = self.closed and not write.lifetime
         if changed:
             totals = self.totals()
         self.counters.observe(self.rules, totals, now)
-        self._pace.succeed(sent, now, self.rules.spec.lease, len(ledger.seats.each))
+        self.pace.succeed(self._sent, now, self.rules.spec.lease, len(ledger.seats.each))
         self._plan_ahead(reply, write, totals, allocations, now)
+        if reply.digest and self._can_rest(reply, write, totals):
+            self._refresh = Refresh(ledger.replica, self._version, write.lifetime, reply.digest)
+
+    def _can_rest(self, reply: Reply, write: Write, totals: Totals) -> bool:
+        """Whether writes would do nothing but extend the row, until something changes."""
+        return (
+            not (
+                self.closed
+                or self.ledger.recovery
+                or reply.parcels
+                or write.row.sums[:, col.GROWTH].any()
+            )
+            and write.lifetime == self.rules.spec.lease
+            and self.roster.moves.idle
+            # An overshoot is noted at each write, to keep its metrics current.
+            and not overshoot(self.rules, totals).any()
+        )
 
     def _plan_ahead(
         self, reply: Reply, write: Write, totals: Totals, allocations: Array, now: float
     ) -> None:
-        pace, ledger = self._pace, self.ledger
+        pace, ledger = self.pace, self.ledger
         # Others must learn what became of the growth that this row booked.
         if reply.others and write.row.sums[:, col.GROWTH].any():
             pace.change(now)
@@ -263,24 +340,29 @@ class Pool:
     def _propose(self, totals: Totals, now: float) -> Round | None:
         if self._offset is None or not self._runs_rounds(totals):
             return None
+        # A pool at rest runs no rounds, unless the books have lost the one that it rests in.
+        stored = self._stored_round >= self.rounds.current.number
+        if stored and self.rounds.resting and not self.rounds.has_news(self.rules, totals):
+            return None
         due = self._round_due(now)
-        if now < min(due, self._pace.round_at):
+        if now < min(due, self.pace.round_at):
             return None
         # The stretch counts as lag too, although a stretched round begins when it was planned to.
         period, time = self.rules.spec.round, self.books_time(now)
         stretch = min(self.shortest_round - period, time - self.rounds.due_at(period, time))
-        self.counters.round_lag = max(0.0, now - self._pace.round_at) + max(0.0, stretch)
+        self.counters.round_lag = max(0.0, now - self.pace.round_at) + max(0.0, stretch)
         return self.rounds.propose(self.rules, totals, time)
 
     def _adopt(self, round_: Round | None, ours: Totals | None) -> bool:
-        before = self.rounds.current.number
-        if not self.rounds.adopt(round_):
+        if round_ is None or round_.number <= self.rounds.current.number:
             return False
-        self.counters.end_round(self.rules, ours, self.rounds.current.number - before)
+        self.counters.rest_until(min(round_.number, self.rounds.number_at(round_.began) + 1))
+        self.rounds.adopt(round_, self.rules.spec.round)
+        self.counters.end_round(self.rules, ours, round_.number)
         return True
 
     def _read(self, reply: Reply, now: float) -> None:
-        self._heard = []
+        self._heard, self._stored_round = [], reply.round.number if reply.round else 0
         for name, parcel in reply.parcels.items():
             if parcel.replica == self.ledger.replica:
                 self._heard.append(name)
@@ -290,25 +372,18 @@ class Pool:
         self._others = read_others(reply, self.shape, self.rules.names)
         peers = [e.row for e in reply.others if e.row.spec and is_fresh(e)]
         self.replicas = 1 + len(peers)
-        texts = {self._text, *(row.spec for row in peers if row.shape == self.shape)}
-        self.stored_overrides = reply.overrides
-        # An override that the books have lost, or have not had yet, goes into the next write.
-        overrides = dict(reply.overrides)
-        for name, override in self.overrides.items():
-            if name not in overrides or override.at > overrides[name].at:
-                overrides[name] = override
-                self._pace.hurry(now)
-        if texts != self._texts or overrides != self.overrides:
-            self._texts, self.overrides = texts, overrides
+        if self.agreement.read([row for row in peers if row.shape == self.shape], reply.overrides):
             self._apply_rules(now)
+        elif self.agreement.unstored():
+            self.pace.hurry(now)
 
     def _apply_rules(self, now: float) -> None:
-        spec = agree(self._texts, self.overrides)
+        spec = self.agreement.in_force()
         if spec != self.rules.spec:
             self.rules = Rules(spec)
             self.roster.announce(self.rules)
         self.changed(now)
-        self._pace.hurry(now)
+        self.pace.hurry(now)
 
     def _allocations(self, totals: Totals) -> Array:
         ledger, seats, rules = self.ledger, self.ledger.seats, self.rules

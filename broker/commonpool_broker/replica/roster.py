@@ -4,21 +4,17 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import Seat
 from commonpool_broker.model import columns as col
-from commonpool_broker.model.records import Parcel, Release
+from commonpool_broker.model.records import Release
 from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import OtherRow
 from commonpool_broker.replica.broadcast import Broadcast, ConnectedMember
 from commonpool_broker.replica.claims import ContractError, read_brought, read_claims, read_holds
-
-# As a fraction of the capacity. Rounding errors in a row are far smaller.
-_ROUNDING = 1e-9
+from commonpool_broker.replica.moves import Moves
 
 
 class Roster:
@@ -28,6 +24,9 @@ class Roster:
         self.members: dict[Seat, ConnectedMember] = {}
         #: The seconds that members must wait between reports; see `Grant.pause`.
         self.pause = 0.0
+        #: What keeps the replica from handing out free capacity, if anything does.
+        self.obstacle = wire.Obstacle()
+        self.moves = Moves(ledger)
         self._ledger = ledger
         self._rounds = rounds
         self._rules = rules
@@ -37,7 +36,6 @@ class Roster:
         self._unwelcomed: dict[ConnectedMember, None] = {}
         self._confirming: dict[ConnectedMember, list[list[float]]] = {}
         self._renewing: dict[ConnectedMember, None] = {}
-        self._releases: list[tuple[int, Release]] = []
         # The members to welcome and to answer when the write in flight has been taken.
         self._to_welcome: list[ConnectedMember] = []
         self._to_answer: list[ConnectedMember] = []
@@ -52,6 +50,13 @@ class Roster:
         self._announced = self._rounds.current.number
         self._broadcast.broadcast(rules, self._rounds)
 
+    def explain(self, obstacle: wire.Obstacle) -> None:
+        """Tells members that an obstacle has come or gone."""
+        if obstacle != self.obstacle:
+            self.obstacle = obstacle
+            for member in self.members.values():
+                self._explain(member)
+
     def join(
         self,
         join: wire.Join,
@@ -63,14 +68,13 @@ class Roster:
         """Seats a member. It is welcomed once a row with its holdings is in the books."""
         rules = self._rules
         holds = read_brought(join.holds, rules.names, rules.in_slots)
-        if not join.HasField("ticket"):
-            holds = [0.0] * len(holds)
-        seat = self._ledger.seat(seat_id, tenant, holds, rules.spec.lease, now)
-        member = self.members[seat] = ConnectedMember(seat, *port)
+        seat = self._ledger.seat(seat_id, tenant, rules.spec.lease, now)
+        member = self.members[seat] = ConnectedMember(seat, *port, join.revision)
         if join.HasField("ticket"):
-            ticket, by_name = join.ticket, dict(zip(rules.names, holds, strict=True))
-            seat.origin = (ticket.replica, Release(ticket.seat, ticket.version, tenant, by_name))
+            self.moves.arrive(seat, join.ticket, holds, rules, now)
         self._unwelcomed[member] = None
+        if self.obstacle.kind:
+            self._explain(member)
         return member
 
     def report(
@@ -98,7 +102,7 @@ class Roster:
             # The change causes a step, whose grant will also renew the lease. That saves a message.
             self._renewing[member] = None
         elif report.renew:
-            self._renew(member)
+            self._renew(member, stamp)
         return changed
 
     def leave(self, member: ConnectedMember) -> None:
@@ -123,10 +127,7 @@ class Roster:
             self.park(member)
         else:
             self._forget(member)
-        update = member.outbox()
-        for part in ("terms", "signal", "grant"):
-            update.ClearField(part)
-        update.end.CopyFrom(wire.End(reason=reason, detail=detail))
+        member.end(reason, detail)
 
     def expire(self, now: float) -> int:
         """Drops the seats whose leases have ended, and counts them."""
@@ -138,28 +139,27 @@ class Roster:
 
     def vacate(self, release: Release) -> None:
         """Drops a seat whose member has moved to another replica."""
-        if seat := self._named_by(release):
+        if seat := self.moves.named_by(release):
             self._ledger.drop(seat)
             self._send_away(seat)
             self._release_origin(seat)
 
-    def verify(self, others: Sequence[OtherRow]) -> bool:
-        """Starts a newcomer from zero if it brings more than is booked where it comes from.
-
-        `others` must come from intact books, read since it joined. Says whether a count fell.
-        """
-        fell = False
+    def verify(self, others: Sequence[OtherRow], now: float) -> bool:
+        """Checks what newcomers bring against the books just read. Says whether a count changed."""
+        changed, counted = False, []
         for member in self._to_welcome:
             seat = member.seat
-            if seat.index < 0 or seat.origin is None:
-                continue
-            if np.count_nonzero(self._ledger.count(seat) > self._booked_at(*seat.origin, others)):
-                fell |= self._ledger.acknowledge(seat, 0, [0.0] * len(self._ceilings))
-                seat.origin = None
-        return fell
+            if member in self._unwelcomed and self.moves.verify(seat, others, self._rules, now):
+                changed = True
+                if any(self._ledger.count(seat)):
+                    # Its holdings were not in the row that was written, so it waits for the next.
+                    continue
+            counted.append(member)
+        self._to_welcome = counted
+        return changed
 
-    def prepare(self, stamp: float) -> list[Parcel]:
-        """Gets ready for a write, and gives the releases that go with it."""
+    def prepare(self, stamp: float) -> None:
+        """Gets ready for a write."""
         self._to_welcome = list(self._unwelcomed)
         while self._confirming:
             member, claims = self._confirming.popitem()
@@ -167,67 +167,48 @@ class Roster:
             self._ledger.claim(member.seat, claims, stamp)
             self._to_answer.append(member)
             self._release_origin(member.seat)
-        parcels: dict[int, list[Release]] = {}
-        for replica, release in self._releases:
-            parcels.setdefault(replica, []).append(release)
-        return [Parcel(replica, releases) for replica, releases in parcels.items()]
 
-    def deliver(self, changed: list[Seat], parcels: list[Parcel]) -> None:
+    def deliver(self, changed: list[Seat], stamp: float) -> None:
         """Sends the grants that a write made possible."""
-        del self._releases[: sum(len(parcel.releases) for parcel in parcels)]
         due = dict.fromkeys([*(self.members[seat] for seat in changed), *self._to_answer])
         for member in self._to_welcome:
             if member in self._unwelcomed:
                 del self._unwelcomed[member]
                 self._broadcast.welcome(member, self._rules, self._rounds)
+                if self.obstacle.kind:
+                    self._explain(member)
                 due[member] = None
         self._to_welcome, self._to_answer = [], []
         for member in due:
             if member.seat in self.members:
-                self._grant(member)
-        for member in list(self._renewing):
-            self._renew(member)
+                self._grant(member, stamp)
+        self.renew_waiting(stamp)
 
-    def _renew(self, member: ConnectedMember) -> None:
+    def renew_waiting(self, stamp: float) -> None:
+        """Answers the renewals that had to wait for the row to be extended."""
+        for member in list(self._renewing):
+            self._renew(member, stamp)
+
+    def _renew(self, member: ConnectedMember, stamp: float) -> None:
         # A renewal that cannot be given goes unanswered, so the member tries another replica.
         if self._ledger.can_renew(member.seat, self._rules.spec.lease):
-            self._grant(member)
+            self._grant(member, stamp)
         else:
             self._renewing[member] = None
 
-    def _grant(self, member: ConnectedMember) -> None:
+    def _grant(self, member: ConnectedMember, stamp: float) -> None:
         self._renewing.pop(member, None)
         grant = self._ledger.issue(member.seat, self._rules.spec.lease)
-        grant.round, grant.pause = self._rounds.current.number, self.pause
+        grant.round, grant.pause = self._rounds.number_at(stamp), self.pause
         member.outbox().grant.CopyFrom(grant)
 
-    def _booked_at(self, replica: int, release: Release, others: Sequence[OtherRow]) -> Array:
-        """The most that a seat can be holding, as far as this replica can tell."""
-        if replica == self._ledger.replica and (old := self._named_by(release)):
-            return np.array(self._ledger.count(old))
-        for other in others:
-            if other.replica == replica and release.tenant in other.tenants:
-                booked: Array = other.booked[other.tenants.index(release.tenant)]
-                return booked * (1 + _ROUNDING) + self._rules.capacity * _ROUNDING
-        return np.zeros(len(self._ceilings))
+    def _explain(self, member: ConnectedMember) -> None:
+        if member.revision >= 1:
+            member.outbox().obstacle.CopyFrom(self.obstacle)
 
     def _release_origin(self, seat: Seat) -> None:
-        # A member may have moved again before it confirmed a move, so follow the chain of seats.
-        while origin := seat.origin:
-            seat.origin = None
-            if origin[0] != self._ledger.replica:
-                # A seat that is never released is only counted twice until its lease ends.
-                if len(self._releases) < limits.MEMBERS_PER_REPLICA:
-                    self._releases.append(origin)
-            elif (old := self._named_by(origin[1])) and old is not seat:
-                # A seat has one successor, so no other replica can be releasing it as well.
-                self._ledger.seats.remove(old)
-                self._send_away(old)
-                seat = old
-
-    def _named_by(self, release: Release) -> Seat | None:
-        seat = self._ledger.seats.by_id.get(release.seat)
-        return seat if seat and seat.tenant == release.tenant else None
+        for removed in self.moves.release_origin(seat):
+            self._send_away(removed)
 
     def _send_away(self, seat: Seat) -> None:
         if member := self.members.get(seat):
@@ -239,4 +220,5 @@ class Roster:
         self._unwelcomed.pop(member, None)
         self._confirming.pop(member, None)
         self._renewing.pop(member, None)
+        self.moves.forget(member.seat)
         member.dismiss()

@@ -110,13 +110,17 @@ class Broker:
         """Why clients should go elsewhere, if they should."""
         if self._stop.is_set():
             return "shutting down"
-        return None if self._driver.fault is None else "cannot use Redis; the log says why"
+        cause = self._driver.unready()
+        return cause and f"{cause}; the log has the details"
 
     async def metrics(self) -> bytes:
         """All metrics, in Prometheus's text format."""
-        pools = PoolMetrics(in_touch=self._driver.fault is None)
+        pools = PoolMetrics(in_touch=self._driver.heartbeat.fault is None)
         for pool in list(self._driver.replica.pools.values()):
-            pools.add(pool, monotonic())
+            try:
+                pools.add(pool, monotonic())
+            except Exception:
+                _log.exception("the metrics of pool %r are left out", pool.spec.name)
             await asyncio.sleep(0)
         return generate_latest(self._meters.registry) + await asyncio.to_thread(
             generate_latest, pools

@@ -1,39 +1,38 @@
 """Drives a replica's pools on the event loop, against the books in Redis."""
 
 import asyncio
-import contextlib
 import logging
 import math
 import random
-from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Coroutine, Hashable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from commonpool._base.clock import monotonic
-from commonpool_broker.books.store import BooksError, Registration, Store
-from commonpool_broker.model.records import Notice, Write
+from commonpool_broker.books.faults import BooksError
+from commonpool_broker.books.store import Registration, Store
+from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
 from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.replica.replica import Replica
+from commonpool_broker.server import heartbeat
 from commonpool_broker.server.meters import Meters
 from commonpool_broker.server.process import busy_seconds
 from commonpool_broker.server.stretch import Stretch
 
 _log = logging.getLogger(__name__)
-_HEARTBEAT, _RETRY = 0.5, 0.2
-# The first few failures come with any outage, which has a warning of its own.
-_SUBSCRIPTIONS_BEFORE_WARNING = 5
-_CAUSES_REMEMBERED = 8
 # The loop's timers are no finer than this.
 _TICK = 0.001
 _QUICKEST_TIMEOUT, _SLOWEST_TIMEOUT = 0.5, 2.5
+_REFRESHES_PER_CALL = 500
+# A pool that fails again within the first of these seconds waits the second before its next write.
+_RECENT_FAULT, _RESTART_DELAY = 30.0, 2.0
 
 
 @dataclass(slots=True)
 class _Running:
     at: float = math.inf
     timer: asyncio.TimerHandle | None = None
-    write: asyncio.Task[None] | None = None
     #: The failure that was last logged.
     fault: str = ""
 
@@ -42,72 +41,63 @@ class Driver:
     """`intact` says that Redis is known to have lost no write before this start."""
 
     def __init__(self, store: Store, meters: Meters, *, intact: bool) -> None:
-        self.replica = Replica(random.SystemRandom(), self._schedule)
-        #: Why Redis cannot be used, or None while it can.
-        self.fault: str | None = "not connected yet"
+        self.replica = Replica(random.SystemRandom(), self._schedule, self._restart)
+        self.heartbeat = heartbeat.Heartbeat(store, meters, self._explain)
         self._store = store
         self._meters = meters
         self._intact = intact
         self._running: dict[Pool, _Running] = {}
         self._unregistered: list[Pool] = []
         self._since: float | None = None
-        self._failed_subscriptions = 0
+        self._has_written = False
+        self._restarted_at: dict[str, float] = {}
+        # Refreshes that are due together, by their server and their time limit.
+        self._batches: dict[tuple[Hashable, float], list[tuple[Pool, Refresh]]] = {}
+        self._calls: set[asyncio.Task[None]] = set()
         self._stretch = Stretch(busy_seconds, monotonic())
-        self._wake = asyncio.Event()
-        self._crash: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+
+    def unready(self) -> str | None:
+        """Why the replica can serve none of its pools, if so. Anyone may be shown this.
+
+        One broken pool is broken on every replica, so it must not take them all out of service.
+        """
+        if self.heartbeat.fault is not None:
+            return self.heartbeat.fault.summary
+        if not self._has_written:
+            return "no pool's books have been written yet"
+        if all(pool.health.outage for pool in self.replica.pools.values()):
+            return "no pool's books can be written"
+        return None
 
     def define(self, specs: Mapping[str, PoolSpec]) -> None:
         """Makes the pools match a config."""
-        self._unregistered += self.replica.define(specs, monotonic())
-        self._wake.set()
+        self._open(self.replica.define(specs, monotonic()))
 
     async def run(self) -> None:
         """Keeps in touch with Redis until cancelled."""
         try:
             async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._beat())
-                tasks.create_task(self._subscribe())
-                await self._crash
+                tasks.create_task(self.heartbeat.beat(self._register))
+                tasks.create_task(self.heartbeat.subscribe(self._catch_up, self._notice))
         finally:
-            running, self._running = self._running, {}
-            for each in running.values():
-                if each.timer is not None:
-                    each.timer.cancel()
-                if each.write is not None:
-                    each.write.cancel()
+            for pool in list(self._running):
+                self._stop(pool)
+            for call in self._calls:
+                call.cancel()
             await self._store.close()
 
     async def drain(self, seconds: float) -> None:
         """Closes every pool, and stays to hand seats over for as long as that is of use."""
         alone = all(pool.replicas == 1 for pool in self._running)
         self.define({})
-        deadline = monotonic() + (_HEARTBEAT if alone else seconds)
-        while self._running and monotonic() < deadline and self.fault is None:  # noqa: ASYNC110
+        deadline = monotonic() + (heartbeat.PERIOD if alone else seconds)
+        while self._running and monotonic() < deadline and self.heartbeat.fault is None:  # noqa: ASYNC110
             await asyncio.sleep(0.02)
 
-    async def _beat(self) -> None:
-        # One outage shows as several causes in turn, since a failed call closes connections.
-        logged: deque[str] = deque(maxlen=_CAUSES_REMEMBERED)
-        while True:
-            self._wake.clear()
-            try:
-                await self._register()
-            except BooksError as error:
-                self._meters.redis_errors.inc()
-                self.fault = str(error)
-                if self.fault not in logged:
-                    logged.append(self.fault)
-                    _log.warning("cannot use Redis at %s: %s", self._store.location, error)
-                await asyncio.sleep(_RETRY)
-                continue
-            if self.fault is not None:
-                _log.info("connected to Redis at %s", self._store.location)
-            self.fault = None
-            logged.clear()
-            # Python 3.11's wait_for would swallow a cancellation that comes with the wake.
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_HEARTBEAT):
-                    await self._wake.wait()
+    def _open(self, pools: list[Pool]) -> None:
+        self._unregistered += pools
+        self._explain()
+        self.heartbeat.hurry()
 
     async def _register(self) -> None:
         pools = list(self._unregistered)
@@ -119,27 +109,23 @@ class Driver:
         for pool in pools:
             if intact or _is_first(pool.spec, listed):
                 pool.intact_until = listed.now + pool.spec.lease
-            self._running[pool] = _Running()
-            self._schedule(pool)
+            if not pool.finished:
+                self._running[pool] = _Running()
+                self._schedule(pool)
         if self._since not in (None, listed.since):
             await self._store.register(list(self.replica.pools))
         self._since = listed.since
 
-    async def _subscribe(self) -> None:
-        while True:
-            if self.fault is None:
-                try:
-                    await self._store.listen(self._catch_up, self._notice)
-                except BooksError as error:
-                    self._meters.redis_errors.inc()
-                    self._failed_subscriptions += 1
-                    lasting = self._failed_subscriptions == _SUBSCRIPTIONS_BEFORE_WARNING
-                    message = "cannot subscribe in Redis, so hand-over between replicas is slow: %s"
-                    _log.log(logging.WARNING if lasting else logging.DEBUG, message, error)
-            await asyncio.sleep(_RETRY)
+    def _explain(self) -> None:
+        """Passes on what the heartbeat knows. Running pools find an outage by themselves."""
+        fault = self.heartbeat.fault
+        for pool in self.replica.pools.values():
+            pool.health.reason_for_losses = self.heartbeat.eviction
+            if fault is not None and str(fault) and pool not in self._running:
+                pool.health.outage = fault.summary
+            pool.explain()
 
     def _catch_up(self) -> None:
-        self._failed_subscriptions = 0
         for pool in self._running:
             pool.changed(monotonic())
             self._schedule(pool)
@@ -150,8 +136,11 @@ class Driver:
         closed = len(self._running) > len(self.replica.pools) - len(self._unregistered)
         for each in [p for p in self._running if p.spec.name == name] if closed else [pool]:
             if each is not None:
-                each.notice(notice, monotonic())
-                self._schedule(each)
+                try:
+                    each.notice(notice, monotonic())
+                    self._schedule(each)
+                except Exception as error:
+                    self._restart(each, error)
 
     def _schedule(self, pool: Pool) -> None:
         running = self._running.get(pool)
@@ -163,54 +152,130 @@ class Driver:
         running.timer = asyncio.get_running_loop().call_later(delay, self._turn, pool, running)
 
     def _turn(self, pool: Pool, running: _Running) -> None:
-        pool.shortest_round = self._stretch.shortest_round(monotonic())
+        now = monotonic()
+        pool.shortest_round = self._stretch.shortest_round(now)
         running.at, running.timer = math.inf, None
-        with self._or_crash():
-            if write := pool.poll(monotonic()):
-                running.write = asyncio.create_task(self._write(pool, running, write))
-            self._schedule(pool)
-
-    @contextlib.contextmanager
-    def _or_crash(self) -> Iterator[None]:
-        # A pool that stopped half way through a step cannot be trusted. A dead replica is safe.
         try:
-            yield
+            due = pool.poll(now)
+            if isinstance(due, Refresh):
+                self._batch(pool, due)
+            elif due is not None:
+                self._start(self._write(pool, due))
+            self._schedule(pool)
         except Exception as error:
-            if not self._crash.done():
-                self._crash.set_exception(error)
+            self._restart(pool, error)
 
-    async def _write(self, pool: Pool, running: _Running, write: Write) -> None:
-        with self._or_crash():
-            await self._exchange(pool, running, write)
-            if pool.finished:
-                self._running.pop(pool, None)
-            self._schedule(pool)
+    def _start(self, call: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(call)
+        self._calls.add(task)
+        task.add_done_callback(self._calls.discard)
 
-    async def _exchange(self, pool: Pool, running: _Running, write: Write) -> None:
-        name, began = pool.spec.name, monotonic()
-        seconds = min(max(pool.spec.lease / 4, _QUICKEST_TIMEOUT), _SLOWEST_TIMEOUT)
+    async def _write(self, pool: Pool, write: Write) -> None:
+        began = monotonic()
         try:
-            reply = await self._store.exchange(name, write, seconds)
+            reply = await self._store.exchange(pool.spec.name, write, _time_limit(pool))
         except BooksError as error:
             self._meters.redis_errors.inc()
-            if self.fault is None and running.fault != str(error) and not self._wake.is_set():
-                _log.warning("cannot write the books of pool %r: %s", name, error)
-                running.fault = str(error)
-            self._wake.set()
-            pool.fail(monotonic())
+            self._answer(pool, error)
+        except Exception as error:
+            self._restart(pool, error)
         else:
             self._meters.redis_latency.observe(monotonic() - began)
-            running.fault, recovery = "", pool.ledger.recovery
-            pool.receive(reply, monotonic())
-            if recovery is None and pool.ledger.recovery is not None:
+            self._answer(pool, reply)
+
+    def _batch(self, pool: Pool, refresh: Refresh) -> None:
+        key = (self._store.server_of(pool.spec.name), _time_limit(pool))
+        batch = self._batches.get(key)
+        if batch is None or len(batch) >= _REFRESHES_PER_CALL:
+            batch = self._batches[key] = []
+            self._start(self._refresh(key, batch))
+        batch.append((pool, refresh))
+
+    async def _refresh(
+        self, key: tuple[Hashable, float], batch: list[tuple[Pool, Refresh]]
+    ) -> None:
+        # Pools at rest are due at the same instants, and their timers ring within this time.
+        await asyncio.sleep(2 * _TICK)
+        if self._batches.get(key) is batch:
+            del self._batches[key]
+        began = monotonic()
+        try:
+            replies = await self._store.refresh([(p.spec.name, r) for p, r in batch], key[1])
+        except BooksError as error:
+            self._meters.redis_errors.inc()
+            for pool, _ in batch:
+                self._answer(pool, error)
+        else:
+            self._meters.redis_latency.observe(monotonic() - began)
+            for (pool, _), reply in zip(batch, replies, strict=True):
+                self._answer(pool, reply)
+
+    def _answer(self, pool: Pool, answer: Reply | Refreshed | BooksError) -> None:
+        if (running := self._running.get(pool)) is None:
+            return
+        try:
+            if isinstance(answer, BooksError):
+                self._fail(pool, running, answer)
+            else:
+                self._receive(pool, running, answer)
+            if pool.finished:
+                self._stop(pool)
+            self._schedule(pool)
+        except Exception as error:
+            self._restart(pool, error)
+
+    def _fail(self, pool: Pool, running: _Running, error: BooksError) -> None:
+        # An outage fails every pool's write, and the heartbeat logs it once for them all.
+        alone = error.refused or (self.heartbeat.fault is None and not self.heartbeat.hurried)
+        if alone and running.fault != str(error):
+            _log.warning("cannot write the books of pool %r: %s", pool.spec.name, error)
+            running.fault = str(error)
+        self.heartbeat.hurry(check=error.refused)
+        pool.fail(monotonic(), error.summary, error.refused)
+
+    def _receive(self, pool: Pool, running: _Running, reply: Reply | Refreshed) -> None:
+        running.fault, recovery, sound = "", pool.ledger.recovery, pool.health.others_are_sound
+        pool.receive(reply, monotonic())
+        self._has_written = True
+        if isinstance(reply, Reply) and pool.ledger.recovery not in (None, recovery):
+            # Redis may have been set to evict keys since it was last checked.
+            self.heartbeat.hurry(check=True)
+            if recovery is None:
                 _log.warning(
                     "the books of pool %r are new or may have lost writes, so capacity that no "
                     "member holds is kept back for %.1f s",
-                    name,
-                    pool.ledger.recovery - reply.now,
+                    pool.spec.name,
+                    reply.recovering_until - reply.now,
                 )
+        if sound and not pool.health.others_are_sound:
+            _log.error(
+                "pool %r grants nothing new: %s", pool.spec.name, pool.roster.obstacle.detail
+            )
+
+    def _restart(self, pool: Pool, error: Exception) -> None:
+        """A pool that stopped half way through a step cannot be trusted, but the others can."""
+        name, now = pool.spec.name, monotonic()
+        _log.error(
+            "a fault in the broker restarted pool %r; please report it", name, exc_info=error
+        )
+        self._stop(pool)
+        if successor := self.replica.restart(pool):
+            if now < self._restarted_at.get(name, -math.inf) + _RECENT_FAULT:
+                successor.pace.wait_until(now + _RESTART_DELAY)
+                successor.health.outage = "a fault in the broker keeps restarting the pool"
+            self._restarted_at[name] = now
+            self._open([successor])
+
+    def _stop(self, pool: Pool) -> None:
+        if (running := self._running.pop(pool, None)) and running.timer is not None:
+            running.timer.cancel()
+
+
+def _time_limit(pool: Pool) -> float:
+    return min(max(pool.spec.lease / 4, _QUICKEST_TIMEOUT), _SLOWEST_TIMEOUT)
 
 
 def _is_first(spec: PoolSpec, listed: Registration) -> bool:
     """A pool that was running when the list was lost would have been put back on it by now."""
-    return spec.name in listed.added and listed.now - listed.since > spec.lease + 2 * _HEARTBEAT
+    listed_for = listed.now - listed.since
+    return spec.name in listed.added and listed_for > spec.lease + 2 * heartbeat.PERIOD

@@ -32,6 +32,7 @@ _GAUGES = {
     "members": (_POOL, "Connected members."),
     "agents": (_POOL, "Agents behind the connected members."),
     "replicas": (_POOL, "Replicas that serve the pool."),
+    "pool_writable": (_POOL, "1 if this replica can write the pool's books. Take its min."),
     "hard": (_POOL, "1 if the pool's enforce is hard."),
     "recovering": (_POOL, "1 while capacity is kept back because the books may have lost writes."),
     "round_lag_seconds": (_POOL, "How late the latest round began, on the replica that ran it."),
@@ -44,6 +45,7 @@ _COUNTERS = {
     "rounds": (_POOL, "Rounds that have ended."),
     "capacity_events": (_RESOURCE, "Rounds that ended with asks above capacity times target."),
     "overshoot_rounds": (_RESOURCE, "Rounds in which grants were above capacity."),
+    "pool_restarts": (_POOL, "Times that a fault in the broker has restarted the pool."),
     "expired_leases": (_POOL, "Leases that ran out with no leave and no move."),
 }
 _Family = TypeVar("_Family", GaugeMetricFamily, CounterMetricFamily)
@@ -69,6 +71,8 @@ class PoolMetrics:
         name, counters, families = pool.spec.name, pool.counters, self._counters
         families["rounds"].add_metric([name], counters.rounds)
         families["expired_leases"].add_metric([name], counters.expired_leases)
+        families["pool_restarts"].add_metric([name], counters.restarts)
+        self._set([name], pool_writable=pool.health.outage is None)
         for index, resource in enumerate(pool.rules.names):
             families["capacity_events"].add_metric(
                 [name, resource], counters.capacity_events[index]

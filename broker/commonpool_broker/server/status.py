@@ -18,15 +18,19 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
     rules, totals = pool.rules, totals or pool.totals()
     sums, held = totals.by_tenant, totals.granted
     wants = np.minimum(sums[:, col.WANT], rules.capacity)
+    members = round(sums[:, col.MEMBERS, 0].sum())
     status = admin.PoolStatus(
         name=pool.spec.name,
         policy=rules.spec.policy,
         enforce=rules.spec.enforce,
-        round=pool.rounds.current.number,
-        members=round(sums[:, col.MEMBERS, 0].sum()),
+        round=pool.rounds.number_at(pool.books_time(now))
+        if members
+        else pool.rounds.current.number,
+        members=members,
         agents=round(sums[:, col.AGENTS, 0].sum()),
         replicas=pool.replicas,
         recovering=rules.hard and pool.ledger.recovery is not None,
+        obstacle=pool.roster.obstacle.detail,
         stale=pool.ledger.row_until - now < rules.spec.lease / 4,
     )
     for index, resource in enumerate(rules.spec.resources):
@@ -39,7 +43,7 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
             asked=sums[:, col.ASK, index].sum(),
             granted=held[:, index].sum(),
         )
-        override = pool.overrides.get(resource.name)
+        override = pool.agreement.overrides.get(resource.name)
         if override is not None and override.capacity is not None:
             entry.override.CopyFrom(admin.CapacityOverride(by=override.by, at=override.at))
     tenant_rules = rules.for_tenants(totals.tenants)

@@ -39,8 +39,7 @@ class Lockstep:
 
     def join(self, group: Group, tenant: str = DEFAULT_TENANT) -> None:
         """Seats a group. Call `hand_over` before the next round."""
-        nothing = [0.0] * len(self._ceilings)
-        seat = self._ledger.seat(len(self._groups), tenant, nothing, math.inf, 0.0)
+        seat = self._ledger.seat(len(self._groups), tenant, math.inf, 0.0)
         self._ledger.move(seat, col.HELD)
         self._groups[seat] = group
         group.until = math.inf
@@ -54,7 +53,8 @@ class Lockstep:
         Says whether any member had to hear of it.
         """
         rules, rounds = self.rules, self.rounds
-        rounds.adopt(rounds.propose(rules, self._totals, rounds.current.number * rules.spec.round))
+        period = rules.spec.round
+        rounds.adopt(rounds.propose(rules, self._totals, rounds.current.number * period), period)
         told = False
         for seat, group in self._groups.items():
             group.advance(1)

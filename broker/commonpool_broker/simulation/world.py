@@ -18,10 +18,11 @@ from commonpool._protocol.member import Member
 from commonpool._protocol.session import Session
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.books.memory import MemoryBooks, StaleWriteError
-from commonpool_broker.model.records import Notice, Reply, Write
+from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
 from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.replica.pool import Pool
-from commonpool_broker.replica.replica import Replica, Stream
+from commonpool_broker.replica.replica import Replica
+from commonpool_broker.replica.stream import Stream
 
 Action = Callable[[], object]
 
@@ -137,12 +138,12 @@ class Broker(Process):
             self.send(pool, write)
         self._schedule(pool)
 
-    def send(self, pool: Pool, write: Write) -> None:
+    def send(self, pool: Pool, write: Write | Refresh) -> None:
         """Sends a write to the books."""
         books = self.world.books[pool.spec.name]
         self.world.carry(self, books, write, partial(self._store, pool, write))
 
-    def _store(self, pool: Pool, write: Write) -> None:
+    def _store(self, pool: Pool, write: Write | Refresh) -> None:
         world, name = self.world, pool.spec.name
         books = world.books[name]
         try:
@@ -154,7 +155,7 @@ class Broker(Process):
             if notice is not None and (broker is not self or len(self.alarms) > len(world.specs)):
                 world.carry(books, broker, notice, partial(broker.notice, name, notice))
 
-    def answer(self, pool: Pool, write: Write, reply: Reply) -> None:
+    def answer(self, pool: Pool, write: Write | Refresh, reply: Reply | Refreshed) -> None:
         """Hands a pool the reply to its write."""
         pool.receive(reply, self.now)
         self._schedule(pool)
@@ -226,7 +227,9 @@ class Client(Process):
         """Sends a request on the open stream."""
         stream = self.stream
         assert stream is not None
-        self.world.carry(self, self.broker, request, lambda: stream.receive(request, self.now))
+        self.world.carry(
+            self, self.broker, request, lambda: stream.receive(request.notes, self.now)
+        )
 
     def move_on(self) -> None:
         """Gives up on a stream that has gone silent."""

@@ -19,11 +19,19 @@ _REPORTS_AHEAD, _PAUSE = 3, 0.25
 # A replica stops sending signals to a member that seems to have fallen behind. So after this many
 # signals without a report, a member reports even if nothing has changed, to show that it keeps up.
 _SILENT_SIGNALS = 6
+#: The revision of the protocol that this SDK speaks; see `Join.revision`.
+REVISION = 1
 _ERRORS: dict[int, type[CommonpoolError]] = {
     wire.REASON_UNKNOWN_POOL: UsageError,
     wire.REASON_INVALID: UsageError,
     wire.REASON_DENIED: DeniedError,
 }
+
+
+def is_answer(update: wire.Update) -> bool:
+    """Whether an update shows a replica at work. One that only names an obstacle does not."""
+    has = update.HasField
+    return has("grant") or has("signal") or has("terms") or has("end")
 
 
 class Member:
@@ -44,6 +52,8 @@ class Member:
         self.error: CommonpoolError | None = None
         #: When the replica has been silent for so long that the client should try another.
         self.stalls_at = math.inf
+        #: Why the replica last said that it cannot hand out free capacity, if it did.
+        self.obstacle: wire.Obstacle | None = None
         self._tenant = tenant
         self._ticket: wire.Ticket | None = None
         self._lease_end = -math.inf
@@ -72,6 +82,12 @@ class Member:
     def wait_longer(self) -> None:
         """Doubles the wait for an answer. Called when a stream is dropped for not answering."""
         self._patience = min(2 * self._patience, _MOST_PATIENCE)
+
+    def unanswered_for(self, now: float) -> float:
+        """For how long a join or a renewal has had no answer."""
+        if self.stalls_at == math.inf:
+            return 0.0
+        return now - next((at for number, at in self._sent if number >= self._renewal), now)
 
     def next_timer(self, now: float) -> float:
         """When the member next needs attention.
@@ -139,6 +155,10 @@ class Member:
     def receive(self, update: wire.Update, now: float) -> None:
         """Applies an update. Raises a CommonpoolError if the member cannot go on."""
         self.advance_to(now)
+        if update.HasField("obstacle") or (update.HasField("grant") and not self.seated):
+            self.obstacle = update.obstacle if update.obstacle.kind else None
+        if not is_answer(update):
+            return
         self._patience = _PATIENCE
         if update.HasField("end"):
             if update.end.reason != wire.REASON_REJOIN:
@@ -194,7 +214,9 @@ class Member:
         self.stalls_at = min(self.stalls_at, earlier)
         names = [resource.name for resource in self.terms.resources] if self.terms else []
         holds = dict(zip(names, self.holder.holds(), strict=True)) if names else {}
-        return wire.Join(pool=self.pool, tenant=self._tenant, ticket=self._ticket, holds=holds)
+        return wire.Join(
+            pool=self.pool, tenant=self._tenant, ticket=self._ticket, holds=holds, revision=REVISION
+        )
 
     def _welcome(self, update: wire.Update, now: float) -> None:
         self.seated = True

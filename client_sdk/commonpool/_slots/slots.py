@@ -90,7 +90,9 @@ class BaseSlots:
                     raise WaitTimeoutError(
                         f"no {hold.usage.resource!r} from pool {member.pool!r} within "
                         f"{patience:g} s: "
-                        + seating.why_not(member, "wait longer, or raise the pool's capacity")
+                        + seating.why_not(
+                            member, "the pool is full; wait longer, or raise its capacity"
+                        )
                     )
                 yield left
         except BaseException:

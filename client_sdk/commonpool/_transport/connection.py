@@ -13,7 +13,7 @@ import grpc
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import ClosedError, CommonpoolError, DeniedError, InheritedError
 from commonpool._base.waiting import sleep
-from commonpool._protocol.member import Member
+from commonpool._protocol.member import Member, is_answer
 from commonpool._protocol.session import Session
 from commonpool._transport import fork
 from commonpool._transport.backoff import Backoff
@@ -264,12 +264,16 @@ class Connection(Seating):
                     # Members that have been served keep trying, since tokens get rotated.
                     if not member.served:
                         self.remove(member, DeniedError(f"the broker at {link.address}: {fault}"))
+            if self._link is link:
+                # The stream failed by itself, so what its replica said last may be out of date.
+                for member in self._session.members:
+                    member.obstacle = None
             self._drop(link, fault)
         link.channel.close()
 
     def _receive(self, link: _Link, response: wire.ExchangeResponse) -> None:
         now = monotonic()
-        if not link.answered:
+        if not link.answered and any(map(is_answer, response.updates)):
             if self._troubled:
                 _log.info("connected to the broker at %s", link.address)
             link.answered_at, link.answer_by, self._troubled = now, math.inf, False

@@ -23,6 +23,8 @@ from commonpool._protocol.session import Session
 from commonpool.v1 import broker_pb2 as wire
 
 _log = logging.getLogger("commonpool")
+# A broker that has not answered a renewal for this many seconds is blamed for a timeout.
+_SILENT = 1.0
 
 
 class _ContainedMember(Member):
@@ -141,12 +143,24 @@ class Seating(ABC):
                 member, lambda: member.served or member.error, monotonic() + timeout, wake
             )
             if not answered:
-                raise UnavailableError(self.outage(f"within {timeout:g} s"))
+                raise UnavailableError(
+                    f"could not join pool {member.pool!r} within {timeout:g} s: {obstacle.detail}"
+                    if (obstacle := member.obstacle)
+                    else self.outage(f"within {timeout:g} s")
+                )
         check(member)
 
     def why_not(self, member: Member, otherwise: str) -> str:
-        """Explains a timeout: as an outage if the lease has ended, and with `otherwise` if not."""
-        return otherwise if monotonic() < member.holder.until else self.outage("for a whole lease")
+        """Why a wait timed out. `otherwise` is for a pool that works, and is just full."""
+        with self.lock:
+            now = monotonic()
+            if member.obstacle is not None:
+                return member.obstacle.detail
+            if now >= member.holder.until:
+                return self.outage("for a whole lease")
+            if not member.seated or member.unanswered_for(now) > _SILENT:
+                return self.outage("during the wait")
+            return otherwise
 
     @abstractmethod
     def outage(self, when: str) -> str:

@@ -206,6 +206,7 @@ class PoolStatus(_message.Message):
     RESOURCES_FIELD_NUMBER: _builtins.int
     TENANTS_FIELD_NUMBER: _builtins.int
     CONFIG_REFUSED_FIELD_NUMBER: _builtins.int
+    OBSTACLE_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     policy: _builtins.str
     enforce: _builtins.str
@@ -221,6 +222,8 @@ class PoolStatus(_message.Message):
     """This replica has not read the books lately, so the numbers may be out of date."""
     config_refused: _builtins.bool
     """This replica's config file is broken, so it runs on the last good one."""
+    obstacle: _builtins.str
+    """Why this replica cannot hand out free capacity, in the words that members get. Empty if it can."""
     @_builtins.property
     def resources(self) -> _containers.RepeatedCompositeFieldContainer[Global___ResourceStatus]: ...
     @_builtins.property
@@ -242,10 +245,11 @@ class PoolStatus(_message.Message):
         resources: _abc.Iterable[Global___ResourceStatus] | None = ...,
         tenants: _abc.Iterable[Global___TenantStatus] | None = ...,
         config_refused: _builtins.bool = ...,
+        obstacle: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "config_refused", b"config_refused", "enforce", b"enforce", "members", b"members", "name", b"name", "policy", b"policy", "recovering", b"recovering", "replicas", b"replicas", "resources", b"resources", "round", b"round", "stale", b"stale", "tenants", b"tenants"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "config_refused", b"config_refused", "enforce", b"enforce", "members", b"members", "name", b"name", "obstacle", b"obstacle", "policy", b"policy", "recovering", b"recovering", "replicas", b"replicas", "resources", b"resources", "round", b"round", "stale", b"stale", "tenants", b"tenants"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -23,6 +23,30 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _ObstacleKind:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _ObstacleKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ObstacleKind.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    OBSTACLE_KIND_UNSPECIFIED: _ObstacleKind.ValueType  # 0
+    """There is none any more."""
+    OBSTACLE_KIND_RECOVERY: _ObstacleKind.ValueType  # 1
+    """The books may have lost writes, so capacity that nobody accounts for waits one lease."""
+    OBSTACLE_KIND_OUTAGE: _ObstacleKind.ValueType  # 2
+    """The replica cannot write the pool's books, so it can neither grant nor renew."""
+
+class ObstacleKind(_ObstacleKind, metaclass=_ObstacleKindEnumTypeWrapper):
+    """The kinds of obstacle."""
+
+OBSTACLE_KIND_UNSPECIFIED: ObstacleKind.ValueType  # 0
+"""There is none any more."""
+OBSTACLE_KIND_RECOVERY: ObstacleKind.ValueType  # 1
+"""The books may have lost writes, so capacity that nobody accounts for waits one lease."""
+OBSTACLE_KIND_OUTAGE: ObstacleKind.ValueType  # 2
+"""The replica cannot write the pool's books, so it can neither grant nor renew."""
+Global___ObstacleKind: _TypeAlias = ObstacleKind  # noqa: Y015
+
 class _Reason:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -167,9 +191,14 @@ class Join(_message.Message):
     TENANT_FIELD_NUMBER: _builtins.int
     TICKET_FIELD_NUMBER: _builtins.int
     HOLDS_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
     pool: _builtins.str
     tenant: _builtins.str
     """Empty means the token's tenant, or "default" on a broker with no tokens."""
+    revision: _builtins.int
+    """The revision of this contract that the client was written for. A replica sends a member nothing
+    from a later one. Revision 1 added Update.obstacle.
+    """
     @_builtins.property
     def ticket(self) -> Global___Ticket:
         """From the member's latest Grant, if it has had a seat before."""
@@ -187,10 +216,11 @@ class Join(_message.Message):
         tenant: _builtins.str = ...,
         ticket: Global___Ticket | None = ...,
         holds: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        revision: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["ticket", b"ticket"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["holds", b"holds", "pool", b"pool", "tenant", b"tenant", "ticket", b"ticket"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["holds", b"holds", "pool", b"pool", "revision", b"revision", "tenant", b"tenant", "ticket", b"ticket"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -198,26 +228,38 @@ Global___Join: _TypeAlias = Join  # noqa: Y015
 
 @_typing.final
 class Ticket(_message.Message):
-    """Says where a member's holdings are booked. Opaque to the client, and a secret of the member's."""
+    """Says where a member's holdings are booked. It is opaque to the client, and a secret of the
+    member's. Send it back as it came, with any fields that you do not know.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
     REPLICA_FIELD_NUMBER: _builtins.int
     SEAT_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
+    MOST_FIELD_NUMBER: _builtins.int
+    SEAL_FIELD_NUMBER: _builtins.int
     replica: _builtins.int
     seat: _builtins.int
     version: _builtins.int
+    seal: _builtins.int
+    """Shows that the replica made the ticket, for this tenant."""
+    @_builtins.property
+    def most(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The most that the member can bring with this ticket."""
+
     def __init__(
         self,
         *,
         replica: _builtins.int = ...,
         seat: _builtins.int = ...,
         version: _builtins.int = ...,
+        most: _abc.Iterable[_builtins.float] | None = ...,
+        seal: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["replica", b"replica", "seat", b"seat", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["most", b"most", "replica", b"replica", "seal", b"seal", "seat", b"seat", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -370,6 +412,7 @@ class Update(_message.Message):
     SIGNAL_FIELD_NUMBER: _builtins.int
     GRANT_FIELD_NUMBER: _builtins.int
     END_FIELD_NUMBER: _builtins.int
+    OBSTACLE_FIELD_NUMBER: _builtins.int
     member: _builtins.int
     @_builtins.property
     def terms(self) -> Global___Terms:
@@ -385,6 +428,12 @@ class Update(_message.Message):
     def grant(self) -> Global___Grant: ...
     @_builtins.property
     def end(self) -> Global___End: ...
+    @_builtins.property
+    def obstacle(self) -> Global___Obstacle:
+        """When it changes, and in a welcome while there is one. It can come alone before the welcome, and
+        is then no answer to the Join.
+        """
+
     def __init__(
         self,
         *,
@@ -393,14 +442,40 @@ class Update(_message.Message):
         signal: Global___Signal | None = ...,
         grant: Global___Grant | None = ...,
         end: Global___End | None = ...,
+        obstacle: Global___Obstacle | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "grant", b"grant", "signal", b"signal", "terms", b"terms"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "grant", b"grant", "obstacle", b"obstacle", "signal", b"signal", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "grant", b"grant", "member", b"member", "signal", b"signal", "terms", b"terms"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "grant", b"grant", "member", b"member", "obstacle", b"obstacle", "signal", b"signal", "terms", b"terms"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Update: _TypeAlias = Update  # noqa: Y015
+
+@_typing.final
+class Obstacle(_message.Message):
+    """Why the replica cannot hand out free capacity for now. Show it when a caller's wait times out."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KIND_FIELD_NUMBER: _builtins.int
+    DETAIL_FIELD_NUMBER: _builtins.int
+    kind: Global___ObstacleKind.ValueType
+    detail: _builtins.str
+    """For a person: the cause and the way out."""
+    def __init__(
+        self,
+        *,
+        kind: Global___ObstacleKind.ValueType = ...,
+        detail: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "kind", b"kind"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Obstacle: _TypeAlias = Obstacle  # noqa: Y015
 
 @_typing.final
 class Terms(_message.Message):

@@ -208,3 +208,38 @@ tests:
             exp_annotations:
               summary: 3 calls a second are refused as unauthenticated.
               runbook_url: docs/runbook.md#commonpoolcallsrefused
+
+  - name: one pool cannot be written, and a replica that can write none is left to the alerts above
+    interval: 1m
+    input_series:
+      - {series: 'commonpool_ready{job="commonpool", namespace="one", instance="a"}', values: 1x10}
+      - {series: 'commonpool_pool_writable{job="commonpool", namespace="one", instance="a", pool="p"}', values: 1x2 0x3 1x4}
+      - {series: 'commonpool_pool_writable{job="commonpool", namespace="one", instance="a", pool="q"}', values: 1x10}
+      - {series: 'commonpool_ready{job="commonpool", namespace="fine", instance="a"}', values: 0x10}
+      - {series: 'commonpool_pool_writable{job="commonpool", namespace="fine", instance="a", pool="p"}', values: 0x10}
+    alert_rule_test:
+      - {alertname: CommonpoolPoolNotWritable, eval_time: 3m, exp_alerts: []}
+      - alertname: CommonpoolPoolNotWritable
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: commonpool, namespace: one, pool: p}
+            exp_annotations:
+              summary: A ready replica cannot write the books of pool p.
+              runbook_url: docs/runbook.md#commonpoolpoolnotwritable
+      - {alertname: CommonpoolPoolNotWritable, eval_time: 8m, exp_alerts: []}
+
+  - name: a pool is restarted once
+    interval: 1m
+    input_series:
+      - {series: 'commonpool_pool_restarts_total{job="commonpool", namespace="one", instance="a", pool="p"}', values: 0x4 1x25}
+      - {series: 'commonpool_pool_restarts_total{job="commonpool", namespace="one", instance="a", pool="q"}', values: 0x30}
+    alert_rule_test:
+      - {alertname: CommonpoolPoolRestarted, eval_time: 4m, exp_alerts: []}
+      - alertname: CommonpoolPoolRestarted
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: commonpool, namespace: one, pool: p}
+            exp_annotations:
+              summary: A fault in the broker restarted pool p.
+              runbook_url: docs/runbook.md#commonpoolpoolrestarted
+      - {alertname: CommonpoolPoolRestarted, eval_time: 25m, exp_alerts: []}

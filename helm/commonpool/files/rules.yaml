@@ -61,6 +61,26 @@ groups:
           summary: The replicas of pool {{ $labels.pool }} do not share one set of books.
           runbook_url: docs/runbook.md#commonpoolbookssplit
 
+      - alert: CommonpoolPoolNotWritable
+        expr: |
+          max by (namespace, job, pool) (
+            commonpool_pool_writable{job="commonpool"} == 0
+            and on (namespace, job, instance) commonpool_ready{job="commonpool"} == 1
+          )
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A ready replica cannot write the books of pool {{ $labels.pool }}.
+          runbook_url: docs/runbook.md#commonpoolpoolnotwritable
+
+      - alert: CommonpoolPoolRestarted
+        expr: sum by (namespace, job, pool) (increase(commonpool_pool_restarts_total{job="commonpool"}[15m])) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A fault in the broker restarted pool {{ $labels.pool }}.
+          runbook_url: docs/runbook.md#commonpoolpoolrestarted
+
       - alert: CommonpoolRedisErrors
         expr: sum by (namespace, job) (rate(commonpool_redis_errors_total{job="commonpool"}[5m])) > 0.1
         for: 10m

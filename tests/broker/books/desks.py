@@ -13,13 +13,13 @@ from commonpool_broker.books.location import locate
 from commonpool_broker.books.memory import MemoryBooks
 from commonpool_broker.books.store import Store
 from commonpool_broker.model import columns as col
-from commonpool_broker.model.records import Row, Write
+from commonpool_broker.model.records import Refresh, Row, Write
 
 FOREVER = float("inf")
 PATIENCE = 30.0
 _DOCS = (Path(__file__).parents[3] / "docs" / "redis.md").read_text("utf-8")
 #: The ACL rules that the docs give.
-USUAL, FOR_CLUSTER, FOR_SENTINEL = (
+USUAL, WITHOUT_TIME, FOR_CLUSTER, FOR_SENTINEL = (
     rules.split() for rules in re.findall(r"ACL SETUSER commonpool (.*)", _DOCS)
 )
 
@@ -57,6 +57,8 @@ class MemoryDesk:
         self._heard += [(pool, notice)] * (notice is not None)
         return reply
 
+    refresh = exchange
+
     @contextlib.contextmanager
     def listening(self, *_):
         self._heard = []
@@ -86,6 +88,12 @@ class RedisDesk:
 
     def run(self, coroutine):
         return self._runner.run(coroutine)
+
+    def check(self):
+        return self.run(self.store.check())
+
+    def refresh(self, pool, refresh):
+        return self.run(self.store.refresh([(pool, refresh)], PATIENCE))[0]
 
     def register(self, *pools, intact=False):
         return self.run(self.store.register(pools, intact=intact))
@@ -129,12 +137,14 @@ class RedisDesk:
     def move(self, pool):
         """Leaves the books as a failover does: there, but last written by another server."""
         key = key_of(pool)
-        self._holder_of(key).call("HSET", key, "server", "another")
+        self._holder_of(key).call("HSET", key, "server", "another", "process", "another")
 
     def use_everything(self, pool="pool"):
         """Makes Redis run every command that a broker ever sends it."""
+        self.check()
         assert pool in self.register(pool).added
         with self.listening(pool) as heard:
-            self.exchange(pool, write(1, 1))
+            digest = self.exchange(pool, write(1, 1, resting=True)).digest
+            assert self.refresh(pool, Refresh(1, 1, 600.0, digest)).now
             assert len(self.exchange(pool, write(2, 1, 0.0, notify=True)).others) == 1
             assert heard(1)[0][1].replica == 2

@@ -1,10 +1,9 @@
 """Passwords, ACL users and TLS, on real servers."""
 
 import pytest
-from redis.exceptions import NoPermissionError
 
-from commonpool_broker.books.store import BooksError
-from tests.broker.books.desks import FOR_SENTINEL, USUAL, RedisDesk, as_user, write
+from commonpool_broker.books.faults import BooksError
+from tests.broker.books.desks import FOR_SENTINEL, USUAL, WITHOUT_TIME, RedisDesk, as_user, write
 from tests.certificates import Authority
 from tests.live import tool
 from tests.redis_servers import Cluster, Sentinels, Server
@@ -71,17 +70,21 @@ def test_the_documented_acl_is_enough_and_has_nothing_to_spare(debian):
             redis.call("ACL SETUSER", "commonpool", "reset", *rules)
             redis.call("SCRIPT FLUSH")
             use_everything(as_user(redis.url), pool)
-            with RedisDesk(as_user(redis.url)) as desk:
-                # The subscription sends this when it has been quiet.
-                desk.run(_ping(desk.store.location))
 
         use_with(USUAL, "all")
         assert redis.call("ACL", "LOG") == []
-        for rule in (rule for rule in USUAL if rule[0] in "+~&"):
-            redis.call("ACL", "LOG", "RESET")
-            with pytest.raises((BooksError, NoPermissionError)):
+        for rule in (rule for rule in USUAL if rule[0] in "+~&" and rule != "+info"):
+            named = {"~": "commonpool:pools", "&": "commonpool:notices"}.get(
+                rule[0], rule[1:].upper()
+            )
+            with pytest.raises(BooksError, match=f"^Redis refuses [^(]*{named}\\b"):
                 use_with([kept for kept in USUAL if kept != rule], rule)
-            assert redis.call("ACL", "LOG"), rule
+        without = [rule for rule in USUAL if rule not in ("+info", "+time")]
+        use_with([*without, *WITHOUT_TIME], "rented")
+        for rule in WITHOUT_TIME:
+            with pytest.raises(BooksError, match=f"TIME, and in its place {rule[1:].upper()} "):
+                use_with([kept for kept in (*without, *WITHOUT_TIME) if kept != rule], rule)
+        assert {redis.client.ttl(key) for key in redis.client.scan_iter()} == {-1}
 
 
 def test_the_documented_acl_is_enough_for_sentinel():
@@ -104,8 +107,3 @@ def test_databases_share_neither_books_nor_notices():
             assert desk.exchange("pool", write(first, 1)).others == []
             desk.exchange("pool", write(first + 1, 1, notify=True))
         assert [notice.replica for _, notice in heard(1)] == [4]
-
-
-async def _ping(location):
-    async with location.server(None) as server:
-        await server.ping()

@@ -6,20 +6,24 @@ import random
 
 import pytest
 
+from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.memory import MemoryBooks, StaleWriteError
-from commonpool_broker.books.store import BooksError
 from commonpool_broker.model.control import Control
-from commonpool_broker.model.records import Notice, Override, Parcel, Release, Round, Write
+from commonpool_broker.model.records import Notice, Override, Parcel, Refresh, Release, Round, Write
 from tests.broker.books.desks import FOREVER, MemoryDesk, RedisDesk, plain, row, write
+from tests.chaos.links import Network
 from tests.live import eventually, tool
 from tests.redis_servers import Cluster, Sentinels, Server
+from tests.rented_redis import Proxy
 
 AWKWARD = ["{a}", "}{", "{}", "a:b", "a b", "a%20b", "row:1", '"\\/', "größe 池 🙂", "x" * 128]
 _versions = itertools.count(1)
 _DEBIAN = pytest.param("redis", marks=pytest.mark.integration)
 
 
-@pytest.fixture(scope="module", params=["memory", "valkey", _DEBIAN, "sentinel", "cluster"])
+@pytest.fixture(
+    scope="module", params=["memory", "valkey", _DEBIAN, "sentinel", "cluster", "rented"]
+)
 def desk(request):
     if request.param == "memory":
         yield MemoryDesk()
@@ -31,12 +35,21 @@ def desk(request):
         elif request.param == "cluster":
             redis = stack.enter_context(Cluster())
             desk = RedisDesk(redis.url, redis.owner)
+        elif request.param == "rented":
+            redis = stack.enter_context(Server())
+            desk = RedisDesk(Proxy(stack.enter_context(Network()), redis).url, lambda _: redis)
         else:
             binary = tool("redis-server") if request.param == "redis" else None
             redis = stack.enter_context(Server(binary=binary))
             desk = RedisDesk(redis.url, lambda _: redis)
-        stack.enter_context(desk).register()
+        stack.enter_context(desk).check()
         yield desk
+
+
+@pytest.fixture
+def margin(request):
+    """What is added to each lifetime, where the clock is read only to the millisecond."""
+    return 0.001 * (request.node.callspec.params["desk"] == "rented")
 
 
 @pytest.fixture
@@ -60,7 +73,7 @@ def round_(number, level=1.0):
     return Round(number, 5.25, {"a": [Control(FOREVER, level, True, None, (0.1,))]})
 
 
-def test_a_replica_reads_the_others_rows_bit_for_bit(desk, pool, send):
+def test_a_replica_reads_the_others_rows_bit_for_bit(desk, pool, send, margin):
     theirs = row(2**63 - 1, 7, held=0.1 + 0.2, tenants=("a", "b"), resources=("x", "y", "z"))
     theirs.sums[1, :3, 0] = (5e-324, 1e18, float.fromhex("0x1.0a200a200a200p+0"))
     first = desk.exchange(pool, Write(theirs._replace(cleared=3), 600.0))
@@ -69,7 +82,7 @@ def test_a_replica_reads_the_others_rows_bit_for_bit(desk, pool, send):
     (entry,) = second.others
     assert plain(entry.row) == plain(theirs._replace(cleared=3))
     assert entry.age == pytest.approx(second.now - first.now, abs=1e-5, rel=0)
-    assert entry.age + entry.left == pytest.approx(600.0, abs=1e-5, rel=0)
+    assert entry.age + entry.left == pytest.approx(600.0 + margin, abs=1e-5, rel=0)
 
 
 def test_a_row_lasts_for_its_lifetime_and_no_less(send):
@@ -132,15 +145,17 @@ def test_the_latest_override_wins(send):
 
 
 @pytest.mark.parametrize("loss", ["flush", "move"])
-def test_lost_books_recover_for_the_longest_lease(desk, pool, send, loss):
+def test_lost_books_recover_for_the_longest_lease(desk, pool, send, loss, margin):
     before = send(1, intact_until=FOREVER)
     assert before.recovering_until == 0
     getattr(desk, loss)(pool)
     found = send(2, 0.0)
     assert replicas(found) == []
-    assert send(3, 600.0).recovering_until == pytest.approx(found.now + 600, abs=1e-5, rel=0)
+    assert send(3, 600.0).recovering_until == pytest.approx(
+        found.now + 600 + margin, abs=1e-5, rel=0
+    )
     after = send(4, 5.0)
-    assert after.recovering_until == pytest.approx(found.now + 600, abs=1e-5, rel=0)
+    assert after.recovering_until == pytest.approx(found.now + 600 + margin, abs=1e-5, rel=0)
     assert before.fence < found.fence < after.fence
 
 
@@ -152,6 +167,71 @@ def test_books_that_are_vouched_for_keep_their_rows_but_only_in_time(desk, pool,
     desk.move(pool)
     late = send(3, intact_until=began - 1)
     assert (replicas(late), late.recovering_until > late.now) == ([], True)
+
+
+def test_a_row_that_has_gone_back_shows_a_loss(desk, pool, send):
+    send(2, intact_until=FOREVER)
+    assert not desk.exchange(pool, write(1, 5)).recovering_until
+    assert not desk.exchange(pool, write(1, 7, confirmed=5)).recovering_until
+    found = desk.exchange(pool, write(1, 9, confirmed=8))
+    assert (replicas(found), found.recovering_until > found.now) == ([], True)
+
+
+def test_thousands_of_parcels_fit_in_one_write(send):
+    send(1)
+    parcels = [Parcel(replica, [Release(1, 1, "a", {})]) for replica in range(1, 9000)]
+    assert [parcel.replica for parcel in send(9000, parcels=parcels).parcels.values()] == [1]
+
+
+def test_a_refresh_extends_the_row_and_changes_nothing_else(desk, pool, send):
+    send(2)
+    digest = desk.exchange(pool, write(1, 7, 100.0, resting=True)).digest
+    # Another replica at rest may rewrite its row meanwhile, as those of the first release do.
+    send(2)
+    taken = desk.refresh(pool, Refresh(1, 7, 500.0, digest)).now
+    assert desk.refresh(pool, Refresh(1, 7, 1.0, digest)).now
+    reply = send(2)
+    [entry] = reply.others
+    assert plain(entry.row) == plain(row(1, 7))
+    assert reply.now + entry.left == pytest.approx(taken + 500, abs=0.002, rel=0)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda desk, pool: desk.exchange(pool, Write(row(2, 2, held=5.0), 600.0)),
+        lambda desk, pool: desk.exchange(pool, write(2, 2, 0.0)),
+        lambda desk, pool: desk.exchange(pool, write(3, 1)),
+        lambda desk, pool: desk.exchange(pool, write(1, 8)),
+        lambda desk, pool: desk.exchange(pool, write(2, 2, commit=round_(1))),
+        lambda desk, pool: desk.exchange(pool, write(2, 2, overrides={"cpu": Override(1, 2, "")})),
+        lambda desk, pool: desk.exchange(pool, write(2, 2, parcels=[Parcel(1, [])])),
+        lambda desk, pool: desk.flush(pool),
+        lambda desk, pool: desk.move(pool),
+    ],
+    ids=["sums", "gone", "new", "own row", "round", "override", "parcel", "flush", "failover"],
+)
+def test_a_refresh_is_not_taken_after_any_change(desk, pool, change):
+    desk.exchange(pool, write(2, 1))
+    refresh = Refresh(1, 7, 600.0, desk.exchange(pool, write(1, 7, resting=True)).digest)
+    assert desk.refresh(pool, refresh).now
+    change(desk, pool)
+    assert desk.refresh(pool, refresh).now is None
+
+
+def test_a_refresh_is_not_taken_beside_a_row_that_is_running_out(desk, pool, send):
+    began = send(2, 1.0).now
+    refresh = Refresh(1, 7, 600.0, desk.exchange(pool, write(1, 7, resting=True)).digest)
+    while (taken := desk.refresh(pool, refresh).now) is not None:
+        assert taken < began + 0.501
+
+
+def test_a_refresh_does_not_bring_back_a_row_that_has_ended(desk, pool):
+    first = desk.exchange(pool, write(1, 7, 0.05, resting=True))
+    eventually(
+        lambda: desk.exchange(f"{pool} clock", write(1, next(_versions))).now > first.now + 0.06
+    )
+    assert desk.refresh(pool, Refresh(1, 7, 600.0, first.digest)).now is None
 
 
 def test_only_commits_and_news_for_others_are_published(desk, pool, send):
@@ -180,7 +260,7 @@ def test_names_stay_text_and_keep_pools_apart(desk):
         assert sorted(pool for pool, _ in heard(len(AWKWARD))) == sorted(AWKWARD)
 
 
-def test_random_writes_get_the_same_replies_as_in_memory(desk, pool):
+def test_random_writes_get_the_same_replies_as_in_memory(desk, pool, margin):
     rng, model, names = random.Random(1), MemoryBooks(), []
     for step in range(1, 250):
         if step > 1 and rng.random() < 0.06:
@@ -203,6 +283,7 @@ def test_random_writes_get_the_same_replies_as_in_memory(desk, pool):
             with pytest.raises(StaleWriteError):
                 model.exchange(sent, 0.0)
             continue
+        sent = sent._replace(lifetime=sent.lifetime and sent.lifetime + margin)
         expected, names = model.exchange(sent, reply.now)[0], list(reply.parcels)
         assert _comparable(reply) == _comparable(expected), step
         assert reply.recovering_until == pytest.approx(expected.recovering_until, abs=1e-5, rel=0)

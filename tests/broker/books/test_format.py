@@ -6,7 +6,7 @@ import struct
 import numpy as np
 import pytest
 
-from commonpool_broker.books.store import BooksError
+from commonpool_broker.books.faults import BooksError
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.control import Control
 from commonpool_broker.model.records import Override, Parcel, Release, Round, Row, Write
@@ -94,7 +94,12 @@ def test_a_later_format_is_refused_and_left_alone(redis, desk):
 
 @pytest.mark.parametrize(
     "damage",
-    [{"row:7": "3 1 8000000000000000 nonsense"}, {"row:7": "nonsense"}, {"fence": "nonsense"}],
+    [
+        {"row:7": "3 1 8000000000000000 nonsense"},
+        {"row:7": "nonsense"},
+        {"fence": "nonsense"},
+        {"override:cpu": '1.0 [NaN,"ops"]'},
+    ],
 )
 def test_damaged_books_name_their_key_and_spare_other_pools(redis, desk, damage):
     desk.exchange(POOL, write(1, 1))
@@ -104,3 +109,9 @@ def test_damaged_books_name_their_key_and_spare_other_pools(redis, desk, damage)
     connections = redis.client.info("stats")["total_connections_received"]
     assert desk.exchange("another", write(1, 1)).others == []
     assert redis.client.info("stats")["total_connections_received"] == connections
+
+
+def test_a_row_s_secret_comes_last_where_the_first_release_ignores_it(redis, desk):
+    desk.exchange(POOL, Write(ROW._replace(secret="c0ffee"), 600))
+    assert redis.client.hget(KEY, "row:7").endswith(STORED_ROW.replace(b"]]\n", b'],"c0ffee"]\n'))
+    assert desk.exchange(POOL, write(1, 1)).others[0].row.secret == "c0ffee"

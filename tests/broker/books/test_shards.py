@@ -7,7 +7,7 @@ import pytest
 from redis.crc import key_slot
 
 from commonpool_broker.books.codec import key_of
-from commonpool_broker.books.store import BooksError
+from commonpool_broker.books.faults import BooksError
 from tests.broker.books.desks import FOR_CLUSTER, PATIENCE, USUAL, RedisDesk, as_user, write
 from tests.chaos.rig import paused
 from tests.live import eventually

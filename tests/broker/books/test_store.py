@@ -1,15 +1,17 @@
 """The store through Redis's own faults."""
 
 import asyncio
+import time
 
 import pytest
 
 from commonpool_broker.books.codec import key_of
-from commonpool_broker.books.store import BooksError
+from commonpool_broker.books.faults import BooksError
 from tests.broker.books.desks import FOREVER, PATIENCE, RedisDesk, write
 from tests.chaos.links import Network
 from tests.live import eventually
 from tests.redis_servers import HOST, Server
+from tests.rented_redis import Proxy
 
 
 @pytest.fixture
@@ -133,3 +135,71 @@ def test_noise_on_the_channel_is_ignored(redis):
         desk.exchange("pool", write(1, 1))
         desk.exchange("pool", write(2, 1, notify=True))
         assert [pool for pool, _ in heard(1)] == ["pool"]
+
+
+def test_a_refusal_of_one_pool_s_write_leaves_the_connections_open(redis):
+    redis.call("ACL SETUSER", "default", "resetkeys", "~*good*")
+    with RedisDesk(redis.url) as desk:
+        desk.exchange("good", write(1, 1))
+        connections = redis.client.info("stats")["total_connections_received"]
+        with pytest.raises(BooksError) as raised:
+            desk.exchange("bad", write(1, 1))
+        assert raised.value.refused
+        desk.exchange("good", write(1, 2))
+        assert redis.client.info("stats")["total_connections_received"] == connections
+
+
+def test_one_pool_s_timeout_does_not_fail_another_s_call(redis):
+    async def both():
+        calls = [desk.store.exchange(pool, write(1, 1), s) for pool, s in (("a", 0.1), ("b", 30))]
+        hasty, patient = map(asyncio.ensure_future, calls)
+        await asyncio.wait([hasty])
+        await asyncio.to_thread(link.mend)
+        return hasty.exception(), await patient
+
+    with Network() as network:
+        link = network.link(redis.port)
+        with RedisDesk(f"redis://{link.address}") as desk:
+            link.silence()
+            error, reply = desk.run(both())
+    assert (str(error), error.refused, reply.others) == ("no answer in time", False, [])
+
+
+@pytest.mark.parametrize("refused", [("INFO",), ("TIME",), ("INFO", "TIME")])
+def test_a_failover_is_seen_behind_a_proxy_that_restricts_scripts(redis, refused):
+    with Server(f"replicaof {HOST} {redis.port}") as standby, Network() as network:
+        proxy = Proxy(network, redis, refused)
+        with RedisDesk(proxy.url) as desk:
+            desk.check()
+            first = desk.exchange("pool", write(1, 1, intact_until=FOREVER))
+            assert (recovering(first), abs(first.now - time.time()) < 60) == (False, True)
+            since = desk.register("pool").since
+            eventually(lambda: standby.follows(redis))
+            standby.call("REPLICAOF", "NO", "ONE")
+            assert not recovering(desk.exchange("pool", write(2, 1)))
+            proxy.fail_over(standby)
+            # The replica that asks has lost no write of its own, so only the server can tell it.
+            assert recovering(desk.exchange("pool", write(1, 2, confirmed=1)))
+            assert desk.register().since > since
+
+
+def test_replicas_that_name_the_server_in_different_ways_do_not_keep_recovering(redis):
+    with (
+        Network() as network,
+        RedisDesk(Proxy(network, redis).url) as rented,
+        RedisDesk(redis.url) as plain,
+    ):
+        rented.check()
+        desks = [rented, plain] * 3
+        replies = [desk.exchange("pool", write(n % 2, n + 1)) for n, desk in enumerate(desks)]
+    assert len({reply.recovering_until for reply in replies[1:]}) == 1
+
+
+@pytest.mark.parametrize(
+    ("policy", "named"), [("noeviction", None), ("volatile-lru", None), ("allkeys-lfu",) * 2]
+)
+def test_the_check_names_a_policy_that_can_evict_the_books(redis, policy, named):
+    redis.call("CONFIG SET", "maxmemory-policy", policy)
+    with RedisDesk(redis.url) as desk:
+        assert desk.check().evicts == named
+    assert redis.client.keys() == []

@@ -114,7 +114,12 @@ def test_what_is_given_back_first_pays_for_what_a_soft_pool_overshot():
     cannot_regrow(world, a, 9)
 
 
-@breaks_with(mutants.rule_5_a_cut_counts_as_complete)
+def _both_guards_are_gone(patch):
+    mutants.rule_5_a_cut_counts_as_complete(patch)
+    mutants.rule_5_what_a_member_brings_is_trusted(patch)
+
+
+@breaks_with(_both_guards_are_gone)
 def test_a_replica_that_starts_during_a_recovery_hands_out_nothing():
     world, a, stranded = start((Keeper(6), 0), (Keeper(4), 1), replicas=3)
     world.reload(with_capacity(world.spec, 5))

@@ -91,12 +91,13 @@ def test_a_member_that_leaves_in_mid_move_frees_its_old_seat():
 @breaks_with(mutants.rule_4_the_old_seat_is_released_before_the_move_is_confirmed)
 def test_a_move_that_fails_leaves_the_old_seat_booked():
     world, a, b = start((10, 0), (0, 0))
+    world.run(1.0)
     world.hold(1, "replies", 0.5)
     world.hop(a, 1)
     world.run(MOMENT)
     world.kill(a)
     world.want(b, 10)
-    expect(world, 9.0, 10, 0)
+    expect(world, 8.0, 10, 0)
     expect(world, 1.0, 0, 10)
 
 
@@ -127,7 +128,7 @@ test_a_member_whose_lease_lapses_before_the_answer_starts_from_zero = breaks_wit
 
 
 def test_the_member_starts_from_zero_even_if_the_replica_believes_its_join(monkeypatch):
-    monkeypatch.setattr(Roster, "verify", lambda self, others: False)
+    monkeypatch.setattr(Roster, "verify", lambda self, others, now: False)
     _lapse_on_the_way()
 
 

@@ -8,9 +8,10 @@ from commonpool._protocol.member import Member
 from commonpool._protocol.session import Session
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
-from commonpool_broker.model.spec import ResourceSpec
+from commonpool_broker.model import columns as col
+from commonpool_broker.model.spec import ResourceSpec, TenantSpec
 from commonpool_broker.replica.claims import ContractError
-from tests.faults.examples import expect, seats, start
+from tests.faults.examples import expect, keeps, seats, start, writes_of
 from tests.faults.holders import RESOURCE, Steady
 from tests.faults.peers import Peer, join, leave, report
 from tests.faults.world import POOL
@@ -82,16 +83,37 @@ def test_members_on_one_replica(monkeypatch):
     assert not _ends(second.say(join(3), join(4)))
 
 
-def test_leases_left_running_by_broken_streams(monkeypatch):
-    monkeypatch.setattr(limits, "MEMBERS_PER_REPLICA", 3)
+def test_members_of_one_tenant_leave_room_for_others(monkeypatch):
+    monkeypatch.setattr(limits, "MEMBERS_PER_TENANT", 2)
+    [world] = start()
+    assert not _ends(Peer(world, token="greedy").say(join(1), join(2)))
+    assert _is_full(Peer(world, token="greedy").say(join()), "members of one tenant")
+    assert not _ends(Peer(world, token="modest").say(join(1), join(2)))
+
+
+@pytest.mark.parametrize(
+    ("limit", "what", "others_fit"),
+    [("SEATS_PER_TENANT", "of one tenant", True), ("SEATS_PER_REPLICA", "on one replica", False)],
+)
+def test_leases_left_running_by_broken_streams(monkeypatch, limit, what, others_fit):
+    monkeypatch.setattr(limits, limit, 6)
     [world] = start()
     for _ in range(2):
         peer = Peer(world)
         assert not _ends(peer.say(*map(join, range(3))))
         peer.close()
-    assert _is_full(Peer(world).say(join()), "running leases in one pool")
+    assert _is_full(Peer(world).say(join()), f"running leases {what}")
+    assert (not _ends(Peer(world, token="another").say(join()))) == others_fit
     world.run(10.0)
     assert not _ends(Peer(world).say(join()))
+
+
+def test_made_up_tenants_cannot_keep_out_one_that_is_in_the_config(monkeypatch):
+    monkeypatch.setattr(limits, "TENANTS_PER_POOL", 2)
+    [world] = start(tenants={"listed": TenantSpec()})
+    peer = Peer(world)
+    assert _is_full(peer.say(*(join(n, tenant=f"t{n}") for n in range(3))), "tenants in one pool")
+    assert not _ends(peer.say(join(9, tenant="listed")))
 
 
 def test_tenants_in_one_pool():
@@ -113,9 +135,11 @@ def test_agents_in_one_member():
 
 
 @pytest.mark.filterwarnings("error")
-def test_amounts_brought_while_the_books_cannot_vouch_for_them():
+def test_amounts_brought_to_a_replica_that_cannot_check_them():
     world, _ = start((4, 0))
     world.flush()
+    world.crash(1, down=0.1)
+    world.run(0.2)
     brings = {"ticket": wire.Ticket(replica=1), "holds": {RESOURCE: 1.7e308}}
     peer = Peer(world, 1)
     answers = peer.say(join(1, **brings), join(2, **brings), seconds=1.0)
@@ -145,16 +169,51 @@ def test_a_stream_gets_only_a_few_of_the_costly_hints_at_a_pool_s_name():
     assert 1 <= sum("did you mean" in end.detail for end in ends) <= 20
 
 
+def _tickets(world, count, token):
+    welcomes = Peer(world, 0, token).say(*map(join, range(count)), seconds=1.0)
+    return [update.grant.ticket for update in welcomes.values()]
+
+
+def _move_and_leave(world, tickets, token):
+    peer = Peer(world, 1, token)
+    for number, ticket in enumerate(tickets):
+        peer.send(join(number, ticket=ticket), leave(number))
+
+
 def test_releases_do_not_pile_up_while_the_books_are_away(monkeypatch):
-    monkeypatch.setattr(limits, "MEMBERS_PER_REPLICA", 20)
     [world] = start()
-    world.books_away(5.0)
-    peer, roster = Peer(world), world.pools[0].roster
-    for n in range(100):
-        peer.send(join(n, ticket=wire.Ticket(replica=1, seat=n)), leave(n))
-    assert len(roster._releases) == 20
-    world.run(8.0)
-    assert not roster._releases
+    greedy, modest = _tickets(world, 100, "greedy"), _tickets(world, 3, "modest")
+    monkeypatch.setattr(limits, "MEMBERS_PER_TENANT", 20)
+    world.books_away(3.0)
+    _move_and_leave(world, greedy, "greedy")
+    _move_and_leave(world, modest * 50, "modest")
+    queues = world.pools[1].roster.moves._releases
+    assert {tenant: len(queue) for tenant, queue in queues.items()} == {"greedy": 20, "modest": 3}
+    world.run(5.0)
+    assert (queues, seats(world)) == ({}, [80, 0])
+
+
+def test_a_write_carries_few_releases_and_some_of_every_tenant_s(monkeypatch):
+    monkeypatch.setattr(limits, "RELEASES_PER_WRITE", 10)
+    [world] = start()
+    tickets = {"greedy": _tickets(world, 100, "greedy"), "modest": _tickets(world, 3, "modest")}
+    writes = writes_of(world, 1)
+    for token, own in tickets.items():
+        _move_and_leave(world, own, token)
+    assert world.wait_for(lambda: seats(world) == [0, 0], 8.0)
+    carried = [[r.tenant for parcel in w.parcels for r in parcel.releases] for w in writes]
+    assert max(map(len, carried)) == 10
+    assert carried[0].count("modest") == 3
+
+
+def test_tickets_from_replicas_that_never_were_reach_nothing():
+    world, other = start((10, 1, "another"))
+    writes, peer = writes_of(world, 1), Peer(world, 1, "noisy")
+    for number in range(7200):
+        made_up = {"ticket": wire.Ticket(replica=number, seat=number), "holds": {RESOURCE: 5}}
+        peer.send(join(number, **made_up), *[leave(number)] * (number % 100 > 0))
+    keeps(world, 1.0, other)
+    assert not any(write.parcels or write.row.sums[:, col.ARRIVING].any() for write in writes)
 
 
 def test_the_widest_pool_s_messages_fit():
@@ -171,7 +230,7 @@ def test_the_widest_pool_s_messages_fit():
         while request := session.poll(broker.now):
             assert request.ByteSize() <= limits.MESSAGE_BYTES
             assert len(request.notes) <= limits.NOTES_PER_REQUEST
-            stream.receive(request, broker.now)
+            stream.receive(request.notes, broker.now)
         world.run(0.6)
         while response := stream.poll():
             assert response.ByteSize() <= _DEFAULT_RECEIVE_BYTES

@@ -119,7 +119,8 @@ def test_a_replica_without_its_books_reports_only_its_counts():
     fleet = Fleet(replicas=2)
     client = fleet.add(80)
     fleet.run(1)
-    assert all(name.endswith("_total") for name, _ in fleet.scrape(fleet.brokers[1], False))
+    gauges = [name for name, _ in fleet.scrape(fleet.brokers[1], False) if "_total" not in name]
+    assert gauges == ["pool_writable"]
     fleet.cut_off.add(fleet.brokers[1])
     client.member.holder.set_want({"r": 30})
     client.touch()

@@ -86,7 +86,7 @@ class AdminService(AdminServiceServicer):
     ) -> None:
         if by and (fault := limits.name_fault(by)):
             await context.abort(_INVALID, f"the name of who made the change {fault}")
-        if self._driver.fault is not None or describe(pool, monotonic()).stale:
+        if self._driver.heartbeat.fault is not None or describe(pool, monotonic()).stale:
             detail = "nothing was changed, because this replica cannot reach its books in Redis"
             await context.abort(grpc.StatusCode.FAILED_PRECONDITION, detail)
         by = by or "an unnamed admin"
@@ -115,4 +115,4 @@ class AdminService(AdminServiceServicer):
 
 
 def _is_stored(pool: Pool, resource: str, at: float) -> bool:
-    return resource in pool.stored_overrides and pool.stored_overrides[resource].at >= at
+    return resource in pool.agreement.stored and pool.agreement.stored[resource].at >= at

@@ -2,7 +2,8 @@
 
 import asyncio
 import gc
-from collections.abc import AsyncIterable
+import logging
+from collections.abc import AsyncIterable, Sequence
 
 import grpc
 from google.protobuf.message import DecodeError
@@ -10,15 +11,20 @@ from google.protobuf.message import DecodeError
 from commonpool._base.clock import monotonic
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
+from commonpool_broker.ledger.seats import TenantCounts
 from commonpool_broker.replica.claims import ContractError
-from commonpool_broker.replica.replica import Replica, Stream
+from commonpool_broker.replica.replica import Replica
+from commonpool_broker.replica.stream import Stream
 from commonpool_broker.server.access.gate import BAD_TOKEN, Gate
 from commonpool_broker.server.meters import Meters
 
+_log = logging.getLogger(__name__)
 _Context = grpc.aio.ServicerContext[bytes, wire.ExchangeResponse]
 _Ending = tuple[grpc.StatusCode, str]
 _LEAVING = (grpc.StatusCode.UNAVAILABLE, "this replica is shutting down")
 _WINDOW = 0.1
+# A long request is handled in parts of this many notes, and other streams get their turns between.
+_NOTES_PER_TURN = 100
 _FEWEST_CALLS_TO_COLLECT = 500
 
 
@@ -33,7 +39,7 @@ class _Call:
         self._writer: asyncio.Task[None] | None = None
         self._deadline = asyncio.timeout(None)
         self._window_began = 0.0
-        self._notes = 0
+        self._notes = self._joins = 0
         self._members: set[int] = set()
 
     async def run(self) -> None:
@@ -41,16 +47,12 @@ class _Call:
         try:
             async with self._deadline:
                 while isinstance(data := await self.context.read(), bytes):
-                    request, now = wire.ExchangeRequest.FromString(data), monotonic()
-                    if len(request.notes) > limits.NOTES_PER_REQUEST:
-                        raise ContractError(f"it has over {limits.NOTES_PER_REQUEST:,} notes")
-                    self._stream.receive(request, now)
-                    if pause := self._pause(request, now):
-                        await asyncio.sleep(pause)
+                    await self._handle(wire.ExchangeRequest.FromString(data).notes)
         except TimeoutError:
-            pass
+            _log.debug("ended a stream: %s", self.ending)
         except (ContractError, DecodeError) as error:
             self.ending = (grpc.StatusCode.INVALID_ARGUMENT, f"bad request: {error}")
+            _log.debug("ended a stream: %s", self.ending)
         finally:
             self._stream.close(monotonic())
             if self._writer is not None:
@@ -64,14 +66,26 @@ class _Call:
             self.ending = ending
             self._deadline.reschedule(0)
 
-    def _pause(self, request: wire.ExchangeRequest, now: float) -> float:
+    async def _handle(self, notes: Sequence[wire.Note]) -> None:
+        if len(notes) > limits.NOTES_PER_REQUEST:
+            raise ContractError(f"it has over {limits.NOTES_PER_REQUEST:,} notes")
+        for first in range(0, len(notes) or 1, _NOTES_PER_TURN):
+            part, now = notes[first : first + _NOTES_PER_TURN], monotonic()
+            self._stream.receive(part, now)
+            if (pause := self._pause(part, now)) or len(notes) > _NOTES_PER_TURN:
+                await asyncio.sleep(pause)
+
+    def _pause(self, notes: Sequence[wire.Note], now: float) -> float:
         # A pause in reading slows the client down, and it then sends only its newest state.
         if now >= self._window_began + _WINDOW:
-            self._window_began, self._notes, self._members = now, 0, set()
-        self._notes += len(request.notes) or 1
-        self._members.update(note.member for note in request.notes)
+            self._window_began, self._notes, self._joins, self._members = now, 0, 0, set()
+        self._notes += len(notes) or 1
+        for note in notes:
+            self._members.add(note.member)
+            self._joins += note.HasField("join")
         members = min(max(len(self._members), 1), limits.MEMBERS_PER_STREAM)
         spent = self._notes / (limits.REPORTS_PER_SECOND * members)
+        spent += self._joins / limits.JOINS_PER_SECOND
         return self._window_began + spent - now if spent > _WINDOW else 0.0
 
     def _on_output(self) -> None:
@@ -82,7 +96,8 @@ class _Call:
         try:
             while response := stream.poll():
                 await self.context.write(response)
-        except (grpc.aio.BaseError, asyncio.InvalidStateError):
+        except (grpc.aio.BaseError, asyncio.InvalidStateError) as error:
+            _log.debug("a stream broke during a write: %r", error)
             # The stream is broken, and the read says so too. No new writer may start.
             return
         self._writer = None
@@ -96,6 +111,7 @@ class ExchangeService:
         self._gate = gate
         self._meters = meters
         self._calls: set[_Call] = set()
+        self._calls_by_tenant = TenantCounts()
         self._leaving = False
         self._uncollected = 0
         meters.streams.set_function(lambda: len(self._calls))
@@ -138,8 +154,13 @@ class ExchangeService:
         tenant = self._tenant(context)
         if tenant is None and self._gate.keyring is not None:
             await context.abort(grpc.StatusCode.UNAUTHENTICATED, BAD_TOKEN)
+        if tenant is not None and self._calls_by_tenant.of(tenant) >= limits.MEMBERS_PER_TENANT:
+            self._meters.refused.labels("full").inc()
+            detail = "this tenant is at its limit of streams on one replica; see docs/limits.md"
+            await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, detail)
         call = _Call(self._replica, tenant, context)
         self._calls.add(call)
+        self._calls_by_tenant.add(tenant or "", 1)
         try:
             await call.run()
         finally:
@@ -151,6 +172,7 @@ class ExchangeService:
 
     def _forget(self, call: _Call) -> None:
         self._calls.discard(call)
+        self._calls_by_tenant.add(call.tenant or "", -1)
         # gRPC leaves cycles behind each call. A collection takes time for every open one, so it
         # waits until as many have closed.
         self._uncollected += not self._leaving

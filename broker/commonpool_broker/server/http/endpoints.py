@@ -2,8 +2,10 @@
 
 import asyncio
 import contextlib
+import logging
 import socket
 import socketserver
+import sys
 import threading
 from collections.abc import Iterator
 from http import HTTPStatus
@@ -12,6 +14,7 @@ from typing import Any, Protocol
 
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
+_log = logging.getLogger(__name__)
 _PATIENCE = 10.0
 
 
@@ -34,7 +37,11 @@ class _Server(socketserver.ThreadingTCPServer):
     loop: asyncio.AbstractEventLoop
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        """A scraper that hangs up is not worth a traceback."""
+        """A scraper that hangs up is not worth a traceback, and anything else is."""
+        if isinstance(error := sys.exception(), OSError):
+            _log.debug("an HTTP request ended early: %s", error)
+        else:
+            _log.exception("an HTTP request failed")
 
 
 class _Handler(BaseHTTPRequestHandler):

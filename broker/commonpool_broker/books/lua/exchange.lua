@@ -2,22 +2,13 @@
 -- It never looks inside a row: the replica decides what fits from the rows it gets back.
 -- KEYS[1] is the pool's hash, ARGV[1] the write as JSON, ARGV[2] the row. Times are microseconds.
 local write = cjson.decode(ARGV[1])
-local time = redis.call('TIME')
-local now = time[1] * 1e6 + time[2]
--- A restart or a failover gives the server a new replication id, and either may have lost writes.
-local server = string.match(redis.call('INFO', 'replication'), 'master_replid:(%x+)')
-if not server then
-  return redis.error_reply('this server reports no replication id, so lost writes would go unseen')
-end
-
-local books, changes, removals = {}, {}, {}
-local stored = redis.call('HGETALL', KEYS[1])
-for i = 1, #stored, 2 do books[stored[i]] = stored[i + 1] end
-if books.format and books.format ~= write.format then
+local books, changes, removals = read_books(), {}, {}
+if books.format and books.format ~= FORMAT then
   return redis.error_reply('these books have format ' .. books.format .. '; upgrade the broker')
 end
+local server, now = name_server(), read_clock()
+local lifetime = write.lifetime > 0 and write.lifetime + GRAIN or 0
 
-local function digits(number) return string.format('%.0f', number) end
 local function set(field, value)
   books[field] = value
   changes[#changes + 1] = field
@@ -26,12 +17,14 @@ end
 -- Rows, rounds and overrides begin with the number that orders their versions.
 local function rank(field) return tonumber(string.match(books[field] or '-1', '^%S+')) end
 
-local lost = books.server ~= server and now >= write.intact_until
-if books.server ~= server then
-  set('format', write.format)
-  set('server', server)
-end
 local own = 'row:' .. write.replica
+local lost = books[SERVER] ~= server and now >= write.intact_until
+-- A row that has gone back to an older version shows a loss too, whatever the server's name is.
+if books[own] and rank(own) < write.confirmed then lost = true end
+if books[SERVER] ~= server then
+  set('format', FORMAT)
+  set(SERVER, server)
+end
 if not lost and rank(own) >= write.version then
   return redis.error_reply('STALE a later write from this replica got here first')
 end
@@ -43,11 +36,11 @@ if lost then
   set('lost_at', digits(now))
 end
 -- The longest lease of any writer counts, since the first may have been on its way out.
-if books.lost_at and books.lost_at + write.lifetime > tonumber(books.recovering_until or 0) then
-  set('recovering_until', digits(books.lost_at + write.lifetime))
+if books.lost_at and books.lost_at + lifetime > tonumber(books.recovering_until or 0) then
+  set('recovering_until', digits(books.lost_at + lifetime))
 end
 set('fence', digits(math.max((books.fence or 0) + 1, now)))
-set(own, table.concat({digits(write.version), digits(now), digits(now + write.lifetime), ARGV[2]}, ' '))
+set(own, table.concat({digits(write.version), digits(now), digits(now + lifetime), ARGV[2]}, ' '))
 
 local function remove(field)
   books[field] = nil
@@ -73,7 +66,7 @@ end
 local committed = write.commit ~= '' and rank(write.round) <= write.after
 if committed then set(write.round, write.commit) end
 
-local reply = {digits(now), books.recovering_until or '0', books.fence, committed and 1 or 0}
+local reply = {digits(now), books.recovering_until or '0', books.fence, committed and 1 or 0, ''}
 for field, value in pairs(books) do
   local kind, subject = string.match(field, '^(%a+:)([^:]*)')
   if kind == 'parcel:' and not books['row:' .. subject] then
@@ -85,11 +78,16 @@ for field, value in pairs(books) do
     reply[#reply + 1] = value
   end
 end
+if write.resting then reply[5] = digest(books, own, now) end
 
 -- The first write is the one that a full or read-only server refuses, so a refusal changes nothing.
-redis.call('HSET', KEYS[1], unpack(changes))
+-- Lua can unpack only a few thousand values at once.
+for first = 1, #changes, 1000 do
+  redis.call('HSET', KEYS[1], unpack(changes, first, math.min(first + 999, #changes)))
+end
 for _, field in ipairs(removals) do redis.call('HDEL', KEYS[1], field) end
 if committed or (write.notify and others > 0) then
-  redis.call('PUBLISH', write.channel, write.notice .. '\n' .. (committed and write.commit or ''))
+  -- The write has been made by now, and a notice that is lost costs only delay.
+  redis.pcall('PUBLISH', write.channel, write.notice .. '\n' .. (committed and write.commit or ''))
 end
 return reply
