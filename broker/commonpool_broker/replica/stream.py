@@ -117,7 +117,9 @@ class Stream:
             if fault := limits.name_fault(text):
                 raise _RefusedError(wire.REASON_INVALID, f"the {what}'s name {fault}")
         if self._tenant not in (None, tenant):
-            detail = f"this token acts as tenant {self._tenant!r}, not {tenant!r}; leave tenant out"
+            detail = (
+                f"this client acts as tenant {self._tenant!r}, not {tenant!r}; leave tenant out"
+            )
             raise _RefusedError(wire.REASON_DENIED, detail)
         pool = self._replica.pools.get(name)
         if pool is None:

@@ -192,7 +192,7 @@ def test_a_newcomer_cannot_bring_more_than_its_old_seat_counts():
     [
         (join(pool="pol"), "x", wire.REASON_UNKNOWN_POOL, "did you mean 'pool'?"),
         (join(pool="other"), "x", wire.REASON_UNKNOWN_POOL, "or use one of: pool"),
-        (join(tenant="y"), "x", wire.REASON_DENIED, "this token acts as tenant 'x'"),
+        (join(tenant="y"), "x", wire.REASON_DENIED, "this client acts as tenant 'x'"),
         (join(), "y", wire.REASON_DENIED, "does not allow tenant 'y'"),
         (join(holds={RESOURCE: math.inf}), "x", wire.REASON_INVALID, "NaN or infinite"),
     ],
