@@ -12,10 +12,10 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from typing import Any, Protocol
 
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
-
 _log = logging.getLogger(__name__)
 _PATIENCE = 10.0
+# prometheus-client has no one name for this format in all the versions that we support.
+_METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
 class Answers(Protocol):
@@ -66,7 +66,7 @@ class _Handler(BaseHTTPRequestHandler):
             asked.cancel()
             status, body = HTTPStatus.SERVICE_UNAVAILABLE, b"the event loop is not answering\n"
         self.send_response(status)
-        kind = CONTENT_TYPE_PLAIN_0_0_4 if path == "/metrics" else "text/plain; charset=utf-8"
+        kind = _METRICS_TYPE if path == "/metrics" else "text/plain; charset=utf-8"
         self.send_header("Content-Type", kind)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
