@@ -8,6 +8,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import grpc
 import uvloop
 
 from commonpool._transport.settings import DEFAULT_ADDRESS, variable
@@ -18,6 +19,8 @@ from commonpool_broker.cli.flags import checked
 from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.inputs.files import read_bytes
 from commonpool_broker.model.spec import PoolSpec
+from commonpool_broker.server.access import x509
+from commonpool_broker.server.access.naming import Naming, parse_admin_names
 from commonpool_broker.server.access.tls import TLSFiles
 from commonpool_broker.server.access.tokens import TokenSources, parse_tokens
 from commonpool_broker.server.addresses import Address, parse_address
@@ -40,6 +43,10 @@ Join one from Python:
 
 Watch with `commonpool status --broker {address} --watch`, or at http://{web}/metrics.
 Stop with Ctrl-C."""
+_EVERY_CLIENT_IS_ADMIN = (
+    "with mutual TLS alone, every client certificate may change capacities and act as any tenant; "
+    "add --tenant-from-cert and --admin-cert-name, or tokens with --token-dir"
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -62,6 +69,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tls-cert", help="the broker's certificate chain", **file)
     add("--tls-key", help="the private key for --tls-cert", **file)
     add("--tls-client-ca", help="require client certificates signed by this CA", **file)
+    add(
+        "--tenant-from-cert",
+        choices=x509.KINDS,
+        help="in place of tokens, a client's tenant is its certificate's common name, DNS name "
+        "or URI",
+    )
+    add(
+        "--admin-cert-name",
+        action="extend",
+        type=checked(parse_admin_names),
+        metavar="NAME",
+        help="a certificate with this name is an admin; repeat it for several",
+    )
     add("--insecure", action="store_true", help="listen beyond loopback with no authentication")
     add("--log-format", choices=("text", "json"), default="text")
     add("--log-level", choices=("debug", "info", "warning", "error"), default="info")
@@ -78,9 +98,10 @@ def run(options: argparse.Namespace) -> int:
         variable("ADMIN_TOKEN") or "",
     )
     tokens = Watched("tokens", sources.read, parse_tokens) if sources else None
+    naming = _naming(options, has_tokens=bool(sources))
     certificate = credentials = None
     if tls := _tls_files(options):
-        certificate = watched = Watched("certificate", tls.read, tls.parse)
+        certificate = watched = Watched("certificate", tls.read, partial(_parse_tls, tls, naming))
         credentials = tls.credentials(lambda: watched.value)
     if not (options.listen.is_loopback() or sources or options.tls_client_ca or options.insecure):
         raise InputError(
@@ -89,6 +110,11 @@ def run(options: argparse.Namespace) -> int:
         )
     redis = locate(options.redis, options.redis_password_file) if options.redis else None
     start_logging(options.log_format, options.log_level)
+    if naming is not None:
+        admins = ", ".join(map(repr, sorted(naming.admins))) or "none"
+        _log.info("a tenant is its certificate's %s; admins: %s", x509.KINDS[naming.kind], admins)
+    elif options.tls_client_ca and not sources:
+        _log.warning(_EVERY_CLIENT_IS_ADMIN)
     prepare_for_many_connections()
     with contextlib.ExitStack() as stack:
         # gRPC binds its port itself, but does not say why a bind fails. So try the port here first.
@@ -98,7 +124,9 @@ def run(options: argparse.Namespace) -> int:
         if redis is None:
             embedded = stack.enter_context(EmbeddedRedis(options.data_dir or default_data_dir()))
             redis = locate(embedded.url)
-        setup = Setup(options.listen, web, redis, embedded, pools, tokens, certificate, credentials)
+        setup = Setup(
+            options.listen, web, redis, embedded, pools, tokens, certificate, credentials, naming
+        )
         web_address = Address(options.metrics.host, web.getsockname()[1])
         announce = partial(_announce, web_address, pools.value, greet=path is None)
 
@@ -123,6 +151,30 @@ def _tls_files(options: argparse.Namespace) -> TLSFiles | None:
     if options.tls_cert or options.tls_key or options.tls_client_ca:
         raise InputError("TLS needs both --tls-cert and --tls-key")
     return None
+
+
+def _parse_tls(
+    tls: TLSFiles, naming: Naming | None, contents: tuple[bytes | None, ...]
+) -> grpc.ServerCertificateConfiguration:
+    configuration = tls.parse(contents)
+    if naming is not None:
+        naming.check_own(contents[0] or b"", tls.cert)
+    return configuration
+
+
+def _naming(options: argparse.Namespace, has_tokens: bool) -> Naming | None:
+    if options.tenant_from_cert is None:
+        if options.admin_cert_name:
+            raise InputError("--admin-cert-name needs --tenant-from-cert, with cn, dns or uri")
+        return None
+    if not options.tls_client_ca:
+        raise InputError("--tenant-from-cert needs client certificates; add --tls-client-ca")
+    if has_tokens:
+        raise InputError(
+            "--tenant-from-cert and tokens would both say who a caller is; leave it out, or remove "
+            "--token-dir, --admin-token-file, COMMONPOOL_TOKENS and COMMONPOOL_ADMIN_TOKEN"
+        )
+    return Naming(options.tenant_from_cert, frozenset(options.admin_cert_name or ()))
 
 
 def _announce(web: Address, pools: Mapping[str, PoolSpec], address: Address, greet: bool) -> None:

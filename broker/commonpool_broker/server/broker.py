@@ -20,7 +20,9 @@ from commonpool_broker.books.location import Location
 from commonpool_broker.books.store import Store
 from commonpool_broker.inputs import limits
 from commonpool_broker.model.spec import PoolSpec
+from commonpool_broker.server.access.callers import Callers
 from commonpool_broker.server.access.gate import Gate
+from commonpool_broker.server.access.naming import Naming
 from commonpool_broker.server.access.tokens import Keyring
 from commonpool_broker.server.addresses import Address
 from commonpool_broker.server.driver import Driver
@@ -62,6 +64,7 @@ class Setup:
     tokens: Watched[Any, Keyring] | None
     certificate: Watched[Any, grpc.ServerCertificateConfiguration] | None
     credentials: grpc.ServerCredentials | None
+    naming: Naming | None
 
 
 class Broker:
@@ -72,7 +75,8 @@ class Broker:
         self._meters = meters = Meters()
         intact = setup.embedded is not None and setup.embedded.intact
         self._driver = Driver(Store(setup.redis), meters, intact=intact)
-        self._gate = Gate(None if setup.tokens is None else setup.tokens.value, meters)
+        keyring = None if setup.tokens is None else setup.tokens.value
+        self._gate = Gate(Callers(keyring, setup.naming, meters))
         self._exchange = ExchangeService(self._driver.replica, self._gate, meters)
         self._health: Any = health.aio.HealthServicer()
         self._stop = asyncio.Event()
@@ -130,7 +134,8 @@ class Broker:
         listen, credentials = self._setup.listen, self._setup.credentials
         server = grpc.aio.server(interceptors=[self._gate], options=_OPTIONS)
         self._exchange.add_to(server)
-        add_AdminServiceServicer_to_server(AdminService(self._driver, self._setup.config), server)
+        admin = AdminService(self._driver, self._setup.config, self._gate)
+        add_AdminServiceServicer_to_server(admin, server)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
         names = (*_SERVICES, health.SERVICE_NAME, reflection.SERVICE_NAME)
         reflection.enable_server_reflection(names, server)
@@ -160,7 +165,7 @@ class Broker:
                 watched.force()
 
     def _change_tokens(self, keyring: Keyring) -> None:
-        self._gate.keyring = keyring
+        self._gate.callers.keyring = keyring
         self._exchange.recheck_tokens()
 
     async def _report_health(self) -> None:

@@ -1,66 +1,102 @@
-"""Checks the token of every call but health. A method that is not named here needs the admin's."""
+"""Checks the caller of every gRPC call but health. A method not named here is for the admin."""
 
-from collections.abc import Awaitable, Callable, Iterable
+import inspect
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from typing import Any
 
 import grpc
 
-from commonpool_broker.server.access.tokens import Identity, Keyring, digest
-from commonpool_broker.server.meters import Meters
+from commonpool_broker.server.access import x509
+from commonpool_broker.server.access.callers import Callers, Credentials, RefusedError
+from commonpool_broker.server.access.tokens import Identity
 
 _HEALTH = "/grpc.health.v1.Health/"
 _TENANTS = "/commonpool.v1.BrokerService/"
-BAD_TOKEN = "the token is missing or not valid; pass token= or set COMMONPOOL_TOKEN"
-_BAD_ADMIN_TOKEN = (
-    "this call needs the admin token; pass --admin-token-file or set COMMONPOOL_ADMIN_TOKEN"
-)
+_CODES = {
+    "unauthenticated": grpc.StatusCode.UNAUTHENTICATED,
+    "denied": grpc.StatusCode.PERMISSION_DENIED,
+}
+_SHAPES = ("unary_unary", "unary_stream", "stream_unary", "stream_stream")
 
-Metadata = Iterable[tuple[str, str | bytes]] | None
+_Context = grpc.aio.ServicerContext[Any, Any]
+_Metadata = Iterable[tuple[str, str | bytes]] | None
 
 
 class Gate(grpc.aio.ServerInterceptor):
-    """With a keyring of None, every call passes."""
+    """Asks `callers` about each call before its handler runs."""
 
-    def __init__(self, keyring: Keyring | None, meters: Meters) -> None:
-        self.keyring = keyring
-        self._meters = meters
+    def __init__(self, callers: Callers) -> None:
+        self.callers = callers
 
-    def identify(self, metadata: Metadata) -> Identity | None:
-        """Whose token a call carries, if anyone's."""
-        for name, value in metadata or ():
-            if name == "authorization" and isinstance(value, str) and self.keyring:
-                scheme, _, token = value.partition(" ")
-                return (
-                    self.keyring.get(digest(token.strip())) if scheme.lower() == "bearer" else None
-                )
-        return None
+    def identify(self, context: _Context) -> Identity | None:
+        """Whose call this is, if anyone's."""
+        return self.callers.identify(self._credentials(context))
 
     async def intercept_service(
         self,
         continuation: Callable[[grpc.HandlerCallDetails], Awaitable[Any]],
         handler_call_details: grpc.HandlerCallDetails,
     ) -> Any:
-        """Gives the method's handler, or one that refuses."""
+        """Gives the method's handler, or one that refuses, or one that checks first."""
         method = handler_call_details.method
-        if self.keyring is None or method.startswith(_HEALTH):
+        if method.startswith(_HEALTH):
             return await continuation(handler_call_details)
-        identity = self.identify(handler_call_details.invocation_metadata)
-        for_tenants = method.startswith(_TENANTS)
-        if identity is None:
-            self._meters.refused.labels("unauthenticated").inc()
-            detail = BAD_TOKEN if for_tenants else _BAD_ADMIN_TOKEN
-            return _refusal(grpc.StatusCode.UNAUTHENTICATED, detail)
-        if for_tenants == (identity.tenant is not None):
-            return await continuation(handler_call_details)
-        self._meters.refused.labels("denied").inc()
-        detail = (
-            "the admin token cannot join pools; use a tenant's" if for_tenants else _BAD_ADMIN_TOKEN
-        )
-        return _refusal(grpc.StatusCode.PERMISSION_DENIED, detail)
+        admin = not method.startswith(_TENANTS)
+        if self.callers.naming is not None:
+            # gRPC shows the certificate only to a handler, so the check has to run inside one.
+            handler = await continuation(handler_call_details)
+            unknown = _refusal(grpc.StatusCode.UNIMPLEMENTED, "the broker has no such method")
+            return _preceded(handler or unknown, lambda context: self._check(context, admin))
+        shown = Credentials(_authorization(handler_call_details.invocation_metadata))
+        try:
+            self.callers.admit(shown, admin=admin)
+        except RefusedError as refusal:
+            return _refusal(_CODES[refusal.reason], str(refusal))
+        return await continuation(handler_call_details)
+
+    async def _check(self, context: _Context, admin: bool) -> None:
+        try:
+            self.callers.admit(self._credentials(context), admin=admin)
+        except RefusedError as refusal:
+            await context.abort(_CODES[refusal.reason], str(refusal))
+
+    def _credentials(self, context: _Context) -> Credentials:
+        if self.callers.naming is None:
+            return Credentials(_authorization(context.invocation_metadata()))
+        pem = b"".join(context.auth_context().get("x509_pem_cert", ()))
+        return Credentials(certificate=x509.from_pem(pem) if pem else None)
+
+
+def _authorization(metadata: _Metadata) -> str:
+    for name, value in metadata or ():
+        if name == "authorization" and isinstance(value, str):
+            return value
+    return ""
 
 
 def _refusal(code: grpc.StatusCode, detail: str) -> Any:
-    async def refuse(_: object, context: grpc.aio.ServicerContext[Any, Any]) -> None:
+    async def refuse(_: object, context: _Context) -> None:
         await context.abort(code, detail)
 
     return grpc.stream_stream_rpc_method_handler(refuse)
+
+
+def _preceded(handler: Any, check: Callable[[_Context], Awaitable[None]]) -> Any:
+    """A handler of the same shape that awaits `check` first."""
+    shape = next(shape for shape in _SHAPES if getattr(handler, shape) is not None)
+    serve = getattr(handler, shape)
+
+    async def returning(request: object, context: _Context) -> object:
+        await check(context)
+        return await serve(request, context)
+
+    async def yielding(request: object, context: _Context) -> AsyncIterator[object]:
+        await check(context)
+        async for response in serve(request, context):
+            yield response
+
+    return getattr(grpc, f"{shape}_rpc_method_handler")(
+        yielding if inspect.isasyncgenfunction(serve) else returning,
+        handler.request_deserializer,
+        handler.response_serializer,
+    )

@@ -22,6 +22,8 @@ class Identity(NamedTuple):
     """A tenant, or with None the admin."""
 
     tenant: str | None
+    #: The name of the certificate that showed it, if it was not a token.
+    certificate: str | None = None
 
 
 #: Keyed by digest, so the time that a look-up takes says nothing about any token.

@@ -14,6 +14,7 @@ from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.text import quote, suggest
 from commonpool_broker.inputs.units import format_amount
 from commonpool_broker.replica.pool import Pool
+from commonpool_broker.server.access.gate import Gate
 from commonpool_broker.server.driver import Driver
 from commonpool_broker.server.status import describe
 from commonpool_broker.server.watch import Watched
@@ -27,9 +28,10 @@ _PATIENCE = 3.0
 class AdminService(AdminServiceServicer):
     """The gate has already checked the caller."""
 
-    def __init__(self, driver: Driver, config: Watched[Any, Any]) -> None:
+    def __init__(self, driver: Driver, config: Watched[Any, Any], gate: Gate) -> None:
         self._config = config
         self._driver = driver
+        self._gate = gate
         self._pools = driver.replica.pools
 
     async def ListPools(
@@ -93,6 +95,10 @@ class AdminService(AdminServiceServicer):
         at = pool.override(capacities, by, monotonic())
         self._driver.replica.on_change(pool)
         rates = {resource.name: resource.rate for resource in pool.spec.resources}
+        caller, origin = {"peer": context.peer()}, context.peer()
+        if (identity := self._gate.identify(context)) and identity.certificate:
+            caller["certificate"] = identity.certificate
+            origin += f" with certificate {identity.certificate!r}"
         for name, capacity in capacities.items():
             change = "reset"
             if capacity is not None:
@@ -100,8 +106,8 @@ class AdminService(AdminServiceServicer):
             fields = {"pool": pool.spec.name, "resource": name, "capacity": capacity, "by": by}
             _log.warning(
                 "capacity of %r in pool %r %s by %r from %s",
-                *(name, pool.spec.name, change, by, context.peer()),
-                extra={"fields": fields | {"peer": context.peer()}},
+                *(name, pool.spec.name, change, by, origin),
+                extra={"fields": fields | caller},
             )
         deadline = monotonic() + _PATIENCE
         while not all(_is_stored(pool, name, at) for name in capacities):

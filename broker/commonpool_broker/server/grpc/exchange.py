@@ -15,7 +15,8 @@ from commonpool_broker.ledger.seats import TenantCounts
 from commonpool_broker.replica.claims import ContractError
 from commonpool_broker.replica.replica import Replica
 from commonpool_broker.replica.stream import Stream
-from commonpool_broker.server.access.gate import BAD_TOKEN, Gate
+from commonpool_broker.server.access.callers import BAD_TOKEN
+from commonpool_broker.server.access.gate import Gate
 from commonpool_broker.server.meters import Meters
 
 _log = logging.getLogger(__name__)
@@ -152,7 +153,7 @@ class ExchangeService:
             self._meters.refused.labels("full").inc()
             await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, "this replica is full")
         tenant = self._tenant(context)
-        if tenant is None and self._gate.keyring is not None:
+        if tenant is None and not self._gate.callers.unchecked:
             await context.abort(grpc.StatusCode.UNAUTHENTICATED, BAD_TOKEN)
         if tenant is not None and self._calls_by_tenant.of(tenant) >= limits.MEMBERS_PER_TENANT:
             self._meters.refused.labels("full").inc()
@@ -181,5 +182,5 @@ class ExchangeService:
             gc.collect()
 
     def _tenant(self, context: _Context) -> str | None:
-        identity = self._gate.identify(context.invocation_metadata())
+        identity = self._gate.identify(context)
         return None if identity is None else identity.tenant

@@ -1,6 +1,7 @@
 """TLS and mutual TLS, on real brokers."""
 
 import codecs
+import json
 import shutil
 
 import grpc
@@ -90,6 +91,30 @@ def test_mutual_tls_takes_only_certificates_from_its_ca(mutual, ours, another):
     assert granted(mutual.address, TLS(ours.path, *pair)) == 3
     assert not connects(mutual.address, ours.path)
     assert not connects(mutual.address, ours.path, another.issue("client"))
+
+
+def test_mutual_tls_alone_lets_a_client_do_anything_and_warns_of_it(mutual, one_way, ours):
+    cert, key = ours.issue("anyone", common_name="anyone")
+    tls = TLS(ours.path, cert, key)
+    with Client(mutual.address, tls=tls, tenant="another", timeout=PATIENCE) as client:
+        share = client.join("p", want={"r": 2})
+        eventually(lambda: share.granted == {"r": 2})
+    flags = ("--broker", mutual.address, "--ca", ours.path, "--client-cert", cert)
+    assert command("pool", "reset", "p", *flags, "--client-key", key).returncode == 0
+    (warning,) = (json.loads(line) for line in mutual.log if "--tenant-from-cert" in line)
+    assert warning["level"] == "warning"
+    assert "--token-dir" in warning["message"]
+    assert not any("--tenant-from-cert" in line for line in one_way.log)
+
+
+def test_with_tokens_a_certificates_name_says_nothing(serve, ours):
+    (cert, key), client = ours.issue("both"), ours.issue("named", common_name="b")
+    flags = ("--tls-cert", cert, "--tls-key", key, "--tls-client-ca", ours.path)
+    broker = serve(CONFIG, *flags, env={"COMMONPOOL_TOKENS": f"a={TOKEN}"})
+    assert granted(broker.address, TLS(ours.path, *client), TOKEN) == 3
+    with pytest.raises(DeniedError, match="token"):
+        granted(broker.address, TLS(ours.path, *client))
+    assert not any("--tenant-from-cert" in line for line in broker.log)
 
 
 def test_the_command_shows_its_certificate(mutual, ours):
