@@ -28,6 +28,9 @@ auth:
 tls:
   secret: ""  # A Secret with tls.crt and tls.key. Naming one turns TLS on.
   clientCASecret: ""  # A Secret with ca.crt. Naming one makes clients show a certificate.
+  # cn, dns or uri: that name in a client's certificate is its tenant. Set auth.enabled=false too.
+  tenantFromCert: ""
+  adminCertNames: []  # With tenantFromCert, the certificates that administer.
 
 redis:
   # With neither url nor urlSecret, the bundled Redis runs.
@@ -129,3 +132,4 @@ tests:
   host: ""  # A name that the certificate has. The Service's name if empty.
   caKey: ca.crt  # The CA's key in tls.secret. If empty, the public roots are used.
   clientCertSecret: ""  # A Secret with tls.crt and tls.key, needed with tls.clientCASecret.
+  adminCertSecret: ""  # The same for one of tls.adminCertNames, needed with tls.tenantFromCert.

@@ -30,6 +30,14 @@ redis: {urlSecret: my-redis, passwordSecret: my-redis, tlsSecret: my-ca}
 networkPolicy: {enabled: true, clients: [], scrapers: []}
 replicas: 1
 """
+MUTUAL = """
+auth: {enabled: false}
+tests: {clientCertSecret: tenant, adminCertSecret: admin}
+tls:
+  secret: ours
+  clientCASecret: theirs
+"""
+NAMED = MUTUAL + "  tenantFromCert: uri\n  adminCertNames: ['spiffe://a/ops', 'a: \"b\" #$(C)']"
 both = pytest.mark.parametrize("values", ["", EVERYTHING], ids=["default", "everything"])
 
 
@@ -54,7 +62,7 @@ def test_lints(values):
 def test_manifests_validate_strictly(version, tmp_path):
     objects = {
         json.dumps(each): each["kind"]
-        for values in ("", EVERYTHING, OWN_SECRETS)
+        for values in ("", EVERYTHING, OWN_SECRETS, NAMED)
         for each in render(values).values()
     }
     (tmp_path / "all.yaml").write_text("\n---\n".join(objects))
@@ -200,6 +208,13 @@ def test_a_pools_file_is_kept_as_written():
         ("redis: {tlsSecret: a}", "set redis.url"),
         ("tls: {clientCASecret: a}", "set tls.secret"),
         ("tls: {secret: a, clientCASecret: b}", "tests.clientCertSecret"),
+        ("tls: {tenantFromCert: cn}", "set tls.clientCASecret"),
+        ("tls: {tenantFromCert: email}", "tenantFromCert"),
+        ("tls: {adminCertNames: [ops]}", "needs tls.tenantFromCert"),
+        (NAMED.replace("enabled: false", "enabled: true"), "set auth.enabled=false"),
+        (NAMED.replace(", adminCertSecret: admin", ""), "tests.adminCertSecret"),
+        (NAMED.replace("'spiffe://a/ops'", '"a\\nb"'), "adminCertNames"),
+        (MUTUAL + "  tenantFromCert: cn", "set tls.adminCertNames"),
         ("podLabels: {app.kubernetes.io/name: a}", "remove it"),
         ("prometheusRule: {enabled: true, disabled: [Typo]}", "no alert Typo"),
     ],
@@ -237,6 +252,25 @@ def test_names_are_valid_and_distinct_for_any_release():
 
 def test_with_your_own_secrets_nothing_is_generated():
     assert "Secret" not in {kind for kind, _ in render(OWN_SECRETS)}
+
+
+def test_admins_names_reach_the_broker_as_text():
+    (broker,) = pod_of(render(NAMED)["Deployment", NAME])["spec"]["containers"]
+    assert broker["args"][-3:] == [
+        "--tenant-from-cert=uri",
+        "--admin-cert-name=spiffe://a/ops",
+        '--admin-cert-name=a: "b" #$$(C)',
+    ]
+
+
+@pytest.mark.parametrize("values", [MUTUAL, NAMED], ids=["alone", "named"])
+def test_the_notes_warn_of_mutual_tls_alone(values):
+    flags = ("--namespace=shop", "--no-hooks", "--disable-openapi-validation")
+    with api_server() as (url, _):
+        done = helm("install", "trial", CHART, *flags, values=values, server=url)
+    assert done.returncode == 0, done.stderr
+    assert ("WARNING: every client certificate" in done.stdout) == (values == MUTUAL)
+    assert ("whose one URI is the tenant" in done.stdout) == (values == NAMED)
 
 
 def test_generated_secrets_survive_an_upgrade():

@@ -51,7 +51,7 @@ def token_of(objects, tenant):
 
 
 def tls_secret(name, authority):
-    cert, key = authority.issue(name)
+    cert, key = authority.issue(name, common_name=name)
     files = {"tls.crt": cert, "tls.key": key, "ca.crt": authority.path}
     return secret(name, {key: path.read_bytes() for key, path in files.items()})
 
@@ -105,6 +105,32 @@ def test_mutual_tls(start, tmp_path):
             client.join("open")
     done = helm_test(tmp_path, objects, broker)
     assert (done.returncode, done.stdout.splitlines()[-1:]) == (0, ["joined 'open'"]), done
+
+
+def test_tenants_and_admins_from_certificates(start, tmp_path):
+    authority = Authority(tmp_path / "ca")
+    values = """
+auth: {enabled: false}
+tls: {secret: ours, clientCASecret: ours, tenantFromCert: cn, adminCertNames: [sre, ops]}
+tests: {clientCertSecret: shop, adminCertSecret: ops}
+"""
+    objects = render(POOLS + values)
+    for name in ("ours", "shop", "ops", "staff"):
+        objects |= tls_secret(name, authority)
+    broker = start(objects, "Deployment", NAME, start_redis(start, objects))
+
+    def test_with(**swaps):
+        swapped = {("Secret", name): objects["Secret", other] for name, other in swaps.items()}
+        return helm_test(tmp_path, objects | swapped, broker)
+
+    for tenant, pool in (("shop", "open"), ("staff", "closed")):
+        done = test_with(shop=tenant)
+        assert (done.returncode, done.stdout.splitlines()[-1:]) == (0, [f"joined {pool!r}"]), done
+    for done, complaint in (
+        (test_with(ops="ours"), "needs an admin certificate"),
+        (test_with(shop="ops"), "cannot join pools"),
+    ):
+        assert (done.returncode, complaint in done.stderr) == (1, True), done
 
 
 def test_tls_with_your_own_secrets_and_redis(start, tmp_path):

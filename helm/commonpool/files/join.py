@@ -1,16 +1,21 @@
 """`helm test`: lists the pools as the admin, then joins one as a tenant and wants nothing of it.
 
-The argument is the folder of tenants' tokens, if there are any. The rest comes from COMMONPOOL_*.
+The argument is the folder of tenants' tokens, if there are any. ADMIN_CERT_DIR is the folder of the
+admin's certificate, if it has its own. The rest comes from COMMONPOOL_*.
 """
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 from commonpool import Client, CommonpoolError, DeniedError
 
-status = subprocess.run(["commonpool", "status", "--json"], stdout=subprocess.PIPE, check=False)
+command = ["commonpool", "status", "--json"]
+if admin := os.environ.get("ADMIN_CERT_DIR"):
+    command += [f"--client-cert={admin}/tls.crt", f"--client-key={admin}/tls.key"]
+status = subprocess.run(command, stdout=subprocess.PIPE, check=False)
 if status.returncode:
     sys.exit(status.returncode)
 pools = json.loads(status.stdout)["pools"]

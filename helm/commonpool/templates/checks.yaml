@@ -21,6 +21,19 @@
 {{- if and .Values.tls.clientCASecret .Values.tests.enabled (not .Values.tests.clientCertSecret) }}
 {{- fail "with tls.clientCASecret, `helm test` needs a client certificate; set tests.clientCertSecret, or tests.enabled=false" }}
 {{- end }}
+{{- if .Values.tls.tenantFromCert }}
+{{- if not .Values.tls.clientCASecret }}
+{{- fail "tls.tenantFromCert needs client certificates; set tls.clientCASecret too" }}
+{{- end }}
+{{- if .Values.auth.enabled }}
+{{- fail "tls.tenantFromCert and tokens would both say who a caller is; set auth.enabled=false" }}
+{{- end }}
+{{- if and .Values.tests.enabled (not (and .Values.tls.adminCertNames .Values.tests.adminCertSecret)) }}
+{{- fail "with tls.tenantFromCert, `helm test` needs an admin's certificate too; set tls.adminCertNames and tests.adminCertSecret, or tests.enabled=false" }}
+{{- end }}
+{{- else if .Values.tls.adminCertNames }}
+{{- fail "tls.adminCertNames needs tls.tenantFromCert; set that to cn, dns or uri" }}
+{{- end }}
 {{- range $key, $_ := .Values.podLabels }}
 {{- if hasKey (include "commonpool.selector" (list $ "broker") | fromYaml) $key }}
 {{- fail (printf "podLabels sets %s, by which the Services find the pods; remove it" $key) }}

@@ -73,6 +73,13 @@ spec:
             {{- if $tls.clientCASecret }}
             - --tls-client-ca=/etc/commonpool/client-ca/ca.crt
             {{- end }}
+            {{- with $tls.tenantFromCert }}
+            - --tenant-from-cert={{ . }}
+            {{- end }}
+            {{- /* Kubernetes expands $(NAME) in an argument, and reads $$ as one $. */}}
+            {{- range $tls.adminCertNames }}
+            - {{ printf "--admin-cert-name=%s" (replace "$" "$$" .) | quote }}
+            {{- end }}
           env:
             - name: COMMONPOOL_REDIS
               {{- if $redis.urlSecret }}

@@ -4,6 +4,7 @@
 {{- include "commonpool.addTokens" (list $files .) }}
 {{- if and .Values.tls.secret $tests.caKey }}{{ include "commonpool.addSecret" (list $files "ca" .Values.tls.secret $tests.caKey "ca.crt") }}{{ end }}
 {{- if .Values.tls.clientCASecret }}{{ include "commonpool.addSecret" (list $files "client" $tests.clientCertSecret) }}{{ end }}
+{{- if .Values.tls.tenantFromCert }}{{ include "commonpool.addSecret" (list $files "admin-cert" $tests.adminCertSecret) }}{{ end }}
 {{- $hook := dict "helm.sh/hook" "test" "helm.sh/hook-delete-policy" "before-hook-creation" }}
 apiVersion: v1
 kind: Pod
@@ -37,6 +38,9 @@ spec:
         {{- if $files.client }}
         - {name: COMMONPOOL_CLIENT_CERT, value: /etc/commonpool/client/tls.crt}
         - {name: COMMONPOOL_CLIENT_KEY, value: /etc/commonpool/client/tls.key}
+        {{- end }}
+        {{- if .Values.tls.tenantFromCert }}
+        - {name: ADMIN_CERT_DIR, value: /etc/commonpool/admin-cert}
         {{- end }}
   {{- with $files }}
       {{- include "commonpool.mounts" . | nindent 6 }}
