@@ -123,6 +123,23 @@ def test_empty_peers_admit_nobody_and_an_unknown_redis_stays_in_reach():
     assert policy["policyTypes"] == ["Ingress"]
 
 
+@pytest.mark.parametrize(
+    "values",
+    [
+        "networkPolicy: {enabled: true}",
+        "networkPolicy: {enabled: true, egress: [{ports: [{port: 1}]}]}\nredis: {urlSecret: a}",
+    ],
+    ids=["bundled", "own"],
+)
+def test_dns_stays_in_reach_on_kubernetes_and_on_openshift(values):
+    rules = render(values)["NetworkPolicy", NAME]["spec"]["egress"]
+    peers = {(p["port"], p.get("protocol")): r.get("to") for r in rules for p in r["ports"]}
+    openshift = {"matchLabels": {"kubernetes.io/metadata.name": "openshift-dns"}}
+    for protocol in ("UDP", "TCP"):
+        assert peers[53, protocol] is None
+        assert peers[5353, protocol] == [{"namespaceSelector": openshift}]
+
+
 def test_the_default_is_two_spread_replicas_with_a_budget():
     objects = render()
     deployment = objects["Deployment", NAME]["spec"]

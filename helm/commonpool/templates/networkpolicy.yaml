@@ -31,6 +31,11 @@ spec:
         - podSelector:
             matchLabels: {{- include "commonpool.selector" (list . "redis") | nindent 14 }}
     {{- end }}
+    {{- /* OpenShift's DNS Service forwards port 53 to 5353, and a policy sees the pod's port. */}}
+    - ports: [{port: 5353, protocol: UDP}, {port: 5353, protocol: TCP}]
+      to:
+        - namespaceSelector:
+            matchLabels: {kubernetes.io/metadata.name: openshift-dns}
     {{- with $policy.egress }}
     {{- toYaml . | nindent 4 }}
     {{- end }}
