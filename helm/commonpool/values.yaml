@@ -44,6 +44,8 @@ redis:
     resources:
       requests: {cpu: 50m, memory: 64Mi}
       limits: {memory: 256Mi}
+    # Kubernetes refuses a change to these two after the install. Delete the Redis's StatefulSet
+    # first, as "Changing the bundled Redis's storage" in docs/deploy.md says. It costs a recovery.
     storage: ""  # A volume's size, such as 1Gi. If empty, the data goes with the pod.
     storageClass: ""
 

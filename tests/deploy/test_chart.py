@@ -342,6 +342,29 @@ def test_every_value_is_documented():
     assert undocumented("", yaml.safe_load((CHART / "values.yaml").read_text())) == []
 
 
+def test_the_steps_to_change_the_storage_name_what_the_chart_renders():
+    page = (ROOT / "docs/deploy.md").read_text()
+    steps = re.search(
+        r"\$ kubectl delete statefulset (\S+) --cascade=foreground\n"
+        r"\$ kubectl delete pvc (\S+) --ignore-not-found\n"
+        r"\$ helm upgrade (\S+) (\S+) --reuse-values (--set \S+)\n",
+        page,
+    )
+    name, claim, release, chart, change = steps.groups()
+    done = helm("template", release, ROOT / chart, "--kube-version", "1.27.0", *change.split())
+    assert done.returncode == 0, done.stderr
+    after = {
+        (each["kind"], each["metadata"]["name"]): each
+        for each in filter(None, yaml.safe_load_all(done.stdout))
+    }
+    before = render(release=release)
+    assert "volumeClaimTemplates" not in before["StatefulSet", name]["spec"]
+    (volume,) = after["StatefulSet", name]["spec"]["volumeClaimTemplates"]
+    assert claim == f"{volume['metadata']['name']}-{name}-0"
+    # The replicas hold the overrides meanwhile, so the upgrade must not restart them.
+    assert pod_of(after["Deployment", release]) == pod_of(before["Deployment", release])
+
+
 def test_the_documented_values_render():
     (values,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/deploy.md").read_text(), re.S)
     objects = render(values)
