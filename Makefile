@@ -11,7 +11,7 @@ PROTOC = $(BIN)/python -m grpc_tools.protoc --proto_path=proto proto/commonpool/
 	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) --mypy_grpc_out=quiet:$(1)
 EXPORT := $(BIN)/uv export --quiet --frozen --no-emit-project --no-header --no-annotate
 
-.PHONY: help demo examples test integration compat lint stubs lock chaos bench helm
+.PHONY: help demo examples test integration compat floors lint stubs lock chaos bench helm
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -27,11 +27,14 @@ examples: $(VENV)/runtime.stamp ## Run the SDK's three examples
 test: $(VENV)/dev.stamp ## Run the tests that need only Python (PYTEST_ARGS narrows them)
 	$(BIN)/python -m pytest --numprocesses=3 -m "not integration" --ignore=tests/compat $(PYTEST_ARGS)
 
-integration: $(VENV)/dev.stamp helm ## Run the slow tests, and those with Redis, Prometheus and Helm
+integration: $(VENV)/dev.stamp $(VENV)/floors/stamp helm ## Run the slow tests, and those with Redis, Prometheus and Helm
 	$(BIN)/python -m pytest --numprocesses=3 -m integration --ignore=tests/compat $(PYTEST_ARGS)
 
 compat: $(VENV)/dev.stamp ## Check that the releases keep working
 	$(BIN)/python -m pytest --numprocesses=3 --dist=loadfile tests/compat $(PYTEST_ARGS)
+
+floors: $(VENV)/dev.stamp $(VENV)/floors/stamp ## Run the commands on the oldest libraries allowed
+	$(BIN)/python -m pytest --numprocesses=3 tests/tools/test_floors.py $(PYTEST_ARGS)
 
 lint: $(VENV)/dev.stamp ## Check style, types, imports, the proto, the stubs and the lock files
 	$(BIN)/ruff check .
@@ -48,11 +51,14 @@ stubs: $(VENV)/dev.stamp ## Generate the Python stubs from the proto
 	$(call PROTOC,client_sdk)
 
 # uv.lock records download hosts, so only these exports of it are committed.
-lock: $(VENV)/dev.stamp ## Pin the newest versions that pyproject.toml allows
+lock: $(VENV)/dev.stamp ## Pin the newest versions that pyproject.toml allows, and the oldest
 	$(BIN)/uv lock --quiet --upgrade --python $(BIN)/python
 	$(EXPORT) --no-default-groups --output-file requirements/runtime.txt
 	$(EXPORT) --no-default-groups --group dev --output-file requirements/dev.txt
 	$(EXPORT) --only-group bench --output-file requirements/bench.txt
+	$(BIN)/uv pip compile --quiet --upgrade --universal --python $(BIN)/python --python-version 3.11 \
+	--resolution lowest-direct --all-extras --generate-hashes --no-header --no-annotate \
+	--output-file requirements/floors.txt pyproject.toml
 
 chaos: $(VENV)/dev.stamp ## Run the long fault test
 	$(BIN)/python -m tests.chaos
@@ -65,6 +71,9 @@ helm: $(VENV)/pyvenv.cfg ## Put helm in .venv/bin if there is none on PATH
 
 $(VENV)/pyvenv.cfg:
 	@sh tools/create_venv.sh $(VENV) $(PYTHON)
+
+$(VENV)/floors/stamp: requirements/floors.txt pyproject.toml | $(VENV)/pyvenv.cfg
+	@sh tools/install_floors.sh $(@D)
 
 $(VENV)/%.stamp: requirements/%.txt pyproject.toml | $(VENV)/pyvenv.cfg
 	@echo "Installing $< into $(VENV)" >&2

@@ -1,4 +1,4 @@
-"""Check that the lock files satisfy pyproject.toml.
+"""Check that the lock files satisfy pyproject.toml, and that floors.txt is at its floors.
 
 It asks no registry, so a new release elsewhere cannot make it fail.
 """
@@ -8,9 +8,23 @@ import sys
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+from packaging.version import Version
+
+
+def published(project: dict[str, Any]) -> list[str]:
+    """What users install: the dependencies and every extra of a `[project]` table."""
+    extras = project["optional-dependencies"].values()
+    return [*project["dependencies"], *(each for extra in extras for each in extra)]
+
+
+def floor(requirement: Requirement) -> Version | None:
+    """The oldest version that a requirement allows, if it names one."""
+    bounds = (s.version for s in requirement.specifier if s.operator in (">=", "==", "~="))
+    return max(map(Version, bounds), default=None)
 
 
 def faults(root: Path) -> Iterator[str]:
@@ -18,6 +32,7 @@ def faults(root: Path) -> Iterator[str]:
     project = tomllib.loads((root / "pyproject.toml").read_text(encoding="utf-8"))
     runtime, groups = project["project"]["dependencies"], project["dependency-groups"]
     needs = {"runtime": runtime, "dev": runtime + groups["dev"], "bench": groups["bench"]}
+    needs["floors"] = published(project["project"])
     seen: dict[str, set[str]] = {}
     for lock, requirements in needs.items():
         path = f"requirements/{lock}.txt"
@@ -31,7 +46,10 @@ def faults(root: Path) -> Iterator[str]:
             versions = pins.get(canonicalize_name(requirement.name))
             if not versions or not all(version in requirement.specifier for version in versions):
                 yield f"{path} does not satisfy {requirement}"
-        for name, versions in pins.items():
+            elif lock == "floors" and set(map(Version, versions)) != {floor(requirement)}:
+                yield f"{path} is not at the floor of {requirement}, which must be a release"
+        # The floors have an environment of their own, and the other locks share one.
+        for name, versions in pins.items() if lock != "floors" else ():
             if seen.setdefault(name, versions) != versions:
                 yield f"{path} disagrees with another lock file about {name}"
 

@@ -36,6 +36,10 @@ def test_the_two_distributions_agree():
         ("pyproject.toml", '"ruff"', '"ruff", "novel"', "dev.txt does not satisfy novel"),
         ("requirements/dev.txt", "\nrich==", "\nrich==9", "another lock file about rich"),
         ("requirements/dev.txt", "\nrich==", "\n-i https://host.invalid\nrich==", "names a host"),
+        ("requirements/floors.txt", "\nrich==", "\nrich==9", "not at the floor of rich"),
+        ("requirements/floors.txt", "\nhttpx==", "\nother==", "floors.txt does not satisfy httpx"),
+        ("pyproject.toml", '"rich>=', '"rich>=0.', "not at the floor of rich"),
+        ("pyproject.toml", '"rich>=', '"rich!=0.', "not at the floor of rich"),
     ],
 )
 def test_a_stale_lock_is_found(tmp_path, path, old, new, words):
