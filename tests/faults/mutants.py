@@ -240,15 +240,7 @@ def overflow_in_the_allocations(patch):
     patch.setattr(allocations, "_part", part)
 
 
-@exposed_by("claim_extremes", "claim_extremes", "pause_client", "want", "leave")
 def rule_6_any_allocation_is_believed(patch):
     overflow_in_the_allocations(patch)
     patch.setattr(ledger, "_sound", lambda allocations: allocations)
     patch.setattr(pool, "is_sound", lambda sums: True)
-    patch.setattr(totals, "is_sound", lambda sums: True)
-
-    def room(real, self, rules, *arguments):
-        found = real(self, rules, *arguments)
-        return np.where(np.isnan(arguments[0].booked_elsewhere.sum(axis=0)), math.nan, found)
-
-    _wrap(patch, Ledger, "_room", room)

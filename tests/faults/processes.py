@@ -4,9 +4,13 @@ import math
 from collections import deque
 from functools import partial
 
+import numpy as np
+
 from commonpool._protocol.member import Member
 from commonpool._transport.backoff import Backoff
 from commonpool_broker.books.memory import StaleWriteError
+from commonpool_broker.model import columns as col
+from commonpool_broker.model.records import Write
 from commonpool_broker.replica.stream import Stream
 from commonpool_broker.simulation.world import Alarm, Broker, Client, Process
 
@@ -218,6 +222,8 @@ class FaultyBroker(Broker, Mortal):
         return opened
 
     def send(self, pool, write):
+        if isinstance(write, Write):
+            assert np.isfinite(write.row.sums[:, : col.SINCE]).all(), "a row is not finite"
         self._flights[pool] = write
         self.at(self.now + self.world.timeout, partial(self._time_out, pool, write))
         late, self.straggle = self.straggle, 0.0

@@ -23,14 +23,26 @@ def test_schedules_break_the_promise_without_a_rule(mutant, monkeypatch):
     def search():
         for seed in range(100):
             faults = mutants.EXPOSED_BY[mutant]
-            schedules.run(seed, faults=faults, recover=False, hostile="claim_extremes" in faults)
+            schedules.run(seed, faults=faults, recover=False, hostile=False)
 
     with pytest.raises(BrokenPromiseError):
         search()
 
 
 def test_schedules_expose_a_mutant_of_each_rule():
-    assert {mutant.__name__.split("_")[1] for mutant in mutants.EXPOSED_BY} == set("123456")
+    assert {mutant.__name__.split("_")[1] for mutant in mutants.EXPOSED_BY} == set("12345")
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_schedules_find_a_claim_that_overflows_without_rule_6(monkeypatch):
+    mutants.rule_6_any_allocation_is_believed(monkeypatch)
+
+    def search():
+        for seed in range(100):
+            schedules.run(seed, faults=("claim_extremes", "leave", "want"), recover=False)
+
+    with pytest.raises(AssertionError, match="not finite"):
+        search()
 
 
 def test_a_seed_replays_exactly():

@@ -58,7 +58,7 @@ class _ReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Reason.ValueTy
     """The lease ran out, or the pool was redefined. Join again. Every other reason is final."""
     REASON_UNKNOWN_POOL: _Reason.ValueType  # 2
     REASON_DENIED: _Reason.ValueType  # 3
-    """The token may not act as this tenant, or the pool does not allow the tenant."""
+    """The client may not act as this tenant, or the pool does not allow the tenant."""
     REASON_FULL: _Reason.ValueType  # 4
     """The broker or the pool is at one of its limits."""
     REASON_INVALID: _Reason.ValueType  # 5
@@ -72,7 +72,7 @@ REASON_REJOIN: Reason.ValueType  # 1
 """The lease ran out, or the pool was redefined. Join again. Every other reason is final."""
 REASON_UNKNOWN_POOL: Reason.ValueType  # 2
 REASON_DENIED: Reason.ValueType  # 3
-"""The token may not act as this tenant, or the pool does not allow the tenant."""
+"""The client may not act as this tenant, or the pool does not allow the tenant."""
 REASON_FULL: Reason.ValueType  # 4
 """The broker or the pool is at one of its limits."""
 REASON_INVALID: Reason.ValueType  # 5
@@ -194,7 +194,7 @@ class Join(_message.Message):
     REVISION_FIELD_NUMBER: _builtins.int
     pool: _builtins.str
     tenant: _builtins.str
-    """Empty means the token's tenant, or "default" on a broker with no tokens."""
+    """Empty means the tenant of the token or certificate, or "default" if the broker checks neither."""
     revision: _builtins.int
     """The revision of this contract that the client was written for. A replica sends a member nothing
     from a later one. Revision 1 added Update.obstacle.
