@@ -155,7 +155,7 @@ def _resting(pools, members, clients, seconds):
 
 
 def pools(seconds=30.0):
-    cases = [(1, 500, 1), (500, 500, 1), (1, 500, 500), (500, 500, 500), (2000, 0, 0)]
+    cases = [(1, 500, 1), (500, 500, 1), (2000, 0, 0)]
     rows = [[*map(str, case), *_resting(*case, seconds)] for case in cases]
     print(f"At rest\n{table(['POOLS', 'MEMBERS', 'CLIENTS', 'BROKER CPU', 'REDIS CPU'], rows)}\n")
 

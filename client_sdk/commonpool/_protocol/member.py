@@ -19,6 +19,8 @@ _REPORTS_AHEAD, _PAUSE = 3, 0.25
 # A replica stops sending signals to a member that seems to have fallen behind. So after this many
 # signals without a report, a member reports even if nothing has changed, to show that it keeps up.
 _SILENT_SIGNALS = 6
+# A renewal may go this fraction of a lease early, to share a request with other members' notes.
+_EARLY = 0.05
 #: The revision of the protocol that this SDK speaks; see `Join.revision`.
 REVISION = 1
 _ERRORS: dict[int, type[CommonpoolError]] = {
@@ -97,6 +99,13 @@ class Member:
         lapses_at = self.holder.until if self._leased else math.inf
         ahead = [at for at in (self._renew_at, self._resume_at, self.stalls_at) if at > now]
         return min(lapses_at, self.holder.wake_at, *ahead)
+
+    def renew_if_soon(self, now: float) -> bool:
+        """Brings a renewal forward if it is nearly due, and says whether it did."""
+        soon = self.terms is not None and now < self._renew_at <= now + self.terms.lease * _EARLY
+        if soon:
+            self._renew_at = now
+        return soon
 
     def advance_to(self, now: float) -> None:
         """Ends an expired lease and runs the holder's timer, with or without a stream."""

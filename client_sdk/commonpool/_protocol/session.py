@@ -104,7 +104,8 @@ class Session:
         Without a stream, or with `send` off because the stream is busy, it only runs the timers.
         """
         if now >= self.wake_at:
-            for member in [member for member, at in self._wakes.items() if at <= now]:
+            due = [each for each, at in self._wakes.items() if each.renew_if_soon(now) or at <= now]
+            for member in due:
                 self._run_timers(member, now)
             self.wake_at = min(self._wakes.values(), default=math.inf)
         if self.connected and not send:

@@ -2,10 +2,11 @@
 
 import pytest
 
+from commonpool._protocol.member import Member
 from commonpool_broker.model.records import Refresh
 from tests.faults.examples import MOMENT, expect, keeps, start, writes_of
-from tests.faults.holders import RESOURCE
-from tests.faults.world import POLICIES
+from tests.faults.holders import RESOURCE, Steady
+from tests.faults.world import POLICIES, POOL
 
 
 def at_rest(*members, **settings):
@@ -63,3 +64,16 @@ def test_members_and_counters_go_on_counting_rounds():
     world.run(1.0)
     assert told < world.pools[0].rounds.current.number < told + 30
     assert b.holder.usable(b.now)[RESOURCE] == pytest.approx(3)
+
+
+def test_a_client_s_members_share_their_renewals():
+    world, client = at_rest((0, 0), replicas=1)
+    for _ in range(40):
+        client.session.add(Member(POOL, "", Steady(0)))
+        client.touch()
+        world.run(0.083)
+    world.run(20.0)
+    requests = world.requests
+    world.run(30.0)
+    # Alone each would send one about every 3 s, which is 400. Together it is two a second at most.
+    assert world.requests - requests <= 60
