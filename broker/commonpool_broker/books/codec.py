@@ -97,8 +97,9 @@ def decode_reply(raw: Sequence[Any]) -> Reply:
     )
 
 
+@lru_cache(maxsize=4096)
 def encode_refresh(pool: str, refresh: Refresh) -> tuple[str, ...]:
-    """The refresh script's key and arguments."""
+    """The refresh script's key and arguments, which stay the same for as long as a pool rests."""
     replica, version, lifetime, digest = refresh
     return key_of(pool), f"row:{replica}", str(version), str(_micros(lifetime)), digest
 

@@ -16,7 +16,7 @@ _IDLE_GAP = 0.5
 _REFRESH, _IDLE_REFRESH = 0.2, 0.4
 # Refreshes fall on multiples of this fraction of a lease, so that quiet pools share one wake-up.
 # A wake-up costs more than a write does.
-_GRID = 0.025
+_GRID = 0.05
 _LONGEST_RETRY, _LONGEST_REFUSED_RETRY = 0.2, 2.0
 # Grants this close to their allocations are left alone for a while: the next signal usually makes
 # members close the gap themselves, which saves a cut and its acknowledgement.
@@ -45,6 +45,8 @@ class Pace:
 
     def write_at(self, members: int, stretch: float, lease: float) -> float:
         """When the next write is due. `stretch` is how long overload has made the rounds."""
+        if self.quiet:
+            return max(self._retry_at, self._refresh_at)
         gap = _gap(members) if members else _IDLE_GAP
         # A step can send every member a grant, so an overloaded replica takes fewer.
         gap = max(gap, min(gap * (1 + stretch), lease * _SLOWEST_STEP))

@@ -158,8 +158,11 @@ class Driver:
         try:
             due = pool.poll(now)
             if isinstance(due, Refresh):
+                # No timer is set meanwhile. A lease that ends can wait for the answer, since
+                # nothing is handed out before that.
                 self._batch(pool, due)
-            elif due is not None:
+                return
+            if due is not None:
                 self._start(self._write(pool, due))
             self._schedule(pool)
         except Exception as error:
