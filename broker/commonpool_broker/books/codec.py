@@ -71,7 +71,7 @@ def encode_write(pool: str, write: Write, channel: str) -> tuple[str, bytes]:
     }
     about = [row.cleared, row.dropped, row.spec, row.shape, row.resources, row.tenants]
     if row.secret:
-        about.append(row.secret)
+        about += [row.secret, row.checksums]
     return _dumps(header), _dumps(about).encode() + b"\n" + row.sums.astype("<f8").tobytes()
 
 
@@ -153,17 +153,9 @@ def _decode_entry(replica: int, value: bytes, now: int) -> Entry:
     cleared, gone, spec, shape, resources, tenants, *more = json.loads(about)
     sums = np.frombuffer(numbers, "<f8").reshape(len(tenants), col.ROW_COLUMNS, len(resources))
     names = tuple(resources), tuple(tenants)
-    row = Row(
-        replica,
-        int(version),
-        cleared,
-        tuple(gone),
-        spec,
-        shape,
-        *names,
-        sums,
-        str(more[0]) if more else "",
-    )
+    row = Row(replica, int(version), cleared, tuple(gone), spec, shape, *names, sums)
+    if more:
+        row = row._replace(secret=str(more[0]), checksums=tuple(map(int, more[1])))
     return Entry(row, (now - int(written)) / _MICRO, (int(ends) - now) / _MICRO)
 
 

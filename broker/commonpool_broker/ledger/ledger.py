@@ -20,10 +20,10 @@ rules keep it so. docs/guarantees.md and the tests use the same numbers.
    Its new seat is counted at once, and it uses that seat only if its old lease is still running.
    The old seat is released after the member confirms the move. Until the old replica rewrites its
    row, the others subtract the release from it, but only if `dropped` and `cleared` show that the
-   seat is still in that row. When all of a tenant's seats in a row are released, they subtract the
-   rest too, which is cuts and growth for members that have gone. A lease that ends while a write
-   is on its way frees nothing until the next write: its member may have moved to another row after
-   we read that row.
+   seat is still in that row. When all of a tenant's seats in a row are released, as their
+   checksum shows, they subtract the rest too, which is cuts and growth for members that have gone.
+   A lease that ends while a write is on its way frees nothing until the next write: its member may
+   have moved to another row after we read that row.
 5. After a loss of the books, capacity that nobody accounts for waits one lease.
    This wait is a recovery. During it a replica hands out only what its own members give back,
    because no other replica can have seen that as free. A report can be read long after it was
@@ -45,6 +45,7 @@ A seat is in one of three states, named for the column that holds its count:
 
     from       event                                             to
     (none)     a join                                            ARRIVING
+    ARRIVING   another join with the same ticket, or its own     ARRIVING, for that join
     ARRIVING   the write after its first report                  HELD; the old seat is released
     ARRIVING   the stream breaks before the welcome              (none)
     ARRIVING   the stream breaks before its first report         ARRIVING, until the lease ends
@@ -117,6 +118,10 @@ class Ledger:
         self.seats.table[seat.index, ENDS] = now + lease
         self.next_end = min(self.next_end, now + lease)
         return seat
+
+    def reopen(self, seat: Seat, now: float) -> None:
+        """Gives an unconfirmed seat to a new join by the same member. Its count stays."""
+        seat.heard_at, seat.grant, seat.unacknowledged = now, 0, []
 
     def bring(self, seat: Seat, holds: Sequence[float]) -> None:
         """Counts what a newcomer holds from its old seat. It must not have been welcomed yet."""
@@ -240,9 +245,20 @@ class Ledger:
             return max(lease, (self.row_until - now) / CLOCK_SLACK)
         return max(0.0, (self.seats.table[:, ENDS, 0].max(initial=now) - now) / CLOCK_SLACK)
 
-    def explained(self) -> Array:
-        """During a recovery: what our members hold, plus what they have given back."""
-        counted: Array = self.seats.table[:, col.HELD : col.PARKED + 1].sum(axis=(0, 1))
+    def shareable(self) -> tuple[Array, list[int]]:
+        """During a recovery: the seats' table with the doubted ones blanked, and their lines.
+
+        What those give back cannot be handed out, so they are left as they are.
+        """
+        table = self.seats.table
+        if doubted := [seat.index for seat in self.seats.each if seat.doubted]:
+            table = table.copy()
+            table[doubted, : col.SINCE] = 0
+        return table, doubted
+
+    def explained(self, table: Array) -> Array:
+        """During a recovery: what the members in that table hold, plus what was given back."""
+        counted: Array = table[:, col.HELD : col.PARKED + 1].sum(axis=(0, 1))
         return counted + self._given_back.total
 
     def plan(self, rules: Rules, totals: Totals, allocations: Array, tolerance: float) -> bool:

@@ -78,6 +78,7 @@ class Seats:
         #: Sorted, and only those that have a seat.
         self.tenants: tuple[str, ...] = ()
         self._sizes: Counter[str] = Counter()
+        self._checksums: Counter[str] = Counter()
         self._store: Array = np.zeros((_SMALLEST, _COLUMNS, resources))
         self._places: NDArray[np.intp] = np.zeros(_SMALLEST, dtype=np.intp)
         self._resize()
@@ -89,6 +90,7 @@ class Seats:
             self.tenant += self.tenant >= place
             self.tenants = (*self.tenants[:place], tenant, *self.tenants[place:])
         self._sizes[tenant] += 1
+        self._checksums[tenant] ^= seat_id
         self._in_all_pools.add(tenant, 1)
         seat = self.by_id[seat_id] = Seat(seat_id, tenant, len(self.each))
         self.each.append(seat)
@@ -111,9 +113,10 @@ class Seats:
         del self.by_id[seat.id]
         self._resize()
         self._sizes[seat.tenant] -= 1
+        self._checksums[seat.tenant] ^= seat.id
         self._in_all_pools.add(seat.tenant, -1)
         if not self._sizes[seat.tenant]:
-            del self._sizes[seat.tenant]
+            del self._sizes[seat.tenant], self._checksums[seat.tenant]
             place = bisect_left(self.tenants, seat.tenant)
             self.tenant -= self.tenant > place
             self.tenants = self.tenants[:place] + self.tenants[place + 1 :]
@@ -124,9 +127,13 @@ class Seats:
             tenant, size = self._sizes.popitem()
             self._in_all_pools.add(tenant, -size)
 
-    def sums(self) -> Array:
+    def checksums(self) -> tuple[int, ...]:
+        """For each tenant, the XOR of its seats' ids. Ids are secret, so no member can match it."""
+        return tuple(self._checksums[tenant] for tenant in self.tenants)
+
+    def sums(self, table: Array | None = None) -> Array:
         """Tenants × row columns × resources, added up afresh so that no error can build up."""
-        rows = self.table[:, : col.ROW_COLUMNS]
+        rows = (self.table if table is None else table)[:, : col.ROW_COLUMNS]
         if len(self.each) == 1:
             return rows.copy()
         if len(self.tenants) == 1:

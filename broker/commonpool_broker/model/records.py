@@ -27,6 +27,8 @@ class Row(NamedTuple):
     sums: Array
     #: The key that seals the replica's tickets, in hex. Empty if it does not seal them.
     secret: str = ""
+    #: For each tenant, the XOR of its seats' ids. Empty if the replica does not seal tickets.
+    checksums: tuple[int, ...] = ()
 
 
 class Release(NamedTuple):

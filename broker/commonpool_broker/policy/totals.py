@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -173,4 +174,10 @@ def _count(
     np.add.at(moved, tenant, holds)
     np.add.at(certain, tenant[in_row], holds[in_row])
     emptied = np.bincount(tenant[in_row], minlength=len(row.tenants)) >= row.sums[:, col.SEATS, 0]
+    # A ticket outlives a clean leave, so enough releases need not be the right ones.
+    if row.checksums and emptied.any():
+        left = list(row.checksums)
+        for release in compress(known, in_row):
+            left[place[release.tenant]] ^= release.seat
+        emptied &= [not checksum for checksum in left]
     return seats, moved, certain, emptied

@@ -6,7 +6,7 @@ only once. Rule 4 of the ledger says why the order of counting and releasing is 
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
@@ -26,8 +26,6 @@ _ROUNDING = 1e-9
 # Replicas whose rows have gone are remembered, since their members may come during a recovery.
 _ISSUERS_REMEMBERED = 64
 _USES_REMEMBERED, _LONGEST_MEMORY = 10_000, 60.0
-# A member shows a ticket again if it never got the welcome, and each such seat counts its holdings.
-_MOST_TRIES = 4
 
 
 class _Issuer(NamedTuple):
@@ -40,7 +38,7 @@ class _Use:
     """What has been done here with the tickets of one old seat."""
 
     until: float = 0.0
-    seats: list[Seat] = field(default_factory=list)
+    seat: Seat | None = None
     released: bool = False
 
 
@@ -70,6 +68,19 @@ class Moves:
     def idle(self) -> bool:
         """Whether later writes have nothing left to do here."""
         return not (self._releases or self._uses or self._doubted)
+
+    def unconfirmed(self, ticket: wire.Ticket, tenant: str) -> Seat | None:
+        """The seat of this member's last join, if that was never confirmed.
+
+        The member shows that seat's own ticket if it got the welcome, and else the one from before.
+        Giving it the same seat again counts it once, however many tries it takes.
+        """
+        use = self._uses.get((ticket.replica, ticket.seat))
+        named = self._ledger.seats.by_id.get(ticket.seat)
+        for seat in (use and use.seat, named):
+            if seat and seat.index >= 0 and seat.tenant == tenant and not seat.report:
+                return seat
+        return None
 
     def arrive(
         self, seat: Seat, ticket: wire.Ticket, holds: list[float], rules: Rules, now: float
@@ -106,6 +117,9 @@ class Moves:
 
     def verify(self, seat: Seat, others: Sequence[OtherRow], rules: Rules, now: float) -> bool:
         """Checks a newcomer against books read since it joined. Says whether its count changed."""
+        if seat.version:
+            # It was checked at an earlier join, and has been counted ever since.
+            return False
         before = self._ledger.count(seat)
         if unread := self._unread.pop(seat, None):
             ticket, holds = unread
@@ -132,7 +146,8 @@ class Moves:
             seat.origin = None
             if seat.doubted:
                 self._doubted[seat] = replica
-            removed += self._spend(replica, release, seat)
+            if use := self._uses.get((replica, release.seat)):
+                use.seat, use.released = None, True
             if replica != self._ledger.replica:
                 queue = self._releases.setdefault(release.tenant, deque())
                 # A seat that is never released is only counted twice until its lease ends.
@@ -199,14 +214,17 @@ class Moves:
         use.until = now + min(rules.spec.lease, _LONGEST_MEMORY)
         if len(self._uses) > _USES_REMEMBERED:
             del self._uses[next(iter(self._uses))]
-        use.seats = [other for other in use.seats if other.index >= 0]
-        if not use.released and len(use.seats) < _MOST_TRIES:
-            use.seats.append(seat)
-            self._ledger.bring(seat, holds)
-            seat.origin = (
-                ticket.replica,
-                Release(ticket.seat, ticket.version, seat.tenant, by_name),
-            )
+        if use.released:
+            return
+        if (earlier := use.seat) and earlier.index >= 0:
+            if earlier.version:
+                return
+            # Both joins waited for the same read of the books. The later is the one that is alive.
+            self._ledger.bring(earlier, [0.0] * len(holds))
+            earlier.origin = None
+        use.seat = seat
+        self._ledger.bring(seat, holds)
+        seat.origin = (ticket.replica, Release(ticket.seat, ticket.version, seat.tenant, by_name))
 
     def _is_booked(self, seat: Seat, others: Sequence[OtherRow], rules: Rules) -> bool:
         """Whether the seat that a newcomer comes from can be holding all that it brings."""
@@ -226,15 +244,6 @@ class Moves:
                     booked += other.booked[other.tenants.index(seat.tenant)]
                     booked += (booked + rules.capacity) * _ROUNDING
         return bool((self._ledger.count(seat) <= booked).all())
-
-    def _spend(self, replica: int, release: Release, successor: Seat) -> list[Seat]:
-        """Drops other seats taken with the same ticket, whose welcomes the member never got."""
-        use = self._uses.get((replica, release.seat), _Use())
-        unused = [s for s in use.seats if s is not successor and s.index >= 0 and s.origin]
-        use.seats, use.released = [], True
-        for seat in unused:
-            self._ledger.drop(seat)
-        return unused
 
     def _end_doubts(self, reply: Reply) -> None:
         """A doubt ends when intact books show that the old replica has heard the release."""

@@ -10,6 +10,7 @@ from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import CLOCK_SLACK, Ledger
+from commonpool_broker.ledger.seats import GRANTED
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import (
     Notice,
@@ -168,6 +169,8 @@ class Pool:
             self.roster.moves.keep_releases()
         self.pace.fail(now, self.rules.spec.lease, refused)
         self.health.fail(cause, refused, self._sent, now)
+        # A closed pool has no need to take out a row that has run out anyway.
+        self.finished = self.closed and not self.ledger.seats.each and now >= self.ledger.row_until
         self.explain()
 
     def receive(self, reply: Reply | Refreshed, now: float) -> None:
@@ -210,6 +213,7 @@ class Pool:
             seats.tenants,
             sums,
             ledger.secret,
+            seats.checksums(),
         )
         lifetime = ledger.lifetime(0.0 if self.closed else rules.spec.lease, now)
         write = Write(row, lifetime, True, intact_until=self.intact_until, confirmed=ledger.version)
@@ -390,9 +394,11 @@ class Pool:
         if ledger.recovery is None or not rules.hard:
             return allocate(rules, totals, rules.capacity, seats.table, seats.tenant)
         # Capacity cannot pass between replicas during a recovery, so each shares out its own part.
-        alone = add_up(ledger.replica, seats.tenants, seats.sums(), [])
-        part = np.minimum(rules.capacity, ledger.explained())
-        own = allocate(rules, alone, part, seats.table, seats.tenant)
+        table, doubted = ledger.shareable()
+        alone = add_up(ledger.replica, seats.tenants, seats.sums(table), [])
+        part = np.minimum(rules.capacity, ledger.explained(table))
+        own = allocate(rules, alone, part, table, seats.tenant)
+        own[doubted] = seats.table[doubted, GRANTED]
         if (to_cut := ledger.unfinished_cuts.to_cut(rules, totals)).any():
             overall = allocate(rules, totals, rules.capacity, seats.table, seats.tenant)
             np.minimum(own, overall, out=own, where=to_cut)

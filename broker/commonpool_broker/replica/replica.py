@@ -47,7 +47,7 @@ class Replica:
                 self.on_fault(pool, error)
         return [self._open(spec) for name, spec in specs.items() if name not in self.pools]
 
-    def restart(self, pool: Pool) -> Pool | None:
+    def restart(self, pool: Pool, now: float) -> Pool | None:
         """Abandons a pool that cannot be trusted, and gives its successor unless it was closed.
 
         To the books this is the death of a replica, which is safe: the pool's row stays until it
@@ -64,6 +64,8 @@ class Replica:
         successor = self._open(pool.spec)
         successor.counters = pool.counters
         successor.counters.restarts += 1
+        successor.agreement.overrides = pool.agreement.overrides
+        successor.redefine(pool.spec, now)
         return successor
 
     def _redefine(self, pool: Pool, spec: PoolSpec | None, now: float) -> None:
@@ -72,7 +74,9 @@ class Replica:
         elif spec != pool.spec:
             pool.redefine(spec, now)
             for member in list(pool.roster.members.values()):
-                if detail := why_disallowed(spec, member.seat.tenant):
+                # Ending one member can send away another, from which it was moving.
+                detail = why_disallowed(spec, member.seat.tenant)
+                if detail and member.seat in pool.roster.members:
                     pool.roster.end(member, wire.REASON_DENIED, detail)
         self.on_change(pool)
 

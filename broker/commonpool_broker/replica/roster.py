@@ -16,6 +16,8 @@ from commonpool_broker.replica.broadcast import Broadcast, ConnectedMember
 from commonpool_broker.replica.claims import ContractError, read_brought, read_claims, read_holds
 from commonpool_broker.replica.moves import Moves
 
+_MOVED = "the member has moved to another stream"
+
 
 class Roster:
     """Sans-IO. After a change here, call `Pool.changed` so that the books hear of it."""
@@ -68,10 +70,17 @@ class Roster:
         """Seats a member. It is welcomed once a row with its holdings is in the books."""
         rules = self._rules
         holds = read_brought(join.holds, rules.names, rules.in_slots)
-        seat = self._ledger.seat(seat_id, tenant, rules.spec.lease, now)
+        has_ticket = join.HasField("ticket")
+        if has_ticket and (seat := self.moves.unconfirmed(join.ticket, tenant)):
+            if earlier := self.members.get(seat):
+                self._forget(earlier)
+                earlier.end(wire.REASON_REJOIN, _MOVED)
+            self._ledger.reopen(seat, now)
+        else:
+            seat = self._ledger.seat(seat_id, tenant, rules.spec.lease, now)
+            if has_ticket:
+                self.moves.arrive(seat, join.ticket, holds, rules, now)
         member = self.members[seat] = ConnectedMember(seat, *port, join.revision)
-        if join.HasField("ticket"):
-            self.moves.arrive(seat, join.ticket, holds, rules, now)
         self._unwelcomed[member] = None
         if self.obstacle.kind:
             self._explain(member)
@@ -115,7 +124,7 @@ class Roster:
         """The member is out of reach. What it may hold stays counted until its lease ends."""
         self._forget(member)
         seat = member.seat
-        if not seat.grant:
+        if not seat.version:
             self._ledger.drop(seat)
         elif member.confirmed:
             self._ledger.move(seat, col.PARKED)
@@ -180,7 +189,7 @@ class Roster:
                 due[member] = None
         self._to_welcome, self._to_answer = [], []
         for member in due:
-            if member.seat in self.members:
+            if self.members.get(member.seat) is member:
                 self._grant(member, stamp)
         self.renew_waiting(stamp)
 
@@ -212,7 +221,7 @@ class Roster:
 
     def _send_away(self, seat: Seat) -> None:
         if member := self.members.get(seat):
-            self.end(member, wire.REASON_REJOIN, "the member has moved to another stream")
+            self.end(member, wire.REASON_REJOIN, _MOVED)
 
     def _forget(self, member: ConnectedMember) -> None:
         del self.members[member.seat]

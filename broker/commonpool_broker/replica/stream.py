@@ -72,6 +72,7 @@ class Stream:
                 self._changed(pool, now)
             except Exception as error:
                 self._replica.on_fault(pool, error)
+                member.dismiss()
         self._outbox.clear()
 
     def _continue(

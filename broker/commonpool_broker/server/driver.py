@@ -208,6 +208,9 @@ class Driver:
             self._meters.redis_errors.inc()
             for pool, _ in batch:
                 self._answer(pool, error)
+        except Exception as error:
+            for pool, _ in batch:
+                self._restart(pool, error)
         else:
             self._meters.redis_latency.observe(monotonic() - began)
             for (pool, _), reply in zip(batch, replies, strict=True):
@@ -262,7 +265,7 @@ class Driver:
             "a fault in the broker restarted pool %r; please report it", name, exc_info=error
         )
         self._stop(pool)
-        if successor := self.replica.restart(pool):
+        if successor := self.replica.restart(pool, now):
             if now < self._restarted_at.get(name, -math.inf) + _RECENT_FAULT:
                 successor.pace.wait_until(now + _RESTART_DELAY)
                 successor.health.outage = "a fault in the broker keeps restarting the pool"

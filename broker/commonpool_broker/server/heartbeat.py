@@ -59,13 +59,16 @@ class Heartbeat:
         while True:
             self._wake.clear()
             try:
-                if self.fault is not None or monotonic() >= self._check_at:
-                    self._check_at, self._checked_at = math.inf, monotonic()
+                if monotonic() >= self._check_at:
+                    self._checked_at = monotonic()
                     self._note(await self._store.check())
+                    self._check_at = math.inf
                 await work()
             except BooksError as error:
                 self._meters.redis_errors.inc()
                 self.fault = error
+                if error.refused:
+                    self._check_at = -math.inf
                 self._on_change()
                 if str(error) not in logged:
                     logged.append(str(error))

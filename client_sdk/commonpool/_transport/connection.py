@@ -37,6 +37,7 @@ _STABLE_AFTER = 2.0
 _FIRST_TRY = 1.5
 # A replica that asks for more rejoins than this, per member per second, cannot seat anyone.
 _MOST_REJOINS = 3
+_OUTAGE = wire.OBSTACLE_KIND_OUTAGE
 _REFUSALS = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED)
 
 
@@ -46,6 +47,8 @@ class _Link:
         self.channel = channel
         self.answer_by = answer_by
         self.answered_at = math.inf
+        #: Whether the replica has sent anything, even an obstacle, and has not ended the stream.
+        self.heard = False
         #: Set to end the stream once everything has been sent.
         self.ending = False
         self.threads: list[threading.Thread] = []
@@ -264,15 +267,12 @@ class Connection(Seating):
                     # Members that have been served keep trying, since tokens get rotated.
                     if not member.served:
                         self.remove(member, DeniedError(f"the broker at {link.address}: {fault}"))
-            if self._link is link:
-                # The stream failed by itself, so what its replica said last may be out of date.
-                for member in self._session.members:
-                    member.obstacle = None
+            link.heard = False
             self._drop(link, fault)
         link.channel.close()
 
     def _receive(self, link: _Link, response: wire.ExchangeResponse) -> None:
-        now = monotonic()
+        now, link.heard = monotonic(), True
         if not link.answered and any(map(is_answer, response.updates)):
             if self._troubled:
                 _log.info("connected to the broker at %s", link.address)
@@ -296,6 +296,10 @@ class Connection(Seating):
         alive = [old for old in self._ended_links if any(t.is_alive() for t in old.threads)]
         self._ended_links = [*alive, link]
         self._session.disconnect()
+        for member in self._session.members:
+            # Only an outage explains why a replica that is alive had to be given up on.
+            if not (link.heard and member.obstacle and member.obstacle.kind == _OUTAGE):
+                member.obstacle = None
         if not link.ending:
             self._fail(link.address, fault, monotonic() - link.answered_at)
         self._heard.notify_all()

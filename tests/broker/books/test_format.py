@@ -111,7 +111,9 @@ def test_damaged_books_name_their_key_and_spare_other_pools(redis, desk, damage)
     assert redis.client.info("stats")["total_connections_received"] == connections
 
 
-def test_a_row_s_secret_comes_last_where_the_first_release_ignores_it(redis, desk):
-    desk.exchange(POOL, Write(ROW._replace(secret="c0ffee"), 600))
-    assert redis.client.hget(KEY, "row:7").endswith(STORED_ROW.replace(b"]]\n", b'],"c0ffee"]\n'))
-    assert desk.exchange(POOL, write(1, 1)).others[0].row.secret == "c0ffee"
+def test_a_row_s_secret_and_checksums_come_last_where_the_first_release_ignores_them(redis, desk):
+    desk.exchange(POOL, Write(sealed := ROW._replace(secret="c0ffee", checksums=(5, 6)), 600))
+    assert redis.client.hget(KEY, "row:7").endswith(
+        STORED_ROW.replace(b"]]\n", b'],"c0ffee",[5,6]]\n')
+    )
+    assert plain(desk.exchange(POOL, write(1, 1)).others[0].row) == plain(sealed)

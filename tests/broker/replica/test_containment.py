@@ -11,7 +11,7 @@ from tests.faults.peers import Peer, join, leave, report
 
 def restart_on_fault(broker):
     def restart(pool, error):
-        successor = broker.replica.restart(pool)
+        successor = broker.replica.restart(pool, broker.now)
         del broker.alarms[pool]
         broker.alarms[successor] = Alarm(broker, lambda: broker.poll(successor))
         broker.replica.on_change(successor)
@@ -91,3 +91,11 @@ def test_a_client_of_the_first_revision_gets_nothing_before_its_welcome():
     [world] = start(replicas=1, timeout=0.5)
     world.books_away(3.0)
     assert Peer(world).say(join(), seconds=2.0) == {}
+
+
+def test_a_pool_that_cannot_be_written_still_finishes_once_it_is_removed():
+    [world] = start(replicas=1)
+    broker = world.brokers[0]
+    broker.send = lambda pool, write: pool.fail(broker.now, "damaged", refused=True)
+    broker.define({})
+    assert world.wait_for(lambda: not broker.alarms, 11.0, 0.5)

@@ -140,9 +140,10 @@ def test_amounts_brought_to_a_replica_that_cannot_check_them():
     world.flush()
     world.crash(1, down=0.1)
     world.run(0.2)
-    brings = {"ticket": wire.Ticket(replica=1), "holds": {RESOURCE: 1.7e308}}
+    holds = {RESOURCE: 1.7e308}
+    joins = [join(n, ticket=wire.Ticket(replica=1, seat=n), holds=holds) for n in (1, 2)]
     peer = Peer(world, 1)
-    answers = peer.say(join(1, **brings), join(2, **brings), seconds=1.0)
+    answers = peer.say(*joins, seconds=1.0)
     assert [update.grant.amounts for update in answers.values()] == [[limits.AMOUNT]] * 2
     expect(world, 12.0, 4)
 

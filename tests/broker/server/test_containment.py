@@ -1,6 +1,7 @@
 """Real brokers beside a faulty member, a broken pool and a Redis that restricts them."""
 
 import json
+import signal
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
 
@@ -226,6 +227,11 @@ def test_a_timeout_tells_a_full_pool_from_a_recovery_and_an_outage(serve, redis)
         blames("the pool is full")
         redis.call("FLUSHALL")
         blames("in a recovery")
+        broker.process.send_signal(signal.SIGSTOP)
+        try:
+            blames("no broker at")
+        finally:
+            broker.process.send_signal(signal.SIGCONT)
         redis.kill()
         blames("cannot write the pool's books (Redis is unavailable)")
         assert (
