@@ -135,16 +135,16 @@ def overload():
     _show("1,000 changing members", {"as it is": free, "a third of the CPU it needs": starved})
 
 
-def _resting(pools, members, clients, seconds):
-    """The broker's CPU and Redis's, with the members spread over the pools and the clients."""
+def _resting(pools, members, seconds):
+    """The broker's CPU and Redis's, with the members of one client spread over the pools."""
     names = [f"p{number}" for number in range(pools)]
     config = "pools:\n" + "".join(f"  {n}: {{policy: level, resources: {{r: 9}}}}\n" for n in names)
     with contextlib.ExitStack() as stack:
         redis = stack.enter_context(Server())
         broker = stack.enter_context(LocalBroker(config, ["--redis", redis.url]))
-        each = [stack.enter_context(Client(broker.address, timeout=60)) for _ in range(clients)]
+        client = stack.enter_context(Client(broker.address, timeout=60))
         for number in range(members):
-            each[number % clients].join(names[number % pools], want={"r": 0.01})
+            client.join(names[number % pools], want={"r": 0.01})
         # The first recovery, and then the last of the full writes.
         time.sleep(20)
         before = _cpu(broker), _cpu(redis)
@@ -155,9 +155,9 @@ def _resting(pools, members, clients, seconds):
 
 
 def pools(seconds=30.0):
-    cases = [(1, 500, 1), (500, 500, 1), (2000, 0, 0)]
+    cases = [(1, 500), (500, 500), (2000, 0)]
     rows = [[*map(str, case), *_resting(*case, seconds)] for case in cases]
-    print(f"At rest\n{table(['POOLS', 'MEMBERS', 'CLIENTS', 'BROKER CPU', 'REDIS CPU'], rows)}\n")
+    print(f"At rest\n{table(['POOLS', 'MEMBERS', 'BROKER CPU', 'REDIS CPU'], rows)}\n")
 
 
 def main():
