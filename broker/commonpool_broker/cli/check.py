@@ -53,6 +53,7 @@ def _lines(pool: PoolSpec) -> Iterator[str]:
     settings = [f"round {pool.round:g}s", f"lease {pool.lease:g}s", f"fallback {pool.fallback}"]
     if any(rates.values()):
         settings.append(f"burst {pool.burst:g}s")
+    settings += [f"burst of {r.name} {r.burst:g}s" for r in pool.resources if r.burst is not None]
     yield f"    {', '.join(settings)}"
     if pool.allow is not None:
         yield f"    allows {', '.join(pool.allow) or 'nobody'}"

@@ -123,9 +123,15 @@ def _resource(node: Node, name: str, policy: str) -> ResourceSpec:
     fields = {"capacity": node}
     if node.is_mapping:
         _check_policy(node.named(limits.RESOURCES_PER_POOL), policy)
-        fields = node.fields(["capacity"], ["target", *PARAMETERS[policy]])
+        fields = node.fields(["capacity"], ["target", "burst", *PARAMETERS[policy]])
     capacity, rate = _amount(fields.pop("capacity"), policy)
     parameters = {}
+    if burst := fields.pop("burst", None):
+        if not rate:
+            raise burst.error(
+                "applies only to a rate; remove it, or give the capacity a period, as in 500/min"
+            )
+        parameters["burst"] = _SETTINGS["burst"](burst)
     for key, field in fields.items():
         # alpha is a step in the resource's own unit; the others have none.
         value = _share(field, rate, policy) if key == "alpha" else field.read(parse_number)

@@ -9,7 +9,7 @@ DEFAULT_TENANT = "default"
 
 @dataclass(frozen=True)
 class ResourceSpec:
-    """One resource. A parameter that is None is tuned by the broker."""
+    """One resource. A policy's parameter that is None is tuned by the broker."""
 
     name: str
     capacity: float
@@ -20,6 +20,8 @@ class ResourceSpec:
     normalization: float | None = None
     omega: float | None = None
     tau: float | None = None
+    #: In place of the pool's.
+    burst: float | None = None
 
 
 @dataclass(frozen=True)
@@ -52,3 +54,7 @@ class PoolSpec:
     def names(self) -> tuple[str, ...]:
         """The resources' names, in order."""
         return tuple(resource.name for resource in self.resources)
+
+    def burst_of(self, resource: ResourceSpec) -> float:
+        """The seconds of a rate that limiters may save up."""
+        return self.burst if resource.burst is None else resource.burst

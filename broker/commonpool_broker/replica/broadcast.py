@@ -115,13 +115,19 @@ def terms_of(rules: Rules, parameters: list[dict[str, float]]) -> wire.Terms:
     return wire.Terms(
         policy=spec.policy,
         resources=[
-            wire.Resource(name=r.name, capacity=r.capacity, rate=r.rate, parameters=given)
+            wire.Resource(
+                name=r.name,
+                capacity=r.capacity,
+                rate=r.rate,
+                parameters=given,
+                burst=spec.burst_of(r) if r.rate else 0.0,
+            )
             for r, given in zip(spec.resources, parameters, strict=True)
         ],
         soft=not rules.hard,
         round=spec.round,
         lease=spec.lease,
         window=spec.window or 0,
-        burst=spec.burst,
+        burst=min((spec.burst_of(r) for r in spec.resources if r.rate), default=spec.burst),
         keep=spec.fallback == "keep",
     )

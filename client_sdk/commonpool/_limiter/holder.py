@@ -36,7 +36,6 @@ class RateHolder(Holder):
         self._shape: tuple[str, list[str], list[str]] | None = None
         self._group = Group(1, None, None, rng)
         self._demands: dict[Bucket, Demand] = {}
-        self._burst = 0.0
         self._measured_at = 0.0
 
     @property
@@ -50,7 +49,7 @@ class RateHolder(Holder):
     def configure(self, terms: wire.Terms, now: float) -> None:
         if terms.policy == "binary":
             raise UsageError(f"pool {self._pool!r} hands out slots; use client.slots, not limiter")
-        rates = {r.name: r.capacity for r in terms.resources if r.rate}
+        rates = {r.name: r for r in terms.resources if r.rate}
         if not rates:
             raise UsageError(
                 f"pool {self._pool!r} has no rate to limit; write a capacity such as 500/min in "
@@ -65,11 +64,11 @@ class RateHolder(Holder):
                 permits.reshape(names, rates, now)
                 known = self._demands
                 self._demands = {b: known.get(b) or Demand() for b in permits.buckets.values()}
-            self._burst = terms.burst
             for bucket, demand in self._demands.items():
-                demand.capacity, demand.burst = rates[bucket.name], terms.burst
-                bucket.memory = _MEMORY * max(1.0, terms.burst, 1 / (demand.capacity or 1.0))
-                bucket.set_rate(bucket.rate, terms.burst)
+                resource = rates[bucket.name]
+                demand.capacity, demand.burst = resource.capacity, resource.burst or terms.burst
+                bucket.memory = _MEMORY * max(1.0, demand.burst, 1 / (demand.capacity or 1.0))
+                bucket.set_rate(bucket.rate, demand.burst)
         self._group.configure(terms, now)
 
     def start(self, signal: wire.Signal, now: float) -> None:
@@ -88,8 +87,8 @@ class RateHolder(Holder):
         with permits.lock:
             permits.fill(now)
             for name, amount in zip(self._group.names, amounts, strict=True):
-                if name in permits.buckets:
-                    permits.buckets[name].set_rate(amount, self._burst)
+                if bucket := permits.buckets.get(name):
+                    bucket.set_rate(amount, self._demands[bucket].burst)
             permits.wake_head()
 
     def lapse(self, now: float) -> None:

@@ -501,7 +501,7 @@ class Terms(_message.Message):
     window: _builtins.int
     """Rounds in an agent's average; 0 means all."""
     burst: _builtins.float
-    """Seconds of its grant that a rate limiter may save up."""
+    """The least Resource.burst of the pool's rates, for a client that does not know that field."""
     keep: _builtins.bool
     """Hold the last grant when the lease ends, in place of dropping to zero."""
     @_builtins.property
@@ -556,10 +556,13 @@ class Resource(_message.Message):
     CAPACITY_FIELD_NUMBER: _builtins.int
     RATE_FIELD_NUMBER: _builtins.int
     PARAMETERS_FIELD_NUMBER: _builtins.int
+    BURST_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     capacity: _builtins.float
     rate: _builtins.bool
     """The capacity is an amount per second."""
+    burst: _builtins.float
+    """For a rate: the seconds of its grant that a limiter may save up. At 0, use Terms.burst."""
     @_builtins.property
     def parameters(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The policy's parameters for this member's tenant. docs/protocol.md lists them."""
@@ -571,10 +574,11 @@ class Resource(_message.Message):
         capacity: _builtins.float = ...,
         rate: _builtins.bool = ...,
         parameters: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        burst: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["capacity", b"capacity", "name", b"name", "parameters", b"parameters", "rate", b"rate"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "capacity", b"capacity", "name", b"name", "parameters", b"parameters", "rate", b"rate"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

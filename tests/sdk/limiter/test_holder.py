@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.callers import SimulatedLimiter
 from benchmarks.limiter import Request, central, replay, worst_excess
+from commonpool_broker import config
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
 from commonpool_broker.simulation.world import World
 
@@ -190,3 +191,14 @@ def test_the_benchmarks_central_bucket(arrivals, served):
 
 def test_the_benchmarks_worst_interval():
     assert worst_excess([(0, 0, 1), (5, 5, 4), (5.5, 5.5, 4), (9, 9, 1)], rate=2) == 7
+
+
+def test_a_resource_s_burst_outranks_the_pool_s():
+    rates = "{a: {capacity: 10/s, burst: 5s}, b: 10/s, c: {capacity: 10/s, burst: 500ms}}"
+    text = f"pools: {{api: {{policy: level, burst: 2s, resources: {rates}}}}}"
+    world, [limiter] = limiters(config.parse(text.encode(), "pools")["api"], [""])
+    world.run(60)
+    admitted = [sum(limiter.try_acquire({name: 0.99}) for _ in range(100)) for name in "abc"]
+    assert admitted == [50, 20, 5]
+    # An SDK that knows only the pool's burst must stay within the bound of every rate.
+    assert limiter.client.member.terms.burst == 0.5
