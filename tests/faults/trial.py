@@ -37,7 +37,7 @@ SETUP = {
     "loses_books": (True, True, False),
     # A schedule drops few seats, so only a short list of them brings `Ledger.cleared` into play.
     "most_dropped": (None, None, 1, 0),
-    # The tenant of the two hostile members.
+    # The two hostile members each have a tenant of their own, or share the honest members'.
     "hostile": ("hostile", "default"),
 }
 STEPS = {}
@@ -86,8 +86,11 @@ class Trial:
         self.world.add(Steady(8))
         self._extremist = self._forger = None
         if hostile:
-            self._extremist = self.world.add(Extremist(self.world.random), hostile)
-            self._forger = Forger(self.world, hostile, alone=hostile != "default")
+            alone = hostile != "default"
+            self._extremist = self.world.add(
+                Extremist(self.world.random), "extreme" if alone else hostile
+            )
+            self._forger = Forger(self.world, hostile, alone)
         #: Until when a lease may end because of a fault, and for how long none was allowed to.
         self._excused_until = self.seconds_without_excuse = 0.0
         self.world.run(1.0)

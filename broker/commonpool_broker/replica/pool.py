@@ -398,7 +398,7 @@ class Pool:
         alone = add_up(ledger.replica, seats.tenants, seats.sums(table), [])
         part = np.minimum(rules.capacity, ledger.explained(table))
         own = allocate(rules, alone, part, table, seats.tenant)
-        own[doubted] = seats.table[doubted, GRANTED]
+        own[doubted] = np.minimum(seats.table[doubted, GRANTED], seats.table[doubted, col.HELD])
         if (to_cut := ledger.unfinished_cuts.to_cut(rules, totals)).any():
             overall = allocate(rules, totals, rules.capacity, seats.table, seats.tenant)
             np.minimum(own, overall, out=own, where=to_cut)

@@ -155,3 +155,15 @@ def test_a_member_of_a_replica_that_was_never_read_keeps_its_grant():
     world.hop(a, 1)
     keeps(world, 3.0, a)
     assert seats(world) == [0, 2]
+
+
+def test_a_member_that_moved_in_a_recovery_and_lost_its_stream_gets_no_growth():
+    world, a, b = start((6, 0), (2, 1))
+    world.run(1.0)
+    world.flush()
+    world.hop(a, 1)
+    world.run(MOMENT)
+    world.kill(a)
+    world.want(b, 0)
+    world.run(1.0)
+    assert _counted(world, 1) == 6
