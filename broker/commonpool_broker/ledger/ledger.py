@@ -65,7 +65,7 @@ from commonpool_broker.ledger.recovery import GivenBack, UnfinishedCuts
 from commonpool_broker.ledger.seats import ENDS, FRESH, GRANTED, Seat, Seats, TenantCounts
 from commonpool_broker.ledger.tickets import seal
 from commonpool_broker.model import columns as col
-from commonpool_broker.policy.division import in_turn
+from commonpool_broker.policy.division import longest_wait_first
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import Totals
 
@@ -245,21 +245,10 @@ class Ledger:
             return max(lease, (self.row_until - now) / CLOCK_SLACK)
         return max(0.0, (self.seats.table[:, ENDS, 0].max(initial=now) - now) / CLOCK_SLACK)
 
-    def shareable(self) -> tuple[Array, list[int]]:
-        """During a recovery: the seats' table with the doubted ones blanked, and their lines.
-
-        What those give back cannot be handed out, so they are left as they are.
-        """
-        table = self.seats.table
-        if doubted := [seat.index for seat in self.seats.each if seat.doubted]:
-            table = table.copy()
-            table[doubted, : col.SINCE] = 0
-        return table, doubted
-
-    def explained(self, table: Array) -> Array:
-        """During a recovery: what the members in that table hold, plus what was given back."""
-        counted: Array = table[:, col.HELD : col.PARKED + 1].sum(axis=(0, 1))
-        return counted + self._given_back.total
+    @property
+    def given_back(self) -> Array:
+        """What our members have given back during this recovery, and nobody has taken again."""
+        return self._given_back.total
 
     def plan(self, rules: Rules, totals: Totals, allocations: Array, tolerance: float) -> bool:
         """Enters growth toward the allocations for the next write, and says if there is any."""
@@ -380,16 +369,7 @@ class Ledger:
         rooms = self._tenants_rooms(rules, totals, counts) if limited else None
         if rooms is None and not np.count_nonzero(needs.sum(axis=0) > room):
             return needs
-        growth = np.zeros(needs.shape)
-        for resource, free in enumerate(room.tolist()):
-            queue = needs[:, resource].nonzero()[0]
-            queue = queue[table[queue, col.SINCE, resource].argsort(kind="stable")]
-            wanted = needs[queue, resource]
-            if rooms is not None:
-                owners, left = tenant[queue], rooms[:, resource]
-                for own in (np.bincount(owners, wanted, left.size) > left).nonzero()[0].tolist():
-                    wanted[owners == own] = in_turn(wanted[owners == own], left[own])
-            growth[queue, resource] = in_turn(wanted, free)
+        growth = longest_wait_first(needs, table[:, col.SINCE], room, tenant, rooms)
         return np.floor(growth) if rules.in_slots else growth
 
     def _room(self, rules: Rules, totals: Totals, counts: Array) -> Array:

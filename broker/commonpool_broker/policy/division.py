@@ -1,6 +1,7 @@
-"""Two ways to divide an amount: by weight, and into whole slots."""
+"""Ways to divide an amount: by weight, into slots, and in turn."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from commonpool._base.arrays import Array
 
@@ -50,6 +51,23 @@ def into_slots(parts: Array, held: Array, since: Array) -> Array:
         order = np.lexsort((since, held <= slots, parts - slots < 1e-9))
         slots[order[:odd]] += 1
     return slots
+
+
+def longest_wait_first(
+    needs: Array, since: Array, room: Array, tenant: NDArray[np.intp], rooms: Array | None
+) -> Array:
+    """Meets needs, given as seats × resources, within the pool's room and each tenant's `rooms`."""
+    met = np.zeros(needs.shape)
+    for resource, free in enumerate(room.tolist()):
+        queue = needs[:, resource].nonzero()[0]
+        queue = queue[since[queue, resource].argsort(kind="stable")]
+        wanted = needs[queue, resource]
+        if rooms is not None:
+            owners, left = tenant[queue], rooms[:, resource]
+            for own in (np.bincount(owners, wanted, left.size) > left).nonzero()[0].tolist():
+                wanted[owners == own] = in_turn(wanted[owners == own], left[own])
+        met[queue, resource] = in_turn(wanted, free)
+    return met
 
 
 def in_turn(needs: Array, room: float) -> Array:

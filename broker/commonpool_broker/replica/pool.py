@@ -10,7 +10,7 @@ from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import CLOCK_SLACK, Ledger
-from commonpool_broker.ledger.seats import GRANTED
+from commonpool_broker.ledger.sharing import share_out
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import (
     Notice,
@@ -22,7 +22,6 @@ from commonpool_broker.model.records import (
     Write,
 )
 from commonpool_broker.model.spec import PoolSpec
-from commonpool_broker.policy.allocations import allocate
 from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import (
@@ -195,7 +194,7 @@ class Pool:
         self.roster.prepare(self.books_time(now))
         self.pace.begin()
         totals = self.totals()
-        allocations = self._allocations(totals)
+        allocations = share_out(self.ledger, self.rules, totals)
         sums = totals.by_replica[totals.own, totals.places]
         if ledger.plan(rules, totals, allocations, self.pace.tolerance(now)):
             np.add.at(sums[:, col.GROWTH], seats.tenant, seats.table[:, col.GROWTH])
@@ -280,7 +279,7 @@ class Pool:
         self.roster.announce(self.rules)
         if not self._untouched:
             totals = self.totals()
-            allocations = self._allocations(totals)
+            allocations = share_out(self.ledger, self.rules, totals)
         tolerance = self.pace.tolerance(now)
         changed = ledger.settle(self.rules, totals, allocations, tolerance, reply.fence, reply.now)
         self.roster.deliver(changed, reply.now)
@@ -388,21 +387,6 @@ class Pool:
             self.roster.announce(self.rules)
         self.changed(now)
         self.pace.hurry(now)
-
-    def _allocations(self, totals: Totals) -> Array:
-        ledger, seats, rules = self.ledger, self.ledger.seats, self.rules
-        if ledger.recovery is None or not rules.hard:
-            return allocate(rules, totals, rules.capacity, seats.table, seats.tenant)
-        # Capacity cannot pass between replicas during a recovery, so each shares out its own part.
-        table, doubted = ledger.shareable()
-        alone = add_up(ledger.replica, seats.tenants, seats.sums(table), [])
-        part = np.minimum(rules.capacity, ledger.explained(table))
-        own = allocate(rules, alone, part, table, seats.tenant)
-        own[doubted] = np.minimum(seats.table[doubted, GRANTED], seats.table[doubted, col.HELD])
-        if (to_cut := ledger.unfinished_cuts.to_cut(rules, totals)).any():
-            overall = allocate(rules, totals, rules.capacity, seats.table, seats.tenant)
-            np.minimum(own, overall, out=own, where=to_cut)
-        return own
 
     def _differs(self, row: Row) -> bool:
         last = self._last_row

@@ -7,11 +7,11 @@ import warnings
 import numpy as np
 import pytest
 
+from commonpool_broker.ledger import sharing
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.control import Control
 from commonpool_broker.model.records import Round, Write
 from commonpool_broker.model.spec import TenantSpec
-from commonpool_broker.replica import pool as pool_module
 from tests.faults import mutants
 from tests.faults.examples import MOMENT, add, expect, keeps, start, usable, writes_of
 from tests.faults.holders import RESOURCE, Steady
@@ -60,7 +60,7 @@ def test_an_allocation_that_makes_no_sense_counts_as_zero(number, monkeypatch):
     world, _, b = start((4, 0), (0, 1))
     writes = writes_of(world, 1)
     monkeypatch.setattr(
-        pool_module, "allocate", lambda r, t, c, seats, _: seats[:, col.ASK] * 0 + number
+        sharing, "allocate", lambda r, t, c, seats, _: seats[:, col.ASK] * 0 + number
     )
     world.want(b, 6)
     expect(world, 1.0, 0, 0)

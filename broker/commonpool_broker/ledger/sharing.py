@@ -1,0 +1,40 @@
+"""Which capacity the policy may share out among a replica's seats."""
+
+import numpy as np
+
+from commonpool._base.arrays import Array
+from commonpool_broker.ledger.ledger import Ledger
+from commonpool_broker.ledger.seats import GRANTED
+from commonpool_broker.model import columns as col
+from commonpool_broker.policy.allocations import allocate
+from commonpool_broker.policy.rules import Rules
+from commonpool_broker.policy.totals import Totals, add_up
+
+
+def share_out(ledger: Ledger, rules: Rules, totals: Totals) -> Array:
+    """Seats × resources: what each member should hold."""
+    seats = ledger.seats
+    if ledger.recovery is None or not rules.hard:
+        return allocate(rules, totals, rules.capacity, seats.table, seats.tenant)
+    own = _in_recovery(ledger, rules)
+    if (to_cut := ledger.unfinished_cuts.to_cut(rules, totals)).any():
+        overall = allocate(rules, totals, rules.capacity, seats.table, seats.tenant)
+        np.minimum(own, overall, out=own, where=to_cut)
+    return own
+
+
+def _in_recovery(ledger: Ledger, rules: Rules) -> Array:
+    """Capacity cannot pass between replicas, so each shares out only what its members had.
+
+    What a doubted seat gives back cannot be handed out, so those seats are left as they are.
+    """
+    seats = ledger.seats
+    doubted = [seat.index for seat in seats.each if seat.doubted]
+    table = seats.table.copy()
+    table[doubted, : col.SINCE] = 0
+    held = table[:, col.HELD : col.PARKED + 1].sum(axis=(0, 1))
+    part = np.minimum(rules.capacity, held + ledger.given_back)
+    alone = add_up(ledger.replica, seats.tenants, seats.sums(table), [])
+    own = allocate(rules, alone, part, table, seats.tenant)
+    own[doubted] = np.minimum(seats.table[doubted, GRANTED], seats.table[doubted, col.HELD])
+    return own
