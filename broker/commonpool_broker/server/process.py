@@ -1,17 +1,21 @@
 """What the broker and the load generator need of their own process to carry many connections."""
 
-import contextlib
 import gc
+import logging
 import resource
 import time
 from pathlib import Path
+
+_log = logging.getLogger(__name__)
 
 
 def prepare_for_many_connections() -> None:
     """Raises the limit on open files as far as it may go, and makes garbage collection rarer."""
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with contextlib.suppress(ValueError, OSError):
+    try:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    except (ValueError, OSError) as error:
+        _log.info("the limit on open files stays as it was, and may cap connections: %s", error)
     # Each pending read and write is a few objects that outlive the default's young collections.
     # They then set off full ones, which take a quarter of the time at 4,000 connections.
     gc.set_threshold(50_000, 4, 4)
