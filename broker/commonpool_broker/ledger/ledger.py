@@ -229,13 +229,7 @@ class Ledger:
             report=seat.report,
             lease=(line[ENDS, 0] - seat.heard_at) * CLOCK_SLACK,
             acknowledge=amounts != count,
-            ticket=wire.Ticket(
-                replica=self.replica,
-                seat=seat.id,
-                version=seat.version,
-                most=count,
-                seal=seal(self.secret, seat.tenant, seat.id, seat.version, count),
-            ),
+            ticket=self._ticket(seat, count),
             token=seat.token,
         )
 
@@ -341,6 +335,16 @@ class Ledger:
         """Whether another write would book any growth."""
         needs = self._needs(allocations, tolerance)
         return bool(np.count_nonzero(needs) and np.count_nonzero(self._fit(rules, totals, needs)))
+
+    def _ticket(self, seat: Seat, count: list[float]) -> wire.Ticket:
+        ticket = seat.ticket
+        # At rest every renewal has the same ticket, so it is sealed only once.
+        if ticket is None or ticket.version != seat.version or ticket.most != count:
+            ticket = seat.ticket = wire.Ticket(
+                replica=self.replica, seat=seat.id, version=seat.version, most=count
+            )
+            ticket.seal = seal(self.secret, seat.tenant, seat.id, seat.version, count)
+        return ticket
 
     def _give_back(self, seat: Seat, amounts: Array) -> None:
         if not seat.doubted:

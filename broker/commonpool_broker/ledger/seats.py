@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonpool._base.arrays import Array
+from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Release
 
@@ -41,6 +42,8 @@ class Seat:
     #: The latest grant's sequence when the books last began to recover.
     before_recovery: int = 0
     token: int = 0
+    #: The ticket in its latest grant.
+    ticket: wire.Ticket | None = None
     #: The replica and the seat that the member comes from, until it is known to have moved.
     origin: tuple[int, Release] | None = None
     #: Whether it brought holdings that its old seat may still count. See rule 5.

@@ -100,6 +100,10 @@ class Member:
         ahead = [at for at in (self._renew_at, self._resume_at, self.stalls_at) if at > now]
         return min(lapses_at, self.holder.wake_at, *ahead)
 
+    def must_renew(self, now: float) -> bool:
+        """Whether a renewal is due."""
+        return now >= self._renew_at
+
     def renew_if_soon(self, now: float) -> bool:
         """Brings a renewal forward if it is nearly due, and says whether it did."""
         soon = self.terms is not None and now < self._renew_at <= now + self.terms.lease * _EARLY

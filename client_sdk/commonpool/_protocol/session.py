@@ -104,7 +104,9 @@ class Session:
         Without a stream, or with `send` off because the stream is busy, it only runs the timers.
         """
         if now >= self.wake_at:
-            due = [each for each, at in self._wakes.items() if each.renew_if_soon(now) or at <= now]
+            due = [member for member, at in self._wakes.items() if at <= now]
+            if any(member.must_renew(now) for member in due):
+                due += [m for m, at in self._wakes.items() if m.renew_if_soon(now) and at > now]
             for member in due:
                 self._run_timers(member, now)
             self.wake_at = min(self._wakes.values(), default=math.inf)
