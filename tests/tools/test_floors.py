@@ -79,7 +79,8 @@ def test_serve_with_its_metrics_and_the_admin_commands(serve):
         eventually(lambda: share.granted == {"calls": 30})
         eventually(lambda: "[bold]shop" in output(command("status", *at)))
         assert "calls" in output(command("pool", "set-capacity", "api", "calls=20", *at))
-        eventually(lambda: metric(broker, "commonpool_tenant_granted", tenant="[bold]shop") == 20)
+        cut = pytest.approx(20)
+        eventually(lambda: metric(broker, "commonpool_tenant_granted", tenant="[bold]shop") == cut)
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with opener.open(f"http://{broker.metrics}/metrics", timeout=30) as page:
         assert page.headers["Content-Type"] == "text/plain; version=0.0.4; charset=utf-8"
