@@ -68,16 +68,15 @@ class _Seat:
 class Forger:
     """Writes its own notes, with a token for `tenant`. What it holds is its own affair.
 
-    Alone in its tenant it also lies about its moves: it shows old tickets, brings what it has given
-    up, and goes on using the seat that it left. docs/security.md says why those are left out for a
-    tenant that it shares.
+    It also lies about its moves: it shows old tickets, brings what it has given up, and goes on
+    using the seat that it left.
     """
 
     ACTS = ("ask", "give_up", "move", "move", "forge", "flood", "garble", "vanish")
 
-    def __init__(self, world, tenant, alone):
+    def __init__(self, world, tenant):
         self._world, self._rng = world, world.random
-        self._tenant, self._alone = tenant, alone
+        self._tenant = tenant
         self._seats, self._grants = [], []
 
     def act(self, name):
@@ -106,14 +105,10 @@ class Forger:
             self.vanish(seat)
 
     def move(self, seat):
-        terms, grant, holds = seat.terms, seat.grant, seat.holds
-        if self._alone:
-            terms, grant = self._rng.choice([(terms, grant), *self._grants])
-            holds = grant.ticket.most
-        else:
-            self.vanish(seat)
+        terms, grant = self._rng.choice([(seat.terms, seat.grant), *self._grants])
+        holds = grant.ticket.most
         names = [resource.name for resource in terms.resources]
-        for _ in range(self._rng.choice((1, 2)) if self._alone else 1):
+        for _ in range(self._rng.choice((1, 2))):
             self._join(ticket=grant.ticket, holds=dict(zip(names, holds, strict=True)))
 
     def forge(self, seat):

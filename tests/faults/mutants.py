@@ -8,6 +8,7 @@ from commonpool._protocol.group import Group
 from commonpool._protocol.member import Member
 from commonpool_broker.ledger import ledger
 from commonpool_broker.ledger.ledger import Ledger
+from commonpool_broker.ledger.overstated import Overstated
 from commonpool_broker.ledger.recovery import GivenBack, UnfinishedCuts
 from commonpool_broker.ledger.seats import GRANTED, Seat
 from commonpool_broker.model import columns as col
@@ -225,8 +226,31 @@ def rule_5_what_a_member_brings_is_trusted(patch):
     patch.setattr(Seat, "doubted", property(lambda self: False, lambda self, _: None))
 
 
+def rule_5_a_doubt_ends_while_a_release_is_unheard(patch):
+    def end_doubts(real, self, reply):
+        real(self, reply._replace(parcels={}))
+
+    _wrap(patch, moves.Moves, "_end_doubts", end_doubts)
+
+
 def rule_4_a_ticket_is_believed_without_its_seal(patch):
     patch.setattr(moves, "is_genuine", lambda *_: True)
+
+
+def rule_4_a_ticket_is_taken_to_state_its_seat_s_count(patch):
+    patch.setattr(Overstated, "by_tenant", lambda self: ())
+
+
+def rule_4_peaks_are_forgotten_while_their_tickets_count(patch):
+    _wrap(patch, Overstated, "expire", lambda expire, *arguments: expire(*arguments) * 0)
+
+
+def rule_4_a_ticket_that_was_not_checked_is_subtracted(patch):
+    def accept(real, self, seat, ticket, *arguments):
+        ticket.version = ticket.version or 1
+        real(self, seat, ticket, *arguments)
+
+    _wrap(patch, moves.Moves, "_accept", accept)
 
 
 def overflow_in_the_allocations(patch):

@@ -86,11 +86,10 @@ class Trial:
         self.world.add(Steady(8))
         self._extremist = self._forger = None
         if hostile:
-            alone = hostile != "default"
             self._extremist = self.world.add(
-                Extremist(self.world.random), "extreme" if alone else hostile
+                Extremist(self.world.random), hostile if hostile == "default" else "extreme"
             )
-            self._forger = Forger(self.world, hostile, alone)
+            self._forger = Forger(self.world, hostile)
         #: Until when a lease may end because of a fault, and for how long none was allowed to.
         self._excused_until = self.seconds_without_excuse = 0.0
         self.world.run(1.0)
@@ -337,6 +336,8 @@ class Trial:
                 or pool._heard
             ):
                 left.append("members, closed pools or others' sums")
+            if pool.ledger.overstated.recorded:
+                left.append("peaks")
         return left + [
             f"{type(part).__name__}.{name}"
             for part in parts

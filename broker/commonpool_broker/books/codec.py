@@ -32,7 +32,7 @@ from commonpool_broker.model.records import (
 FORMAT = "1"
 REGISTRY_KEY = "commonpool:pools"
 #: What decoding raises for data that no broker wrote.
-DAMAGE = (ValueError, TypeError, LookupError, AttributeError, RecursionError)
+DAMAGE = (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError)
 _MICRO = 1e6
 _dumps = json.JSONEncoder(separators=(",", ":")).encode
 
@@ -72,6 +72,8 @@ def encode_write(pool: str, write: Write, channel: str) -> tuple[str, bytes]:
     about = [row.cleared, row.dropped, row.spec, row.shape, row.resources, row.tenants]
     if row.secret:
         about += [row.secret, row.checksums]
+        if row.overstated:
+            about.append(row.overstated)
     return _dumps(header), _dumps(about).encode() + b"\n" + row.sums.astype("<f8").tobytes()
 
 
@@ -156,6 +158,8 @@ def _decode_entry(replica: int, value: bytes, now: int) -> Entry:
     row = Row(replica, int(version), cleared, tuple(gone), spec, shape, *names, sums)
     if more:
         row = row._replace(secret=str(more[0]), checksums=tuple(map(int, more[1])))
+    if len(more) > 2:
+        row = row._replace(overstated=tuple(tuple(map(float, each)) for each in more[2]))
     return Entry(row, (now - int(written)) / _MICRO, (int(ends) - now) / _MICRO)
 
 

@@ -20,8 +20,11 @@ rules keep it so. docs/guarantees.md and the tests use the same numbers.
    Its new seat is counted at once, and it uses that seat only if its old lease is still running.
    The old seat is released after the member confirms the move. Until the old replica rewrites its
    row, the others subtract the release from it, but only if `dropped` and `cleared` show that the
-   seat is still in that row. When all of a tenant's seats in a row are released, as their
-   checksum shows, they subtract the rest too, which is cuts and growth for members that have gone.
+   seat is still in that row. An old ticket can show more than its seat now counts, or outlive it,
+   so the row states the most by which each tenant's tickets can overstate, and the others subtract
+   that much less. A release whose ticket could not be checked is never subtracted.
+   When all of a tenant's seats in a row are released, as their checksum shows, the others subtract
+   the rest too, which is cuts and growth for members that have gone.
    A lease that ends while a write is on its way frees nothing until the next write: its member may
    have moved to another row after we read that row.
 5. After a loss of the books, capacity that nobody accounts for waits one lease.
@@ -61,6 +64,7 @@ import numpy as np
 
 from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.ledger.overstated import Overstated
 from commonpool_broker.ledger.recovery import GivenBack, UnfinishedCuts
 from commonpool_broker.ledger.seats import ENDS, FRESH, GRANTED, Seat, Seats, TenantCounts
 from commonpool_broker.ledger.tickets import seal
@@ -95,7 +99,9 @@ class Ledger:
         self.dropped: dict[int, int] = {}
         #: The highest version among dropped seats that no longer fit in that list. No release with
         #: a ticket that old is subtracted, so the list is long enough for tickets to be renewed.
+        #: It also rises past the tickets whose peaks `overstated` forgets.
         self.cleared = 0
+        self.overstated = Overstated(self.seats)
         self.most_dropped = _MOST_DROPPED
         #: Until when our row is certain to be in the books, on this replica's clock.
         self.row_until = -math.inf
@@ -156,6 +162,7 @@ class Ledger:
             return False
         if self.recovery is not None and seat.column == col.HELD and grant > seat.before_recovery:
             self._give_back(seat, line[col.HELD] - after)
+        self.overstated.fall(seat)
         line[seat.column] = after
         np.minimum(line[GRANTED], after, out=line[GRANTED])
         return True
@@ -179,6 +186,7 @@ class Ledger:
         """The member has stopped using its grant, and will not move."""
         if self.recovery is not None:
             self._give_back(seat, self.seats.table[seat.index, col.HELD])
+        self.overstated.remove(seat)
         self.seats.remove(seat)
 
     def drop(self, seat: Seat) -> None:
@@ -199,6 +207,10 @@ class Ledger:
             self.drop(seat)
         self.find_next_end()
         return ended
+
+    def expire_peaks(self, now: float) -> None:
+        """Call this just before a row is made, so that a pool never rests on a row with peaks."""
+        self.cleared = max(self.cleared, self.overstated.expire(self.version, now))
 
     def find_next_end(self) -> None:
         """Makes `next_end` exact. Renewals leave it early, since that is quicker."""
@@ -257,6 +269,7 @@ class Ledger:
 
     def written(self, version: int, until: float, recovery: float | None) -> None:
         """The books took a write. Call `expire` first: the old row may have run out before it."""
+        self.overstated.close(version, self.row_until)
         self.version = version
         self.row_until = max(self.row_until, until)
         self._recovery_is_new = recovery not in (None, self.recovery)

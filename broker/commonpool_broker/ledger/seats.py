@@ -17,7 +17,9 @@ from commonpool_broker.model.records import Release
 GRANTED = col.ROW_COLUMNS  # the amounts of the latest grant, less what the member has given up
 ENDS = col.ROW_COLUMNS + 1  # when the lease ends, on this replica's clock
 FRESH = col.ROW_COLUMNS + 2  # 1 if the claim has changed since growth was last planned
-_COLUMNS = col.ROW_COLUMNS + 3
+# The highest count that has since fallen, in each generation of `Overstated`.
+OPEN_PEAK, CLOSED_PEAK = col.ROW_COLUMNS + 3, col.ROW_COLUMNS + 4
+_COLUMNS = col.ROW_COLUMNS + 5
 _SMALLEST = 4
 
 

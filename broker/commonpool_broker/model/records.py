@@ -29,13 +29,16 @@ class Row(NamedTuple):
     secret: str = ""
     #: For each tenant, the XOR of its seats' ids. Empty if the replica does not seal tickets.
     checksums: tuple[int, ...] = ()
+    #: Tenants × resources: the most by which tickets after `cleared` can overstate what the sums
+    #: count for their seats. Empty means zero.
+    overstated: tuple[tuple[float, ...], ...] = ()
 
 
 class Release(NamedTuple):
     """Tells a replica that one of its seats is empty, since the member is now booked elsewhere."""
 
     seat: int
-    #: From the member's ticket.
+    #: From the member's ticket, or 0 if that could not be checked.
     version: int
     tenant: str
     holds: Mapping[str, float]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from commonpool._base.arrays import Array
 from commonpool_broker.model import columns as col
-from commonpool_broker.model.records import Entry, Release, Reply
+from commonpool_broker.model.records import Entry, Release, Reply, Row
 
 # More than any capacity or honest sum, and still finite so that arithmetic on it gives no NaN.
 _ALL = 1e100
@@ -173,6 +173,7 @@ def _count(
     np.add.at(seats, tenant, 1.0)
     np.add.at(moved, tenant, holds)
     np.add.at(certain, tenant[in_row], holds[in_row])
+    certain = np.maximum(certain - _overstated(row, resources), 0.0)
     emptied = np.bincount(tenant[in_row], minlength=len(row.tenants)) >= row.sums[:, col.SEATS, 0]
     # A ticket outlives a clean leave, so enough releases need not be the right ones.
     if row.checksums and emptied.any():
@@ -181,3 +182,20 @@ def _count(
             left[place[release.tenant]] ^= release.seat
         emptied &= [not checksum for checksum in left]
     return seats, moved, certain, emptied
+
+
+def _overstated(row: Row, resources: tuple[str, ...]) -> Array:
+    """Tenants × resources. If the row's statement makes no sense, no release is certain."""
+    amounts = np.zeros((len(row.tenants), len(resources)))
+    if not row.overstated:
+        return amounts
+    if len(row.overstated) != len(row.tenants) or not all(
+        len(each) == len(row.resources) and all(0 <= amount < _ALL for amount in each)
+        for each in row.overstated
+    ):
+        return np.full(amounts.shape, math.inf)
+    stated = np.array(row.overstated)
+    for index, name in enumerate(resources):
+        if name in row.resources:
+            amounts[:, index] = stated[:, row.resources.index(name)]
+    return amounts

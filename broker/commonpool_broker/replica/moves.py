@@ -56,8 +56,8 @@ class Moves:
         # By tenant, so that one tenant's releases cannot crowd out another's.
         self._releases: dict[str, deque[tuple[int, Release]]] = {}
         self._in_flight: dict[str, int] = {}
-        # Doubted seats whose move is confirmed, and the replica that each came from.
-        self._doubted: dict[Seat, int] = {}
+        # Doubted seats whose move is confirmed.
+        self._doubted: set[Seat] = set()
 
     @property
     def pending(self) -> bool:
@@ -124,6 +124,9 @@ class Moves:
         if unread := self._unread.pop(seat, None):
             ticket, holds = unread
             issuer = self._issuers.get(ticket.replica)
+            if issuer is None:
+                # No row subtracts a release of version 0, but its replica still drops the seat.
+                ticket.version = 0
             # A replica that started during a recovery cannot know the replicas from before it.
             if issuer or rules.spec.fallback == "keep" or not self._has_read_intact_books:
                 self._accept(seat, ticket, holds, issuer or _Issuer("", ()), rules, now)
@@ -145,7 +148,7 @@ class Moves:
             replica, release = origin
             seat.origin = None
             if seat.doubted:
-                self._doubted[seat] = replica
+                self._doubted.add(seat)
             if use := self._uses.get((replica, release.seat)):
                 use.seat, use.released = None, True
             if replica != self._ledger.replica:
@@ -154,7 +157,8 @@ class Moves:
                 if len(queue) < limits.MEMBERS_PER_TENANT:
                     queue.append(origin)
             elif (old := self.named_by(release)) and old is not seat:
-                # A seat has one successor, so no other replica can be releasing it as well.
+                # Only a replayed ticket can make another replica release this seat as well.
+                self._ledger.overstated.remove(old)
                 self._ledger.seats.remove(old)
                 removed.append(seat := old)
         return removed
@@ -246,10 +250,12 @@ class Moves:
         return bool((self._ledger.count(seat) <= booked).all())
 
     def _end_doubts(self, reply: Reply) -> None:
-        """A doubt ends when intact books show that the old replica has heard the release."""
-        unheard = {parcel.replica for parcel in reply.parcels.values()}
-        unheard.update(replica for queue in self._releases.values() for replica, _ in queue)
-        for seat, replica in list(self._doubted.items()):
-            if replica not in unheard or seat.index < 0:
+        """Doubts end when intact books show that every release has been heard.
+
+        A seat's own release is not enough, since its member may have come through several seats.
+        """
+        unheard = reply.parcels or self._releases
+        for seat in list(self._doubted):
+            if not unheard or seat.index < 0:
                 seat.doubted = False
-                del self._doubted[seat]
+                self._doubted.remove(seat)

@@ -200,6 +200,7 @@ class Pool:
             np.add.at(sums[:, col.GROWTH], seats.tenant, seats.table[:, col.GROWTH])
         if not is_sound(sums):
             raise ArithmeticError("the pool's row has a number that is negative or not finite")
+        ledger.expire_peaks(now)
         self._version += 1
         row = Row(
             ledger.replica,
@@ -213,6 +214,7 @@ class Pool:
             sums,
             ledger.secret,
             seats.checksums(),
+            ledger.overstated.by_tenant(),
         )
         lifetime = ledger.lifetime(0.0 if self.closed else rules.spec.lease, now)
         write = Write(row, lifetime, True, intact_until=self.intact_until, confirmed=ledger.version)
@@ -298,6 +300,7 @@ class Pool:
             not (
                 self.closed
                 or self.ledger.recovery
+                or self.ledger.overstated.recorded
                 or reply.parcels
                 or write.row.sums[:, col.GROWTH].any()
             )

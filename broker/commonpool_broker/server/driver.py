@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import random
-from collections.abc import Coroutine, Hashable, Mapping
+from collections.abc import Coroutine, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,7 +42,7 @@ class Driver:
 
     def __init__(self, store: Store, meters: Meters, *, intact: bool) -> None:
         self.replica = Replica(random.SystemRandom(), self._schedule, self._restart)
-        self.heartbeat = heartbeat.Heartbeat(store, meters, self._explain)
+        self.heartbeat = heartbeat.Heartbeat(store, meters, self._explain_all)
         self._store = store
         self._meters = meters
         self._intact = intact
@@ -96,7 +96,7 @@ class Driver:
 
     def _open(self, pools: list[Pool]) -> None:
         self._unregistered += pools
-        self._explain()
+        self._explain(pools)
         self.heartbeat.hurry()
 
     async def _register(self) -> None:
@@ -116,10 +116,13 @@ class Driver:
             await self._store.register(list(self.replica.pools))
         self._since = listed.since
 
-    def _explain(self) -> None:
+    def _explain_all(self) -> None:
+        self._explain(self.replica.pools.values())
+
+    def _explain(self, pools: Iterable[Pool]) -> None:
         """Passes on what the heartbeat knows. Running pools find an outage by themselves."""
         fault = self.heartbeat.fault
-        for pool in self.replica.pools.values():
+        for pool in pools:
             pool.health.reason_for_losses = self.heartbeat.eviction
             if fault is not None and str(fault) and pool not in self._running:
                 pool.health.outage = fault.summary

@@ -111,6 +111,14 @@ def test_damaged_books_name_their_key_and_spare_other_pools(redis, desk, damage)
     assert redis.client.info("stats")["total_connections_received"] == connections
 
 
+def test_what_a_row_s_tickets_overstate_follows_its_checksums(redis, desk):
+    amounts = tuple((n + 0.5,) * len(ROW.resources) for n in range(2))
+    row = ROW._replace(secret="c0ffee", checksums=(5, 6), overstated=amounts)
+    desk.exchange(POOL, Write(row, 600))
+    assert b'"c0ffee",[5,6],[[0.5' in redis.client.hget(KEY, "row:7")
+    assert desk.exchange(POOL, write(1, 1)).others[0].row.overstated == amounts
+
+
 def test_a_row_s_secret_and_checksums_come_last_where_the_first_release_ignores_them(redis, desk):
     desk.exchange(POOL, Write(sealed := ROW._replace(secret="c0ffee", checksums=(5, 6)), 600))
     assert redis.client.hget(KEY, "row:7").endswith(
