@@ -72,12 +72,13 @@ class Forger:
     using the seat that it left.
     """
 
-    ACTS = ("ask", "give_up", "move", "move", "forge", "flood", "garble", "vanish")
+    ACTS = ("ask", "give_up", "move", "move", "cash_in", "forge", "flood", "garble", "vanish")
 
     def __init__(self, world, tenant):
         self._world, self._rng = world, world.random
         self._tenant = tenant
         self._seats, self._grants = [], []
+        self._gone = False
 
     def act(self, name):
         self._seats = [seat for seat in self._seats if not seat.broker.dead]
@@ -89,6 +90,7 @@ class Forger:
             self._join()
 
     def go_away(self):
+        self._gone = True
         while self._seats:
             self.vanish(self._seats[0])
 
@@ -110,6 +112,16 @@ class Forger:
         names = [resource.name for resource in terms.resources]
         for _ in range(self._rng.choice((1, 2))):
             self._join(ticket=grant.ticket, holds=dict(zip(names, holds, strict=True)))
+
+    def cash_in(self, seat):
+        """Gives up its grant, and later keeps bringing it to a replica only to leave it there."""
+        names = [resource.name for resource in seat.terms.resources]
+        ticket = seat.grant.ticket
+        holds = dict(zip(names, ticket.most, strict=True))
+        self.give_up(seat)
+        for delay in (1.0, 3.0, 6.0):
+            again = partial(self._join, ticket=ticket, holds=holds, then_leave=True)
+            self._world.at(self._world.now + delay, again)
 
     def forge(self, seat):
         """Alters its ticket to bring more, or to name a seat or a replica that never was."""
@@ -144,7 +156,7 @@ class Forger:
 
     def _join(self, then_leave=False, **parts):
         broker = self._rng.choice(self._world.brokers)
-        if broker.dead or broker.closing:
+        if self._gone or broker.dead or broker.closing:
             return
 
         def read_soon():
