@@ -2,69 +2,105 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
+from commonpool._base.waiting import Wait
+from commonpool._limiter.callers import Callers
 from commonpool._limiter.holder import RateHolder
-from commonpool._limiter.permits import Amounts, Waiter
-from commonpool_broker.simulation.world import Alarm, World
+from commonpool._limiter.permits import Amounts
+from commonpool_broker.simulation.world import Alarm, Client, World
+
+Then = Callable[[bool], object]
+
+
+def _ignore(admitted: bool) -> None:
+    pass
 
 
 class SimulatedLimiter:
-    """One process's limiter in a World, driven as the SDK's threads drive it."""
+    """One process's limiter in a World, driven as the SDK's threads drive it.
 
-    def __init__(self, world: World, pool: str, tenant: str = "") -> None:
+    `join` seats its holder, by default on the world's next replica.
+    """
+
+    def __init__(
+        self,
+        world: World,
+        pool: str,
+        tenant: str = "",
+        *,
+        for_loop: bool = False,
+        join: Callable[[RateHolder], Client] | None = None,
+    ) -> None:
         self.world = world
-        self.rates = RateHolder(pool, world.rng())
+        self.rates = RateHolder(pool, world.rng(), for_loop=for_loop)
         self.permits = self.rates.permits
-        self.client = world.join(pool, self.rates, tenant)
-        self.rates.alarm = self.client.touch
-        #: When each request was admitted, and its amounts.
+        self.client = client = join(self.rates) if join else world.join(pool, self.rates, tenant)
+        self.rates.alarm = client.touch
+        self.callers = Callers(self.permits, lambda: client.now, client.touch, lambda: None)
+        #: When each request was admitted, by the world's clock, and its amounts.
         self.admitted: list[tuple[float, Amounts]] = []
+        #: How many calls there have been, and how many of them needed the replica.
+        self.calls = self.trips = 0
 
-    def try_acquire(self, amounts: Amounts = 1) -> bool:
-        """As the SDK's."""
-        if admitted := self.permits.admit(self.permits.needs(amounts), self.world.now):
-            self.admitted.append((self.world.now, amounts))
+    def try_acquire(self, amounts: Amounts = 1, then: Then = _ignore) -> None:
+        """As the SDK's on a thread. `then` gets the decision, now or when the answer has come."""
+        needs = self.permits.needs(amounts)
+        self.calls += 1
+        if (admitted := self.callers.at_once(needs, may_draw=True)) is None:
+            self.trips += 1
+            self._run(partial(self.callers.ask_once, needs), amounts, then)
+        else:
+            self._finish(admitted, amounts, then)
+
+    def try_on_loop(self, amounts: Amounts = 1) -> bool:
+        """As the SDK's `try_acquire` on an event loop's thread."""
+        if not self.rates.on_loop:
+            self.rates.notice_loop(self.client.now)
+        admitted = bool(self.callers.at_once(self.permits.needs(amounts), may_draw=False))
+        self._finish(admitted, amounts, _ignore)
         return admitted
 
     def acquire(
-        self,
-        amounts: Amounts = 1,
-        timeout: float = math.inf,
-        then: Callable[[bool], object] = lambda admitted: None,
+        self, amounts: Amounts = 1, timeout: float = math.inf, then: Then = _ignore
     ) -> None:
         """Starts a wait, and calls `then` with whether it was admitted."""
-        world, permits = self.world, self.permits
-        deadline = world.now + timeout
-        needs = permits.needs(amounts)
-        over = False
+        needs, now = self.permits.needs(amounts), self.client.now
+        self.calls += 1
+        if self.permits.admit(needs, now, will_wait=True):
+            self._finish(True, amounts, then)
+        else:
+            self._run(partial(self.callers.wait, needs, now + timeout), amounts, then)
 
-        def finish(admitted: bool) -> None:
-            nonlocal over
-            over = True
-            if admitted:
-                self.admitted.append((world.now, amounts))
-            world.at(world.now, lambda: then(admitted))
-
-        def attempt() -> None:
-            if over:
-                return
-            if (delay := permits.attempt(waiter, world.now)) is None:
-                finish(True)
-            elif world.now >= deadline:
-                permits.cancel(waiter, world.now, timed_out=True)
-                finish(False)
-            else:
-                alarm.set(min(world.now + delay, deadline))
-
-        if permits.admit(needs, world.now, will_wait=True):
-            finish(True)
-            return
-        alarm = Alarm(world, attempt)
-        waiter = Waiter(needs, lambda: alarm.set(world.now))
-        permits.enqueue(waiter, world.now)
-        attempt()
+    def adjust(self, amounts: Amounts) -> None:
+        """As the SDK's."""
+        self.callers.adjust(self.permits.needs(amounts, signed=True))
 
     def saturate(self, amounts: Amounts = 1, until: float = math.inf) -> None:
         """One caller that asks again as soon as it is admitted."""
         if self.world.now < until:
             self.acquire(amounts, then=lambda _: self.saturate(amounts, until))
+
+    def _finish(self, admitted: bool, amounts: Amounts, then: Then) -> None:
+        if admitted:
+            self.admitted.append((self.world.now, amounts))
+        if then is not _ignore:
+            self.client.at(self.client.now, partial(then, admitted))
+
+    def _run(self, wait: Wait[bool], amounts: Amounts, then: Then) -> None:
+        client, over = self.client, False
+
+        def step() -> None:
+            nonlocal over
+            if over or client.member.error is not None:
+                steps.close()
+                return
+            try:
+                alarm.set(client.now + max(next(steps), 1e-7))
+            except StopIteration as end:
+                over = True
+                self._finish(end.value, amounts, then)
+
+        alarm = Alarm(client, step)
+        steps = wait(lambda: alarm.set(client.now))
+        step()

@@ -15,7 +15,7 @@ from commonpool._base.errors import UsageError
 from commonpool._base.waiting import Steps, Wait, Wake, block
 from commonpool._base.wants import Want
 from commonpool._limiter.holder import RateHolder
-from commonpool._limiter.limiter import BaseLimiter, Limiter
+from commonpool._limiter.limiter import BaseLimiter, Limiter, on_event_loop
 from commonpool._policy.marginals import CostLike
 from commonpool._protocol.group import Group
 from commonpool._protocol.member import Member
@@ -87,18 +87,18 @@ class BaseClient:
 
         return join
 
-    def _limiter(self, kind: type[AnyLimiter], pool: str) -> AnyLimiter:
+    def _limiter(self, kind: type[AnyLimiter], pool: str, *, for_loop: bool) -> AnyLimiter:
         _check(pool, None)
         known = self._limiters.get(pool)
         if isinstance(known, kind) and known._member.error is None:
             return known
         with self._seating.lock:
             if self._limiters.get(pool) is not known:
-                return self._limiter(kind, pool)
-            rates = RateHolder(pool, np.random.default_rng())
+                return self._limiter(kind, pool, for_loop=for_loop)
+            rates = RateHolder(pool, np.random.default_rng(), for_loop=for_loop)
             member = self._seating.add(pool, rates)
             rates.alarm = partial(self._seating.nudge, member)
-            self._limiters[pool] = limiter = kind(self._seating, member, rates.permits)
+            self._limiters[pool] = limiter = kind(self._seating, member, rates)
             return limiter
 
     def _slots(
@@ -144,7 +144,7 @@ class Client(BaseClient):
 
     def limiter(self, pool: str) -> Limiter:
         """This client's limiter for a pool of rates. Every call gives the same one."""
-        limiter = self._limiter(Limiter, pool)
+        limiter = self._limiter(Limiter, pool, for_loop=on_event_loop())
         block(limiter._ready)
         return limiter
 

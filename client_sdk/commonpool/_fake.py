@@ -123,7 +123,9 @@ class FakeBroker(Seating):
             ):
                 self._filled.add(member)
                 for bucket in member.holder.permits.buckets.values():
-                    bucket.add(bucket.top)
+                    # As in a real pool, an unused rate of less than one a second has one permit.
+                    bucket.expect(1.0, monotonic())
+                    bucket.add(max(bucket.top, 1.0) if bucket.rate else 0.0)
 
     def _hear(self, note: wire.Note) -> wire.Update | None:
         if note.HasField("join"):

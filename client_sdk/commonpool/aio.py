@@ -15,6 +15,7 @@ from commonpool._base.arrays import Array
 from commonpool._base.waiting import Wait, suspend
 from commonpool._base.wants import Want
 from commonpool._client import BaseClient, each, only
+from commonpool._limiter.callers import Decision
 from commonpool._limiter.limiter import BaseLimiter
 from commonpool._limiter.permits import Amounts
 from commonpool._policy.marginals import CostLike
@@ -134,6 +135,18 @@ class Limiter(BaseLimiter, _Joining):
         """Waits in line and takes all of the amounts, or takes none and raises WaitTimeoutError."""
         await self._acquire_async(amounts, timeout)
 
+    async def check(self, amounts: Amounts = None) -> Decision:
+        """Takes the amounts if the pool has them now, and says when to try again and what is left.
+
+        Unlike `try_acquire` on a loop, this can draw from the pool's reserve.
+        """
+        if not self._member.served:
+            await suspend(partial(self._seating.seated, self._member))
+        needs = self._permits.needs(amounts)
+        if (admitted := self._callers.at_once(needs, may_draw=True)) is None:
+            admitted = await suspend(partial(self._callers.ask_once, needs))
+        return self._decided(needs, admitted)
+
 
 class _Event(BaseEvent):
     """Says that a slot was recalled or lost. Read it like an `asyncio.Event`."""
@@ -213,7 +226,7 @@ class Client(BaseClient):
 
     def limiter(self, pool: str) -> Limiter:
         """This client's limiter for a pool of rates. Await it to raise a failed join early."""
-        return self._limiter(Limiter, pool)
+        return self._limiter(Limiter, pool, for_loop=True)
 
     def slots(
         self, pool: str, *, cost: CostLike | None = None, averages: str | None = None

@@ -14,9 +14,11 @@ from urllib.parse import quote, unquote
 import numpy as np
 
 from commonpool_broker.model import columns as col
+from commonpool_broker.model.bulletin import Ask, Bulletin, Head, Lent, Settled
 from commonpool_broker.model.control import Control
 from commonpool_broker.model.records import (
     Entry,
+    LimiterSums,
     Notice,
     Override,
     Parcel,
@@ -26,6 +28,7 @@ from commonpool_broker.model.records import (
     Reply,
     Round,
     Row,
+    Withdrawal,
     Write,
 )
 
@@ -62,6 +65,7 @@ def encode_write(pool: str, write: Write, channel: str) -> tuple[str, bytes]:
             f"override:{quote(name, safe='')}": f"{override.at!r} {_dumps(override[1:])}"
             for name, override in write.overrides.items()
         },
+        "handovers": {quote(name, safe=""): each for name, each in write.handovers.items()},
         "round": _round_field(row.shape),
         "commit": "" if write.commit is None else _encode_round(write.commit),
         "after": write.after,
@@ -72,15 +76,17 @@ def encode_write(pool: str, write: Write, channel: str) -> tuple[str, bytes]:
     about = [row.cleared, row.dropped, row.spec, row.shape, row.resources, row.tenants]
     if row.secret:
         about += [row.secret, row.checksums]
-        if row.overstated:
+        if row.overstated or row.limiters:
             about.append(row.overstated)
+        if row.limiters:
+            about.append(row.limiters)
     return _dumps(header), _dumps(about).encode() + b"\n" + row.sums.astype("<f8").tobytes()
 
 
 def decode_reply(raw: Sequence[Any]) -> Reply:
     """What the script returned."""
     now = int(raw[0])
-    others, parcels, overrides, round_ = [], {}, {}, None
+    others, parcels, overrides, withdrawn, round_ = [], {}, {}, {}, None
     for field, value in zip(raw[5::2], raw[6::2], strict=True):
         kind, _, name = field.decode().partition(":")
         if kind == "row":
@@ -92,10 +98,21 @@ def decode_reply(raw: Sequence[Any]) -> Reply:
         elif kind == "override":
             at, _, rest = value.partition(b" ")
             overrides[unquote(name)] = _checked(Override(float(at), *json.loads(rest)[:2]))
+        elif kind == "withdrawn":
+            withdrawn[unquote(name)] = Withdrawal(*map(_finite, value.split()))
     recovering_until, fence = int(raw[1]) / _MICRO, int(raw[2])
     committed, digest = bool(raw[3]), raw[4].decode()
     return Reply(
-        now / _MICRO, others, parcels, round_, committed, overrides, recovering_until, fence, digest
+        now / _MICRO,
+        others,
+        parcels,
+        round_,
+        committed,
+        overrides,
+        recovering_until,
+        fence,
+        digest,
+        withdrawn,
     )
 
 
@@ -111,13 +128,38 @@ def decode_refreshed(raw: object) -> Refreshed:
     return Refreshed(raw / _MICRO if isinstance(raw, int) and raw else None)
 
 
-def decode_notice(message: bytes) -> tuple[str, Notice]:
-    """A published message: the pool that it is about, and the notice."""
+def encode_bulletin(pool: str, news: Bulletin) -> str:
+    """A message to publish. It is an object, which replicas that know only notices ignore."""
+    return _dumps({"pool": pool, "bulletin": news})
+
+
+def decode_notice(message: bytes) -> tuple[str, Notice | Bulletin]:
+    """A published message: the pool that it is about, and what it says."""
+    if message.startswith(b"{"):
+        return _decode_bulletin(message)
     about, _, round_ = message.partition(b"\n")
     pool, replica, shape = json.loads(about)[:3]
     if not isinstance(pool, str):
         raise TypeError("a notice begins with a pool's name")
     return pool, Notice(replica, shape, _decode_round(round_) if round_ else None)
+
+
+def _decode_bulletin(message: bytes) -> tuple[str, Bulletin]:
+    given = json.loads(message, parse_constant=_finite)
+    news = Bulletin(*given["bulletin"][: len(Bulletin._fields)])
+    news = news._replace(
+        head=Head(*news.head[:3]) if news.head else None,
+        asks=[Ask(*each[:5]) for each in news.asks],
+        loans=[Lent(*each[:5]) for each in news.loans],
+        settled=[Settled(*each[:3]) for each in news.settled],
+    )
+    return str(given["pool"]), news
+
+
+def _finite(text: str | bytes | float) -> float:
+    if not math.isfinite(number := float(text)):
+        raise ValueError("a number is not finite")
+    return number
 
 
 def _checked(override: Override) -> Override:
@@ -160,6 +202,11 @@ def _decode_entry(replica: int, value: bytes, now: int) -> Entry:
         row = row._replace(secret=str(more[0]), checksums=tuple(map(int, more[1])))
     if len(more) > 2:
         row = row._replace(overstated=tuple(tuple(map(float, each)) for each in more[2]))
+    if len(more) > 3:
+        plain, idle, spending = (tuple(map(_finite, each)) for each in more[3][:3])
+        if not len(plain) == len(idle) == len(spending) == len(resources):
+            raise ValueError("a row's sums for limiters do not match its resources")
+        row = row._replace(limiters=LimiterSums(plain, idle, spending, tuple(map(int, more[3][3]))))
     return Entry(row, (now - int(written)) / _MICRO, (int(ends) - now) / _MICRO)
 
 

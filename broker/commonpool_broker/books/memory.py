@@ -2,6 +2,7 @@
 
 import hashlib
 
+from commonpool_broker.books.unbooked import Facts, Unbooked, hand_over
 from commonpool_broker.model.records import (
     Entry,
     Notice,
@@ -33,6 +34,7 @@ class MemoryBooks:
         self._parcels: dict[str, Parcel] = {}
         self._rounds: dict[str, Round] = {}
         self._overrides: dict[str, Override] = {}
+        self._unbooked: dict[str, Unbooked] = {}
 
     def exchange(
         self, write: Write | Refresh, now: float
@@ -48,6 +50,7 @@ class MemoryBooks:
             raise StaleWriteError
         self._recover(write, lost, now)
         self._rows[row.replica] = (row, now, now + write.lifetime)
+        ended = [ends for other, _, ends in self._rows.values() if ends <= now and other is not row]
         self._rows = {replica: kept for replica, kept in self._rows.items() if kept[2] > now}
         others = [
             Entry(other, now - written, ends - now)
@@ -70,7 +73,26 @@ class MemoryBooks:
         commit = write.commit if stored is None or stored.number <= write.after else None
         if commit is not None:
             self._rounds[row.shape] = stored = commit
-        self._fence = max(self._fence + 1, int(now * 1e6))
+        fence, self._fence = self._fence, max(self._fence + 1, int(now * 1e6))
+        facts = Facts(
+            row.replica,
+            now,
+            fence,
+            self._fence,
+            lost,
+            not fence and not write.confirmed,
+            earlier is None and write.confirmed > 0,
+            self._recovering_until,
+            self._rows.keys(),
+            max(ended, default=None),
+            {parcel.replica for parcel in self._parcels.values()},
+        )
+        settled = {
+            name: hand_over(self._unbooked.get(name), handover, facts)
+            for name, handover in write.handovers.items()
+        }
+        kept = self._unbooked if others else {}
+        self._unbooked = kept | {name: bucket for name, (bucket, _) in settled.items()}
         reply = Reply(
             now,
             others,
@@ -81,6 +103,7 @@ class MemoryBooks:
             self._recovering_until,
             self._fence,
             self._digest(row.replica, now) if write.resting else "",
+            {name: withdrawn for name, (_, withdrawn) in settled.items() if withdrawn},
         )
         publish = commit is not None or (write.notify and bool(others))
         return reply, Notice(row.replica, row.shape, commit) if publish else None

@@ -29,7 +29,6 @@ class Scripts:
 
     def __init__(self, clock: str = CLOCKS[0], server_name: str = SERVER_NAMES[0]) -> None:
         self.clock, self.server_name = clock, server_name
-        self.exchange, self.refresh, self.register = (
-            Script(clock, server_name, "reading", name)
-            for name in ("exchange", "refresh", "register")
-        )
+        common = (clock, server_name, "reading")
+        self.exchange = Script(*common, "unbooked", "exchange")
+        self.refresh, self.register = Script(*common, "refresh"), Script(*common, "register")

@@ -12,6 +12,7 @@ from commonpool_broker.books.faults import damaged
 from commonpool_broker.books.location import Location
 from commonpool_broker.books.scripts import Scripts
 from commonpool_broker.books.servers import TIMEOUT, Servers
+from commonpool_broker.model.bulletin import Bulletin
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
 
 _log = logging.getLogger(__name__)
@@ -56,6 +57,11 @@ class Store:
         except codec.DAMAGE as error:
             raise damaged(key, error) from None
 
+    async def publish(self, pool: str, news: Bulletin) -> None:
+        """Sends a bulletin to every replica."""
+        message = codec.encode_bulletin(pool, news)
+        await self._servers.command(codec.key_of(pool), "PUBLISH", self._channel, message)
+
     def server_of(self, pool: str) -> Hashable:
         """Pools with the same answer can be refreshed in one call."""
         return self._servers.server_of(codec.key_of(pool))
@@ -76,7 +82,7 @@ class Store:
         return Registration(int(now) / 1e6, int(since) / 1e6, frozenset(map(bytes.decode, added)))
 
     async def listen(
-        self, on_start: Callable[[], object], on_notice: Callable[[str, Notice], object]
+        self, on_start: Callable[[], object], on_notice: Callable[[str, Notice | Bulletin], object]
     ) -> None:
         """Passes on notices until the subscription fails or the primary moves."""
         moves, pinged = self._servers.moves, False
@@ -101,7 +107,7 @@ class Store:
         await self._servers.close()
 
 
-def _deliver(message: bytes, on_notice: Callable[[str, Notice], object]) -> None:
+def _deliver(message: bytes, on_notice: Callable[[str, Notice | Bulletin], object]) -> None:
     try:
         pool, notice = codec.decode_notice(message)
     except codec.DAMAGE as error:

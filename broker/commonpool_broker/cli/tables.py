@@ -86,7 +86,8 @@ _AMOUNTS = ("CAPACITY", "WANT", "GRANTED", "USE", "")
 
 
 def _amounts(resource: admin.ResourceStatus) -> list[str]:
-    use = f"{resource.granted / resource.capacity:.0%}" if resource.capacity else "-"
+    used = resource.used if resource.HasField("used") else resource.granted
+    use = f"{used / resource.capacity:.0%}" if resource.capacity else "-"
     note = ""
     if resource.HasField("override"):
         when = datetime.fromtimestamp(resource.override.at, UTC).strftime("%Y-%m-%d %H:%M UTC")

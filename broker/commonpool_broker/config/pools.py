@@ -8,7 +8,13 @@ from typing import Any
 from commonpool_broker.config.node import Node
 from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.text import quote, suggest
-from commonpool_broker.inputs.units import format_amount, parse_amount, parse_duration, parse_number
+from commonpool_broker.inputs.units import (
+    format_amount,
+    parse_amount,
+    parse_duration,
+    parse_number,
+    parse_period,
+)
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
 
 VERSION = "1"
@@ -124,8 +130,9 @@ def _resource(node: Node, name: str, policy: str) -> ResourceSpec:
     if node.is_mapping:
         _check_policy(node.named(limits.RESOURCES_PER_POOL), policy)
         fields = node.fields(["capacity"], ["target", "burst", *PARAMETERS[policy]])
-    capacity, rate = _amount(fields.pop("capacity"), policy)
-    parameters = {}
+    written = fields.pop("capacity")
+    capacity, rate = _amount(written, policy)
+    parameters = {"period": written.read(parse_period)}
     if burst := fields.pop("burst", None):
         if not rate:
             raise burst.error(

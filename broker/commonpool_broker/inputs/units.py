@@ -61,6 +61,12 @@ def parse_amount(text: str) -> tuple[float, bool]:
         raise ValueError(f"{quote(text)} {fault}") from None
 
 
+def parse_period(text: str) -> float:
+    """The seconds that a valid amount is written over: 60 for `90k/min`, and 1 if it is no rate."""
+    count, *period = _PER.split(_tidy(text), maxsplit=1)
+    return float(_period(period[0], f"{count}/")) if period else 1.0
+
+
 def parse_number(text: str) -> float:
     """The value of an amount that may not be a rate, such as a weight or a count."""
     value, rate = parse_amount(text)

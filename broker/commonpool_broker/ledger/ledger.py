@@ -109,10 +109,11 @@ class Ledger:
         self.next_end = math.inf
         #: While the books recover, the end of that recovery; otherwise None.
         self.recovery: float | None = None
+        #: Whether the latest write was the first to find this recovery.
+        self.recovery_is_new = False
         self.unfinished_cuts = UnfinishedCuts()
         self._resources = resources
         self._given_back = GivenBack(resources)
-        self._recovery_is_new = False
         # The counts of the leases that have ended since the latest write was made.
         self._ended: Array | float = 0.0
         self._next_token = 0
@@ -166,6 +167,13 @@ class Ledger:
         line[seat.column] = after
         np.minimum(line[GRANTED], after, out=line[GRANTED])
         return True
+
+    def lower(self, seat: Seat, count: Sequence[float], *, gives_back: bool) -> None:
+        """Lowers the count of the replica's own seat, which has no tickets and no grants."""
+        line = self.seats.table[seat.index]
+        if self.recovery is not None and gives_back:
+            self._give_back(seat, line[col.HELD] - count)
+        line[col.HELD] = line[GRANTED] = count
 
     def claim(self, seat: Seat, claims: list[list[float]], stamp: float) -> bool:
         """Enters a member's claims, and says if they changed. `stamp` is the books' time."""
@@ -272,7 +280,7 @@ class Ledger:
         self.overstated.close(version, self.row_until)
         self.version = version
         self.row_until = max(self.row_until, until)
-        self._recovery_is_new = recovery not in (None, self.recovery)
+        self.recovery_is_new = recovery not in (None, self.recovery)
         if recovery != self.recovery:
             self.recovery, self._given_back = recovery, GivenBack(self._resources)
             for seat in self.seats.each:
@@ -326,7 +334,7 @@ class Ledger:
                 if np.count_nonzero(granted[seat.index] > before[seat.index]):
                     seat.token = self._next_token
                     self._next_token += int(granted[seat.index].sum())
-        if self._recovery_is_new:
+        if self.recovery_is_new:
             # Each member gets a grant to acknowledge, so that what it gives back can be used.
             return [seat for seat in self.seats.each if seat.column == col.HELD]
         return changed

@@ -19,8 +19,12 @@ ENDS = col.ROW_COLUMNS + 1  # when the lease ends, on this replica's clock
 FRESH = col.ROW_COLUMNS + 2  # 1 if the claim has changed since growth was last planned
 # The highest count that has since fallen, in each generation of `Overstated`.
 OPEN_PEAK, CLOSED_PEAK = col.ROW_COLUMNS + 3, col.ROW_COLUMNS + 4
-_COLUMNS = col.ROW_COLUMNS + 5
+# 1 for a limiter; 1 if its asks are for the reserve; the rate at which it spends from its bucket.
+LIMITER, POOLED, SPENDING = range(col.ROW_COLUMNS + 5, col.ROW_COLUMNS + 8)
+_COLUMNS = col.ROW_COLUMNS + 8
 _SMALLEST = 4
+#: The id of the seat that holds the replica's part of the reserve. Members' ids are random.
+RESERVE_SEAT = 0
 
 
 @dataclass(eq=False, slots=True)
@@ -50,6 +54,8 @@ class Seat:
     origin: tuple[int, Release] | None = None
     #: Whether it brought holdings that its old seat may still count. See rule 5.
     doubted: bool = False
+    #: Whether its member is a limiter that can draw.
+    limiter: bool = False
 
 
 class TenantCounts:

@@ -4,7 +4,7 @@ import numpy as np
 
 from commonpool._base.arrays import Array
 from commonpool_broker.ledger.ledger import Ledger
-from commonpool_broker.ledger.seats import GRANTED
+from commonpool_broker.ledger.seats import GRANTED, POOLED, RESERVE_SEAT
 from commonpool_broker.model import columns as col
 from commonpool_broker.policy.allocations import allocate
 from commonpool_broker.policy.rules import Rules
@@ -13,6 +13,18 @@ from commonpool_broker.policy.totals import Totals, add_up
 
 def share_out(ledger: Ledger, rules: Rules, totals: Totals) -> Array:
     """Seats × resources: what each member should hold."""
+    seats, allocations = ledger.seats, _by_claims(ledger, rules, totals)
+    if rules.has_reserve and np.count_nonzero(seats.table[:, POOLED, 0]):
+        # A quiet limiter's ask is for the reserve, and only its bid for spare is for itself.
+        for_reserve = np.minimum(allocations, seats.table[:, col.ASK]) * seats.table[:, POOLED]
+        allocations -= for_reserve
+        allocations[:] *= (seats.table[:, POOLED] == 0) | (seats.table[:, col.SPARE] > 0)
+        if reserve := seats.by_id.get(RESERVE_SEAT):
+            allocations[reserve.index] += for_reserve.sum(axis=0) * rules.is_rate
+    return allocations
+
+
+def _by_claims(ledger: Ledger, rules: Rules, totals: Totals) -> Array:
     seats = ledger.seats
     if ledger.recovery is None or not rules.hard:
         return allocate(rules, totals, rules.capacity, seats.table, seats.tenant)

@@ -7,6 +7,19 @@ from commonpool._base.arrays import Array
 from commonpool_broker.model.control import Control
 
 
+class LimiterSums(NamedTuple):
+    """What a row says of its limiters. Each sum is by resource."""
+
+    #: What is counted for members that are not limiters.
+    plain: tuple[float, ...]
+    #: What limiters hold only in case a caller comes that cannot draw.
+    idle: tuple[float, ...]
+    #: The rate at which limiters have lately admitted callers.
+    spending: tuple[float, ...]
+    #: The replicas that this one no longer borrows from. See rule 5 of the reserve.
+    shunned: tuple[int, ...]
+
+
 class Row(NamedTuple):
     """One replica's sums for a pool."""
 
@@ -32,6 +45,8 @@ class Row(NamedTuple):
     #: Tenants × resources: the most by which tickets after `cleared` can overstate what the sums
     #: count for their seats. Empty means zero.
     overstated: tuple[tuple[float, ...], ...] = ()
+    #: None if it has no limiters, or does not tell them from other members.
+    limiters: LimiterSums | None = None
 
 
 class Release(NamedTuple):
@@ -68,6 +83,32 @@ class Override(NamedTuple):
     by: str
 
 
+class Handover(NamedTuple):
+    """A write's dealings with the bucket for the unbooked part of one rate."""
+
+    capacity: float
+    #: The capacity times the target.
+    rate: float
+    burst: float
+    most_saved: float
+    #: The row's counts, and those with its growth.
+    kept: float
+    booked: float
+    #: What came with the rate that has been given up since the last write. A debt is below zero.
+    permits: float
+    savings: float
+    #: Whether the writer has a part of the reserve, and so takes the savings and any debt.
+    keeps_savings: bool
+
+
+class Withdrawal(NamedTuple):
+    """What a write took from that bucket, and the growth that the permits are for."""
+
+    rate: float
+    permits: float
+    savings: float
+
+
 class Write(NamedTuple):
     """One atomic step: store all of this, then read everything."""
 
@@ -89,6 +130,8 @@ class Write(NamedTuple):
     confirmed: int = 0
     #: Whether the pool seems to be at rest, so that the reply should have a digest.
     resting: bool = False
+    #: By resource.
+    handovers: Mapping[str, Handover] = {}
 
 
 class Refresh(NamedTuple):
@@ -130,6 +173,8 @@ class Reply(NamedTuple):
     fence: int
     #: Stands for all that was read. Empty unless it was asked for and every other row is fresh.
     digest: str = ""
+    #: By resource.
+    withdrawn: Mapping[str, Withdrawal] = {}
 
 
 class Notice(NamedTuple):

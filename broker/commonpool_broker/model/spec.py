@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 DEFAULT_TENANT = "default"
+#: The name under which a replica books its part of the reserve. No member can have it.
+RESERVE = ""
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,8 @@ class ResourceSpec:
     tau: float | None = None
     #: In place of the pool's.
     burst: float | None = None
+    #: For a rate, the seconds that its capacity was written over: 60 for `90k/min`.
+    period: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,20 @@ class Rules:
         self.target_amounts: Array = self.capacity * [
             resource.target for resource in spec.resources
         ]
+        #: For each rate: 1, its burst, and its largest overdraft. Other resources have zeros.
+        self.is_rate: Array = np.array([float(resource.rate) for resource in spec.resources])
+        self.bursts = [spec.burst_of(r) if r.rate else 0.0 for r in spec.resources]
+        self.overdrafts = [
+            max(r.capacity * r.period, 1.0) if r.rate else 0.0 for r in spec.resources
+        ]
+        self.any_rate = any(resource.rate for resource in spec.resources)
+        #: A soft pool grants every ask, and under `keep` a limiter needs a grant that it can keep.
+        self.has_reserve = self.any_rate and self.hard and spec.fallback == "stop"
         self._tenant_rules: dict[tuple[str, ...], TenantRules] = {}
+
+    def has_max(self, tenant: str) -> bool:
+        """Whether a tenant has a maximum of any resource."""
+        return bool(self.spec.tenants.get(tenant, _UNLISTED).max)
 
     def for_tenants(self, tenants: tuple[str, ...]) -> TenantRules:
         """The weights and limits of these tenants, in their order."""

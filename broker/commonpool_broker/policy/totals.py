@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from commonpool._base.arrays import Array
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Entry, Release, Reply, Row
+from commonpool_broker.model.spec import RESERVE
 
 # More than any capacity or honest sum, and still finite so that arithmetic on it gives no NaN.
 _ALL = 1e100
@@ -29,6 +30,8 @@ class OtherRow(NamedTuple):
     booked: Array
     #: False if the row has a number that is negative or not finite. It then takes up everything.
     sound: bool = True
+    #: Whether all of its members are known to have moved to other replicas.
+    deserted: bool = False
 
 
 @dataclass(eq=False)
@@ -45,6 +48,8 @@ class Totals:
     places: NDArray[np.intp]
     #: Tenants × resources.
     booked_elsewhere: Array
+    #: By resource: what limiters and the reserve hold and do not spend. Only reports use it.
+    unspent: Array | float = 0.0
 
     @cached_property
     def granted(self) -> Array:
@@ -56,6 +61,11 @@ class Totals:
         """The same for all tenants together."""
         total: Array = self.granted.sum(axis=0)
         return total
+
+    @property
+    def in_use(self) -> Array:
+        """The grants, with limiters and the reserve counted by what they spend."""
+        return self.granted_in_all - self.unspent
 
 
 def read_others(reply: Reply, shape: str, resources: tuple[str, ...]) -> list[OtherRow]:
@@ -138,8 +148,10 @@ def _read(
         sums[:, col.CLAIM] = sums[:, col.HELD] = sums[:, col.GROWTH] = 0
         sums[:, col.PARKED] = parked
         sums[:, col.SINCE] = math.inf
+    deserted = False
     if releases:
         seats, moved, certain, emptied = _count(entry, releases, resources)
+        deserted = all(e or name == RESERVE for e, name in zip(emptied, row.tenants, strict=True))
         booked = np.maximum(booked - certain, 0.0)
         booked[emptied] = sums[emptied, col.BOOKED] = 0
         sums[:, col.CLAIM] *= np.maximum(1 - seats / np.maximum(sums[:, col.SEATS], 1), 0)[:, None]
@@ -147,7 +159,7 @@ def _read(
             taken = np.minimum(sums[:, field], moved)
             sums[:, field] -= taken
             moved -= taken
-    return OtherRow(row.replica, row.tenants, sums, booked)
+    return OtherRow(row.replica, row.tenants, sums, booked, deserted=deserted)
 
 
 def _count(

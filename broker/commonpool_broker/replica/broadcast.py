@@ -31,7 +31,7 @@ class ConnectedMember:
     def end(self, reason: wire.Reason.ValueType, detail: str) -> None:
         """Tells it that its seat is gone, in place of whatever was waiting to be sent."""
         update = self.outbox()
-        for part in ("terms", "signal", "grant"):
+        for part in ("terms", "signal", "grant", "reserve"):
             update.ClearField(part)
         update.end.CopyFrom(wire.End(reason=reason, detail=detail))
 
@@ -130,4 +130,5 @@ def terms_of(rules: Rules, parameters: list[dict[str, float]]) -> wire.Terms:
         window=spec.window or 0,
         burst=min((spec.burst_of(r) for r in spec.resources if r.rate), default=spec.burst),
         keep=spec.fallback == "keep",
+        reserve=rules.has_reserve,
     )

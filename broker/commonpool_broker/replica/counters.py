@@ -15,8 +15,8 @@ _ROUNDING = 1e-9
 
 
 def overshoot(rules: Rules, totals: Totals) -> Array:
-    """Grants above capacity as a fraction of it. Anything held of a capacity of 0 counts as 1."""
-    total = totals.granted_in_all
+    """Use above capacity as a fraction of it. Anything held of a capacity of 0 counts as 1."""
+    total = totals.in_use
     ratio: Array = (total - rules.capacity) / np.where(
         rules.capacity > 0, rules.capacity, total + 1e-300
     )

@@ -12,6 +12,7 @@ from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import CLOCK_SLACK, Ledger
 from commonpool_broker.ledger.sharing import share_out
 from commonpool_broker.model import columns as col
+from commonpool_broker.model.bulletin import Bulletin
 from commonpool_broker.model.records import (
     Notice,
     Refresh,
@@ -36,6 +37,7 @@ from commonpool_broker.policy.totals import (
 from commonpool_broker.replica.agreement import Agreement, shape_of, to_json
 from commonpool_broker.replica.counters import Counters, overshoot
 from commonpool_broker.replica.health import Health
+from commonpool_broker.replica.limiters import Limiters
 from commonpool_broker.replica.pace import Pace
 from commonpool_broker.replica.roster import Roster
 
@@ -60,7 +62,8 @@ class Pool:
         self.rules = Rules(spec)
         self.ledger = ledger
         self.rounds = Rounds()
-        self.roster = Roster(self.ledger, self.rounds, self.rules)
+        self.limiters = Limiters(ledger, self.rules, self.shape)
+        self.roster = Roster(self.ledger, self.rounds, self.rules, self.limiters)
         self.counters = Counters(len(spec.resources))
         self.health = Health()
         self.pace = Pace()
@@ -88,7 +91,16 @@ class Pool:
 
     @property
     def wake_at(self) -> float:
-        """When `poll` is next due."""
+        """When `poll` and then `bulletin` are next due."""
+        return min(self._step_at, math.inf if self.finished else self.limiters.wake_at)
+
+    @property
+    def bulletin_at(self) -> float:
+        """When the next bulletin is due."""
+        return self.limiters.reserve.bulletin_at if self.limiters.reserve else math.inf
+
+    @property
+    def _step_at(self) -> float:
         if self._flight is not None or self.finished:
             return self.ledger.next_end
         # Until the row is rewritten without the last member, the pool does not count as empty.
@@ -106,6 +118,23 @@ class Pool:
         """This replica's sums as they stand, beside the others' as last read."""
         seats = self.ledger.seats
         return add_up(self.ledger.replica, seats.tenants, seats.sums(), self._others)
+
+    def with_spending(self, totals: Totals) -> Totals:
+        """Adds what limiters do not spend, as of the latest write."""
+        totals.unspent = self.limiters.unspent(totals)
+        return totals
+
+    def serve(self, now: float) -> None:
+        """Serves the line for the reserve. Call it after a draw."""
+        if self.limiters.poll(now):
+            self.changed(now)
+        elif self._refresh is not None and not self.limiters.idle:
+            # The next write has what is being drawn, for the metrics.
+            self._refresh = None
+
+    def bulletin(self, now: float) -> Bulletin | None:
+        """What to publish to the other replicas, if anything."""
+        return self.limiters.reserve.bulletin(now) if self.limiters.reserve else None
 
     def changed(self, now: float) -> None:
         """Notes that the roster has changed."""
@@ -125,16 +154,20 @@ class Pool:
 
     def close(self, now: float) -> None:
         """Sends members elsewhere. Their seats stay booked until released or until leases end."""
-        self.closed = True
+        self.closed = self.limiters.closed = True
         while self.roster.members:
             member = next(iter(self.roster.members.values()))
             self.roster.end(member, wire.REASON_REJOIN, "the pool has been redefined or removed")
         self.changed(now)
         self.pace.hurry(now)
 
-    def notice(self, notice: Notice, now: float) -> None:
-        """Takes what a write published."""
+    def notice(self, notice: Notice | Bulletin, now: float) -> None:
+        """Takes what a replica published."""
         if notice.replica == self.ledger.replica:
+            return
+        if isinstance(notice, Bulletin):
+            self.limiters.notice(notice, now)
+            self.serve(now)
             return
         self.pace.change(now)
         if notice.shape == self.shape and self._adopt(notice.round, None):
@@ -149,8 +182,10 @@ class Pool:
     def poll(self, now: float) -> Write | Refresh | None:
         """Ends the leases that are over, and gives a write or a refresh if one is due."""
         self._expire(now)
+        if self.limiters.reserve is not None and not self.finished:
+            self.serve(now)
         self.roster.pause = self.shortest_round if self.shortest_round >= _OVERLOADED else 0.0
-        if self._flight is not None or self.finished or now < self.wake_at:
+        if self._flight is not None or self.finished or now < self._step_at:
             return None
         self._sent = now
         if self._refresh is not None and self.pace.quiet:
@@ -192,6 +227,7 @@ class Pool:
     def _write(self, now: float) -> Write:
         ledger, seats, rules = self.ledger, self.ledger.seats, self.rules
         self.roster.prepare(self.books_time(now))
+        self.limiters.prepare(now)
         self.pace.begin()
         totals = self.totals()
         allocations = share_out(self.ledger, self.rules, totals)
@@ -201,6 +237,7 @@ class Pool:
         if not is_sound(sums):
             raise ArithmeticError("the pool's row has a number that is negative or not finite")
         ledger.expire_peaks(now)
+        handovers = self.limiters.for_row(sums, now)
         self._version += 1
         row = Row(
             ledger.replica,
@@ -215,9 +252,11 @@ class Pool:
             ledger.secret,
             seats.checksums(),
             ledger.overstated.by_tenant(),
+            self.limiters.sums,
         )
         lifetime = ledger.lifetime(0.0 if self.closed else rules.spec.lease, now)
         write = Write(row, lifetime, True, intact_until=self.intact_until, confirmed=ledger.version)
+        write = write._replace(handovers=handovers)
         # After a refusal the row goes alone, in case something that went with it was the cause.
         if not self.health.refused:
             write = self._load(write, totals, now)
@@ -248,6 +287,7 @@ class Pool:
             return
         self._offset = reply.now - now
         ledger.refreshed(until)
+        self.limiters.refreshed(now)
         if self.roster.members:
             self.roster.renew_waiting(reply.now)
             self.counters.rest_until(self.rounds.number_at(reply.now))
@@ -265,6 +305,8 @@ class Pool:
         others = self._others
         ledger.written(write.row.version, until, reply.recovering_until if recovering else None)
         self._read(reply, now)
+        if self.limiters.read(reply, self._others, now):
+            self.changed(now)
         self._untouched &= are_same(others, self._others)
         self.roster.moves.read(reply, now)
         if (
@@ -283,14 +325,19 @@ class Pool:
             totals = self.totals()
             allocations = share_out(self.ledger, self.rules, totals)
         tolerance = self.pace.tolerance(now)
+        before = ledger.seats.table[:, col.HELD].copy()
         changed = ledger.settle(self.rules, totals, allocations, tolerance, reply.fence, reply.now)
-        self.roster.deliver(changed, reply.now)
+        gifts, shed = self.limiters.settle(reply, before, allocations, now)
+        self.roster.deliver(changed, gifts, reply.now)
         self.finished = self.closed and not write.lifetime
-        if changed:
+        if changed or shed:
             totals = self.totals()
-        self.counters.observe(self.rules, totals, now)
+        self.counters.observe(self.rules, self.with_spending(totals), now)
         self.pace.succeed(self._sent, now, self.rules.spec.lease, len(ledger.seats.each))
         self._plan_ahead(reply, write, totals, allocations, now)
+        self.pace.look_again(self.limiters.outlook.look_again_at)
+        if self.limiters.review(totals, self.replicas, now) or shed:
+            self.changed(now)
         if reply.digest and self._can_rest(reply, write, totals):
             self._refresh = Refresh(ledger.replica, self._version, write.lifetime, reply.digest)
 
@@ -306,6 +353,7 @@ class Pool:
             )
             and write.lifetime == self.rules.spec.lease
             and self.roster.moves.idle
+            and self.limiters.idle
             # An overshoot is noted at each write, to keep its metrics current.
             and not overshoot(self.rules, totals).any()
         )
@@ -386,7 +434,7 @@ class Pool:
     def _apply_rules(self, now: float) -> None:
         spec = self.agreement.in_force()
         if spec != self.rules.spec:
-            self.rules = Rules(spec)
+            self.rules = self.limiters.rules = Rules(spec)
             self.roster.announce(self.rules)
         self.changed(now)
         self.pace.hurry(now)
@@ -394,6 +442,8 @@ class Pool:
     def _differs(self, row: Row) -> bool:
         last = self._last_row
         if last is None or (last.spec, last.tenants) != (row.spec, row.tenants):
+            return True
+        if (last.limiters and last.limiters.shunned) != (row.limiters and row.limiters.shunned):
             return True
         return last.sums.tobytes() != row.sums.tobytes()
 

@@ -1,19 +1,23 @@
 """A pool's dealings with its members on one replica: joins, reports, leaves and grants."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.ledger import Ledger
-from commonpool_broker.ledger.seats import Seat
+from commonpool_broker.ledger.seats import LIMITER, Seat
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Release
+from commonpool_broker.model.spec import RESERVE
+from commonpool_broker.permits.amounts import plus
 from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import OtherRow
 from commonpool_broker.replica.broadcast import Broadcast, ConnectedMember
 from commonpool_broker.replica.claims import ContractError, read_brought, read_claims, read_holds
+from commonpool_broker.replica.draws import read_amounts
+from commonpool_broker.replica.limiters import Limiters
 from commonpool_broker.replica.moves import Moves
 
 _MOVED = "the member has moved to another stream"
@@ -22,7 +26,7 @@ _MOVED = "the member has moved to another stream"
 class Roster:
     """Sans-IO. After a change here, call `Pool.changed` so that the books hear of it."""
 
-    def __init__(self, ledger: Ledger, rounds: Rounds, rules: Rules) -> None:
+    def __init__(self, ledger: Ledger, rounds: Rounds, rules: Rules, limiters: Limiters) -> None:
         self.members: dict[Seat, ConnectedMember] = {}
         #: The seconds that members must wait between reports; see `Grant.pause`.
         self.pause = 0.0
@@ -30,6 +34,7 @@ class Roster:
         self.obstacle = wire.Obstacle()
         self.moves = Moves(ledger)
         self._ledger = ledger
+        self._limiters = limiters
         self._rounds = rounds
         self._rules = rules
         self._ceilings: list[float] = rules.capacity.tolist()
@@ -80,6 +85,8 @@ class Roster:
             seat = self._ledger.seat(seat_id, tenant, rules.spec.lease, now)
             if has_ticket:
                 self.moves.arrive(seat, join.ticket, holds, rules, now)
+        seat.limiter = join.limiter and join.revision >= 1
+        self._ledger.seats.table[seat.index, LIMITER] = seat.limiter
         member = self.members[seat] = ConnectedMember(seat, *port, join.revision)
         self._unwelcomed[member] = None
         if self.obstacle.kind:
@@ -98,8 +105,14 @@ class Roster:
         holds = read_holds(report.holds, len(rules.names), rules.in_slots)
         controls = self._rounds.controls(rules, seat.tenant)
         claims = read_claims(report.claims, report.agents, self._ceilings, controls, rules.in_slots)
+        returned, spending = self._limiters.read_report(report) if seat.limiter else ([], [])
         seat.report, seat.heard_at = report.sequence, now
+        before = self._ledger.count(seat) if any(returned) else None
         changed = self._ledger.acknowledge(seat, report.grant, holds)
+        if before and seat.column == col.HELD:
+            self._limiters.take_back(returned, np.subtract(before, self._ledger.count(seat)))
+        if seat.limiter:
+            changed |= self._limiters.report(member, report, spending, now)
         member.confirmed = True
         self._broadcast.catch_up(member, report.round)
         if seat.column == col.ARRIVING:
@@ -114,8 +127,11 @@ class Roster:
             self._renew(member, stamp)
         return changed
 
-    def leave(self, member: ConnectedMember) -> None:
+    def leave(self, member: ConnectedMember, returned: Sequence[float] = ()) -> None:
         """A clean leave frees the seat at once."""
+        if returned and member.seat.limiter and member.seat.column == col.HELD:
+            permits = read_amounts(returned, self._rules.bursts, "returned")
+            self._limiters.take_back(permits, np.array(self._ledger.count(member.seat)))
         self._forget(member)
         self._release_origin(member.seat)
         self._ledger.leave(member.seat)
@@ -177,9 +193,10 @@ class Roster:
             self._to_answer.append(member)
             self._release_origin(member.seat)
 
-    def deliver(self, changed: list[Seat], stamp: float) -> None:
-        """Sends the grants that a write made possible."""
-        due = dict.fromkeys([*(self.members[seat] for seat in changed), *self._to_answer])
+    def deliver(self, changed: list[Seat], gifts: Mapping[Seat, list[float]], stamp: float) -> None:
+        """Sends the grants that a write made possible, and the permits that come with them."""
+        members = (self.members[seat] for seat in changed if seat.tenant != RESERVE)
+        due = dict.fromkeys([*members, *self._to_answer])
         for member in self._to_welcome:
             if member in self._unwelcomed:
                 del self._unwelcomed[member]
@@ -191,6 +208,9 @@ class Roster:
         for member in due:
             if self.members.get(member.seat) is member:
                 self._grant(member, stamp)
+                if gift := gifts.get(member.seat):
+                    permits = member.outbox().grant.permits
+                    permits[:] = plus(gift, permits) if permits else gift
         self.renew_waiting(stamp)
 
     def renew_waiting(self, stamp: float) -> None:
@@ -209,7 +229,11 @@ class Roster:
         self._renewing.pop(member, None)
         grant = self._ledger.issue(member.seat, self._rules.spec.lease)
         grant.round, grant.pause = self._rounds.number_at(stamp), self.pause
-        member.outbox().grant.CopyFrom(grant)
+        # After a loss of the books, newcomers cannot draw until an earlier limiter has answered.
+        grant.acknowledge |= member.seat.limiter and not self._limiters.funding.is_proven
+        unsent = member.outbox().grant
+        grant.permits.extend(unsent.permits)
+        unsent.CopyFrom(grant)
 
     def _explain(self, member: ConnectedMember) -> None:
         if member.revision >= 1:
@@ -230,4 +254,5 @@ class Roster:
         self._confirming.pop(member, None)
         self._renewing.pop(member, None)
         self.moves.forget(member.seat)
+        self._limiters.forget(member)
         member.dismiss()

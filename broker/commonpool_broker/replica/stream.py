@@ -79,13 +79,21 @@ class Stream:
         self, note: wire.Note, kind: str | None, pool: Pool, member: ConnectedMember, now: float
     ) -> None:
         try:
-            if kind == "report":
-                if not pool.roster.report(member, note.report, now, pool.books_time(now)):
+            stamp = pool.books_time(now)
+            if kind in (None, "report"):
+                changed = kind == "report" and pool.roster.report(member, note.report, now, stamp)
+                if member.seat.limiter or note.HasField("draws"):
+                    pool.limiters.hear(member, note, now, stamp)
+                    if note.HasField("draws"):
+                        pool.serve(now)
+                        self._replica.on_change(pool)
+                if not changed:
                     return
             elif kind == "leave":
-                pool.roster.leave(member)
+                pool.limiters.hear(member, note, now, stamp)
+                pool.roster.leave(member, note.leave.returned)
                 self._outbox.pop(note.member, None)
-            elif kind == "join":
+            else:
                 raise ContractError("a join must take a number that is not in use")
         except ContractError as error:
             pool.roster.end(member, wire.REASON_INVALID, f"the broker refused a note: {error}")

@@ -4,13 +4,15 @@ import asyncio
 import logging
 import math
 import random
+from collections import deque
 from collections.abc import Coroutine, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from commonpool._base.clock import monotonic
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.store import Registration, Store
+from commonpool_broker.model.bulletin import Bulletin
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
 from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.replica.pool import Pool
@@ -25,6 +27,7 @@ _log = logging.getLogger(__name__)
 _TICK = 0.001
 _QUICKEST_TIMEOUT, _SLOWEST_TIMEOUT = 0.5, 2.5
 _REFRESHES_PER_CALL = 500
+_BULLETINS_QUEUED = 16
 # A pool that fails again within the first of these seconds waits the second before its next write.
 _RECENT_FAULT, _RESTART_DELAY = 30.0, 2.0
 
@@ -35,6 +38,9 @@ class _Running:
     timer: asyncio.TimerHandle | None = None
     #: The failure that was last logged.
     fault: str = ""
+    #: Bulletins that wait for the one before them, so that they arrive in order.
+    bulletins: deque[Bulletin] = field(default_factory=lambda: deque(maxlen=_BULLETINS_QUEUED))
+    publishing: bool = False
 
 
 class Driver:
@@ -133,7 +139,7 @@ class Driver:
             pool.changed(monotonic())
             self._schedule(pool)
 
-    def _notice(self, name: str, notice: Notice) -> None:
+    def _notice(self, name: str, notice: Notice | Bulletin) -> None:
         pool = self.replica.pools.get(name)
         # A closed pool still has to hear that its members have moved.
         closed = len(self._running) > len(self.replica.pools) - len(self._unregistered)
@@ -151,7 +157,9 @@ class Driver:
             return
         if running.timer is not None:
             running.timer.cancel()
-        running.at, delay = at, max(at - monotonic(), _TICK)
+        # Another replica may be waiting for a bulletin, so one that is due goes at once.
+        now = monotonic()
+        running.at, delay = at, 0.0 if pool.bulletin_at <= now else max(at - now, _TICK)
         running.timer = asyncio.get_running_loop().call_later(delay, self._turn, pool, running)
 
     def _turn(self, pool: Pool, running: _Running) -> None:
@@ -160,12 +168,18 @@ class Driver:
         running.at, running.timer = math.inf, None
         try:
             due = pool.poll(now)
+            if news := pool.bulletin(now):
+                running.bulletins.append(news)
+                if not running.publishing:
+                    running.publishing = True
+                    self._start(self._publish(pool, running))
             if isinstance(due, Refresh):
-                # No timer is set meanwhile. A lease that ends can wait for the answer, since
-                # nothing is handed out before that.
                 self._batch(pool, due)
-                return
-            if due is not None:
+                if pool.limiters.wake_at == math.inf:
+                    # No timer is set meanwhile. A lease that ends can wait for the answer, since
+                    # nothing is handed out before that.
+                    return
+            elif due is not None:
                 self._start(self._write(pool, due))
             self._schedule(pool)
         except Exception as error:
@@ -188,6 +202,20 @@ class Driver:
         else:
             self._meters.redis_latency.observe(monotonic() - began)
             self._answer(pool, reply)
+
+    async def _publish(self, pool: Pool, running: _Running) -> None:
+        try:
+            while running.bulletins:
+                await self._store.publish(pool.spec.name, running.bulletins.popleft())
+        except BooksError as error:
+            # The pool's next write reports an outage. Until then each part serves by itself.
+            _log.debug("a bulletin for pool %r was lost: %s", pool.spec.name, error)
+            self._meters.redis_errors.inc()
+            running.bulletins.clear()
+        except Exception as error:
+            self._restart(pool, error)
+        finally:
+            running.publishing = False
 
     def _batch(self, pool: Pool, refresh: Refresh) -> None:
         key = (self._store.server_of(pool.spec.name), _time_limit(pool))

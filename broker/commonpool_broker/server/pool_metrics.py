@@ -26,8 +26,11 @@ _GAUGES = {
     "asked": (_RESOURCE, "What the policy has members ask for."),
     "granted": (_RESOURCE, "What members may be holding."),
     "unmet_want": (_RESOURCE, "Want that is not granted, summed over tenants."),
-    "utilization_ratio": (_RESOURCE, "Grants as a fraction of capacity."),
-    "overshoot_ratio": (_RESOURCE, "Grants above capacity, as a fraction of it."),
+    "utilization_ratio": (
+        _RESOURCE,
+        "Use as a fraction of capacity. Limiters use what they spend.",
+    ),
+    "overshoot_ratio": (_RESOURCE, "Use above capacity, as a fraction of it."),
     "overshoot_peak_ratio": (_RESOURCE, "The highest overshoot of the last two minutes."),
     "members": (_POOL, "Connected members."),
     "agents": (_POOL, "Agents behind the connected members."),
@@ -44,7 +47,7 @@ _GAUGES = {
 _COUNTERS = {
     "rounds": (_POOL, "Rounds that have ended."),
     "capacity_events": (_RESOURCE, "Rounds that ended with asks above capacity times target."),
-    "overshoot_rounds": (_RESOURCE, "Rounds in which grants were above capacity."),
+    "overshoot_rounds": (_RESOURCE, "Rounds in which use was above capacity."),
     "pool_restarts": (_POOL, "Times that a fault in the broker has restarted the pool."),
     "expired_leases": (_POOL, "Leases that ran out with no leave and no move."),
 }
@@ -103,7 +106,7 @@ class PoolMetrics:
     def _add_resource(self, status: admin.PoolStatus, index: int, over: float, peak: float) -> None:
         resource = status.resources[index]
         capacity, granted = resource.capacity, resource.granted
-        use = 1 + over if over else granted / capacity if capacity else 0.0
+        use = 1 + over if over else resource.used / capacity if capacity else 0.0
         parts = [tenant.resources[index] for tenant in status.tenants]
         self._set(
             [status.name, resource.name],

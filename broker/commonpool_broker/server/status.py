@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from commonpool._base.arrays import Array
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.model import columns as col
+from commonpool_broker.model.spec import RESERVE
 from commonpool_broker.policy.totals import Totals
 from commonpool_broker.replica.pool import Pool
 
@@ -15,8 +17,8 @@ _NEAR = 0.05
 
 def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.PoolStatus:
     """The whole pool: in those totals, or else as this replica sees it now."""
-    rules, totals = pool.rules, totals or pool.totals()
-    sums, held = totals.by_tenant, totals.granted
+    rules, totals = pool.rules, totals or pool.with_spending(pool.totals())
+    sums, held = totals.by_tenant, _granted(totals)
     wants = np.minimum(sums[:, col.WANT], rules.capacity)
     members = round(sums[:, col.MEMBERS, 0].sum())
     status = admin.PoolStatus(
@@ -42,12 +44,15 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
             want=wants[:, index].sum(),
             asked=sums[:, col.ASK, index].sum(),
             granted=held[:, index].sum(),
+            used=max(totals.in_use[index], 0.0),
         )
         override = pool.agreement.overrides.get(resource.name)
         if override is not None and override.capacity is not None:
             entry.override.CopyFrom(admin.CapacityOverride(by=override.by, at=override.at))
     tenant_rules = rules.for_tenants(totals.tenants)
     for place, name in enumerate(totals.tenants):
+        if name == RESERVE:
+            continue
         members = round(sums[place, col.MEMBERS, 0])
         tenant = status.tenants.add(name=name, weight=tenant_rules.weights[place], members=members)
         for index, resource_name in enumerate(rules.names):
@@ -63,6 +68,17 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
             alone = int(np.count_nonzero(wants[:, index])) <= 1
             part.limited_by = _limit(part, sums[place, col.WANT, index], status, index, alone)
     return status
+
+
+def _granted(totals: Totals) -> Array:
+    """Tenants × resources. The reserve counts only as far as it holds rate for tenants' asks."""
+    if RESERVE not in totals.tenants:
+        return totals.granted
+    held, place = totals.granted.copy(), totals.tenants.index(RESERVE)
+    reserve, held[place] = held[place].copy(), 0
+    unmet = np.maximum(totals.by_tenant[:, col.ASK] - held, 0.0)
+    met: Array = unmet * (reserve / np.maximum(np.maximum(unmet.sum(axis=0), reserve), 1e-300))
+    return held + met
 
 
 def _limit(

@@ -18,6 +18,7 @@ from commonpool._protocol.member import Member
 from commonpool._protocol.session import Session
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.books.memory import MemoryBooks, StaleWriteError
+from commonpool_broker.model.bulletin import Bulletin
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
 from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.replica.pool import Pool
@@ -32,11 +33,13 @@ class World:
 
     def __init__(self, specs: Iterable[PoolSpec], *, replicas: int = 1, seed: int = 0) -> None:
         self.now = 0.0
+        #: The seconds that each message takes.
+        self.delay = 0.0
         self.specs = {spec.name: spec for spec in specs}
         self.random = random.Random(seed)
         self.books: defaultdict[str, MemoryBooks] = defaultdict(MemoryBooks)
-        #: How many requests, responses and writes have been sent.
-        self.requests = self.responses = self.writes = 0
+        #: How many requests, responses, writes and bulletins have been sent.
+        self.requests = self.responses = self.writes = self.bulletins = 0
         self.clients: list[Client] = []
         self._queue: list[tuple[float, int, Action]] = []
         self._order = itertools.count()
@@ -72,9 +75,12 @@ class World:
     def carry(self, sender: object, receiver: object, message: object, deliver: Action) -> None:
         """Passes a message between a client, a broker and the books.
 
-        This version delivers every message, with no delay.
+        This version delivers every message, after `delay`.
         """
-        deliver()
+        if self.delay:
+            self.at(self.now + self.delay, deliver)
+        else:
+            deliver()
 
 
 class Process:
@@ -136,7 +142,20 @@ class Broker(Process):
         if write := pool.poll(self.now):
             self.world.writes += 1
             self.send(pool, write)
+        if news := pool.bulletin(self.now):
+            self.world.bulletins += 1
+            self.publish(pool.spec.name, news)
         self._schedule(pool)
+
+    def publish(self, name: str, news: Bulletin) -> None:
+        """Sends a bulletin to the other brokers, by way of the books."""
+        world = self.world
+
+        def deliver() -> None:
+            for broker in world.brokers:
+                world.carry(world.books[name], broker, news, partial(broker.notice, name, news))
+
+        world.carry(self, world.books[name], news, deliver)
 
     def send(self, pool: Pool, write: Write | Refresh) -> None:
         """Sends a write to the books."""
@@ -160,7 +179,7 @@ class Broker(Process):
         pool.receive(reply, self.now)
         self._schedule(pool)
 
-    def notice(self, name: str, notice: Notice) -> None:
+    def notice(self, name: str, notice: Notice | Bulletin) -> None:
         """Hands a published notice to the pools of that name."""
         for pool in list(self.alarms):
             if pool.spec.name == name:

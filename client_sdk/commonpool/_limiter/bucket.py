@@ -2,23 +2,23 @@
 
 import math
 
-# Through rounding, a full bucket plus its savings can be slightly less than the request saved for.
-_ROUNDING = 1e-12
+# Through rounding, a full bucket can have slightly less than a request of its own size.
+_ROUNDING = 1e-10
 
 
 class Bucket:
-    """Starts empty and fills at the granted rate, up to `top`, which is the rate times the burst.
+    """Fills at the granted rate, up to `top`, which is the rate times the burst.
 
-    For a request larger than that, the overflow is kept separately in `saved`, up to that request's
-    size. So in any interval a bucket admits at most the sum of its `top`, its savings at the start,
-    and what it is granted during the interval. The documented bound is the sum of that over all
-    limiters, whose grants the ledger keeps within capacity.
+    A caller that cannot draw from a reserve may ask for more than that. For it the overflow is kept
+    separately in `saved`, up to the size of its request.
     """
 
     def __init__(self, name: str, stamp: float) -> None:
         self.name = name
         self.stamp = stamp
         self.rate = self.top = 0.0
+        #: The pool's capacity and burst.
+        self.capacity = self.burst = 0.0
         #: Below zero after `adjust` has charged more than there was.
         self.balance = 0.0
         self.saved = self._largest_draw = 0.0
@@ -33,6 +33,11 @@ class Bucket:
         self.backlog = 0.0
         self.short = False
         self.last_short = -math.inf
+        #: What callers are waiting for in the pool's line.
+        self.awaited = 0.0
+        #: What has been drawn from the reserve and not refunded, and what cuts have taken out of
+        #: the bucket since the last report.
+        self.refundable = self.returned = 0.0
         self.clear_counts()
 
     @property
@@ -47,7 +52,8 @@ class Bucket:
     def clear_counts(self) -> None:
         """Begins a new measurement of traffic."""
         self.calls = 0
-        self.taken = self.refused = 0.0
+        #: `drawn` is the part of `taken` that came from the reserve.
+        self.taken = self.drawn = self.refused = 0.0
         #: The size of the largest refusal, and the seconds for which `short` was true.
         self.refusal = self.starved = 0.0
 
@@ -57,7 +63,7 @@ class Bucket:
         if elapsed > 0:
             self.stamp = now
             self.add(self.rate * elapsed)
-            if self.short:
+            if self.short or self.awaited:
                 self.starved += elapsed
                 self.last_short = now
 
@@ -82,10 +88,13 @@ class Bucket:
         self.taken += amount
         self.calls += 1
 
-    def set_rate(self, rate: float, burst: float) -> None:
-        """Applies a new grant. After a cut, the permits above the new `top` are dropped."""
-        self.rate, self.top = rate, rate * burst
+    def set_rate(self, rate: float, permits: float = 0.0) -> None:
+        """Applies a grant and the permits that came with it. What does not fit is returned."""
+        self.rate, self.top = rate, rate * self.burst
+        self.balance += permits
+        before = self.available
         self._trim()
+        self.returned += before - self.available
 
     def empty(self) -> None:
         """Drops the rate and all permits when the lease ends. A negative balance is kept."""

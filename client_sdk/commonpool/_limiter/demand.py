@@ -22,6 +22,7 @@ _SMALL = 0.02
 # The bid of a limiter without traffic, as a fraction of capacity, and the seconds over which
 # traffic is averaged for a bid.
 _IDLE_BID, _BID_MEMORY = 0.01, 10.0
+_SPENDING_MEMORY = 2.0
 
 
 class Demand:
@@ -31,19 +32,25 @@ class Demand:
     reports.
     """
 
-    def __init__(self) -> None:
-        self.capacity = self.burst = 0.0
+    def __init__(self, bucket: Bucket) -> None:
+        self._bucket = bucket
         self.want = 0.0
         #: Whether callers were kept waiting or refused at the last measurement.
         self.pressed = False
         self._bid = self._recent = 0.0
         self._amount = self._calls = self._seconds = self._silence = 0.0
         self._since_refusal = math.inf
+        self._spent = self._spent_over = 0.0
 
     @property
     def spare(self) -> float:
         """The weight of this limiter's claim on capacity that nobody asks for."""
-        return min(self._bid, self.capacity) + _IDLE_BID * self.capacity
+        return min(self._bid, self._bucket.capacity) + _IDLE_BID * self._bucket.capacity
+
+    @property
+    def spending(self) -> float:
+        """The rate at which the bucket has lately admitted callers."""
+        return max(self._spent, 0.0) / max(self._spent_over, _SHORTEST)
 
     @property
     def active(self) -> bool:
@@ -57,24 +64,36 @@ class Demand:
 
     def is_news(self, deficit: float) -> bool:
         """Whether a shortage of `deficit` should be reported before the next measurement is due."""
-        if self.want >= self.capacity:
+        if self.want >= self._bucket.capacity:
             return False
         return not self.pressed or deficit / _HORIZON > 2 * self.want
 
-    def measure(self, bucket: Bucket, seconds: float) -> None:
-        """Updates the want and the bid from the bucket's counts, which cover the last `seconds`."""
+    def measure(self, seconds: float, *, pooled: bool = False) -> None:
+        """Updates the want and the bid from the bucket's counts, which cover the last `seconds`.
+
+        `pooled` says that the rate will go to the reserve.
+        """
+        bucket = self._bucket
         # A caller that retries in a loop is one request, however often it was refused.
-        refusal = min(bucket.refusal, self.capacity * max(self.burst, 1.0) + 1)
+        refusal = min(bucket.refusal, self._bucket.capacity * max(self._bucket.burst, 1.0) + 1)
         traffic = bucket.taken + refusal
         self._follow(traffic, bucket.calls + bool(refusal), seconds)
         self._since_refusal = 0.0 if refusal else self._since_refusal + seconds
-        self.pressed = bool(bucket.short or refusal or bucket.stamp - bucket.last_short < CALM)
+        waiting = bucket.short or bucket.awaited or bucket.stamp - bucket.last_short < CALM
+        self.pressed = bool(waiting or refusal)
         need = self._ahead()
+        if pooled and need and self._calls:
+            # In a full pool the reserve has only the room that such wants bring it.
+            need = max(need, self._amount / self._calls / bucket.burst)
         if self.pressed:
             deficit = max(bucket.backlog * bucket.short + refusal - bucket.available, 0.0)
+            deficit += bucket.awaited
             need = max(need + deficit / _HORIZON, self._unhindered(bucket, seconds))
-        self._settle(min(need, self.capacity))
+        self._settle(min(need, self._bucket.capacity))
         self._rebid(traffic, seconds)
+        keep = math.exp(-seconds / _SPENDING_MEMORY) * self.active
+        self._spent = self._spent * keep + bucket.taken - bucket.drawn
+        self._spent_over = self._spent_over * keep + seconds
 
     def _follow(self, traffic: float, calls: int, seconds: float) -> None:
         gap = self._seconds / self._calls if self._calls else _LONGEST
@@ -94,7 +113,7 @@ class Demand:
         requests the limiter asks for nothing in advance, and callers wait until their backlog is
         granted. The exception is after a recent refusal, which shows that callers do not wait.
         """
-        small = max(_SMALL * self.capacity * self.burst, 1.0)
+        small = max(_SMALL * self._bucket.capacity * self._bucket.burst, 1.0)
         if self._amount > small * self._calls * 1.01 and self._since_refusal > _LONGEST:
             return 0.0
         return self._amount / max(self._seconds, _SHORTEST)
@@ -117,13 +136,13 @@ class Demand:
         margin = min(max(1.5 / math.sqrt(self._calls or 1.0), _NARROWEST), _WIDEST)
         if self.pressed:
             margin = _WIDEST
-        if not need <= self.want <= min(need * (1 + margin) ** 2, self.capacity):
-            self.want = min(need * (1 + margin), self.capacity)
+        if not need <= self.want <= min(need * (1 + margin) ** 2, self._bucket.capacity):
+            self.want = min(need * (1 + margin), self._bucket.capacity)
 
     def _rebid(self, traffic: float, seconds: float) -> None:
         recent = self._recent * math.exp(-seconds / _BID_MEMORY) + traffic / _BID_MEMORY
-        self._recent = min(max(recent, 0.0), self.capacity)
-        bid, floor = max(self._recent, self.want), _IDLE_BID * self.capacity
+        self._recent = min(max(recent, 0.0), self._bucket.capacity)
+        bid, floor = max(self._recent, self.want), _IDLE_BID * self._bucket.capacity
         if not self.active and bid <= floor:
             self._bid = 0.0
         elif not self.spare / 2 <= bid + floor <= self.spare * 2:

@@ -7,8 +7,10 @@ import numpy as np
 
 from commonpool._base.errors import UsageError
 from commonpool._limiter.bucket import Bucket
+from commonpool._limiter.busy import Busyness
 from commonpool._limiter.demand import CALM, Demand
 from commonpool._limiter.permits import Permits
+from commonpool._protocol.draws import Draws
 from commonpool._protocol.group import Group
 from commonpool._protocol.holder import Holder
 from commonpool.v1 import broker_pb2 as wire
@@ -19,18 +21,37 @@ _PERIOD, _SOONEST, _FADING = 0.25, 0.05, 2.0
 # A bucket keeps saving for a large request for this many seconds. If it takes longer for this many
 # bursts to pass, or for the pool to issue this many permits, the bucket saves for that long.
 _MEMORY = 60.0
+_ONE = 1 - 1e-10
 
 
 class RateHolder(Holder):
     """Claims the rates that a limiter's traffic calls for, and passes the grant to its permits.
 
+    Where the pool has a reserve, what it holds depends on its callers:
+
+        callers                          its asks go to   it bids for spare
+        few, or large requests           the reserve      no
+        many small requests              itself           no
+        `try_acquire` on an event loop   itself           yes, since such a caller cannot draw
+        none yet, but made for a loop    the reserve      until the reserve recalls idle rates
+
     Callers reach it without the connection's lock, so in place of `Session.touch` it calls
     `alarm`, which must not block.
     """
 
-    def __init__(self, pool: str, rng: "np.random.Generator") -> None:
+    draws: Draws
+
+    def __init__(self, pool: str, rng: "np.random.Generator", *, for_loop: bool = False) -> None:
         self.alarm: Callable[[], object] = lambda: None
         self.permits = Permits(pool, self)
+        self.draws = self.permits.draws
+        #: Whether it bids for spare, and whether `try_acquire` has been called on an event loop.
+        self.bids, self.on_loop = True, False
+        self._for_loop = for_loop
+        self._recall = wire.RECALL_UNSPECIFIED
+        self._busyness = Busyness()
+        self._gift: dict[str, float] = {}
+        self._claims: list[wire.Claim] | None = None
         self._pool = pool
         self._rng = rng
         self._shape: tuple[str, list[str], list[str]] | None = None
@@ -63,33 +84,59 @@ class RateHolder(Holder):
                 self._group = Group(1, None, dict.fromkeys(names, 0.0), self._rng)
                 permits.reshape(names, rates, now)
                 known = self._demands
-                self._demands = {b: known.get(b) or Demand() for b in permits.buckets.values()}
-            for bucket, demand in self._demands.items():
+                self._demands = {b: known.get(b) or Demand(b) for b in permits.buckets.values()}
+            for bucket in self._demands:
                 resource = rates[bucket.name]
-                demand.capacity, demand.burst = resource.capacity, resource.burst or terms.burst
-                bucket.memory = _MEMORY * max(1.0, demand.burst, 1 / (demand.capacity or 1.0))
-                bucket.set_rate(bucket.rate, demand.burst)
+                bucket.capacity, bucket.burst = resource.capacity, resource.burst or terms.burst
+                bucket.memory = _MEMORY * max(1.0, bucket.burst, 1 / (bucket.capacity or 1.0))
+                bucket.set_rate(bucket.rate)
+            permits.set_reserve(terms.reserve)
+            self._choose(now)
         self._group.configure(terms, now)
 
     def start(self, signal: wire.Signal, now: float) -> None:
         self._group.start(signal, now)
         self._state_wants()
+        self.recall(wire.RECALL_UNSPECIFIED, now)
+
+    def recall(self, recall: wire.Recall.ValueType, now: float) -> None:
+        if recall != self._recall:
+            with self.permits.lock:
+                self._recall = recall
+                self._for_loop &= recall == wire.RECALL_UNSPECIFIED
+                self._choose(now)
+
+    def notice_loop(self, now: float) -> None:
+        """`try_acquire` has been called on an event loop."""
+        self.on_loop = True
+        self._measure_by(now)
 
     def advance(self, rounds: int) -> None:
         self._group.advance(rounds)
 
     def respond(self, signal: wire.Signal, now: float) -> None:
         self._group.respond(signal, now)
+        self._claims = None
+
+    def receive_permits(self, amounts: Sequence[float]) -> None:
+        self._gift = dict(zip(self._group.names, amounts, strict=False))
 
     def take(self, amounts: Sequence[float], token: int, now: float) -> None:
         self._group.take(amounts, token, now)
         permits = self.permits
         with permits.lock:
             permits.fill(now)
+            before = any(bucket.rate for bucket in self._demands)
             for name, amount in zip(self._group.names, amounts, strict=True):
                 if bucket := permits.buckets.get(name):
-                    bucket.set_rate(amount, self._demands[bucket].burst)
+                    bucket.set_rate(amount, self._gift.pop(name, 0.0))
+            # A bucket that cannot hold one permit is of no use to anyone.
+            self._for_loop &= not any(0 < bucket.top < _ONE for bucket in self._demands)
+            self._choose(now)
             permits.wake_head()
+            if permits.local and permits.has_reserve and any(amounts) and not before:
+                # Callers went to the pool's line for lack of a bucket, and now there is one.
+                permits.wake_all()
 
     def lapse(self, now: float) -> None:
         self._group.lapse(now)
@@ -100,14 +147,39 @@ class RateHolder(Holder):
         return [buckets[name].rate if name in buckets else 0.0 for name in self._group.names]
 
     def claims(self) -> list[wire.Claim]:
-        claims = []
-        for name, asked in zip(self._group.names, self._group.claims(), strict=True):
-            claim = wire.Claim()
-            claim.CopyFrom(asked)
-            if bucket := self.permits.buckets.get(name):
-                claim.spare = self._demands[bucket].spare
-            claims.append(claim)
-        return claims
+        if self._claims is None:
+            self._claims = []
+            for name, asked in zip(self._group.names, self._group.claims(), strict=True):
+                claim = wire.Claim()
+                claim.CopyFrom(asked)
+                if self.bids and (bucket := self.permits.buckets.get(name)):
+                    claim.spare = self._demands[bucket].spare
+                self._claims.append(claim)
+        return self._claims
+
+    def complete(self, report: wire.Report) -> None:
+        permits = self.permits
+        with permits.lock:
+            returned = [(b, b.returned) for b in self._demands if b.returned > 0]
+            spending = [(b, d.spending) for b, d in self._demands.items() if d.spending]
+            for bucket in self._demands:
+                bucket.returned = 0.0
+            report.pooled = self.pooled
+            report.returned.extend(permits.in_order(returned) if returned else ())
+            report.spending.extend(permits.in_order(spending) if spending else ())
+
+    def empty_out(self, now: float) -> list[float]:
+        permits = self.permits
+        with permits.lock:
+            if now >= permits.until:
+                return []
+            permits.fill(now)
+            permits.local = not permits.has_reserve
+            permits.pass_on_debts()
+            returned = [(b, b.returned + max(b.balance, 0.0)) for b in self._demands]
+            for bucket in self._demands:
+                bucket.empty()
+            return permits.in_order(returned)
 
     def tick(self, now: float) -> None:
         permits = self.permits
@@ -117,18 +189,24 @@ class RateHolder(Holder):
             changed = climbing = False
             for bucket, demand in self._demands.items():
                 before = demand.want
-                demand.measure(bucket, seconds)
+                demand.measure(seconds, pooled=self.pooled)
                 changed |= demand.want != before
-                climbing |= demand.pressed and 2 * before < demand.want < demand.capacity
+                climbing |= demand.pressed and 2 * before < demand.want < bucket.capacity
+            demands = self._demands.values()
+            active = any(demand.active for demand in demands)
+            if demands:
+                self._busyness.measure(self._demands, seconds, active=active)
+            self._choose(now)
+            for bucket in self._demands:
                 bucket.clear_counts()
                 if now >= bucket.expected_until:
                     bucket.stop_expecting()
-            demands = self._demands.values()
-            idle = not (permits.waiting or any(demand.active for demand in demands))
+            idle = not (permits.waiting or active)
             if not idle:
                 due = now + (_SOONEST if climbing else _PERIOD)
             else:
-                due = now + _FADING if any(demand.fading for demand in demands) else math.inf
+                fading = self.bids and any(demand.fading for demand in demands)
+                due = now + _FADING if fading else math.inf
             self.wake_at = min(due, *(bucket.expected_until for bucket in self._demands))
             permits.set_idle(idle, now)
         if changed:
@@ -151,6 +229,25 @@ class RateHolder(Holder):
             # The want was raised to clear the queue. Measure again soon, so that it is not wasted.
             self._measure_by(now + 2 * CALM)
 
+    def on_timer(self) -> None:
+        self.alarm()
+
+    def _choose(self, now: float) -> None:
+        """Moves between drawing and a rate of its own. Call it under the lock."""
+        permits, self._claims = self.permits, None
+        alone, recalled = not permits.has_reserve, self._recall == wire.RECALL_ALL
+        local = alone or (not recalled and (self.on_loop or self._busyness.busy))
+        self.bids = alone or (not recalled and (self.on_loop or self._for_loop))
+        self.pooled, permits.saves = not local, alone or self.on_loop
+        if not (local or self.bids):
+            permits.fill(now)
+            for bucket in self._demands:
+                bucket.set_rate(0.0)
+        if local != permits.local:
+            permits.local = local
+            permits.pass_on_debts()
+            permits.wake_all()
+
     def _measure_by(self, time: float) -> None:
         if time < self.wake_at:
             self.wake_at = time
@@ -158,3 +255,4 @@ class RateHolder(Holder):
 
     def _state_wants(self) -> None:
         self._group.set_want({bucket.name: demand.want for bucket, demand in self._demands.items()})
+        self._claims = None

@@ -1,5 +1,6 @@
 """The rate limiter that `Client.limiter` returns."""
 
+import asyncio
 import inspect
 import threading
 from collections.abc import Callable
@@ -10,7 +11,9 @@ from commonpool._base import checks
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import UsageError, WaitTimeoutError
 from commonpool._base.waiting import Steps, Wake, block, suspend
-from commonpool._limiter.permits import Amounts, Permits, Waiter
+from commonpool._limiter.callers import Callers, Decision
+from commonpool._limiter.holder import RateHolder
+from commonpool._limiter.permits import Amounts, Needs
 from commonpool._protocol.member import Member
 from commonpool._transport.seating import Seating, check
 
@@ -30,15 +33,21 @@ class _Suspended(threading.local):
 class BaseLimiter:
     """A limiter without the calls that differ between threads and asyncio."""
 
-    def __init__(self, seating: Seating, member: Member, permits: Permits) -> None:
+    def __init__(self, seating: Seating, member: Member, holder: RateHolder) -> None:
         self._seating = seating
         self._member = member
-        self._permits = permits
+        self._holder = holder
+        self._permits = holder.permits
+        self._callers = Callers(
+            holder.permits, monotonic, partial(seating.touch, member), partial(check, member)
+        )
         self._warm = False
         self._suspended = _Suspended()
 
     def try_acquire(self, amounts: Amounts = None) -> bool:
-        """Takes the amounts if they are there and nobody is waiting, and never blocks.
+        """Takes the amounts if they are there and nobody is waiting. It never waits for permits.
+
+        It may wait up to 0.1 s for the broker's answer, but never on an event loop's thread.
 
         Give the amounts by resource, or as one number if the pool has only one rate. The default is
         one of each.
@@ -63,7 +72,11 @@ class BaseLimiter:
                 if now < permits.until:
                     balance = bucket.balance + (now - bucket.stamp) * bucket.rate
                     if balance < need:
-                        if need <= bucket.refusal and balance + bucket.saved < need:
+                        if (
+                            permits.dry_for <= need <= bucket.refusal
+                            and now < permits.dry_until
+                            and balance + bucket.saved < need
+                        ):
                             bucket.refused += need
                             return False
                     elif need <= (top := bucket.top) and bucket.goal <= top:
@@ -72,7 +85,7 @@ class BaseLimiter:
                         bucket.taken += need
                         bucket.calls += 1
                         return True
-        if self._member.served and permits.admit(permits.needs(amounts), monotonic()):
+        if self._member.served and self._try(permits.needs(amounts)):
             return True
         check(self._member)
         return False
@@ -82,7 +95,7 @@ class BaseLimiter:
         check(self._member)
         if not self._member.served:
             raise UsageError("there is nothing to adjust before the first acquire")
-        self._permits.adjust(self._permits.needs(amounts, signed=True), monotonic())
+        self._callers.adjust(self._permits.needs(amounts, signed=True))
 
     def pause(self, seconds: float) -> None:
         """Admits nothing in this process for that long, as when a provider answers 429."""
@@ -126,6 +139,18 @@ class BaseLimiter:
 
         return limited_async if checks.is_async(function) else limited
 
+    def _try(self, needs: Needs) -> bool:
+        on_loop = on_event_loop()
+        if on_loop and not self._holder.on_loop:
+            self._holder.notice_loop(monotonic())
+        admitted = self._callers.at_once(needs, may_draw=not on_loop)
+        return block(partial(self._callers.ask_once, needs)) if admitted is None else admitted
+
+    def _decided(self, needs: Needs, admitted: bool) -> Decision:
+        if not admitted:
+            check(self._member)
+        return self._callers.decision(needs, admitted)
+
     def _acquire(self, amounts: Amounts, timeout: float | None) -> None:
         if self._at_once(amounts, timeout):
             return
@@ -158,36 +183,41 @@ class BaseLimiter:
         patience = checks.seconds(timeout)
         deadline = monotonic() + patience
         yield from self._seating.seated(member, wake, patience)
-        waiter = Waiter(permits.needs(amounts), wake)
-        late = False
-        try:
-            permits.enqueue(waiter, monotonic())
-            while (delay := permits.attempt(waiter, now := monotonic())) is not None:
-                check(member)
-                if late := now >= deadline:
-                    raise WaitTimeoutError(
-                        f"no permit from pool {member.pool!r} within {patience:g} s: "
-                        + self._seating.why_not(member, self._shortage(now))
-                    )
-                yield min(delay, deadline - now)
-        finally:
-            permits.cancel(waiter, monotonic(), timed_out=late)
+        if not (yield from self._callers.wait(permits.needs(amounts), deadline, wake)):
+            raise WaitTimeoutError(
+                f"no permit from pool {member.pool!r} within {patience:g} s: "
+                + self._seating.why_not(member, self._shortage(monotonic()))
+            )
 
     def _shortage(self, now: float) -> str:
-        if now < self._permits.paused_until:
-            return f"the limiter is paused for {self._permits.paused_until - now:.1f} s more"
-        rates = ", ".join(f"{b.rate:.4g} {name}/s" for name, b in self._permits.buckets.items())
+        permits = self._permits
+        if now < permits.paused_until:
+            return f"the limiter is paused for {permits.paused_until - now:.1f} s more"
         remedy = "Wait longer, send less, or raise the pool's capacity or burst"
-        return f"this process has {rates}, and its bucket started empty. {remedy}"
+        if not permits.local:
+            rates = ", ".join(f"{b.capacity:.4g} {n}/s" for n, b in permits.buckets.items())
+            return f"the pool earns {rates}, and had too few permits left. {remedy}"
+        rates = ", ".join(f"{b.rate:.4g} {name}/s" for name, b in permits.buckets.items())
+        return f"this process has {rates}, and had too few permits left. {remedy}"
 
     def _ready(self, wake: Wake) -> Steps[None]:
         yield from self._seating.seated(self._member, wake)
         if not self._warm:
             self._warm = True
-            if (delay := self._permits.time_to_first(monotonic())) <= _WARM_UP:
-                yield from self._seating.until(
-                    self._member, lambda: False, monotonic() + delay, wake
-                )
+            permits, holder, now = self._permits, self._holder, monotonic()
+
+            def is_warm() -> bool:
+                return not (holder.bids and permits.time_to_first(monotonic()))
+
+            # With a reserve the first permits come with a grant, and otherwise with time.
+            delay = _WARM_UP if permits.has_reserve else permits.time_to_first(now)
+            if delay <= _WARM_UP:
+                yield from self._seating.until(self._member, is_warm, now + delay, wake)
+
+
+def on_event_loop() -> bool:
+    """Whether this thread is running an event loop."""
+    return asyncio._get_running_loop() is not None
 
 
 class Limiter(BaseLimiter):
@@ -196,3 +226,9 @@ class Limiter(BaseLimiter):
     def acquire(self, amounts: Amounts = None, timeout: float | None = None) -> None:
         """Waits in line and takes all of the amounts, or takes none and raises WaitTimeoutError."""
         self._acquire(amounts, timeout)
+
+    def check(self, amounts: Amounts = None) -> Decision:
+        """As `try_acquire`, and also says when to try again and what is left."""
+        check(self._member)
+        needs = self._permits.needs(amounts)
+        return self._decided(needs, self._try(needs))

@@ -10,6 +10,7 @@ from commonpool._base.checks import number
 from commonpool._base.errors import UsageError
 from commonpool._base.wants import unknown_resource
 from commonpool._limiter.bucket import Bucket
+from commonpool._protocol.draws import Draws
 
 Amounts = Mapping[str, float] | float | None
 Needs = list[tuple[Bucket, float]]
@@ -39,6 +40,9 @@ class Watcher(Protocol):
     def on_relief(self, waited: float, now: float) -> None:
         """The queue has emptied, and its last caller waited that many seconds."""
 
+    def on_timer(self) -> None:
+        """The draws have something to send later. This one is called without the lock."""
+
 
 class Permits:
     """Spends the granted rates, first come first served.
@@ -58,8 +62,19 @@ class Permits:
         #: The bucket for the fast path of `try_acquire`. It is None if the pool has several rates,
         #: or if the limiter is idle, is paused or has callers waiting.
         self.direct: Bucket | None = None
+        self.draws = Draws(self.lock)
+        self.watcher = watcher
+        #: Whether the pool has a reserve, and whether callers wait for this limiter's own rate.
+        self.has_reserve, self.local = False, True
+        #: Whether the buckets save up for requests that are larger than they are.
+        self.saves = True
+        #: The reserve is known to lack `dry_for`, and anything larger, until `dry_until`.
+        self.dry_until, self.dry_for = math.inf, 0.0
+        #: One for each waiting caller, wherever it waits.
+        self.wakes: dict[Callable[[], object], None] = {}
+        self._dry_needs: Needs = []
+        self._wet_at = -math.inf
         self._pool = pool
-        self._watcher = watcher
         self._names: list[str] = []
         self._one_of_each: Needs = []
         self._queue: OrderedDict[Waiter, None] = OrderedDict()
@@ -109,12 +124,110 @@ class Permits:
                 else:
                     for bucket, amount in needs:
                         bucket.spend(amount)
-                        bucket.expect(amount, now)
+                        self._expect(bucket, amount, now)
                     return True
             if not will_wait:
-                self.fill(now)
-                self._refuse(needs, now)
+                self.refuse(needs, now)
             return False
+
+    def refuse(self, needs: Needs, now: float) -> None:
+        """Counts a request that was turned away."""
+        with self.lock:
+            if now < self.paused_until:
+                return
+            self.fill(now)
+            for bucket, amount in needs:
+                self._expect(bucket, amount, now)
+                if not bucket.covers(amount):
+                    bucket.refused += amount
+                    bucket.refusal = max(bucket.refusal, amount)
+                    self.watcher.on_shortage(bucket, amount - bucket.available, now)
+
+    def is_local(self, needs: Needs) -> bool:
+        """Whether a caller waits for this limiter's own rate, and not in the pool's line."""
+        if not self.has_reserve:
+            return True
+        return self.local and all(amount <= bucket.top for bucket, amount in needs)
+
+    def is_hopeless(self, needs: Needs, deadline: float, now: float) -> bool:
+        """Whether even the pool's whole rate could not meet the needs in time."""
+        return any(
+            amount > max(b.available, b.capacity * b.burst) + b.capacity * max(deadline - now, 0.0)
+            for b, amount in (needs if deadline < math.inf else ())
+        )
+
+    def may_draw(self, needs: Needs, now: float) -> bool:
+        """Whether the reserve is worth asking, for a caller that will not wait in its line."""
+        if not (self.has_reserve and needs and self.paused_until <= now < self.until):
+            return False
+        return not (self._queue or (now < self.dry_until and self._is_as_large(needs)))
+
+    def set_dry(self, needs: Needs, wet_at: float, until: float) -> None:
+        """The reserve says that it lacks the needs until `wet_at`. Believe it until `until`."""
+        with self.lock:
+            self._dry_needs, self._wet_at, self.dry_until = needs, wet_at, until
+            self.dry_for = needs[0][1] if needs else 0.0
+
+    def in_order(self, needs: Needs) -> list[float]:
+        """The amounts for all of the pool's resources, as the protocol has them."""
+        amounts = [0.0] * len(self._names)
+        for bucket, amount in needs:
+            if self.buckets.get(bucket.name) is not bucket:
+                raise self._unknown(bucket.name)
+            amounts[self._names.index(bucket.name)] = amount
+        return amounts
+
+    def count_drawn(self, needs: Needs, waited: float, now: float) -> None:
+        """Counts a request that the reserve met. Call it under the lock."""
+        self._rouse(now)
+        for bucket, amount in needs:
+            bucket.taken += amount
+            bucket.drawn += amount
+            bucket.refundable += amount
+            bucket.calls += 1
+            if self.local and not bucket.awaited and (amount <= bucket.top or not bucket.top):
+                # Its own rate should have been enough, so that must grow.
+                bucket.starved += waited
+                bucket.last_short = now
+                self.watcher.on_shortage(bucket, amount, now)
+
+    def await_draw(self, needs: Needs, callers: int, now: float) -> None:
+        """Counts a caller that waits in the pool's line, or with -1 one that no longer does."""
+        with self.lock:
+            self.fill(now)
+            self._rouse(now)
+            for bucket, amount in needs:
+                awaited = bucket.awaited + amount * callers
+                bucket.awaited = awaited if awaited > amount * 1e-9 else 0.0
+                if callers > 0:
+                    self.watcher.on_shortage(bucket, bucket.awaited, now)
+
+    def retry_after(self, needs: Needs, now: float) -> float:
+        """About how long until needs that were just refused could be met."""
+        with self.lock:
+            self.fill(now)
+            fits = self.saves or all(amount <= bucket.top for bucket, amount in needs)
+            seconds = max((b.time_to(n + b.backlog) for b, n in needs), default=0.0)
+            seconds = seconds if fits and now < self.until else math.inf
+            if self._wet_at > now and self._is_as_large(needs):
+                seconds = min(seconds, self._wet_at - now)
+            if seconds == math.inf and all(bucket.capacity for bucket, _ in needs):
+                # No rate is coming yet, but the refusal has claimed one.
+                seconds = max([_BRIEF, *(amount / bucket.capacity for bucket, amount in needs)])
+            return max(seconds, self.paused_until - now)
+
+    def remaining(self, now: float) -> dict[str, float]:
+        """What the buckets have, and what the reserve had when it last answered."""
+        with self.lock:
+            if not self.paused_until <= now < self.until:
+                return dict.fromkeys(self.buckets, 0.0)
+            self.fill(now)
+            reserve = dict(zip(self._names, self.draws.remaining, strict=False))
+            # Rounding hides what is shaved off a divided rate, so that 99 does not read as 98.
+            return {
+                name: float(f"{max(bucket.available, 0.0) + reserve.get(name, 0.0):.9g}")
+                for name, bucket in self.buckets.items()
+            }
 
     def enqueue(self, waiter: Waiter, now: float) -> None:
         """Puts a caller at the back of the queue. It must `attempt` until admitted, or `cancel`."""
@@ -147,7 +260,7 @@ class Permits:
                 bucket.spend(amount)
                 # If the bucket is too small for even one permit, keep saving for one, so that only
                 # the first caller has to wait.
-                bucket.expect(min(amount, 1.0), now)
+                self._expect(bucket, min(amount, 1.0), now)
             self._dequeue(waiter, now)
             return None
 
@@ -157,21 +270,36 @@ class Permits:
             if waiter in self._queue:
                 self.fill(now)
                 if timed_out and now - waiter.since < _BRIEF:
-                    self._refuse(waiter.needs, now)
+                    self.refuse(waiter.needs, now)
                 elif timed_out:
                     for bucket, amount in waiter.needs:
-                        bucket.expect(amount, now)
+                        self._expect(bucket, amount, now)
                 self._dequeue(waiter, now)
 
     def adjust(self, changes: Needs, now: float) -> None:
         """Charges amounts, or refunds those below zero."""
         with self.lock:
             self.fill(now)
+            refunds = []
             for bucket, amount in changes:
+                before = bucket.available
                 bucket.add(-amount)
                 bucket.taken += amount
+                overflow = min(before - amount - bucket.available, bucket.refundable)
+                if self.has_reserve and overflow > -amount * 1e-9 > 0:
+                    refunds.append((bucket, -overflow))
+            self._pass_on(refunds)
+            self.pass_on_debts()
             self._rouse(now)
             self.wake_head()
+
+    def pass_on_debts(self) -> None:
+        """Has the reserve pay what a limiter with no rate of its own was charged."""
+        if not self.local:
+            debts = [(b, -b.balance) for b in self.buckets.values() if b.balance < 0]
+            for bucket, _ in debts:
+                bucket.balance = 0.0
+            self._pass_on(debts)
 
     def pause(self, until: float, now: float) -> None:
         """Admits nothing before `until`."""
@@ -180,6 +308,12 @@ class Permits:
             self.direct = None
             self.paused_until = max(self.paused_until, until)
             self._mark_short(now)
+
+    def set_reserve(self, has_reserve: bool) -> None:
+        """Says whether the pool has a reserve. One that is missing counts as dry for ever."""
+        if has_reserve != self.has_reserve:
+            self.has_reserve = has_reserve
+            self.set_dry([], -math.inf, -math.inf if has_reserve else math.inf)
 
     def time_to_first(self, now: float) -> float:
         """Seconds until there is one permit of each resource, or infinity if it would not fit."""
@@ -190,6 +324,7 @@ class Permits:
     def reshape(self, names: list[str], rates: Iterable[str], now: float) -> None:
         """Sets the pool's resources and which are rates. A rate that remains keeps its bucket."""
         self._names = names
+        self.draws.drop_adjustments()
         self.buckets = {name: self.buckets.get(name) or Bucket(name, now) for name in rates}
         self._one_of_each = [(bucket, 1.0) for bucket in self.buckets.values()]
         self._reopen(now)
@@ -214,27 +349,36 @@ class Permits:
         with self.lock:
             for bucket in self.buckets.values():
                 bucket.empty()
-            # Wake every waiter, since each must find out if the member has ended.
-            for waiter in list(self._queue):
-                waiter.wake()
+            self.wake_all()
+
+    def wake_all(self) -> None:
+        """Has every waiting caller look again at where it should wait, and whether it still can."""
+        for wake in dict.fromkeys([*self.wakes, *(waiter.wake for waiter in self._queue)]):
+            wake()
 
     def after_fork(self) -> None:
         """Resets the copy in a forked child, where the parent's other threads do not exist."""
-        self.lock = threading.RLock()
+        self.lock = self.draws.lock = threading.RLock()
         self._queue.clear()
+        self.wakes.clear()
 
     def _head(self) -> Waiter | None:
         return next(iter(self._queue), None)
 
-    def _refuse(self, needs: Needs, now: float) -> None:
-        if now < self.paused_until:
-            return
-        for bucket, amount in needs:
+    def _expect(self, bucket: Bucket, amount: float, now: float) -> None:
+        if self.saves:
             bucket.expect(amount, now)
-            if not bucket.covers(amount):
-                bucket.refused += amount
-                bucket.refusal = max(bucket.refusal, amount)
-                self._watcher.on_shortage(bucket, amount - bucket.available, now)
+
+    def _is_as_large(self, needs: Needs) -> bool:
+        amounts = dict(needs)
+        return all(amounts.get(bucket, 0.0) >= amount for bucket, amount in self._dry_needs)
+
+    def _pass_on(self, changes: Needs) -> None:
+        for bucket, amount in changes:
+            bucket.drawn += amount
+            bucket.refundable += amount
+        if changes:
+            self.draws.adjust(self.in_order(changes))
 
     def _dequeue(self, waiter: Waiter, now: float) -> None:
         was_head = waiter is self._head()
@@ -246,7 +390,7 @@ class Permits:
             self._promote(now)
             self._reopen(now)
             if not self._queue:
-                self._watcher.on_relief(now - waiter.since, now)
+                self.watcher.on_relief(now - waiter.since, now)
 
     def _promote(self, now: float) -> None:
         head = self._head()
@@ -260,12 +404,12 @@ class Permits:
             lacking = bucket.head > 0 and not bucket.covers(bucket.head)
             bucket.short = lacking and now >= self.paused_until
             if bucket.short:
-                self._watcher.on_shortage(bucket, bucket.backlog - bucket.available, now)
+                self.watcher.on_shortage(bucket, bucket.backlog - bucket.available, now)
 
     def _rouse(self, now: float) -> None:
         if self._idle:
             self.set_idle(False, now)
-            self._watcher.on_traffic(now)
+            self.watcher.on_traffic(now)
 
     def _reopen(self, now: float) -> None:
         plain = not (self._idle or self._queue or now < self.paused_until)

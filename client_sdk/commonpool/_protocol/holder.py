@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+from commonpool._protocol.draws import Draws
 from commonpool.v1 import broker_pb2 as wire
 
 
@@ -21,6 +22,10 @@ class Holder(ABC):
     wake_at = math.inf
     #: When the lease ends. The member sets it, and every read of the grant must check it.
     until = -math.inf
+    #: Only a limiter has draws, and only a limiter uses the methods at the end of this class.
+    draws: Draws | None = None
+    #: Whether the rate that its asks earn goes to the reserve.
+    pooled = False
 
     @abstractmethod
     def configure(self, terms: wire.Terms, now: float) -> None:
@@ -64,3 +69,16 @@ class Holder(ABC):
 
     def after_fork(self) -> None:  # noqa: B027
         """Called on the copy in a forked child, where the parent's other threads do not exist."""
+
+    def recall(self, recall: wire.Recall.ValueType, now: float) -> None:  # noqa: B027
+        """Gives up the rates that the reserve wants back."""
+
+    def receive_permits(self, amounts: Sequence[float]) -> None:  # noqa: B027
+        """Notes the permits that come with the grant which is about to be taken."""
+
+    def complete(self, report: wire.Report) -> None:  # noqa: B027
+        """Fills in a report's fields for limiters."""
+
+    def empty_out(self, now: float) -> list[float]:
+        """Stops spending, and gives the permits that are left, just before the member leaves."""
+        return []

@@ -4,8 +4,9 @@ import math
 from collections import deque
 
 from commonpool._base.errors import CommonpoolError, DeniedError, UnavailableError, UsageError
+from commonpool._protocol.draws import Draws
 from commonpool._protocol.holder import Holder
-from commonpool._protocol.updates import check_grant, check_signal, check_terms
+from commonpool._protocol.updates import check_grant, check_reserve, check_signal, check_terms
 from commonpool.v1 import broker_pb2 as wire
 
 # How long a member with no lease to lose waits for an answer before it tries another replica. The
@@ -33,7 +34,7 @@ _ERRORS: dict[int, type[CommonpoolError]] = {
 def is_answer(update: wire.Update) -> bool:
     """Whether an update shows a replica at work. One that only names an obstacle does not."""
     has = update.HasField
-    return has("grant") or has("signal") or has("terms") or has("end")
+    return has("grant") or has("signal") or has("terms") or has("end") or has("reserve")
 
 
 class Member:
@@ -80,6 +81,18 @@ class Member:
         self._silent_signals = 0
         self._told_holds: list[float] = []
         self._told_claims: list[wire.Claim] = []
+        self._told_pooled = self._overloaded = False
+        if self.holder.draws:
+            self.holder.draws.unseat()
+
+    @property
+    def gives_up_at(self) -> float:
+        """When a join, a renewal or a draw will have gone unanswered for too long."""
+        draws = self.holder.draws
+        # A move costs an overloaded replica more than a draw does.
+        if draws is None or self._overloaded:
+            return self.stalls_at
+        return min(self.stalls_at, draws.stalls_at)
 
     def wait_longer(self) -> None:
         """Doubles the wait for an answer. Called when a stream is dropped for not answering."""
@@ -97,8 +110,21 @@ class Member:
         A renewal or a stall that is already due is left out, because it has been dealt with.
         """
         lapses_at = self.holder.until if self._leased else math.inf
-        ahead = [at for at in (self._renew_at, self._resume_at, self.stalls_at) if at > now]
+        draws_at = self.holder.draws.due_at if self.holder.draws else math.inf
+        timers = (self._renew_at, self._resume_at, self.gives_up_at, draws_at)
+        ahead = [at for at in timers if at > now]
         return min(lapses_at, self.holder.wake_at, *ahead)
+
+    def has_news(self, update: wire.Update) -> bool:
+        """Whether an update that was just applied calls for a poll. A mere answer does not."""
+        draws = self.holder.draws
+        if draws is None or len(update.ListFields()) != 2 or not update.reserve.answers:
+            return True
+        return (
+            draws.due_at == -math.inf
+            or self.holder.claims() != self._told_claims
+            or (self.holder.pooled != self._told_pooled)
+        )
 
     def must_renew(self, now: float) -> bool:
         """Whether a renewal is due."""
@@ -136,11 +162,31 @@ class Member:
             return wire.Note(join=self._join(now))
         if not self.seated:
             return None
-        holds, claims = self.holder.holds(), self.holder.claims()
+        report, draws = self._report(now), self._draws()
+        if report is None and (draws is None or now < draws.due_at):
+            return None
+        note = wire.Note(report=report)
+        if draws:
+            draws.write(note, now)
+        return note if report or note.HasField("draws") else None
+
+    def farewell(self, now: float) -> wire.Note:
+        """The note with which to leave. Call `end` next."""
+        note = wire.Note(leave=wire.Leave(returned=self.holder.empty_out(now)))
+        if draws := self._draws():
+            draws.write(note, now, leaving=True)
+        return note
+
+    def _draws(self) -> Draws | None:
+        """The holder's draws, if this seat takes them. It does from the first report on."""
+        return self.holder.draws if self._sequence and self.terms and self.terms.reserve else None
+
+    def _report(self, now: float) -> wire.Report | None:
+        holder = self.holder
+        holds, claims = holder.holds(), holder.claims()
         renew, self._resume_at = now >= self._renew_at, math.inf
-        if not (
-            renew or self._owes_report or holds != self._told_holds or claims != self._told_claims
-        ):
+        told = (self._told_holds, self._told_claims, self._told_pooled)
+        if not (renew or self._owes_report or (holds, claims, holder.pooled) != told):
             return None
         if not renew and now < (paused_until := self._paused_until()):
             self._resume_at = paused_until
@@ -149,6 +195,7 @@ class Member:
         self._sent.append((self._sequence, now))
         self._owes_report, self._silent_signals = False, 0
         self._told_holds, self._told_claims = list(holds), list(claims)
+        self._told_pooled = holder.pooled
         renew = renew or len(self._sent) > _REPORTS_AHEAD
         if renew and self.stalls_at == math.inf:
             self._renewal, self._renew_at = self._sequence, math.inf
@@ -163,7 +210,8 @@ class Member:
             agents=self.holder.agents,
             renew=renew,
         )
-        return wire.Note(report=report)
+        holder.complete(report)
+        return report
 
     def receive(self, update: wire.Update, now: float) -> None:
         """Applies an update. Raises a CommonpoolError if the member cannot go on."""
@@ -207,7 +255,16 @@ class Member:
             check_grant(update.grant, resources, range(self._sent[0][0], self._sequence + 1))
         if welcome:
             self._welcome(update, now)
-            return
+        if update.HasField("reserve") and self.holder.draws:
+            check_reserve(update.reserve)
+            self.holder.recall(update.reserve.recall, now)
+        if not welcome:
+            self._follow(update, signalled, granted, now)
+        # A caller that is refused tries its own bucket next, so the grant is applied first.
+        if update.HasField("reserve") and self.holder.draws:
+            self.holder.draws.read(update.reserve, now)
+
+    def _follow(self, update: wire.Update, signalled: bool, granted: bool, now: float) -> None:
         if signalled:
             self._reach(update.signal.round)
             self._answered = update.signal.round
@@ -228,7 +285,12 @@ class Member:
         names = [resource.name for resource in self.terms.resources] if self.terms else []
         holds = dict(zip(names, self.holder.holds(), strict=True)) if names else {}
         return wire.Join(
-            pool=self.pool, tenant=self._tenant, ticket=self._ticket, holds=holds, revision=REVISION
+            pool=self.pool,
+            tenant=self._tenant,
+            ticket=self._ticket,
+            holds=holds,
+            revision=REVISION,
+            limiter=self.holder.draws is not None,
         )
 
     def _welcome(self, update: wire.Update, now: float) -> None:
@@ -257,7 +319,9 @@ class Member:
         self._lease_end = sent + grant.lease
         self.holder.until = math.inf if self.terms.keep else self._lease_end
         self._leased = True
+        self._overloaded = grant.pause > 0
         if now < self.holder.until:
+            self.holder.receive_permits(grant.permits)
             self.holder.take(amounts, grant.token, now)
         self._told_holds = list(grant.amounts)
         self._owes_report |= grant.acknowledge

@@ -28,7 +28,7 @@ class Session:
         self._seats: dict[int, Member] = {}
         self._numbers: dict[Member, int] = {}
         self._last_number = 0
-        self._leaving: list[int] = []
+        self._leaving: list[wire.Note] = []
 
     @property
     def members(self) -> list[Member]:
@@ -55,9 +55,11 @@ class Session:
         if self._wakes.pop(member, None) is None:
             return
         self._touched.pop(member, None)
+        farewell = member.farewell(now)
         member.end(error or ClosedError(f"this member has left {member.pool!r}; join again"), now)
         if number := self._unnumber(member):
-            self._leaving.append(number)
+            farewell.member = number
+            self._leaving.append(farewell)
         self._on_change(member)
 
     def connect(self) -> None:
@@ -77,7 +79,7 @@ class Session:
 
     def gives_up(self, now: float) -> bool:
         """Whether a join or a renewal has gone unanswered for too long. If so, drop the stream."""
-        stalled = any(now >= member.stalls_at for member in self._wakes)
+        stalled = any(now >= member.gives_up_at for member in self._wakes)
         for member in self._wakes if stalled else ():
             member.wait_longer()
         return stalled
@@ -95,7 +97,8 @@ class Session:
             except CommonpoolError as error:
                 self.remove(member, now, error)
             else:
-                self._touched[member] = None
+                if member.has_news(update):
+                    self._touched[member] = None
                 self._on_change(member)
 
     def poll(self, now: float, *, send: bool = True) -> wire.ExchangeRequest | None:
@@ -122,7 +125,7 @@ class Session:
                 self._wakes[member] = at = member.next_timer(now)
                 self.wake_at = min(self.wake_at, at)
         # Leaves go first, since a join may need the room that one of them makes.
-        notes[:0] = [wire.Note(member=number, leave=wire.Leave()) for number in self._leaving]
+        notes[:0] = self._leaving
         self._leaving.clear()
         return wire.ExchangeRequest(notes=notes) if notes else None
 

@@ -41,5 +41,16 @@ def check_grant(grant: wire.Grant, resources: int, reports: range) -> None:
         raise ValueError("the grant needs one finite amount, 0 or more, per resource")
     if grant.report not in reports or not math.isfinite(grant.lease):
         raise ValueError("the grant's lease is not timed from a report that was sent")
+    if len(grant.permits) not in (0, resources) or not all(
+        0 <= n < math.inf for n in grant.permits
+    ):
+        raise ValueError("the grant's permits must be finite and 0 or more, one per resource")
     if not grant.pause >= 0:
         raise ValueError("the grant's pause is negative or NaN")
+
+
+def check_reserve(news: wire.Reserve) -> None:
+    """Checks the reserve's answers."""
+    numbers = [*news.remaining, *(answer.retry_after for answer in news.answers)]
+    if not all(number >= 0 for number in numbers):
+        raise ValueError("the reserve has an amount or a delay that is negative or NaN")

@@ -239,7 +239,9 @@ class Connection(Seating):
                 self._heard.notify_all()
             if request is not None:
                 yield request
-                time.sleep(_SEND_GAP)
+                # Each draw has a caller waiting for it, and those cannot come faster than answers.
+                if any(note.WhichOneof("kind") for note in request.notes):
+                    time.sleep(_SEND_GAP)
 
     def _read(self, link: _Link, metadata: tuple[tuple[str, str], ...]) -> None:
         fault, refused = "it ended the stream", False
@@ -278,7 +280,8 @@ class Connection(Seating):
                 _log.info("connected to the broker at %s", link.address)
             link.answered_at, link.answer_by, self._troubled = now, math.inf, False
         self._session.receive(response, now)
-        self._to_send.notify_all()
+        if self._session.pending:
+            self._to_send.notify_all()
 
     def _too_many_rejoins(self, link: _Link, response: wire.ExchangeResponse) -> bool:
         rejoins = sum(update.end.reason == wire.REASON_REJOIN for update in response.updates)

@@ -269,6 +269,7 @@ class ResourceStatus(_message.Message):
     WANT_FIELD_NUMBER: _builtins.int
     ASKED_FIELD_NUMBER: _builtins.int
     GRANTED_FIELD_NUMBER: _builtins.int
+    USED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     rate: _builtins.bool
     capacity: _builtins.float
@@ -278,7 +279,11 @@ class ResourceStatus(_message.Message):
     """A tenant's want counts for at most the capacity."""
     asked: _builtins.float
     granted: _builtins.float
-    """What members may be holding, including those out of reach whose leases still run."""
+    """What members may be holding, including those out of reach whose leases still run.
+    The reserve counts as far as it holds rate for limiters' asks.
+    """
+    used: _builtins.float
+    """The same, with limiters counted by what they have spent in the last few seconds."""
     @_builtins.property
     def override(self) -> Global___CapacityOverride:
         """Present while an override is in force."""
@@ -294,12 +299,15 @@ class ResourceStatus(_message.Message):
         want: _builtins.float = ...,
         asked: _builtins.float = ...,
         granted: _builtins.float = ...,
+        used: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["override", b"override"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_used", b"_used", "override", b"override", "used", b"used"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["asked", b"asked", "capacity", b"capacity", "configured", b"configured", "granted", b"granted", "name", b"name", "override", b"override", "rate", b"rate", "want", b"want"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_used", b"_used", "asked", b"asked", "capacity", b"capacity", "configured", b"configured", "granted", b"granted", "name", b"name", "override", b"override", "rate", b"rate", "used", b"used", "want", b"want"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__used: _TypeAlias = _typing.Literal["used"]  # noqa: Y015
+    _WhichOneofArgType__used: _TypeAlias = _typing.Literal["_used", b"_used"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__used) -> _WhichOneofReturnType__used | None: ...
 
 Global___ResourceStatus: _TypeAlias = ResourceStatus  # noqa: Y015
 

@@ -23,6 +23,30 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _Recall:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _RecallEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Recall.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    RECALL_UNSPECIFIED: _Recall.ValueType  # 0
+    """None."""
+    RECALL_IDLE: _Recall.ValueType  # 1
+    """Rates that are held only in case a caller comes that cannot wait for a draw."""
+    RECALL_ALL: _Recall.ValueType  # 2
+    """All. Hold nothing, bid for no spare, set Report.pooled, and draw for every request."""
+
+class Recall(_Recall, metaclass=_RecallEnumTypeWrapper):
+    """Which rates the reserve wants back from limiters, because it needs their room for a request."""
+
+RECALL_UNSPECIFIED: Recall.ValueType  # 0
+"""None."""
+RECALL_IDLE: Recall.ValueType  # 1
+"""Rates that are held only in case a caller comes that cannot wait for a draw."""
+RECALL_ALL: Recall.ValueType  # 2
+"""All. Hold nothing, bid for no spare, set Report.pooled, and draw for every request."""
+Global___Recall: _TypeAlias = Recall  # noqa: Y015
+
 class _ObstacleKind:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -133,14 +157,26 @@ class Note(_message.Message):
     JOIN_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
     LEAVE_FIELD_NUMBER: _builtins.int
+    DRAWS_FIELD_NUMBER: _builtins.int
+    CLOCK_FIELD_NUMBER: _builtins.int
     member: _builtins.int
     """Chosen by the client. Each Join takes a number that this stream has not used before."""
+    clock: _builtins.float
+    """A reading of the member's monotonic clock, taken before the note was sent. Answer.until is on
+    this clock. Needed with `draws`, and with each Report while a draw waits.
+    """
     @_builtins.property
     def join(self) -> Global___Join: ...
     @_builtins.property
     def report(self) -> Global___Report: ...
     @_builtins.property
     def leave(self) -> Global___Leave: ...
+    @_builtins.property
+    def draws(self) -> Global___Draws:
+        """For a limiter whose Terms have `reserve`, from its first Report on. It can come alone, or with a
+        Report, which is read first, or with a Leave, which is read last.
+        """
+
     def __init__(
         self,
         *,
@@ -148,10 +184,12 @@ class Note(_message.Message):
         join: Global___Join | None = ...,
         report: Global___Report | None = ...,
         leave: Global___Leave | None = ...,
+        draws: Global___Draws | None = ...,
+        clock: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["join", b"join", "kind", b"kind", "leave", b"leave", "report", b"report"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["draws", b"draws", "join", b"join", "kind", b"kind", "leave", b"leave", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["join", b"join", "kind", b"kind", "leave", b"leave", "member", b"member", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clock", b"clock", "draws", b"draws", "join", b"join", "kind", b"kind", "leave", b"leave", "member", b"member", "report", b"report"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["join", "report", "leave"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
@@ -192,13 +230,16 @@ class Join(_message.Message):
     TICKET_FIELD_NUMBER: _builtins.int
     HOLDS_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
+    LIMITER_FIELD_NUMBER: _builtins.int
     pool: _builtins.str
     tenant: _builtins.str
     """Empty means the tenant of the token or certificate, or "default" if the broker checks neither."""
     revision: _builtins.int
     """The revision of this contract that the client was written for. A replica sends a member nothing
-    from a later one. Revision 1 added Update.obstacle.
+    from a later one. Revision 1 added Update.obstacle and Update.reserve.
     """
+    limiter: _builtins.bool
+    """The member spends its grant as permits, reports what it spends, and obeys a Recall."""
     @_builtins.property
     def ticket(self) -> Global___Ticket:
         """From the member's latest Grant, if it has had a seat before."""
@@ -217,10 +258,11 @@ class Join(_message.Message):
         ticket: Global___Ticket | None = ...,
         holds: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         revision: _builtins.int = ...,
+        limiter: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["ticket", b"ticket"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["holds", b"holds", "pool", b"pool", "revision", b"revision", "tenant", b"tenant", "ticket", b"ticket"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["holds", b"holds", "limiter", b"limiter", "pool", b"pool", "revision", b"revision", "tenant", b"tenant", "ticket", b"ticket"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -281,6 +323,9 @@ class Report(_message.Message):
     CLAIMS_FIELD_NUMBER: _builtins.int
     AGENTS_FIELD_NUMBER: _builtins.int
     RENEW_FIELD_NUMBER: _builtins.int
+    POOLED_FIELD_NUMBER: _builtins.int
+    RETURNED_FIELD_NUMBER: _builtins.int
+    SPENDING_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """Counts up from 1; the Join counts as 0. Read the clock before sending and keep the reading."""
     round: _builtins.int
@@ -293,12 +338,26 @@ class Report(_message.Message):
     """Asks for a Grant even if nothing changed. Set it once a third of the lease has run. Set it too
     on the third report that no Grant has answered, and then pause until one does.
     """
+    pooled: _builtins.bool
+    """The rest is for limiters.
+    The rate that its asks earn goes to the reserve, where it draws. A bid for spare is still its own.
+    """
     @_builtins.property
     def holds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """What the member holds now. Stating less gives the difference up for good."""
 
     @_builtins.property
     def claims(self) -> _containers.RepeatedCompositeFieldContainer[Global___Claim]: ...
+    @_builtins.property
+    def returned(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Permits that no longer fit its bucket because `holds` fell. They go back to the pool, up to the
+        fall times the burst. Empty means none.
+        """
+
+    @_builtins.property
+    def spending(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The rate at which it has lately admitted callers from its own bucket. Empty means none."""
+
     def __init__(
         self,
         *,
@@ -309,14 +368,97 @@ class Report(_message.Message):
         claims: _abc.Iterable[Global___Claim] | None = ...,
         agents: _builtins.int = ...,
         renew: _builtins.bool = ...,
+        pooled: _builtins.bool = ...,
+        returned: _abc.Iterable[_builtins.float] | None = ...,
+        spending: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "claims", b"claims", "grant", b"grant", "holds", b"holds", "renew", b"renew", "round", b"round", "sequence", b"sequence"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "claims", b"claims", "grant", b"grant", "holds", b"holds", "pooled", b"pooled", "renew", b"renew", "returned", b"returned", "round", b"round", "sequence", b"sequence", "spending", b"spending"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
+
+@_typing.final
+class Draws(_message.Message):
+    """A limiter's dealings with the reserve. The parts are read in the order of their field numbers."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SPENT_FIELD_NUMBER: _builtins.int
+    WITHDRAWN_FIELD_NUMBER: _builtins.int
+    ADJUST_FIELD_NUMBER: _builtins.int
+    DRAWS_FIELD_NUMBER: _builtins.int
+    PING_FIELD_NUMBER: _builtins.int
+    ping: _builtins.bool
+    """Asks for an Update.reserve at once, to learn that the replica is alive."""
+    @_builtins.property
+    def spent(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Draws whose permits have gone to a caller. The reserve cannot refill until it hears this."""
+
+    @_builtins.property
+    def withdrawn(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Draws that are no longer wanted. If one was granted, its permits go back."""
+
+    @_builtins.property
+    def adjust(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Use beyond what was drawn, or below zero a refund of what was drawn. Empty means none."""
+
+    @_builtins.property
+    def draws(self) -> _containers.RepeatedCompositeFieldContainer[Global___Draw]: ...
+    def __init__(
+        self,
+        *,
+        spent: _abc.Iterable[_builtins.int] | None = ...,
+        withdrawn: _abc.Iterable[_builtins.int] | None = ...,
+        adjust: _abc.Iterable[_builtins.float] | None = ...,
+        draws: _abc.Iterable[Global___Draw] | None = ...,
+        ping: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["adjust", b"adjust", "draws", b"draws", "ping", b"ping", "spent", b"spent", "withdrawn", b"withdrawn"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Draws: _TypeAlias = Draws  # noqa: Y015
+
+@_typing.final
+class Draw(_message.Message):
+    """Asks the reserve for one request's permits: all of the amounts, or none."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    AMOUNTS_FIELD_NUMBER: _builtins.int
+    WAIT_FIELD_NUMBER: _builtins.int
+    WAITED_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    """Rises with each draw at a seat. One that does not is a repeat, and is ignored."""
+    wait: _builtins.float
+    """How long the caller will wait, which may be infinity. At 0 the answer comes at once, or within
+    60 ms if the permits are on their way from elsewhere in the pool.
+    """
+    waited: _builtins.float
+    """How long the caller has waited already, so that it keeps its place in the line."""
+    @_builtins.property
+    def amounts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        amounts: _abc.Iterable[_builtins.float] | None = ...,
+        wait: _builtins.float = ...,
+        waited: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amounts", b"amounts", "id", b"id", "wait", b"wait", "waited", b"waited"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Draw: _TypeAlias = Draw  # noqa: Y015
 
 @_typing.final
 class Claim(_message.Message):
@@ -388,12 +530,19 @@ class Leave(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    RETURNED_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def returned(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """What was in a limiter's bucket. See Report.returned."""
+
     def __init__(
         self,
+        *,
+        returned: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["returned", b"returned"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -413,6 +562,7 @@ class Update(_message.Message):
     GRANT_FIELD_NUMBER: _builtins.int
     END_FIELD_NUMBER: _builtins.int
     OBSTACLE_FIELD_NUMBER: _builtins.int
+    RESERVE_FIELD_NUMBER: _builtins.int
     member: _builtins.int
     @_builtins.property
     def terms(self) -> Global___Terms:
@@ -434,6 +584,10 @@ class Update(_message.Message):
         is then no answer to the Join.
         """
 
+    @_builtins.property
+    def reserve(self) -> Global___Reserve:
+        """For a limiter: after a draw or a ping, and when the recall changes."""
+
     def __init__(
         self,
         *,
@@ -443,14 +597,88 @@ class Update(_message.Message):
         grant: Global___Grant | None = ...,
         end: Global___End | None = ...,
         obstacle: Global___Obstacle | None = ...,
+        reserve: Global___Reserve | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "grant", b"grant", "obstacle", b"obstacle", "signal", b"signal", "terms", b"terms"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "grant", b"grant", "obstacle", b"obstacle", "reserve", b"reserve", "signal", b"signal", "terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "grant", b"grant", "member", b"member", "obstacle", b"obstacle", "signal", b"signal", "terms", b"terms"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "grant", b"grant", "member", b"member", "obstacle", b"obstacle", "reserve", b"reserve", "signal", b"signal", "terms", b"terms"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Update: _TypeAlias = Update  # noqa: Y015
+
+@_typing.final
+class Reserve(_message.Message):
+    """News of the reserve."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ANSWERS_FIELD_NUMBER: _builtins.int
+    REMAINING_FIELD_NUMBER: _builtins.int
+    RECALL_FIELD_NUMBER: _builtins.int
+    recall: Global___Recall.ValueType
+    @_builtins.property
+    def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Answer]:
+        """Every answer since the last update, however slowly the member reads."""
+
+    @_builtins.property
+    def remaining(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """About how many permits the reserve has left."""
+
+    def __init__(
+        self,
+        *,
+        answers: _abc.Iterable[Global___Answer] | None = ...,
+        remaining: _abc.Iterable[_builtins.float] | None = ...,
+        recall: Global___Recall.ValueType = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "recall", b"recall", "remaining", b"remaining"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Reserve: _TypeAlias = Reserve  # noqa: Y015
+
+@_typing.final
+class Answer(_message.Message):
+    """The end of a draw."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    GRANTED_FIELD_NUMBER: _builtins.int
+    UNTIL_FIELD_NUMBER: _builtins.int
+    URGENT_FIELD_NUMBER: _builtins.int
+    RETRY_AFTER_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    granted: _builtins.bool
+    until: _builtins.float
+    """Granted permits must go to a caller before this time by Note.clock, and while the member has
+    this seat. Then say that the draw is spent, or else withdraw it.
+    """
+    urgent: _builtins.bool
+    """Say so at once. Otherwise it can wait 20 ms for another note."""
+    retry_after: _builtins.float
+    """For a refusal: about how long until the same draw could be granted. It may be infinity. A caller
+    that is still waiting draws again after that, or after a second if that is sooner.
+    """
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        granted: _builtins.bool = ...,
+        until: _builtins.float = ...,
+        urgent: _builtins.bool = ...,
+        retry_after: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["granted", b"granted", "id", b"id", "retry_after", b"retry_after", "until", b"until", "urgent", b"urgent"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Answer: _TypeAlias = Answer  # noqa: Y015
 
 @_typing.final
 class Obstacle(_message.Message):
@@ -491,6 +719,7 @@ class Terms(_message.Message):
     WINDOW_FIELD_NUMBER: _builtins.int
     BURST_FIELD_NUMBER: _builtins.int
     KEEP_FIELD_NUMBER: _builtins.int
+    RESERVE_FIELD_NUMBER: _builtins.int
     policy: _builtins.str
     """"aimd", "binary" or "level"."""
     soft: _builtins.bool
@@ -504,6 +733,8 @@ class Terms(_message.Message):
     """The least Resource.burst of the pool's rates, for a client that does not know that field."""
     keep: _builtins.bool
     """Hold the last grant when the lease ends, in place of dropping to zero."""
+    reserve: _builtins.bool
+    """The pool's rates have a reserve, so a limiter may draw."""
     @_builtins.property
     def resources(self) -> _containers.RepeatedCompositeFieldContainer[Global___Resource]: ...
     def __init__(
@@ -517,10 +748,11 @@ class Terms(_message.Message):
         window: _builtins.int = ...,
         burst: _builtins.float = ...,
         keep: _builtins.bool = ...,
+        reserve: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "keep", b"keep", "lease", b"lease", "policy", b"policy", "resources", b"resources", "round", b"round", "soft", b"soft", "window", b"window"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "keep", b"keep", "lease", b"lease", "policy", b"policy", "reserve", b"reserve", "resources", b"resources", "round", b"round", "soft", b"soft", "window", b"window"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -632,6 +864,7 @@ class Grant(_message.Message):
     TOKEN_FIELD_NUMBER: _builtins.int
     ROUND_FIELD_NUMBER: _builtins.int
     PAUSE_FIELD_NUMBER: _builtins.int
+    PERMITS_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """Counts up from 1 for each seat."""
     report: _builtins.int
@@ -651,6 +884,12 @@ class Grant(_message.Message):
     def amounts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
     def ticket(self) -> Global___Ticket: ...
+    @_builtins.property
+    def permits(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Permits that come with a limiter's growth, to add to its bucket. Empty means none. Unlike the
+        rest of a grant they add up, so a slow reader gets their sum.
+        """
+
     def __init__(
         self,
         *,
@@ -663,10 +902,11 @@ class Grant(_message.Message):
         token: _builtins.int = ...,
         round: _builtins.int = ...,
         pause: _builtins.float = ...,
+        permits: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["ticket", b"ticket"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "amounts", b"amounts", "lease", b"lease", "pause", b"pause", "report", b"report", "round", b"round", "sequence", b"sequence", "ticket", b"ticket", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "amounts", b"amounts", "lease", b"lease", "pause", b"pause", "permits", b"permits", "report", b"report", "round", b"round", "sequence", b"sequence", "ticket", b"ticket", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -18,6 +18,10 @@ end
 local function rank(field) return tonumber(string.match(books[field] or '-1', '^%S+')) end
 
 local own = 'row:' .. write.replica
+local facts = {writer = write.replica, now = now, fence_before = books.fence}
+facts.rows, facts.released = {}, {}
+facts.first = not books.fence and write.confirmed == 0
+facts.was_forgotten = not books[own] and write.confirmed > 0
 local lost = books[SERVER] ~= server and now >= write.intact_until
 -- A row that has gone back to an older version shows a loss too, whatever the server's name is.
 if books[own] and rank(own) < write.confirmed then lost = true end
@@ -52,9 +56,12 @@ for field, value in pairs(books) do
   if lost and field ~= own and (kind == 'row:' or kind == 'parcel:') then
     remove(field)
   elseif kind == 'row:' and tonumber(string.match(value, '^%d+ %d+ (%d+)')) <= now then
+    local ends = tonumber(string.match(value, '^%d+ %d+ (%d+)'))
+    if field ~= own then facts.last_row_ended = math.max(facts.last_row_ended or 0, ends) end
     remove(field)
-  elseif kind == 'row:' and field ~= own then
-    others = others + 1
+  elseif kind == 'row:' then
+    facts.rows[string.sub(field, 5)] = true
+    if field ~= own then others = others + 1 end
   end
 end
 
@@ -74,8 +81,23 @@ for field, value in pairs(books) do
   elseif kind == 'round:' and field ~= write.round then
     if others == 0 then remove(field) end
   elseif kind and field ~= own then
+    if kind == 'parcel:' then facts.released[subject] = true end
     reply[#reply + 1] = field
     reply[#reply + 1] = value
+  end
+end
+facts.lost, facts.fence, facts.recovering_until = lost, books.fence, tonumber(reply[2])
+for name, handover in pairs(write.handovers) do
+  local value, withdrawn = hand_over(books['unbooked/' .. name], handover, facts)
+  set('unbooked/' .. name, value)
+  if withdrawn then
+    reply[#reply + 1] = 'withdrawn:' .. name
+    reply[#reply + 1] = withdrawn
+  end
+end
+for field in pairs(books) do
+  if others == 0 and is_unbooked(field) and not write.handovers[string.sub(field, 10)] then
+    remove(field)
   end
 end
 if write.resting then reply[5] = digest(books, own, now) end

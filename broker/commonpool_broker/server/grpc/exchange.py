@@ -40,7 +40,7 @@ class _Call:
         self._writer: asyncio.Task[None] | None = None
         self._deadline = asyncio.timeout(None)
         self._window_began = 0.0
-        self._notes = self._joins = 0
+        self._notes = self._joins = self._draws = 0
         self._members: set[int] = set()
 
     async def run(self) -> None:
@@ -80,13 +80,18 @@ class _Call:
         # A pause in reading slows the client down, and it then sends only its newest state.
         if now >= self._window_began + _WINDOW:
             self._window_began, self._notes, self._joins, self._members = now, 0, 0, set()
-        self._notes += len(notes) or 1
+            self._draws = 0
+        self._notes += not notes
         for note in notes:
             self._members.add(note.member)
-            self._joins += note.HasField("join")
+            kind = note.WhichOneof("kind")
+            self._joins += kind == "join"
+            if note.HasField("draws"):
+                self._draws += len(note.draws.draws) or 1
+            self._notes += kind is not None or not note.HasField("draws")
         members = min(max(len(self._members), 1), limits.MEMBERS_PER_STREAM)
         spent = self._notes / (limits.REPORTS_PER_SECOND * members)
-        spent += self._joins / limits.JOINS_PER_SECOND
+        spent += self._joins / limits.JOINS_PER_SECOND + self._draws / limits.DRAWS_PER_SECOND
         return self._window_began + spent - now if spent > _WINDOW else 0.0
 
     def _on_output(self) -> None:

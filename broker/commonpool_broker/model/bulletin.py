@@ -1,0 +1,79 @@
+"""What replicas tell each other about their parts of a pool's reserve.
+
+Bulletins are published and never stored. Any of them may be late or lost.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+#: One number for each of the pool's resources. Short lists are quicker than arrays.
+Amounts = list[float]
+
+
+class Head(NamedTuple):
+    """The first request in a replica's line."""
+
+    tenant: str
+    #: By the books' clock.
+    arrived: float
+    #: What the whole line needs.
+    backlog: Amounts
+
+
+class Ask(NamedTuple):
+    """Asks another replica to lend permits."""
+
+    lender: int
+    id: int
+    amounts: Amounts
+    #: It is for a request that needs every part of the reserve, and their savings too.
+    everything: bool
+    #: The borrower's clock.
+    clock: float
+
+
+class Lent(NamedTuple):
+    """The answer to an `Ask`."""
+
+    borrower: int
+    id: int
+    amounts: Amounts
+    savings: Amounts
+    #: When the lender stops keeping room for the permits, by the borrower's clock.
+    until: float
+
+
+class Settled(NamedTuple):
+    """Ends a loan. Whatever is not given back has been spent."""
+
+    lender: int
+    id: int
+    unused: Amounts
+
+
+class Bulletin(NamedTuple):
+    """One replica's part as it stands, and its messages to the others."""
+
+    replica: int
+    shape: str
+    rate: Amounts
+    permits: Amounts
+    #: The room that is kept for permits on loan.
+    lent: Amounts
+    savings: Amounts
+    head: Head | None = None
+    #: Each tenant's next turn, and under "" the turn last served.
+    turns: Mapping[str, float] = {}
+    #: The size of a request, for each tenant that is refused and does not wait.
+    refused: Mapping[str, Amounts] = {}
+    #: What tenants with a max have drawn since the last bulletin.
+    drawn: Mapping[str, Amounts] = {}
+    #: The oversized request that is being saved for, and whether its caller is waiting.
+    goal: tuple[Amounts, bool] | None = None
+    #: For how many more seconds idle rates, and all rates, are recalled.
+    recalls: tuple[float, float] = (0.0, 0.0)
+    asks: Sequence[Ask] = ()
+    loans: Sequence[Lent] = ()
+    settled: Sequence[Settled] = ()
+    #: Refunds that did not fit in its own part, each with the replica that is to have it.
+    refunds: Sequence[tuple[int, Amounts]] = ()

@@ -1,0 +1,68 @@
+"""Requests that are larger than the whole reserve. This is rule 4 of the reserve."""
+
+import math
+
+from commonpool_broker.model.bulletin import Amounts
+from commonpool_broker.permits.amounts import ALMOST, at_least_zero, covers, minus, times
+from commonpool_broker.permits.view import View
+
+# An oversized request is saved for this long after it was last made, or for twice the time that it
+# takes to earn if that is longer. Its caller counts as waiting for this long after each draw.
+_MEMORY, _WAITING = 60.0, 2.0
+
+
+class Large:
+    """Says how the part of a request that does not fit in the reserve is paid for."""
+
+    def __init__(self, view: View) -> None:
+        self._goal = [0.0] * len(view.burst)
+        self._goal_until = self._waiting_until = -math.inf
+        self.define(view)
+
+    def define(self, view: View) -> None:
+        """Takes the pool's sizes."""
+        self._view = view
+        #: The size of the whole reserve.
+        self.whole = times(view.whole_rate, view.burst)
+        #: A request larger than this is oversized: it may not overdraw, and must be saved for.
+        self.largest = list(map(max, view.overdraft, self.whole))
+        self._most_debt = at_least_zero(minus(view.overdraft, self.whole))
+
+    def excess(self, amounts: Amounts) -> Amounts | None:
+        """The part of a request that does not fit, if there is one."""
+        if covers(self.whole, amounts):
+            return None
+        return [n - w if n * ALMOST > w else 0.0 for n, w in zip(amounts, self.whole, strict=True)]
+
+    def payment(self, excess: Amounts, savings: Amounts) -> tuple[Amounts, Amounts]:
+        """The debt that a request leaves, and the savings that it uses up."""
+        debt, used = [], []
+        for over, saved, most in zip(excess, savings, self._most_debt, strict=True):
+            overdraws = over * ALMOST <= most and saved >= most * ALMOST
+            debt.append(over if overdraws else 0.0)
+            # Savings from before this request must not pay for another.
+            used.append(max(saved - most, 0.0) * bool(over) if overdraws else saved * bool(over))
+        return debt, used
+
+    def most_saved(self, now: float) -> Amounts:
+        """The savings that are worth keeping."""
+        if now >= self._goal_until:
+            return self._most_debt
+        return list(map(max, self._most_debt, minus(self._goal, self.whole)))
+
+    def save_for(self, amounts: Amounts, now: float, *, waiting: bool) -> None:
+        """Starts or goes on saving for an oversized request."""
+        self._goal = list(map(max, self._goal, amounts)) if now < self._goal_until else amounts
+        pairs = zip(amounts, self._view.whole_rate, strict=True)
+        seconds = max((2 * amount / rate for amount, rate in pairs if rate), default=0.0)
+        self._goal_until = now + max(_MEMORY, seconds)
+        if waiting:
+            self._waiting_until = now + _WAITING
+
+    def stop_waiting(self) -> None:
+        """The oversized request has gone."""
+        self._waiting_until = -math.inf
+
+    def is_waiting(self, now: float) -> bool:
+        """Whether a caller is waiting for the savings to grow."""
+        return now < self._waiting_until

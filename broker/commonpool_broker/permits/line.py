@@ -1,0 +1,164 @@
+"""The requests that wait for the reserve: tenants by weight, and in a tenant first come first.
+
+This is start-time fair queueing (Goyal, Vin and Cheng, 1996). Each tenant has a turn, which moves
+on by the seconds of its own share that a request costs, and the earliest turn goes first.
+"""
+
+import math
+from bisect import bisect_left, insort
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from operator import attrgetter
+
+from commonpool_broker.inputs import limits
+from commonpool_broker.model.bulletin import Amounts
+from commonpool_broker.permits.amounts import at_least_zero, minus, plus
+from commonpool_broker.permits.stock import Loan
+
+# A tenant that is refused and does not wait has no place in the line. So tenants that are ahead of
+# their turn leave it this many of its requests, up to this part of the bucket.
+_REQUESTS_LEFT, _MOST_LEFT = 3, 0.3
+_arrival = attrgetter("arrived")
+
+
+@dataclass(eq=False, slots=True)
+class Draw:
+    """One request."""
+
+    tenant: str
+    amounts: Amounts
+    #: By the books' clock, so that replicas can compare.
+    arrived: float
+    #: When the caller began to wait and when it will stop, on this replica's clock.
+    began: float
+    deadline: float
+    #: False if the caller waits only for the answer, and not for permits.
+    waits: bool
+    #: Gets the loan, or else the seconds after which to try again, and the time. None for a charge.
+    answer: Callable[[Loan | float, float], object] | None
+    in_line: bool = False
+    #: Whether busy limiters' rates have been recalled for it.
+    recalls: bool = False
+
+
+class Line:
+    """One replica's waiting requests. Replicas keep their turns in step with `merge`."""
+
+    #: Seconds for which a tenant counts as refused, after its last request that did not wait.
+    REFUSAL_MEMORY = 10.0
+
+    def __init__(self, resources: int) -> None:
+        self.backlog = self._nothing = [0.0] * resources
+        self._queues: dict[str, list[Draw]] = {}
+        self._backlogs: dict[str, Amounts] = {}
+        self._turns: dict[str, float] = {}
+        self._served = 0.0
+        self._refused: dict[str, tuple[Amounts, float]] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._queues)
+
+    def __iter__(self) -> Iterator[Draw]:
+        return (draw for queue in self._queues.values() for draw in queue)
+
+    def length(self, tenant: str) -> int:
+        """How many of a tenant's requests wait."""
+        return len(self._queues.get(tenant, ()))
+
+    def add(self, draw: Draw) -> None:
+        """Puts a request in its place."""
+        insort(self._queues.setdefault(draw.tenant, []), draw, key=_arrival)
+        self._backlogs[draw.tenant] = plus(self._backlog_of(draw.tenant), draw.amounts)
+        self.backlog, draw.in_line = plus(self.backlog, draw.amounts), True
+
+    def remove(self, draw: Draw) -> None:
+        """Takes a request out, if it is in the line."""
+        if not draw.in_line:
+            return
+        draw.in_line, queue = False, self._queues[draw.tenant]
+        del queue[queue.index(draw, bisect_left(queue, draw.arrived, key=_arrival))]
+        if queue:
+            self._backlogs[draw.tenant] = minus(self._backlogs[draw.tenant], draw.amounts)
+        else:
+            del self._queues[draw.tenant], self._backlogs[draw.tenant]
+        self.backlog = minus(self.backlog, draw.amounts) if self._queues else self._nothing
+
+    def heads(self) -> list[Draw]:
+        """Each tenant's first request, in the order in which they are served."""
+        heads = [queue[0] for queue in self._queues.values()]
+        return sorted(heads, key=lambda draw: (self.turn(draw.tenant), draw.arrived))
+
+    def ahead_of(self, tenant: str) -> Amounts:
+        """About how much would be served before a new request of this tenant."""
+        ahead, turn = self._backlog_of(tenant), self.turn(tenant)
+        for other, queue in self._queues.items():
+            if other != tenant and self.turn(other) <= turn:
+                ahead = plus(ahead, queue[0].amounts)
+        return ahead
+
+    def turn(self, tenant: str) -> float:
+        """A tenant that has been away comes back at the present turn, with no credit."""
+        return max(self._turns.get(tenant, 0.0), self._served)
+
+    def place(self, tenant: str, arrived: float, replica: int) -> tuple[float, float, int]:
+        """Orders the first requests of all replicas' lines, the same way on each."""
+        return self.turn(tenant), arrived, replica
+
+    def serve(self, tenant: str, seconds: float) -> None:
+        """A tenant has been given this many seconds of its share."""
+        self._served = self.turn(tenant)
+        self.delay(tenant, seconds)
+
+    def delay(self, tenant: str, seconds: float) -> None:
+        """Moves a tenant's turn on, or back for a refund."""
+        self._turns[tenant] = self.turn(tenant) + seconds
+        if len(self._turns) > 2 * limits.TENANTS_PER_POOL:
+            self._turns = dict(list(self.turns().items())[-limits.TENANTS_PER_POOL :])
+
+    def turns(self) -> dict[str, float]:
+        """The turns that are still to come, and under "" the present one."""
+        return {name: t for name, t in self._turns.items() if t > self._served} | {"": self._served}
+
+    def merge(self, turns: Mapping[str, float]) -> None:
+        """Takes another replica's turns."""
+        self._served = max(self._served, turns.get("", 0.0))
+        for name, turn in turns.items():
+            if name and turn > self.turn(name):
+                self.delay(name, turn - self.turn(name))
+
+    def note_try(self, tenant: str, amounts: Amounts, now: float, *, refused: bool) -> None:
+        """Notes a request that did not wait."""
+        if self._refused.pop(tenant, None) or refused:
+            self._refused[tenant] = (amounts, now + self.REFUSAL_MEMORY)
+            if len(self._refused) > limits.TENANTS_PER_POOL:
+                del self._refused[next(iter(self._refused))]
+
+    def refused(self, now: float) -> dict[str, Amounts]:
+        """The size of a request, for each tenant that has lately been refused."""
+        self._refused = {name: kept for name, kept in self._refused.items() if kept[1] > now}
+        return {name: amounts for name, (amounts, _) in self._refused.items()}
+
+    def to_leave(
+        self, tenant: str, needs: Amounts, room: Amounts, refused: Mapping[str, Amounts]
+    ) -> Amounts:
+        """What a request must leave in the bucket for tenants whose turn comes first."""
+        left, turn = self._nothing, self.turn(tenant)
+        for other, amounts in refused.items():
+            if self.turn(other) < turn:
+                left = plus(left, amounts)
+        if left is self._nothing:
+            return left
+        return at_least_zero(
+            min(each * _REQUESTS_LEFT, size * _MOST_LEFT, size - need) if need else 0.0
+            for each, need, size in zip(left, needs, room, strict=True)
+        )
+
+    def _backlog_of(self, tenant: str) -> Amounts:
+        return self._backlogs.get(tenant, self._nothing)
+
+
+def seconds_of(share: Amounts, amounts: Amounts) -> float:
+    """How long a share takes to earn the amounts. Its scarcest resource decides."""
+    pairs = zip(amounts, share, strict=True)
+    seconds = max((amount / rate for amount, rate in pairs if rate > 0), default=0.0)
+    return seconds if math.isfinite(seconds) else 0.0

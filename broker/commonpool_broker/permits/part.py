@@ -1,0 +1,161 @@
+"""All that one replica keeps for its part of the reserve, and the bulletins that share it."""
+
+import math
+
+from commonpool_broker.model.bulletin import Amounts, Bulletin, Head
+from commonpool_broker.permits.amounts import at_least_zero, covers, minus, plus
+from commonpool_broker.permits.large import Large
+from commonpool_broker.permits.line import Draw, Line, seconds_of
+from commonpool_broker.permits.maximums import Maximums
+from commonpool_broker.permits.peers import REPEAT, Peers
+from commonpool_broker.permits.recall import Recalls
+from commonpool_broker.permits.stock import Stock
+from commonpool_broker.permits.view import View
+
+# Bulletins are this far apart unless they carry a loan. A change of less than this fraction of our
+# room is no news.
+_GAP, _SMALL_CHANGE = 0.01, 0.002
+
+
+class Part:
+    """`Reserve` adds the decisions."""
+
+    def __init__(self, replica: int, shape: str, view: View) -> None:
+        resources = len(view.burst)
+        self.replica, self.view = replica, view
+        self.stock = Stock(resources)
+        self.peers = Peers(replica, self.stock)
+        self.line = Line(resources)
+        self.large = Large(view)
+        self.maximums = Maximums()
+        self.recalls = Recalls()
+        #: The time up to which the stock has been filled.
+        self.now = -math.inf
+        self.bulletin_at = math.inf
+        #: The request that the line is waiting on.
+        self.head: Draw | None = None
+        self.nothing = [0.0] * resources
+        self.stock.most_saved = self.large.most_saved(self.now)
+        self._shape = shape
+        self._goal: tuple[Amounts, bool] | None = None
+        self._told_at, self._untold = -math.inf, self.nothing
+
+    def define(self, view: View, now: float) -> None:
+        """Takes a new view of the pool."""
+        self.view = view
+        self.large.define(view)
+        self.maximums.define(view.maximums, view.burst, now)
+        self.peers.define(view.holders)
+        self.stock.most_saved = self.large.most_saved(now)
+
+    def fill(self, now: float) -> None:
+        """Brings the stock up to `now`."""
+        if now != self.now:
+            self.now = now
+            self.stock.fill(now)
+
+    def remaining(self, tenant: str, now: float) -> Amounts:
+        """About how many permits a tenant could draw now."""
+        permits = self.stock.permits
+        for peer, _ in self.peers.heard():
+            permits = plus(permits, peer.permits(self.view.burst, now))
+        return at_least_zero(self.maximums.left(tenant, permits))
+
+    def needs(self, draw: Draw, room: Amounts, now: float) -> Amounts:
+        """What a bucket of that size must have for a request to go."""
+        needs = list(map(min, draw.amounts, self.large.whole))
+        refused = self.line.refused(now)
+        for peer, news in self.peers.heard():
+            if news.refused and now < peer.heard_at + Line.REFUSAL_MEMORY:
+                refused.update(news.refused)
+        if not refused:
+            return needs
+        return plus(needs, self.line.to_leave(draw.tenant, needs, room, refused))
+
+    def seconds_of_share(self, tenant: str, amounts: Amounts) -> float:
+        """How long a tenant's fair share takes to earn the amounts."""
+        return seconds_of(self.view.shares.get(tenant) or self.view.shares[""], amounts)
+
+    def count(self, tenant: str, amounts: Amounts, now: float) -> None:
+        """Notes what a tenant was given."""
+        self.line.serve(tenant, self.seconds_of_share(tenant, amounts))
+        self.maximums.take(tenant, amounts, now)
+        self._note_change(amounts, now)
+
+    def uncount(self, tenant: str, amounts: Amounts, now: float) -> None:
+        """Notes what a tenant gave back."""
+        self.line.delay(tenant, -self.seconds_of_share(tenant, amounts))
+        self.maximums.take(tenant, minus(self.nothing, amounts), now)
+        self._note_change(amounts, now)
+
+    def refund(self, amounts: Amounts) -> None:
+        """Puts refunded permits in the stock."""
+        self.stock.add(amounts)
+
+    def save_for(self, amounts: Amounts, now: float, *, waiting: bool, tell: bool = True) -> None:
+        """Has every part save for an oversized request."""
+        self.large.save_for(amounts, now, waiting=waiting)
+        self.stock.most_saved = self.large.most_saved(now)
+        if tell:
+            self._goal = (amounts, waiting)
+            self.announce(now)
+
+    def set_head(self, head: Draw | None, now: float) -> None:
+        """Other replicas must keep hearing of a request for as long as it waits."""
+        if head is not self.head or (head and now >= self._told_at + REPEAT * 0.9):
+            self.head = head
+            self.announce(now)
+
+    def announce(self, now: float) -> None:
+        """Has a bulletin sent soon, if there is anyone to read it."""
+        if self.view.shared:
+            self.bulletin_at = min(self.bulletin_at, max(now, self._told_at + _GAP))
+
+    def hear(self, news: Bulletin, now: float) -> None:
+        """Takes another replica's bulletin."""
+        self.fill(now)
+        if news.goal:
+            self.save_for(news.goal[0], now, waiting=news.goal[1], tell=False)
+        self.line.merge(news.turns)
+        self.recalls.merge(news.recalls, now)
+        for tenant, amounts in news.drawn.items():
+            self.maximums.take(tenant, amounts, now, tell=False)
+        for replica, amounts in news.refunds:
+            if replica == self.replica:
+                self.refund(amounts)
+        lent = self.stock.lent
+        self.peers.hear(news, now)
+        if self.stock.lent != lent:
+            self.announce(now)
+
+    def bulletin(self, now: float) -> Bulletin | None:
+        """The bulletin to publish, if one is due."""
+        if now < self.bulletin_at:
+            return None
+        self.fill(now)
+        stock, head = self.stock, self.head
+        news = Bulletin(
+            self.replica,
+            self._shape,
+            stock.rate,
+            stock.permits.copy(),
+            stock.lent,
+            stock.savings.copy(),
+            Head(head.tenant, head.arrived, self.line.backlog) if head else None,
+            self.line.turns(),
+            self.line.refused(now),
+            self.maximums.untold,
+            self._goal,
+            self.recalls.seconds_left(now),
+            *self.peers.take_messages(),
+        )
+        self.bulletin_at, self._told_at = math.inf, now
+        self.maximums.untold, self._untold, self._goal = {}, self.nothing, None
+        return news
+
+    def _note_change(self, amounts: Amounts, now: float) -> None:
+        if self.view.shared:
+            self._untold = plus(self._untold, amounts)
+            small = [size * _SMALL_CHANGE for size in self.stock.top]
+            if self.maximums.untold or not covers(small, self._untold):
+                self.announce(now)

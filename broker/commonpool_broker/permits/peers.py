@@ -1,0 +1,309 @@
+"""The other replicas' parts of the reserve, and the loans between them and ours.
+
+What we know of a part is an estimate, and only decides when to ask. Permits move by loans alone.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+from commonpool_broker.ledger.ledger import CLOCK_SLACK
+from commonpool_broker.model.bulletin import Amounts, Ask, Bulletin, Head, Lent, Settled
+from commonpool_broker.permits.amounts import at_least_zero, minus, plus, times
+from commonpool_broker.permits.stock import LOAN_TIME, Loan, Stock
+
+#: A replica that has a line says so this often, and is believed for a little over twice as long.
+REPEAT = 0.2
+_BELIEVED = 0.5
+# A replica that has not answered for this long is left out, until it is heard again.
+_PATIENCE = 0.25
+# Parts are evened out when one would be full this fraction of the burst before ours.
+_UNEVEN = 0.004
+_EVEN_GAP = 0.02
+
+
+@dataclass(eq=False, slots=True)
+class Borrowed:
+    """Permits from another part. They may be used until `until`, while the lender keeps room."""
+
+    lender: int
+    id: int
+    amounts: Amounts
+    until: float
+
+
+@dataclass(eq=False, slots=True)
+class Peer:
+    """Another replica that has a part."""
+
+    replica: int
+    news: Bulletin | None = None
+    heard_at: float = -math.inf
+    #: Our ask that it has not answered, and when that was sent.
+    asked: Ask | None = None
+    silent: bool = False
+    #: Its loans to us that are not settled.
+    owed: set[Borrowed] = field(default_factory=set)
+
+    def permits(self, burst: Amounts, now: float) -> Amounts:
+        """What it has, unless it has spent some since its last bulletin."""
+        assert self.news is not None
+        news, elapsed = self.news, now - self.heard_at
+        return [
+            max(have, min(have + rate * elapsed, rate * seconds - lent))
+            for have, rate, seconds, lent in zip(
+                news.permits, news.rate, burst, news.lent, strict=True
+            )
+        ]
+
+    def overflow(self, burst: Amounts, now: float) -> Amounts:
+        """What it has added to its savings since its last bulletin."""
+        assert self.news is not None
+        earned = plus(self.news.permits, (r * (now - self.heard_at) for r in self.news.rate))
+        return at_least_zero(minus(earned, self.permits(burst, now)))
+
+    def head(self, now: float) -> Head | None:
+        """The first request in its line."""
+        return self.news.head if self.news and now < self.heard_at + _BELIEVED else None
+
+
+class Peers:
+    """Its messages go out with the next bulletin."""
+
+    def __init__(self, replica: int, stock: Stock) -> None:
+        self.each: dict[int, Peer] = {}
+        #: Borrowed permits that did not fit in our own room.
+        self.in_hand: list[Borrowed] = []
+        # The replicas that have lent us all that they had, for the request that is first.
+        self._gave_everything: set[int] = set()
+        self._asks: list[Ask] = []
+        self._loans: list[Lent] = []
+        self._settled: list[Settled] = []
+        self._refunds: list[tuple[int, Amounts]] = []
+        self._replica, self._stock = replica, stock
+        self._ids = itertools.count(1)
+        self._asked_of_us: dict[int, Ask] = {}
+        self._lent: dict[tuple[int, int], Loan] = {}
+        self._evened_at, self._asked_for_request = -math.inf, False
+        # Replicas that we may no longer borrow from, and whose loans are still running.
+        self._former: list[Peer] = []
+
+    @property
+    def asking(self) -> bool:
+        """Whether a replica that is thought to be alive has yet to answer us."""
+        return any(peer.asked and not peer.silent for peer in self.each.values())
+
+    @property
+    def collecting(self) -> bool:
+        """Whether we are borrowing for a request."""
+        return bool(self.in_hand) or (self.asking and self._asked_for_request)
+
+    @property
+    def has_messages(self) -> bool:
+        """Whether a bulletin must go at once."""
+        return bool(self._asks or self._loans or self._settled or self._refunds)
+
+    def take_messages(
+        self,
+    ) -> tuple[list[Ask], list[Lent], list[Settled], list[tuple[int, Amounts]]]:
+        """For a bulletin."""
+        messages = self._asks, self._loans, self._settled, self._refunds
+        self._asks, self._loans, self._settled, self._refunds = [], [], [], []
+        return messages
+
+    def at_hand(self) -> Amounts:
+        """Our own permits and those that we have borrowed."""
+        permits = self._stock.permits
+        for borrowed in self.in_hand:
+            permits = plus(permits, borrowed.amounts)
+        return permits
+
+    def have_given_everything(self) -> bool:
+        """Whether every other part has lent us its permits and savings."""
+        return self._gave_everything >= self.each.keys()
+
+    @property
+    def next_timer(self) -> float:
+        """When an ask will have gone unanswered for too long."""
+        asks = (peer.asked for peer in self.each.values() if not peer.silent)
+        return min((ask.clock + _PATIENCE for ask in asks if ask), default=math.inf)
+
+    def heard(self) -> Iterator[tuple[Peer, Bulletin]]:
+        """The replicas that can be expected to lend."""
+        return ((peer, peer.news) for peer in self.each.values() if peer.news and not peer.silent)
+
+    def owes(self, replica: int) -> bool:
+        """Whether permits from that replica may still reach a caller through us."""
+        return any(p.replica == replica and p.owed for p in (*self.each.values(), *self._former))
+
+    def define(self, holders: Mapping[int, Amounts]) -> None:
+        """Sets the replicas that we may borrow from."""
+        if holders.keys() != self.each.keys():
+            self.give_back()
+            gone = [peer for peer in self.each.values() if peer.replica not in holders]
+            self._former = [peer for peer in (*self._former, *gone) if peer.owed]
+            self.each = {replica: self.each.get(replica) or Peer(replica) for replica in holders}
+
+    def look(self, now: float, *, in_need: bool) -> None:
+        """Gives up on unanswered asks. While we have requests, it calls on parts not yet heard."""
+        for peer in self.each.values():
+            if peer.asked and now >= peer.asked.clock + _PATIENCE:
+                peer.asked, peer.silent = None, True
+            if in_need and not peer.asked and (peer.silent or peer.news is None):
+                self._ask(peer, [0.0] * len(self._stock.rate), now)
+        if any(now >= borrowed.until for borrowed in self.in_hand):
+            self.give_back()
+
+    def hear(self, news: Bulletin, now: float) -> None:
+        """Takes a bulletin's state, loans and settlements, and keeps its asks for `lend`."""
+        for settled in news.settled:
+            if settled.lender == self._replica and (
+                loan := self._lent.get((news.replica, settled.id))
+            ):
+                self._stock.settle(loan, settled.unused)
+        self._asked_of_us.update((news.replica, a) for a in news.asks if a.lender == self._replica)
+        if peer := self.each.get(news.replica):
+            peer.news, peer.heard_at, peer.silent = news, now, False
+        for lent in news.loans:
+            if lent.borrower == self._replica:
+                self._borrow(peer, news.replica, lent, now)
+
+    def lend(self, may_lend: Callable[[int], bool], now: float) -> None:
+        """Answers the asks. One that may not be met gets a loan of nothing."""
+        stock, nothing = self._stock, [0.0] * len(self._stock.rate)
+        while self._asked_of_us:
+            borrower, ask = self._asked_of_us.popitem()
+            amounts, savings, seconds = nothing, nothing, 0.0
+            if may_lend(borrower):
+                amounts = at_least_zero(map(min, ask.amounts, stock.permits))
+                seconds = min(LOAN_TIME, stock.until - now) * CLOCK_SLACK
+                if ask.everything:
+                    savings = stock.savings.copy()
+                if any(amounts) or ask.everything:
+                    key = (borrower, ask.id)
+                    self._lent[key] = stock.lend(amounts, now, savings if ask.everything else None)
+                    self._lent[key].on_end.append(partial(self._forget, key))
+            self._loans.append(Lent(borrower, ask.id, amounts, savings, ask.clock + seconds))
+
+    def ask_for(self, needs: Amounts, now: float, *, everything: bool) -> None:
+        """Asks for so much that all parts are about equally full once the needs are met."""
+        stock, self._asked_for_request = self._stock, True
+        parts = [(p, p.permits(stock.burst, now), n.rate) for p, n in self.heard()]
+        left, rate = minus(stock.permits, needs), stock.rate
+        for _, permits, their_rate in parts:
+            left, rate = plus(left, permits), plus(rate, their_rate)
+        fullness = [max(a, 0.0) / b if b else 0.0 for a, b in zip(left, rate, strict=True)]
+        for peer, permits, their_rate in parts:
+            # A part that is to be emptied may have earned more than we think.
+            amounts = [
+                max(have - keep, 0.0) if keep > have * _UNEVEN else top
+                for have, keep, top in zip(
+                    permits,
+                    times(their_rate, fullness),
+                    times(their_rate, stock.burst),
+                    strict=True,
+                )
+            ]
+            self._ask(peer, amounts, now, everything=everything)
+
+    def even_out(self, now: float) -> float:
+        """Borrows from parts that would overflow while ours has space. Says when to look again."""
+        stock, again = self._stock, math.inf
+        space = stock.space
+        for peer, news in self.heard() if any(space) else ():
+            permits = peer.permits(stock.burst, now)
+            theirs = at_least_zero(minus(minus(times(news.rate, stock.burst), news.lent), permits))
+            amounts, due = [], math.inf
+            for ours, their_space, rate, their_rate, burst in zip(
+                space, theirs, stock.rate, news.rate, stock.burst, strict=True
+            ):
+                amount = (ours * their_rate - their_space * rate) / (rate + their_rate or 1.0)
+                if their_rate and amount > their_rate * burst * _UNEVEN:
+                    due = min(due, now + their_space / their_rate - _EVEN_GAP)
+                amounts.append(max(amount, 0.0))
+            due = max(due, self._evened_at + _EVEN_GAP)
+            if due > now:
+                again = min(again, due)
+            elif not peer.asked:
+                self._evened_at, self._asked_for_request = now, False
+                self._ask(peer, amounts, now)
+        return again
+
+    def spend(self, needs: Amounts) -> tuple[Amounts, float, Callable[[bool], object]]:
+        """Pays with the permits in hand.
+
+        Gives what is left to pay, until when they may be used, and what to call when that is over.
+        """
+        paid = []
+        for borrowed in self.in_hand:
+            part = list(map(min, needs, borrowed.amounts))
+            needs = minus(needs, part)
+            paid.append((borrowed, part))
+        until = min((borrowed.until for borrowed in self.in_hand), default=math.inf)
+        self.in_hand, self._gave_everything = [], set()
+
+        def end(spent: bool) -> None:
+            for borrowed, part in paid:
+                self._settle(borrowed, minus(borrowed.amounts, part) if spent else borrowed.amounts)
+
+        return needs, until, end
+
+    def pass_on(self, refund: Amounts, now: float) -> Amounts:
+        """Sends other parts what they have space for of a refund, and gives the rest."""
+        burst = self._stock.burst
+        for peer, news in self.heard():
+            permits = peer.permits(burst, now)
+            space = at_least_zero(minus(minus(times(news.rate, burst), news.lent), permits))
+            if any(part := list(map(min, refund, space))):
+                self._refunds.append((peer.replica, part))
+                peer.news = news._replace(permits=plus(news.permits, part))
+                refund = minus(refund, part)
+        return refund
+
+    def give_back(self) -> None:
+        """Returns the permits in hand, which no request has taken."""
+        while self.in_hand:
+            borrowed = self.in_hand.pop()
+            self._settle(borrowed, borrowed.amounts)
+        self._gave_everything.clear()
+
+    def _ask(self, peer: Peer, amounts: Amounts, now: float, *, everything: bool = False) -> None:
+        peer.asked = Ask(peer.replica, next(self._ids), amounts, everything, now)
+        self._asks.append(peer.asked)
+
+    def _borrow(self, peer: Peer | None, lender: int, lent: Lent, now: float) -> None:
+        ask = peer.asked if peer and peer.asked and peer.asked.id == lent.id else None
+        if peer and ask:
+            peer.asked = None
+        borrowed = Borrowed(lender, lent.id, lent.amounts, lent.until)
+        if not (peer and ask and now < lent.until):
+            if any(lent.amounts):
+                self._settle(borrowed, lent.amounts)
+            return
+        stock = self._stock
+        stock.save(lent.savings)
+        taken_in = list(map(min, lent.amounts, stock.space))
+        stock.add(taken_in)
+        borrowed.amounts = minus(lent.amounts, taken_in)
+        if ask.everything:
+            self._gave_everything.add(lender)
+        if ask.everything or any(borrowed.amounts):
+            peer.owed.add(borrowed)
+            self.in_hand.append(borrowed)
+        elif any(lent.amounts):
+            self._settle(borrowed, borrowed.amounts)
+
+    def _settle(self, borrowed: Borrowed, unused: Amounts) -> None:
+        self._settled.append(Settled(borrowed.lender, borrowed.id, unused))
+        for peer in (*self.each.values(), *self._former):
+            peer.owed.discard(borrowed)
+        if (lender := self.each.get(borrowed.lender)) and (news := lender.news):
+            # It will say so itself, but a request here may need to know sooner.
+            lender.news = news._replace(
+                permits=plus(news.permits, unused), lent=[0.0] * len(unused)
+            )
+
+    def _forget(self, key: tuple[int, int], spent: bool) -> None:
+        del self._lent[key]

@@ -1,0 +1,312 @@
+"""The reserve: a rate's one bucket, from which quiet limiters draw. There is no I/O here.
+
+The bound: in any T seconds a pool's limiters admit, less refunds, at most capacity × (T + burst).
+Only a request larger than capacity × burst can pass that, and by no more than one such request.
+
+Each unit of rate that the ledger grants comes with `burst` seconds of room for permits. A busy
+limiter has its own rate and room. Each replica that has limiters holds a part of the rest, through
+a seat in the ledger, and those parts together are the reserve. The ledger keeps the rates within
+capacity, so the bound holds if permits come only from a rate, and never exist without room. Five
+rules keep it so. docs/guarantees.md and the tests use the same numbers.
+
+1. Permits come only from a rate, or from a refund of what was drawn.
+   A bucket starts empty. Only a pool that nobody remembers starts full.
+2. Permits on their way keep their room.
+   Whoever lends permits, to a limiter or to another replica, does not refill their room until it
+   hears what became of them or the loan ends. A loan ends at the borrower first.
+3. Permits change hands with their rate, through the books.
+   The books keep a bucket for the rate that no row has booked. A write that gives up rate leaves
+   its permits there, if nobody else can have used that room meanwhile. A write that books rate
+   takes its part of them.
+4. A request larger than the reserve takes all of it, and the rest is paid for.
+   Parts save what overflows. With savings for the largest overdraft, a request overdraws and leaves
+   a debt beside those savings, so that a crash loses both. With less, it uses up the savings.
+5. A part is given to others early only if nobody can be using it.
+   That is when all members have moved off its replica, and every other part has stopped borrowing
+   from it. Its replica gives it up before it serves anyone new.
+"""
+
+import math
+from collections import deque
+from functools import partial
+from itertools import islice
+
+from commonpool_broker.inputs import limits
+from commonpool_broker.model.bulletin import Amounts
+from commonpool_broker.permits.amounts import at_least_zero, covers, minus, plus, time_to_cover
+from commonpool_broker.permits.charges import Charges
+from commonpool_broker.permits.line import Draw, seconds_of
+from commonpool_broker.permits.meter import Meter
+from commonpool_broker.permits.part import Part
+from commonpool_broker.permits.peers import REPEAT
+from commonpool_broker.permits.stock import Loan
+from commonpool_broker.permits.supply import Supply
+from commonpool_broker.permits.view import View
+
+#: A request that does not wait is held this long if its permits are elsewhere in the pool.
+GRACE = 0.06
+#: Seconds between looks at a request that waits for something other than the rate.
+SOON = 0.05
+_ASK_GAP = 0.002
+# Busy limiters' rates are recalled for a request of this fraction of the reserve, or for a smaller
+# one that has waited this long for its fair share to make room.
+_MUCH, _LONG_WAIT = 0.5, 0.75
+# Keeping permits for longer than this costs a tenant turns, since it keeps the room from refilling.
+_PROMPT = 0.1
+_MOST_CALLERS = 1000
+
+
+class Reserve(Part):
+    """Decides requests. After any change call `serve`, and again at `wake_at`."""
+
+    def __init__(self, replica: int, shape: str, view: View) -> None:
+        super().__init__(replica, shape, view)
+        self.meter = Meter(len(view.burst))
+        #: Whether the part may serve requests, whether it may answer other replicas' asks now, and
+        #: whether it may then lend them anything.
+        self.serves = self.answers_asks = self.lends = False
+        self.wake_at = math.inf
+        self._charges = Charges(self.line, len(view.burst))
+        self._held: deque[Draw] = deque()
+        self._asked_at = -math.inf
+
+    def request(self, draw: Draw, now: float) -> None:
+        """Answers a request, or puts it in the line."""
+        self.fill(now)
+        if self._is_plain(draw, now):
+            self._grant(draw, draw.amounts, None, now)
+            return
+        self.peers.look(now, in_need=True)
+        if (delay := self._refusal(draw, now)) is not None:
+            self._refuse(draw, delay, now)
+        else:
+            self.line.add(draw)
+            if not draw.waits:
+                self._held.append(draw)
+
+    def settle(self, loan: Loan, now: float, *, spent: bool) -> None:
+        """A limiter has said what became of its permits."""
+        self.fill(now)
+        running = loan in self.stock.loans
+        self.stock.settle(loan, None if spent else loan.amounts)
+        if running and not spent and loan.savings:
+            self.stock.save(loan.savings)
+
+    def adjust(self, tenant: str, amounts: Amounts, now: float) -> None:
+        """Charges a tenant, or with amounts below zero refunds what it drew."""
+        self.fill(now)
+        self.meter.add(amounts, now)
+        large = self.large
+        if any(refund := self._charges.add(tenant, amounts, large.largest, large.whole, now)):
+            overflow = at_least_zero(minus(refund, self.stock.space))
+            self.refund(plus(minus(refund, overflow), self.peers.pass_on(overflow, now)))
+            self.uncount(tenant, refund, now)
+
+    def close(self, now: float) -> Amounts:
+        """Stops serving, and turns every request away. Gives what tenants still owe."""
+        self.serves, owed = False, self._charges.clear()
+        for draw in list(self.line):
+            self._refuse(draw, SOON, now)
+        self.peers.give_back()
+        return list(map(min, owed, self.view.overdraft))
+
+    def serve(self, now: float) -> None:
+        """Serves the line for as long as there are permits, and deals with the other parts."""
+        self.fill(now)
+        peers, held, wake_at = self.peers, self._held, math.inf
+        while held and (held[0].deadline <= now or not held[0].in_line):
+            if (draw := held.popleft()).in_line:
+                self._refuse(draw, Supply(self, now).time_to(draw) or SOON, now)
+        if peers.each:
+            peers.look(now, in_need=bool(self.line))
+        head = None
+        while self.line and head is None and wake_at == math.inf:
+            head, wake_at = self._next(now)
+        self.set_head(head, now)
+        if peers.each or peers.in_hand or self.view.shared:
+            wake_at = min(wake_at, self._deal(now))
+        if held:
+            wake_at = min(wake_at, held[0].deadline)
+        self.wake_at = min(wake_at, self.stock.next_end, self.recalls.next_change(now))
+
+    def _is_plain(self, draw: Draw, now: float) -> bool:
+        """Whether a request can go at once from our own part, with nobody else to think of."""
+        if self.line or not (self.serves and covers(self.stock.permits, draw.amounts)):
+            return False
+        for peer, news in self.peers.heard():
+            if peer.head(now) or min(news.permits) < 0:
+                return False
+        return not self.maximums.wait(draw.tenant, draw.amounts, now) and covers(
+            self.stock.permits, self.needs(draw, self.stock.top, now)
+        )
+
+    def _refusal(self, draw: Draw, now: float) -> float | None:
+        """When to try again, for a request that is not to join the line."""
+        if self.line.length(draw.tenant) >= limits.DRAWS_PER_TENANT:
+            return REPEAT
+        if any(n and not rate for n, rate in zip(draw.amounts, self.view.whole_rate, strict=True)):
+            return math.inf
+        supply, is_saved_for = Supply(self, now), True
+        if not covers(self.large.largest, draw.amounts):
+            self.save_for(draw.amounts, now, waiting=draw.waits and not supply.is_hopeless(draw))
+            is_saved_for = covers(supply.savings, self.large.excess(draw.amounts) or self.nothing)
+        if not draw.waits:
+            supply.set_aside_for_line(draw.tenant)
+        if is_saved_for and not supply.is_hopeless(draw):
+            return None
+        self._recall_idle(now)
+        return supply.time_to(draw) or SOON
+
+    def _next(self, now: float) -> tuple[Draw | None, float]:
+        """Deals with the first request that its tenant's max allows.
+
+        Gives the request if it must wait, and when to look again. None and infinity mean go on.
+        """
+        wake_at = math.inf
+        for draw in self.line.heads():
+            if not (delay := self.maximums.wait(draw.tenant, draw.amounts, now)):
+                at = self._try(draw, now)
+                return (None, math.inf) if at is None else (draw, min(at, wake_at, now + REPEAT))
+            if draw.deadline < now + delay < math.inf:
+                self._refuse(draw, delay, now)
+                return None, math.inf
+            wake_at = min(wake_at, now + min(delay + 1e-6, REPEAT))
+        return None, wake_at
+
+    def _try(self, draw: Draw, now: float) -> float | None:
+        """Grants or refuses the first request, or else says when to look at it again."""
+        if not self.serves:
+            return math.inf
+        if draw.answer is None:
+            # A piece of a charge becomes a debt of this part, once the last debt is paid.
+            if min(self.stock.permits) < 0:
+                return now + SOON
+            self._grant(draw, draw.amounts, None, now)
+            return None
+        supply = Supply(self, now)
+        if supply.is_hopeless(draw):
+            self._refuse(draw, supply.time_to(draw) or SOON, now)
+            return None
+        needs = self.needs(draw, supply.room, now)
+        if not covers(supply.permits, needs):
+            self._recall_idle(now)
+        if draw.recalls:
+            self._recall_all(draw, now)
+        if not covers(supply.room, needs):
+            return self._make_room(draw, needs, supply, now)
+        if delay := supply.time_to(draw):
+            filling = time_to_cover(supply.permits, supply.filling, needs)
+            return now + max(delay, min(filling, delay + SOON), 1e-6)
+        return self._collect(draw, supply, now)
+
+    def _collect(self, draw: Draw, supply: Supply, now: float) -> float | None:
+        """The reserve has the permits. Grants them, or borrows those that are in other parts."""
+        peers, needs = self.peers, list(map(min, draw.amounts, self.large.whole))
+        first, may_go = supply.precedence(draw, needs)
+        if excess := self.large.excess(draw.amounts):
+            may_go &= peers.have_given_everything() and covers(self.stock.savings, excess)
+        if may_go and covers(peers.at_hand(), needs):
+            self._grant(draw, needs, excess, now)
+            return None
+        if excess and any(peer.silent for peer in peers.each.values()):
+            self._refuse(draw, REPEAT, now)
+            return None
+        if not first or peers.asking:
+            return math.inf
+        if now >= self._asked_at + _ASK_GAP:
+            self._asked_at = now
+            peers.give_back()
+            batch = map(min, self.line.backlog, supply.permits)
+            peers.ask_for(list(map(max, needs, batch)), now, everything=excess is not None)
+        return self._asked_at + _ASK_GAP
+
+    def _make_room(self, draw: Draw, needs: Amounts, supply: Supply, now: float) -> float | None:
+        """A request waits for room that is coming. Otherwise it steps aside, and draws again."""
+        room, waited = plus(supply.room, supply.coming), now - draw.began
+        if covers(room, needs) and (waited < _LONG_WAIT or not any(supply.busy)):
+            return now + SOON
+        is_much = not covers([size * _MUCH for size in self.large.whole], needs)
+        would_fit = covers(plus(room, supply.busy), needs)
+        may_recall = draw.waits and would_fit and (is_much or waited >= _LONG_WAIT)
+        if may_recall and self._recall_all(draw, now):
+            return now + SOON
+        self._refuse(draw, min(max(waited / 2, SOON / 2), REPEAT) if draw.waits else REPEAT, now)
+        return None
+
+    def _recall_all(self, draw: Draw, now: float) -> bool:
+        draw.recalls = self.recalls.recall_all(now, 2 + 2 * max(self.view.burst))
+        self.announce(now)
+        return draw.recalls
+
+    def _recall_idle(self, now: float) -> None:
+        if any(self.view.idle):
+            self.recalls.recall_idle(now)
+            self.announce(now)
+
+    def _grant(self, draw: Draw, needs: Amounts, excess: Amounts | None, now: float) -> None:
+        stock, peers = self.stock, self.peers
+        self.line.remove(draw)
+        until, on_end, savings = math.inf, None, None
+        if peers.in_hand:
+            needs, until, on_end = peers.spend(needs)
+        if excess:
+            debt, savings = self.large.payment(excess, stock.savings)
+            needs = plus(needs, debt)
+            self.large.stop_waiting()
+        loan = stock.lend(needs, now, savings)
+        loan.usable_until = min(loan.usable_until, until)
+        if on_end:
+            loan.on_end.append(on_end)
+        self.count(draw.tenant, draw.amounts, now)
+        if self.large.is_waiting(now):
+            # In a full pool nothing overflows, so the oversized request counts as one more caller.
+            callers = 1 + len(list(islice(self.line, _MOST_CALLERS)))
+            stock.skim([amount / callers for amount in draw.amounts])
+        if draw.answer is None:
+            stock.settle(loan)
+            self._charges.queue_piece(draw.tenant, self.large.whole, now)
+            return
+        if not draw.waits:
+            self.line.note_try(draw.tenant, draw.amounts, now, refused=False)
+        loan.on_end.append(partial(self._end_loan, draw, now))
+        draw.answer(loan, now)
+
+    def _end_loan(self, draw: Draw, granted_at: float, spent: bool) -> None:
+        if spent:
+            self.meter.add(draw.amounts, self.now)
+        else:
+            self.uncount(draw.tenant, draw.amounts, self.now)
+        if (late := self.now - granted_at - _PROMPT) > 0:
+            fraction = min(seconds_of(self.large.whole, draw.amounts), 1.0)
+            lost = [rate * fraction * late for rate in self.view.whole_rate]
+            self.line.delay(draw.tenant, self.seconds_of_share(draw.tenant, lost))
+
+    def _refuse(self, draw: Draw, delay: float, now: float) -> None:
+        assert draw.answer is not None
+        self.line.remove(draw)
+        if not draw.waits:
+            self.line.note_try(draw.tenant, draw.amounts, now, refused=True)
+        draw.answer(delay, now)
+
+    def _deal(self, now: float) -> float:
+        """Lends, returns what was borrowed in vain, and evens out. Says when to do so again."""
+        peers, again = self.peers, math.inf
+        if not peers.asking:
+            peers.give_back()
+        if self.answers_asks:
+            peers.lend(partial(self._may_lend, now), now)
+        if self.serves and not peers.asking:
+            again = peers.even_out(now)
+        if peers.has_messages:
+            self.bulletin_at = now
+        return min(again, peers.next_timer)
+
+    def _may_lend(self, now: float, borrower: int) -> bool:
+        """When two parts ask each other at once, the one whose request is first lends nothing."""
+        ours, peer = self.head, self.peers.each.get(borrower)
+        if ours is None or not self.peers.collecting:
+            return self.serves and self.lends
+        if not (self.serves and self.lends and peer and (theirs := peer.head(now))):
+            return False
+        place = self.line.place
+        return place(*theirs[:2], borrower) < place(ours.tenant, ours.arrived, self.replica)

@@ -1,0 +1,141 @@
+"""One replica's part of the reserve: a token bucket that keeps room for what it has lent."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from commonpool_broker.model.bulletin import Amounts
+from commonpool_broker.permits.amounts import at_least_zero, minus, plus, times
+
+#: Seconds for which lent permits may be used.
+LOAN_TIME = 1.0
+
+
+@dataclass(eq=False, slots=True)
+class Loan:
+    """Permits that have left the stock, and may not have reached a caller yet."""
+
+    amounts: Amounts
+    #: After this the permits can no longer be used, and count as spent.
+    ends: float
+    #: When they must be used by. That is sooner if our row, or a loan to us, ends first.
+    usable_until: float
+    #: For a request that took the whole reserve: the savings that went with it.
+    savings: Amounts | None = None
+    #: Each is called once, with whether the permits were spent.
+    on_end: list[Callable[[bool], object]] = field(default_factory=list)
+
+
+class Stock:
+    """Fills at `rate` up to `rate × burst`, less what is on loan. What overflows is saved."""
+
+    def __init__(self, resources: int) -> None:
+        self.rate = [0.0] * resources
+        self.burst = [0.0] * resources
+        self.top = [0.0] * resources
+        #: Below zero after an overdraft.
+        self.permits = [0.0] * resources
+        self.lent = [0.0] * resources
+        #: Permits that nobody used, up to `most_saved`. Only a large request can spend them.
+        self.savings = [0.0] * resources
+        self.most_saved = [0.0] * resources
+        #: The rate is ours until this time, when our row may run out.
+        self.until = -math.inf
+        self.loans: dict[Loan, None] = {}
+        self._large_loans = 0
+        self._stamp = -math.inf
+
+    @property
+    def space(self) -> Amounts:
+        """How many more permits would fit."""
+        return at_least_zero(minus(minus(self.top, self.lent), self.permits))
+
+    @property
+    def next_end(self) -> float:
+        """When the oldest loan ends."""
+        return next(iter(self.loans)).ends if self.loans else math.inf
+
+    def fill(self, now: float) -> None:
+        """Adds what the rate has earned up to `now`, and ends the loans that have run out."""
+        while self.loans and (oldest := next(iter(self.loans))).ends <= now:
+            self._earn(oldest.ends)
+            self.settle(oldest)
+        self._earn(now)
+
+    def add(self, amounts: Amounts) -> None:
+        """Puts permits in."""
+        permits, savings = self.permits, self.savings
+        for index, amount in enumerate(amounts):
+            have = permits[index]
+            most = self.top[index] - self.lent[index]
+            if amount <= 0 or have + amount <= most:
+                permits[index] = have + amount
+                continue
+            permits[index] = max(most, have)
+            # The next large request must be paid for after the last one has really gone.
+            if not self._large_loans:
+                saved = savings[index] + have + amount - permits[index]
+                savings[index] = min(saved, self.most_saved[index])
+
+    def save(self, amounts: Amounts) -> None:
+        """Adds to the savings."""
+        self.savings = list(map(min, plus(self.savings, amounts), self.most_saved))
+
+    def skim(self, amounts: Amounts) -> None:
+        """Moves permits to the savings, if the stock is too low to overflow soon."""
+        skimmed = at_least_zero(
+            min(amount, most - saved) if have < top / 2 else 0.0
+            for amount, most, saved, have, top in zip(
+                amounts, self.most_saved, self.savings, self.permits, self.top, strict=True
+            )
+        )
+        self.permits = minus(self.permits, skimmed)
+        self.save(skimmed)
+
+    def lend(self, amounts: Amounts, now: float, savings: Amounts | None = None) -> Loan:
+        """Takes permits out and keeps their room. With `savings`, it takes those too."""
+        loan = Loan(amounts, now + LOAN_TIME, min(now + LOAN_TIME, self.until), savings)
+        self.permits, self.lent = minus(self.permits, amounts), plus(self.lent, amounts)
+        if savings is not None:
+            self.savings = at_least_zero(minus(self.savings, savings))
+            self._large_loans += 1
+        self.loans[loan] = None
+        return loan
+
+    def settle(self, loan: Loan, unused: Amounts | None = None) -> None:
+        """Ends a loan, if it is still running, and takes back what was not used."""
+        if loan not in self.loans:
+            return
+        del self.loans[loan]
+        self._large_loans -= loan.savings is not None
+        # Starting again from zero keeps rounding errors from building up.
+        self.lent = minus(self.lent, loan.amounts if self.loans else self.lent)
+        if unused is not None:
+            self.add(list(map(min, unused, loan.amounts)))
+        for callback in loan.on_end:
+            callback(unused is None)
+
+    def least_rate(self) -> Amounts:
+        """The part of the rate whose room is kept for loans, and so cannot be given up."""
+        return [
+            min(rate, lent / burst) if lent > 0 and burst else 0.0
+            for rate, lent, burst in zip(self.rate, self.lent, self.burst, strict=True)
+        ]
+
+    def resize(self, rate: Amounts, burst: Amounts) -> Amounts:
+        """Sets the rate, and gives the permits that go with any part of it that is given up."""
+        leaving = []
+        for have, old, new, lent, seconds in zip(
+            self.permits, self.rate, rate, self.lent, burst, strict=True
+        ):
+            in_proportion = have * (1 - new / old) if new < old else 0.0
+            leaving.append(max(in_proportion, have - max(new * seconds - lent, 0.0), 0.0))
+        self.rate, self.burst, self.top = rate, burst, times(rate, burst)
+        self.permits = minus(self.permits, leaving)
+        return leaving
+
+    def _earn(self, now: float) -> None:
+        elapsed = min(now, self.until) - self._stamp
+        self._stamp = max(self._stamp, now)
+        if 0 < elapsed < math.inf:
+            self.add([rate * elapsed for rate in self.rate])

@@ -1,0 +1,179 @@
+"""The seat in the ledger that gives this replica's part of the reserve its rate.
+
+The seat bids for spare, and gets what the asks of quiet limiters earn. Its permits come and go with
+its rate, through the books. These are rules 3 and 5 of the reserve.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from commonpool._base.arrays import Array
+from commonpool_broker.ledger.ledger import Ledger
+from commonpool_broker.ledger.seats import ENDS, FRESH, LIMITER, RESERVE_SEAT, Seat
+from commonpool_broker.model import columns as col
+from commonpool_broker.model.records import Handover, Withdrawal
+from commonpool_broker.model.spec import RESERVE
+from commonpool_broker.permits.amounts import plus
+from commonpool_broker.permits.stock import LOAN_TIME, Stock
+from commonpool_broker.policy.rules import Rules
+
+# The seat bids as much for each limiter that does not as an idle limiter would, as a fraction of
+# the capacity.
+_BID = 0.01
+
+
+class Funding:
+    """Call `prepare` and `handovers` for each write, and `settle` for its reply."""
+
+    def __init__(self, ledger: Ledger, resources: int) -> None:
+        self.seat: Seat | None = None
+        #: Whether the seat is being given up. It lasts until its loans have ended.
+        self.retiring = False
+        self._ledger = ledger
+        # Permits and savings that have lost their rate, and go to the books with the next write.
+        self._permits: Array = np.zeros(resources)
+        self._savings: Array = np.zeros(resources)
+        # A limiter that has been welcomed here and is not known to have moved.
+        self._anchor: Seat | None = None
+        # After a loss of the books, releases may have been lost too. These are the limiters from
+        # before it, until one of them shows that it is still here.
+        self._unproven: set[Seat] | None = None
+
+    @property
+    def has_deposit(self) -> bool:
+        """Whether there is anything for the next write to leave in the books."""
+        return bool(np.count_nonzero(self._permits) or np.count_nonzero(self._savings))
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether other replicas are sure to count the seat."""
+        return self._unproven is None
+
+    def may_serve(self, seat: Seat) -> bool:
+        """A limiter that is still here shows by that alone that the part is ours."""
+        return self._unproven is None or seat in self._unproven
+
+    def is_anchored(self) -> bool:
+        """Whether the row has a limiter that has not moved, so that nobody can take the part."""
+        if self._anchor is None or self._anchor.index < 0:
+            seats = self._ledger.seats
+            candidates = reversed(seats.each) if self._unproven is None else self._unproven
+            self._anchor = next(
+                (s for s in candidates if s.limiter and s.version and s.index >= 0), None
+            )
+        return self._anchor is not None
+
+    def books_were_lost(self) -> None:
+        """A recovery has begun."""
+        if self.seat is not None and self._unproven is None:
+            self._unproven = {s for s in self._ledger.seats.each if s.limiter and s.version}
+            self._anchor = None
+
+    def heard_from(self, seat: Seat, grant: int) -> None:
+        """A limiter has acknowledged this grant."""
+        if self._unproven and seat in self._unproven and grant > seat.before_recovery:
+            self._unproven = None
+
+    def deposit(self, permits: Array | list[float]) -> None:
+        """Keeps permits whose rate has just been given up."""
+        self._permits = self._permits + permits
+
+    def retire(self, now: float) -> None:
+        """Starts to give the seat up."""
+        if self.seat is not None and not self.retiring:
+            self.retiring = True
+            line = self._ledger.seats.table[self.seat.index]
+            # A closed pool's row lasts only for as long as its seats do.
+            line[col.SPARE], line[ENDS] = 0, now + 2 * LOAN_TIME
+
+    def shed(self, stock: Stock, rules: Rules, allocation: Array | None = None) -> bool:
+        """Gives up the rate above the allocation, as far as loans allow. Says whether it did."""
+        if (seat := self.seat) is None:
+            return False
+        ledger, rate = self._ledger, [0.0] * len(stock.rate)
+        if seat.index >= 0:
+            held = ledger.seats.table[seat.index, col.HELD]
+            least = stock.least_rate()
+            wanted = least if allocation is None else np.maximum(allocation, least)
+            rate = np.where(held > np.multiply(wanted, 1 + 1e-11), wanted, held).tolist()
+            ledger.lower(seat, rate, gives_back=self.is_proven and not self.retiring)
+        fell = any(new < old for new, old in zip(rate, stock.rate, strict=True))
+        if rate != stock.rate or rules.bursts != stock.burst:
+            self.deposit(stock.resize(rate, rules.bursts))
+        if self.retiring and not stock.loans:
+            self.deposit(stock.permits)
+            self._savings = self._savings + stock.savings
+            stock.permits, stock.savings = [0.0] * len(rate), [0.0] * len(rate)
+            if seat.index >= 0:
+                ledger.seats.remove(seat)
+            self.seat, self.retiring, self._unproven, self._anchor = None, False, None, None
+            return True
+        return fell
+
+    def prepare(self, rules: Rules, now: float) -> None:
+        """Takes a seat if a limiter has come, and enters the bid."""
+        ledger, seats = self._ledger, self._ledger.seats
+        connected = seats.table[:, LIMITER, 0] * seats.table[:, col.MEMBERS, 0]
+        limiters = np.count_nonzero(connected)
+        quiet = limiters - np.count_nonzero(
+            connected * seats.table[:, col.SPARE].max(axis=1, initial=0)
+        )
+        if self.seat is None and limiters:
+            self.seat = ledger.seat(RESERVE_SEAT, RESERVE, math.inf, now)
+            ledger.move(self.seat, col.HELD)
+        if self.seat is not None and not self.retiring:
+            line = seats.table[self.seat.index]
+            # A power of two, so that most joins and leaves move no rate between replicas.
+            bids = 1 << (int(quiet) - 1).bit_length() if quiet else 0
+            line[col.SPARE], line[FRESH] = rules.capacity * rules.is_rate * _BID * bids, 1
+
+    def handovers(self, rules: Rules, sums: Array) -> dict[str, Handover]:
+        """For a write whose row has these sums. What goes with it is lost if that write fails."""
+        kept = sums[:, col.COUNTED].sum(axis=(0, 1))
+        booked = kept + sums[:, col.GROWTH].sum(axis=0)
+        keeps_savings = self.seat is not None and not self.retiring
+        columns = zip(
+            *(each.tolist() for each in (rules.capacity, rules.target_amounts, kept, booked)),
+            *(each.tolist() for each in (self._permits, self._savings)),
+            strict=True,
+        )
+        handovers = {}
+        for index, (capacity, rate, *amounts) in enumerate(columns):
+            if burst := rules.bursts[index]:
+                most_saved = max(rules.overdrafts[index] - rate * burst, 0.0)
+                keeps, books, permits, savings = amounts
+                handovers[rules.names[index]] = Handover(
+                    capacity, rate, burst, most_saved, keeps, books, permits, savings, keeps_savings
+                )
+        self._permits, self._savings = np.zeros((2, len(rules.names)))
+        return handovers
+
+    def share_out(
+        self, rules: Rules, withdrawn: Mapping[str, Withdrawal], before: Array, stock: Stock | None
+    ) -> dict[Seat, list[float]]:
+        """Gives permits to the seats that have grown from the counts `before`, by their growth."""
+        seats = self._ledger.seats
+        nothing = Withdrawal(0.0, 0.0, 0.0)
+        rate, permits, savings = np.array([withdrawn.get(n, nothing) for n in rules.names]).T
+        growth = np.maximum(seats.table[:, col.HELD] - before, 0.0)
+        per_rate = np.maximum(permits, 0.0) / np.maximum(
+            np.maximum(rate, growth.sum(axis=0)), 1e-300
+        )
+        gifts = {}
+        for index in np.flatnonzero((growth * per_rate).any(axis=1)).tolist():
+            seat = seats.each[index]
+            # A tenant's max would not hold if each new grant came with a full bucket.
+            if seat.limiter and not rules.has_max(seat.tenant):
+                gift = np.minimum(per_rate, rules.bursts) * growth[index]
+                gifts[seat], permits = gift.tolist(), permits - gift
+        if stock is None or self.seat is None or self.retiring:
+            self._savings = self._savings + savings
+        else:
+            taken_in = np.minimum(permits, stock.space)
+            stock.permits = plus(stock.permits, taken_in.tolist())
+            stock.save(savings.tolist())
+            permits = permits - taken_in
+        self.deposit(np.where(np.abs(permits) > rules.capacity * 1e-12, permits, 0.0))
+        return gifts

@@ -1,0 +1,250 @@
+"""A pool's limiters on one replica: joins their draws, the reserve and the ledger together."""
+
+import math
+
+import numpy as np
+
+from commonpool._base.arrays import Array
+from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.ledger.ledger import Ledger
+from commonpool_broker.ledger.seats import POOLED, SPENDING, Seat
+from commonpool_broker.model.bulletin import Bulletin
+from commonpool_broker.model.records import Handover, LimiterSums, Reply
+from commonpool_broker.permits.reserve import Reserve
+from commonpool_broker.permits.view import View
+from commonpool_broker.policy.rules import Rules
+from commonpool_broker.policy.totals import OtherRow, Totals
+from commonpool_broker.replica.broadcast import ConnectedMember
+from commonpool_broker.replica.claims import ContractError
+from commonpool_broker.replica.draws import Drawer, read_amounts
+from commonpool_broker.replica.funding import Funding
+from commonpool_broker.replica.outlook import Outlook, limiter_sums
+
+# Draws are averaged over this many seconds, or over the time that the pool takes to earn this many
+# permits if that is longer, up to the last figure.
+_WINDOW, _PERMITS_IN_WINDOW, _LONGEST_WINDOW = 5.0, 10.0, 60.0
+# A limiter's spending is news for the books when it has changed by this fraction.
+_SPENDING_NEWS = 0.1
+
+
+class Limiters:
+    """Sans-IO. Methods that can change the row say whether they did."""
+
+    def __init__(self, ledger: Ledger, rules: Rules, shape: str) -> None:
+        self.rules = rules
+        self.funding = Funding(ledger, len(rules.names))
+        self.outlook = Outlook(len(rules.names))
+        #: Made when it is first needed, so that other pools pay nothing for it.
+        self.reserve: Reserve | None = None
+        #: What the latest row said of limiters.
+        self.sums: LimiterSums | None = None
+        self.closed = False
+        self._ledger, self._shape = ledger, shape
+        self._drawers: dict[ConnectedMember, Drawer] = {}
+        self._recall = wire.RECALL_UNSPECIFIED
+        self._allocation: Array | None = None
+        self._writing = False
+
+    @property
+    def wake_at(self) -> float:
+        """When `poll` or `bulletin` is next due."""
+        return min(self.reserve.wake_at, self.reserve.bulletin_at) if self.reserve else math.inf
+
+    @property
+    def idle(self) -> bool:
+        """Whether later writes have nothing left to do here."""
+        drawn = self.reserve is not None and self.reserve.meter.is_running
+        return not (drawn or self.funding.has_deposit or self.funding.retiring)
+
+    def read_report(self, report: wire.Report) -> tuple[list[float], list[float]]:
+        """What a limiter returns and spends. Raises ContractError, and changes nothing."""
+        bursts, nothing = self.rules.bursts, [0.0] * len(self.rules.names)
+        return (
+            read_amounts(report.returned, bursts, "returned") if report.returned else nothing,
+            read_amounts(report.spending, bursts, "spending") if report.spending else nothing,
+        )
+
+    def report(
+        self, member: ConnectedMember, report: wire.Report, spending: list[float], now: float
+    ) -> bool:
+        """Takes the rest of a limiter's report, after its holdings."""
+        seat, rules = member.seat, self.rules
+        line, pooled = self._ledger.seats.table[seat.index], report.pooled and rules.has_reserve
+        changed = bool(line[POOLED, 0] != pooled)
+        if spending != (before := line[SPENDING].tolist()):
+            spending = list(map(min, spending, rules.capacity.tolist()))
+            pairs = zip(spending, before, strict=True)
+            changed |= any(abs(new - old) > max(new, old) * _SPENDING_NEWS for new, old in pairs)
+            line[SPENDING] = spending
+        line[POOLED] = pooled
+        self.funding.heard_from(seat, report.grant)
+        if rules.has_reserve and member not in self._drawers:
+            self._drawers[member] = drawer = Drawer(member, self._reserve())
+            if self._recall:
+                drawer.tell(now)
+        return changed
+
+    def take_back(self, returned: list[float], fall: Array) -> None:
+        """A limiter's count has fallen, and these permits came back with that."""
+        if self.rules.has_reserve and any(returned):
+            self.funding.deposit(np.minimum(returned, fall * self.rules.bursts))
+
+    def hear(self, member: ConnectedMember, note: wire.Note, now: float, stamp: float) -> None:
+        """Takes a note's clock and draws."""
+        if (drawer := self._drawers.get(member)) is None:
+            # Terms that have just lost their reserve may still be on their way to it.
+            if note.HasField("draws") and not (member.seat.limiter and member.confirmed):
+                raise ContractError("only a limiter that has reported can draw")
+            return
+        drawer.hear_clock(note.clock, now)
+        if note.HasField("draws"):
+            seat, draws = member.seat, note.draws
+            drawer.settle(draws, now)
+            if (draws.draws or draws.ping) and not note.HasField("leave"):
+                holds_rate = not self._ledger.seats.table[seat.index, POOLED, 0]
+                allowed = self.rules.has_reserve and self.funding.may_serve(seat)
+                drawer.draw(draws, now, stamp, allowed=allowed, holds_rate=holds_rate)
+                if drawer.is_unread():
+                    raise ContractError("the member draws and does not read the answers")
+
+    def forget(self, member: ConnectedMember) -> None:
+        """The member has gone."""
+        if drawer := self._drawers.pop(member, None):
+            drawer.close()
+            assert self.reserve is not None
+            self.reserve.wake_at = -math.inf
+
+    def notice(self, news: Bulletin, now: float) -> None:
+        """Takes another replica's bulletin."""
+        if news.shape == self._shape and len(news.rate) == len(self.rules.names):
+            self._reserve().hear(news, now)
+
+    def poll(self, now: float) -> bool:
+        """Serves the line, and gives up rate that is no longer ours to hold."""
+        if (reserve := self.reserve) is None:
+            return False
+        funding, changed = self.funding, False
+        if funding.seat is not None:
+            reserve.fill(now)
+            if not funding.retiring and (
+                self.closed or not self.rules.has_reserve or not funding.is_anchored()
+            ):
+                funding.retire(now)
+                funding.deposit([-owed for owed in reserve.close(now)])
+            if funding.retiring or self._allocation is not None:
+                changed = self._shed(reserve, None if funding.retiring else self._allocation, now)
+        reserve.answers_asks = not self._writing
+        reserve.lends = funding.is_proven
+        reserve.serve(now)
+        if (recall := reserve.recalls.in_force(now)) != self._recall:
+            self._recall = recall
+            for drawer in self._drawers.values():
+                drawer.tell(now)
+        return changed
+
+    def prepare(self, now: float) -> None:
+        """Gets ready for a write."""
+        if self.rules.has_reserve and not self.closed:
+            self.funding.prepare(self.rules, now)
+
+    def for_row(self, sums: Array, now: float) -> dict[str, Handover]:
+        """Updates `sums` for a row that has these sums by tenant, and gives its handovers."""
+        seats, rules = self._ledger.seats, self.rules
+        if not rules.any_rate:
+            self.sums = None
+            return {}
+        self._writing = True
+        drawn = self.reserve.meter.rates(now) if self.reserve else [0.0] * len(rules.names)
+        self.sums = None
+        if any(drawn) or self.funding.seat or any(seat.limiter for seat in seats.each):
+            self.sums = limiter_sums(seats, drawn, self.outlook.shunned)
+        return self.funding.handovers(rules, sums) if rules.has_reserve else {}
+
+    def read(self, reply: Reply, others: list[OtherRow], now: float) -> bool:
+        """Takes the books after a write, once their releases have been heard."""
+        if not self.rules.any_rate:
+            return False
+        shunned, peers = self.outlook.shunned, self.reserve and self.reserve.peers
+        self.outlook.read(reply, others, self._shape, peers.owes if peers else lambda _: False, now)
+        if self._ledger.recovery_is_new:
+            self.funding.books_were_lost()
+        changed = self.poll(now) if self.funding.seat and not self.funding.is_anchored() else False
+        return changed or shunned != self.outlook.shunned
+
+    def settle(
+        self, reply: Reply, before: Array, allocations: Array, now: float
+    ) -> tuple[dict[Seat, list[float]], bool]:
+        """Follows the ledger's growth from the counts `before`. Gives the limiters' new permits."""
+        funding, stock, changed = self.funding, None, False
+        if funding.seat is not None:
+            reserve = self._reserve()
+            reserve.fill(now)
+            stock, stock.until = reserve.stock, self._ledger.row_until
+            if not funding.retiring:
+                rate = stock.rate
+                changed = self._shed(reserve, allocations[funding.seat.index], now)
+                reserve.serves = True
+                if stock.rate != rate or reply.withdrawn:
+                    reserve.announce(now)
+        gifts = (
+            funding.share_out(self.rules, reply.withdrawn, before, stock) if reply.withdrawn else {}
+        )
+        return gifts, changed or funding.has_deposit
+
+    def review(self, totals: Totals, replicas: int, now: float) -> bool:
+        """Tells the reserve how the pool stands after a write."""
+        self._writing = False
+        if self.reserve is None or not self.rules.any_rate:
+            return False
+        own = limiter_sums(self._ledger.seats, [0.0] * len(self.rules.names), ())
+        recovering = self._ledger.recovery is not None
+        view = self.outlook.view(
+            self.rules, totals, own, recovering=recovering, shared=replicas > 1
+        )
+        slowest = min(
+            (rate for rate in self.rules.capacity * self.rules.is_rate if rate), default=1
+        )
+        self.reserve.meter.window = min(max(_WINDOW, _PERMITS_IN_WINDOW / slowest), _LONGEST_WINDOW)
+        self.reserve.define(view, now)
+        return self.poll(now)
+
+    def refreshed(self, now: float) -> None:
+        """The row has been extended."""
+        if self.reserve is not None and self.funding.seat is not None:
+            self.reserve.fill(now)
+            self.reserve.stock.until = self._ledger.row_until
+
+    def unspent(self, totals: Totals) -> Array | float:
+        """What limiters and the reserve hold and do not spend."""
+        if self.sums is None and not self.outlook.has_limiters:
+            return 0.0
+        return self.outlook.unspent(self.rules, totals, self.sums)
+
+    def _shed(self, reserve: Reserve, allocation: Array | None, now: float) -> bool:
+        changed = self.funding.shed(reserve.stock, self.rules, allocation)
+        # Loans can keep the part above its allocation, and then each poll tries again.
+        above = allocation is not None and (reserve.stock.rate > allocation * (1 + 1e-9)).any()
+        self._allocation = allocation if above else None
+        if changed:
+            reserve.announce(now)
+        return changed
+
+    def _reserve(self) -> Reserve:
+        if self.reserve is None:
+            rules, nothing = self.rules, [0.0] * len(self.rules.names)
+            rate = (rules.target_amounts * rules.is_rate).tolist()
+            view = View(
+                rules.bursts,
+                rate,
+                rules.overdrafts,
+                nothing,
+                nothing,
+                {},
+                nothing,
+                {"": rate},
+                {},
+                False,
+                False,
+            )
+            self.reserve = Reserve(self._ledger.replica, self._shape, view)
+        return self.reserve

@@ -1,0 +1,158 @@
+"""A limiter's end of the draws from a pool's reserve, with no I/O."""
+
+import math
+import threading
+from collections.abc import Callable
+
+from commonpool.v1 import broker_pb2 as wire
+
+#: The most draws that a replica takes from one member at a time. The rest wait here.
+MOST_DRAWS = 256
+# Saying that a draw is spent can wait this long for a note that is sent anyway.
+_LAZY = 0.02
+# While draws wait in the line, the replica is pinged after this many seconds of silence. One that
+# answers neither a ping nor a draw for this long is given up on.
+_PING, _PATIENCE = 1.0, 1.5
+
+
+class Draw:
+    """One caller's request. `wake` is called, under the lock, when it has an answer."""
+
+    __slots__ = ("amounts", "answer", "deadline", "id", "since", "wake")
+
+    def __init__(
+        self, amounts: list[float], since: float, deadline: float | None, wake: Callable[[], object]
+    ) -> None:
+        self.amounts, self.since, self.wake = amounts, since, wake
+        #: None if the caller waits only for the answer.
+        self.deadline = deadline
+        #: Zero until it is sent.
+        self.id = 0
+        self.answer: wire.Answer | None = None
+
+
+class Draws:
+    """Callers and the member both use this, so every method takes the limiter's lock."""
+
+    def __init__(self, lock: "threading.RLock") -> None:
+        self.lock = lock
+        #: When there is next something to send.
+        self.due_at = math.inf
+        #: When the replica has been silent for so long that the client should try another.
+        self.stalls_at = math.inf
+        #: What the reserve had left at the latest answer.
+        self.remaining: list[float] = []
+        self._unsent: dict[Draw, None] = {}
+        self._sent: dict[int, Draw] = {}
+        self._last_id = 0
+        self._spent: list[int] = []
+        self._withdrawn: list[int] = []
+        self._adjust: list[float] = []
+        self._send_at = self._ping_at = math.inf
+
+    def ask(self, draw: Draw) -> None:
+        """Queues a draw. End it with `take` or `withdraw`."""
+        with self.lock:
+            draw.id, draw.answer = 0, None
+            self._unsent[draw] = None
+            self._send_by(-math.inf)
+
+    def take(self, draw: Draw, now: float) -> bool:
+        """Spends a granted draw, unless its permits have run out. Says whether it did."""
+        with self.lock:
+            if (answer := draw.answer) is None or not (answer.granted and now < answer.until):
+                return False
+            del self._sent[draw.id]
+            self._spent.append(draw.id)
+            self._send_by(-math.inf if answer.urgent or self._unsent else now + _LAZY)
+            return True
+
+    def withdraw(self, draw: Draw) -> None:
+        """Ends a draw that was not taken. Its permits go back, if it has any."""
+        with self.lock:
+            self._unsent.pop(draw, None)
+            if self._sent.pop(draw.id, None):
+                self._withdrawn.append(draw.id)
+                self._send_by(-math.inf)
+
+    def adjust(self, amounts: list[float]) -> None:
+        """Charges the reserve, or with amounts below zero refunds it."""
+        with self.lock:
+            earlier = self._adjust or [0.0] * len(amounts)
+            self._adjust = [a + b for a, b in zip(earlier, amounts, strict=True)]
+            self._send_by(-math.inf)
+
+    def unseat(self) -> None:
+        """The seat has ended, and its permits with it. Unanswered draws go to the next seat."""
+        with self.lock:
+            for draw in self._sent.values():
+                draw.id, draw.answer = 0, None
+            self._unsent = dict.fromkeys([*self._sent.values(), *self._unsent])
+            self._sent, self._spent, self._withdrawn = {}, [], []
+            self._send_at = -math.inf if self._unsent or self._adjust else math.inf
+            self.due_at, self._ping_at, self.stalls_at = self._send_at, math.inf, math.inf
+
+    def drop_adjustments(self) -> None:
+        """The pool's resources have changed, so amounts in the old order mean nothing."""
+        with self.lock:
+            self._adjust, self.remaining = [], []
+            while self._unsent:
+                draw, _ = self._unsent.popitem()
+                draw.answer = wire.Answer()
+                draw.wake()
+
+    def write(self, note: wire.Note, now: float, *, leaving: bool = False) -> None:
+        """Puts all that is waiting into a note."""
+        with self.lock:
+            note.clock = now
+            if leaving:
+                self._withdrawn += self._sent
+                self._sent, self._unsent = {}, {}
+            if self._spent:
+                note.draws.spent.extend(self._spent)
+            if self._withdrawn:
+                note.draws.withdrawn.extend(self._withdrawn)
+            if self._adjust:
+                note.draws.adjust.extend(self._adjust)
+            self._spent, self._withdrawn, self._adjust = [], [], []
+            expects = False
+            while self._unsent and len(self._sent) < MOST_DRAWS:
+                draw = next(iter(self._unsent))
+                del self._unsent[draw]
+                draw.id = self._last_id = self._last_id + 1
+                self._sent[draw.id] = draw
+                wait = 0.0 if draw.deadline is None else max(draw.deadline - now, 1e-6)
+                waited = max(now - draw.since, 0.0)
+                note.draws.draws.add(id=draw.id, amounts=draw.amounts, wait=wait, waited=waited)
+                expects |= not wait
+            if now >= self._ping_at and self._sent:
+                note.draws.ping = expects = True
+            if expects:
+                self.stalls_at = min(self.stalls_at, now + _PATIENCE)
+            if expects or not self._sent:
+                self._ping_at = math.inf
+            else:
+                self._ping_at = min(self._ping_at, now + _PING)
+            # An answer is likely soon. Setting the timer for it now saves waking a thread then.
+            self._send_at = now + _LAZY if note.draws.draws else math.inf
+            self.due_at = min(self._send_at, self._ping_at)
+
+    def read(self, news: wire.Reserve, now: float) -> None:
+        """Takes the replica's answers."""
+        with self.lock:
+            self.remaining, self.stalls_at = list(news.remaining), math.inf
+            for answer in news.answers:
+                if (draw := self._sent.get(answer.id)) and draw.answer is None:
+                    draw.answer = answer
+                    if not answer.granted:
+                        del self._sent[answer.id]
+                    draw.wake()
+            waiting = any(draw.answer is None for draw in self._sent.values())
+            self._ping_at = now + _PING if waiting else math.inf
+            if self._unsent and len(self._sent) < MOST_DRAWS:
+                self._send_at = -math.inf
+            self.due_at = min(self._send_at, self._ping_at)
+
+    def _send_by(self, time: float) -> None:
+        self._send_at = min(self._send_at, time)
+        self.due_at = min(self.due_at, time)
