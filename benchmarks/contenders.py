@@ -1,6 +1,10 @@
-"""Each limiter behind one interface: `open(quota, tenant)` gives a call that makes one decision."""
+"""Each limiter behind one interface: `open(quota, tenant)` gives a call that makes one decision.
+
+The call takes the size of the request. It never waits, except for ours on the quota "queue".
+"""
 
 import contextlib
+import itertools
 import shutil
 import threading
 import time
@@ -17,7 +21,15 @@ from tests.live import eventually, samples
 from tests.redis_servers import Server
 
 #: Requests a second. Every limiter may save up one second of its quota.
-QUOTAS = {"ample": 100_000_000, "tight": 10, "shared": 1000, "scattered": 100, "sudden": 100}
+QUOTAS = {
+    "ample": 100_000_000,
+    "tight": 10,
+    "shared": 1000,
+    "scattered": 100,
+    "sudden": 100,
+    "queue": 10,
+    "large": 10_000,
+}
 OURS, FLOOR = "commonpool", "bare bucket, not shared"
 
 
@@ -44,14 +56,18 @@ class BareBucket:
 class Contenders(contextlib.ExitStack):
     """The peers share one Redis and the broker has another, so that commands are counted apart."""
 
-    def start(self):
+    def start(self, replicas=1):
         binary = shutil.which("redis-server")
         self._theirs, self._ours = (self.enter_context(Server(binary=binary)) for _ in range(2))
         config = "pools:\n" + "".join(
             f"  {name}: {{policy: level, resources: {{requests: {rate}/s}}}}\n"
             for name, rate in QUOTAS.items()
         )
-        self._broker = self.enter_context(LocalBroker(config, ["--redis", self._ours.url]))
+        self.brokers = [
+            self.enter_context(LocalBroker(config, ["--redis", self._ours.url]))
+            for _ in range(replicas)
+        ]
+        self._addresses = itertools.cycle(broker.address for broker in self.brokers)
         eventually(self._recovered, every=0.5)
         self._openers = {
             OURS: self._commonpool,
@@ -85,26 +101,29 @@ class Contenders(contextlib.ExitStack):
         return f"Valkey {valkey}" if valkey else f"Redis {info['redis_version']}"
 
     def _recovered(self):
-        states = [s.value for s in samples(self._broker) if s.name == "commonpool_recovering"]
+        states = [s.value for s in samples(self.brokers[0]) if s.name == "commonpool_recovering"]
         return states == [0] * len(QUOTAS)
 
     def _commonpool(self, stack, quota, tenant):
-        client = stack.enter_context(Client(self._broker.address, tenant=tenant))
-        return client.limiter(quota).try_acquire
+        client = stack.enter_context(Client(next(self._addresses), tenant=tenant))
+        limiter = client.limiter(quota)
+        return limiter.acquire if quota == "queue" else limiter.try_acquire
 
     def _limits(self, strategy, stack, quota, tenant):
         storage = limits.storage.storage_from_string(self._theirs.url)
         limiter = getattr(limits.strategies, strategy)(storage)
-        return partial(limiter.hit, limits.RateLimitItemPerSecond(QUOTAS[quota]), quota)
+        item = limits.RateLimitItemPerSecond(QUOTAS[quota])
+        return lambda cost=1: limiter.hit(item, quota, cost=cost)
 
     def _pyrate(self, stack, quota, tenant):
         client = stack.enter_context(redis.Redis.from_url(self._theirs.url))
         rates = [pyrate.Rate(QUOTAS[quota], pyrate.Duration.SECOND)]
         bucket = pyrate.StateBucket(rates, store=pyrate.RedisStateStore(client, quota))
-        return partial(stack.enter_context(pyrate.Limiter(bucket)).try_acquire, blocking=False)
+        limiter = stack.enter_context(pyrate.Limiter(bucket))
+        return lambda cost=1: limiter.try_acquire(weight=cost, blocking=False)
 
     def _throttled(self, algorithm, stack, quota, tenant):
         store = throttled.RedisStore(server=self._theirs.url)
         limit = throttled.per_sec(QUOTAS[quota])
         limiter = throttled.Throttled(key=quota, using=algorithm, quota=limit, store=store)
-        return lambda: not limiter.limit().limited
+        return lambda cost=1: not limiter.limit(cost=cost).limited

@@ -6,6 +6,7 @@ python -m benchmarks.limiter [--trace FILE] [--only saturation|waking|trace]
 import argparse
 import contextlib
 import csv
+import itertools
 import multiprocessing
 import random
 import sys
@@ -29,7 +30,9 @@ pools:
   saturated: {policy: level, resources: {requests: 1000/s}}
   sleepy: {policy: level, resources: {requests: 10/s}}
 """
-BURST, TIMEOUT, PROCESSES_PER_SERVICE = 1.0, 5.0, 5
+BURST, TIMEOUT = 1.0, 5.0
+#: Seconds that a simulated message takes.
+DELAY = 0.0005
 
 
 class Request(NamedTuple):
@@ -101,44 +104,92 @@ def waking(address: str, idle: int = 200, seconds: float = 10.0) -> dict[str, fl
     return {"seconds to the first permit": first - start, "permits a second": permits / seconds}
 
 
-def central(requests: Sequence[Request], rate: float) -> float:
-    """Tokens that one first-come-first-served bucket serves, with the same burst and timeout."""
-    served = now = 0.0
-    level = rate * BURST
+def central(
+    requests: Sequence[Request], rate: float, timeout: float = TIMEOUT
+) -> tuple[float, list[float]]:
+    """The tokens that one first-come-first-served bucket serves, and each served request's wait.
+
+    It starts full, and a request that it cannot serve in time costs nothing.
+    """
+    served, waits = 0.0, []
+    level, now = rate * BURST, 0.0
     for arrival, _, tokens in requests:
-        if arrival > now:
-            level, now = min(level + (arrival - now) * rate, rate * BURST), arrival
-        level = min(level, max(rate * BURST, tokens))
-        wait = max(tokens - level, 0.0) / rate
-        if now + wait <= arrival + TIMEOUT:
-            level, now, served = max(level - tokens, 0.0), now + wait, served + tokens
-        else:
-            level, now = level + (arrival + TIMEOUT - now) * rate, arrival + TIMEOUT
-    return served
+        start = max(arrival, now)
+        have = min(level + (start - now) * rate, rate * BURST)
+        if (go := start + max(tokens - have, 0.0) / rate) <= arrival + timeout:
+            level, now, served = max(have - tokens, 0.0), go, served + tokens
+            waits.append(go - arrival)
+    return served, waits
 
 
-def replay(requests: Sequence[Request], rate: float, seed: int = 0) -> dict[str, float]:
-    """Each service is a tenant, and each request goes to one of its processes at random."""
-    world = World([PoolSpec("llm", "level", (ResourceSpec("tokens", rate, True),))], seed=seed)
-    choose = random.Random(seed).choice
+def replay(
+    requests: Sequence[Request],
+    rate: float,
+    *,
+    processes: int = 10,
+    timeout: float = TIMEOUT,
+    replicas: int = 1,
+    one_tenant: bool = False,
+) -> dict[str, float]:
+    """Each request goes to one of its service's processes at random. A service is a tenant."""
+    spec = PoolSpec("llm", "level", (ResourceSpec("tokens", rate, True),))
+    world, choose = World([spec], replicas=replicas), random.Random(0).choice
+    world.delay = DELAY
+    names = sorted({request.service for request in requests})
     services = {
-        service: [SimulatedLimiter(world, "llm", service) for _ in range(PROCESSES_PER_SERVICE)]
-        for service in sorted({request.service for request in requests})
+        name: [
+            SimulatedLimiter(world, "llm", "" if one_tenant else name)
+            for _ in range(processes // len(names))
+        ]
+        for name in names
     }
     world.run(2 * BURST)
-    start = world.now
-    for arrival, service, tokens in requests:
-        world.at(start + arrival, partial(choose(services[service]).acquire, tokens, TIMEOUT))
-    world.run(requests[-1].time + TIMEOUT + 1)
+    start, waits = world.now, []
+
+    def call(request: Request) -> None:
+        def note(admitted: bool) -> None:
+            waits.extend([world.now - start - request.time] * admitted)
+
+        limiter = choose(services[request.service])
+        if timeout:
+            limiter.acquire(request.tokens, timeout, note)
+        else:
+            limiter.try_acquire(request.tokens, note)
+
+    for request in requests:
+        world.at(start + request.time, partial(call, request))
+    world.run(requests[-1].time + timeout + 1)
     permits = [(t, t, n) for own in services.values() for one in own for t, n in one.admitted]
-    served, total = sum(n for *_, n in permits), sum(request.tokens for request in requests)
+    by_central, central_waits = central(requests, rate, timeout)
     return {
-        "tokens served": served / total,
-        "by one central bucket": central(requests, rate) / total,
-        "ratio": served / central(requests, rate),
+        "central serves": by_central / sum(request.tokens for request in requests),
+        "we serve, of that": sum(n for *_, n in permits) / by_central,
+        "p99 wait": float(np.percentile(waits, 99)),
+        "central's": float(np.percentile(central_waits, 99)),
         "worst interval, in bursts": worst_excess(permits, rate) / (rate * BURST),
-        "messages a second from a process": world.requests / len(world.clients) / world.now,
     }
+
+
+def trace_table(requests: Sequence[Request]) -> None:
+    """Replays the trace in every setting. Waits are compared in one tenant, as weights reorder."""
+    print("The trace on a simulated clock")
+    settings = itertools.product((15_000, 30_000), (10, 200), (1, 2), (0.0, TIMEOUT), (False, True))
+    for rate, processes, replicas, timeout, one_tenant in settings:
+        if timeout or not one_tenant:
+            figures = replay(
+                requests,
+                rate,
+                processes=processes,
+                timeout=timeout,
+                replicas=replicas,
+                one_tenant=one_tenant,
+            )
+            print(
+                f"  {rate:,}/s, {processes} processes, replicas {replicas}, wait {timeout:g} s,",
+                "one tenant:" if one_tenant else "a tenant for each service:",
+                ", ".join(f"{name} {value:.4f}" for name, value in figures.items()),
+                flush=True,
+            )
 
 
 def read_trace(path: Path) -> list[Request]:
@@ -173,8 +224,7 @@ def main() -> None:
             if args.only != "saturation":
                 _show("One wakes among 200 idle on 10/s", waking(broker.address))
     if requests and args.only in (None, "trace"):
-        for rate in (15_000, 30_000):
-            _show(f"The trace at {rate:,} tokens/s, on a simulated clock", replay(requests, rate))
+        trace_table(requests)
 
 
 if __name__ == "__main__":

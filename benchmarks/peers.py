@@ -3,17 +3,20 @@
 import argparse
 import statistics
 import time
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 
 import numpy as np
 
 from benchmarks.contenders import FLOOR, OURS, QUOTAS, Contenders
+from benchmarks.draws import draw_cost, local_part
 from commonpool_broker.cli.flags import add_plot
 from commonpool_broker.cli.tables import table
 from commonpool_broker.simulation.plots import picture
 
 _BATCH, _REPEATS = 500, 5
 _WARM_UP, _MEASURED = 2.0, 6.0
+_WAITING, _POLL = 40, 0.01
 
 
 def throughput(decide, seconds):
@@ -68,6 +71,41 @@ def offer(limiters, rates, seconds, seed=0):
     return np.bincount(who, minlength=len(rates)), admitted, time.perf_counter() - began
 
 
+def queue(contenders, name):
+    """Forty processes wait for one permit each. Gives an exact bucket's mean wait over theirs.
+
+    The peers have no line, so their callers try again every 10 ms.
+    """
+
+    def wait(decide):
+        while decide() is False:
+            time.sleep(_POLL)
+        return time.perf_counter() - began
+
+    rate = QUOTAS["queue"]
+    with contenders.open(name, "queue", ["default"] * _WAITING) as limiters:
+        time.sleep(_WARM_UP)
+        with ThreadPoolExecutor(_WAITING) as threads:
+            began = time.perf_counter()
+            waits = list(threads.map(wait, limiters))
+    exact = [max(number + 1 - rate, 0) / rate for number in range(_WAITING)]
+    return statistics.mean(exact) / statistics.mean(waits)
+
+
+def large(contenders, name):
+    """The part of their tokens that 8 processes get, with large requests at half of the quota."""
+    rng, rate = np.random.default_rng(0), QUOTAS["large"]
+    sizes = rng.integers(rate // 60, rate * 4 // 15, size=40).tolist()
+    times = np.sort(rng.uniform(0, 2 * sum(sizes) / rate, len(sizes))).tolist()
+    with contenders.open(name, "large", ["default"] * 8) as limiters:
+        time.sleep(_WARM_UP)
+        admitted, began = 0, time.perf_counter()
+        for at, size in zip(times, sizes, strict=True):
+            time.sleep(max(began + at - time.perf_counter(), 0))
+            admitted += size * bool(limiters[rng.integers(len(limiters))](size))
+    return admitted / sum(sizes)
+
+
 def sharing(contenders, name):
     """How contenders divide a quota between processes that do not wait for a permit."""
     with contenders.open(name, "shared", ["greedy"] * 4 + ["modest"]) as limiters:
@@ -85,7 +123,8 @@ def sharing(contenders, name):
     with contenders.open(name, "ample") as [decide]:
         decide()
         first = time.perf_counter() - began
-    return used, modest, admitted.sum() / tried.sum(), sudden, first
+    scattered = admitted.sum() / tried.sum()
+    return used, modest, scattered, sudden, large(contenders, name), queue(contenders, name), first
 
 
 def traffic(contenders, name):
@@ -124,10 +163,12 @@ def _show(title, header, rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add_plot(parser)
+    parser.add_argument("--replicas", type=int, choices=[1, 2], default=1)
+    parser.add_argument("--ours", action="store_true", help="leave the peers out of the sharing")
     options = parser.parse_args()
-    print("This takes about five minutes.", flush=True)
+    print("This takes about eight minutes.", flush=True)
     with Contenders() as contenders:
-        contenders.start()
+        contenders.start(options.replicas)
         libraries = [f"{n} {version(n)}" for n in ("limits", "pyrate-limiter", "throttled-py")]
         print(f"{contenders.redis_version()} on loopback; {', '.join(libraries)}")
         speeds = speed(contenders)
@@ -153,7 +194,14 @@ def main():
         ):
             admits, refuses = speeds[OURS][:2] / theirs
             print(f"{OURS} admits {admits:.2f} and refuses {refuses:.2f} times as fast as {rival}")
-        shared = [OURS, *contenders.peers]
+        median, per_second = draw_cost(contenders)
+        ratio = median / min(speeds[name][2] for name in contenders.peers)
+        print(f"A draw takes {median * 1e6:.0f} µs, {ratio:.1f} times the fastest peer's decision")
+        print(f"A replica serves {per_second:,.0f} draws a CPU-second")
+        for load in (0.5, 3):
+            part = local_part(contenders, offer, load)
+            print(f"At {load:g} times capacity, busy limiters decide {part:.2%} of calls locally")
+        shared = [OURS] if options.ours else [OURS, *contenders.peers]
         _show(
             "Redis commands a second",
             ["AT 10 DECISIONS/s", "AT 3,000"],
@@ -161,14 +209,16 @@ def main():
         )
         shares = {name: sharing(contenders, name) for name in shared}
         _show(
-            "Sharing, with calls that do not wait\n"
+            "Sharing\n"
             "  used, modest: on 1,000/s, four greedy processes try 2,400/s and a modest one 200/s\n"
             "  scattered: admitted on 100/s, when 20 processes try 4/s each\n"
             "  sudden: admitted on 100/s, when one of 20 idle processes tries 100 at once\n"
+            "  large: tokens admitted on 10,000/s, from requests of 166 to 2,666 at half load\n"
+            "  queue: an exact bucket's mean wait ÷ the mean wait, when 40 wait once on 10/s\n"
             "  first: from opening a connection to the first decision",
-            ["USED", "MODEST", "SCATTERED", "SUDDEN", "FIRST"],
+            ["USED", "MODEST", "SCATTERED", "SUDDEN", "LARGE", "QUEUE", "FIRST"],
             [
-                [name, *(f"{part:.0%}" for part in parts), f"{first * 1e3:.0f} ms"]
+                [name, *(f"{part:.1%}" for part in parts), f"{first * 1e3:.0f} ms"]
                 for name, (*parts, first) in shares.items()
             ],
         )

@@ -40,7 +40,7 @@ def _spread(times):
     return f"{times['p50'] * 1e3:,.0f}/{times['p99'] * 1e3:,.0f}" if times["count"] else "-"
 
 
-def _cpu(server):
+def cpu_seconds(server):
     return sum(psutil.Process(server.process.pid).cpu_times()[:2])
 
 
@@ -77,7 +77,7 @@ def load(clients, demand, *, agents=1, policy="level", period=1.0, seconds=20.0,
 
         def gauge():
             reading = {
-                "cpu": _cpu(broker),
+                "cpu": cpu_seconds(broker),
                 "memory": psutil.Process(broker.process.pid).memory_info().rss,
                 "commands": redis.client.info("stats")["total_commands_processed"],
             }
@@ -147,9 +147,9 @@ def _resting(pools, members, seconds):
             client.join(names[number % pools], want={"r": 0.01})
         # The first recovery, and then the last of the full writes.
         time.sleep(20)
-        before = _cpu(broker), _cpu(redis)
+        before = cpu_seconds(broker), cpu_seconds(redis)
         time.sleep(seconds)
-        after = _cpu(broker), _cpu(redis)
+        after = cpu_seconds(broker), cpu_seconds(redis)
         assert metric(broker, "commonpool_members", pool="p0") == members // pools
     return [f"{(end - start) / seconds:.1%}" for start, end in zip(before, after, strict=True)]
 

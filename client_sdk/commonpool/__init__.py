@@ -13,7 +13,7 @@ from commonpool._base.errors import (
     WaitTimeoutError,
 )
 from commonpool._client import Client
-from commonpool._limiter.callers import Decision
+from commonpool._limiter.decision import Decision
 from commonpool._limiter.limiter import Limiter
 from commonpool._share.share import Share
 from commonpool._slots.slots import Slot, Slots

@@ -15,7 +15,7 @@ from commonpool._base.arrays import Array
 from commonpool._base.waiting import Wait, suspend
 from commonpool._base.wants import Want
 from commonpool._client import BaseClient, each, only
-from commonpool._limiter.callers import Decision
+from commonpool._limiter.decision import Decision
 from commonpool._limiter.limiter import BaseLimiter
 from commonpool._limiter.permits import Amounts
 from commonpool._policy.marginals import CostLike

@@ -15,6 +15,7 @@ POOLS = """
 pools:
   api: {policy: level, resources: {requests: 200/s}}
   hourly: {policy: level, burst: 1h, resources: {requests: 1/h}}
+  daily: {policy: level, burst: 1d, resources: {requests: 1/d}}
   cluster: {policy: level, lease: 1h, resources: {cpu: 12}}
   garage: {policy: binary, round: 50ms, lease: 1h, resources: {charger: 1}}
   brief: {policy: binary, lease: 3s, resources: {charger: 1}}
@@ -79,12 +80,12 @@ async def test_tasks_are_served_in_order_and_no_faster_than_the_rate(client):
     limiter = await client.limiter("api")
 
     async def call(number):
-        await limiter.acquire(10 - number)
+        await limiter.acquire(30 - number)
         served.append(number)
 
     await asyncio.gather(*map(call, range(10)))
     assert served == list(range(10))
-    assert time.monotonic() - start >= 55 / 200
+    assert time.monotonic() - start >= (255 - 200) / 200
 
 
 @on_a_loop
@@ -119,10 +120,9 @@ async def test_async_with_is_not_mistaken_for_acquiring(client):
 @on_a_loop
 async def test_a_cancelled_acquire_passes_its_turn_on(client):
     limiter = await client.limiter("hourly")
-    await until(lambda: limiter._permits.buckets["requests"].rate)
-    limiter.adjust(-0.5)
+    await limiter.acquire(0.5, timeout=30)
     first, second = (asyncio.create_task(limiter.acquire(amount)) for amount in (0.9, 0.5))
-    await until(lambda: limiter._permits.waiting == 2)
+    await until(lambda: len(limiter._permits.wakes) == 2)
     first.cancel()
     await second
     with pytest.raises(WaitTimeoutError):
@@ -131,9 +131,10 @@ async def test_a_cancelled_acquire_passes_its_turn_on(client):
 
 @on_a_loop
 async def test_blocking_behind_the_loops_own_tasks_is_an_error_and_not_a_hang(client):
-    limiter = await client.limiter("hourly")
+    limiter = await client.limiter("daily")
+    await limiter.acquire(timeout=30)
     task = asyncio.create_task(limiter.acquire())
-    await until(lambda: limiter._permits.waiting)
+    await until(lambda: limiter._permits.wakes)
     with pytest.raises(UsageError, match="would block the event loop"):
         limiter(print)()
     task.cancel()

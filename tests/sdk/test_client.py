@@ -106,9 +106,9 @@ def test_closing_frees_everything_and_ends_every_wait(connect, background):
     client = connect()
     share, limiter, slots = client.join("cluster"), client.limiter("api"), client.slots("garage")
     slot = slots.hold("bay")
-    waits = [background(limiter.acquire), background(limiter.acquire)]
+    waits = [background(limiter.acquire, 2), background(limiter.acquire, 2)]
     waits.append(background(slots.hold, "charger"))
-    eventually(lambda: limiter._permits.waiting == 2)
+    eventually(lambda: len(limiter._permits.wakes) == 2)
     client.close()
     client.close()
     assert all(isinstance(wait.exception(30), ClosedError) for wait in waits)

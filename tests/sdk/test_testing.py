@@ -27,7 +27,11 @@ def client(monkeypatch):
 def test_a_limiter_starts_full_and_then_keeps_to_its_rate(client):
     limiter = client.limiter("llm")
     assert limiter.try_acquire({"tokens": 100})
-    assert not limiter.try_acquire({"requests": 1})
+    # As in a real pool, the first request on a slow rate goes at once.
+    assert limiter.try_acquire({"requests": 1})
+    refused = limiter.check({"requests": 1})
+    assert (refused.allowed, refused.remaining["requests"] < 1) == (False, True)
+    assert refused.retry_after > 0
     limiter.acquire({"tokens": 2}, timeout=30)
 
 

@@ -12,6 +12,9 @@ _CALLS, _REQUESTS_IN_BUCKET, _POOL_CALLS = 10.0, 5.0, 20.0
 # else have this many calls.
 _LASTING, _MANY = 0.45, 300.0
 _MEMORY = 1.0
+# Callers that wait behind larger requests make few calls, however many they have to make. So a
+# limiter whose callers were waiting for most of this many seconds needs only this many.
+_HINDERED_SECONDS, _HINDERED_CALLS = 2.0, 3.0
 
 
 class Busyness:
@@ -19,7 +22,7 @@ class Busyness:
 
     def __init__(self) -> None:
         self.busy = False
-        self._calls = self._seconds = self._streak = 0.0
+        self._calls = self._seconds = self._streak = self._hindered = 0.0
         self._amounts: dict[Bucket, float] = {}
 
     def measure(self, buckets: Iterable[Bucket], seconds: float, *, active: bool) -> None:
@@ -30,10 +33,15 @@ class Busyness:
         self._seconds = (self._seconds * keep + seconds) * active
         self._amounts = {b: self._amounts.get(b, 0.0) * keep + b.taken for b in buckets}
         self._streak = self._streak + seconds if calls else 0.0
+        waited = max(bucket.starved for bucket in buckets)
+        is_small = all(bucket.awaited <= bucket.capacity / _POOL_CALLS for bucket in buckets)
+        self._hindered = self._hindered + seconds if is_small and waited > seconds / 2 else 0.0
         if not (self._calls and self._seconds):
             self.busy = False
             return
         rate, ease = self._calls / max(self._seconds, _LASTING), 0.5 if self.busy else 1.0
+        if self._hindered >= _HINDERED_SECONDS and rate >= _HINDERED_CALLS:
+            rate = max(rate, _CALLS)
         suits = rate >= _CALLS * ease and all(
             rate * bucket.burst >= _REQUESTS_IN_BUCKET * ease
             and bucket.capacity * self._calls >= amount * _POOL_CALLS * ease

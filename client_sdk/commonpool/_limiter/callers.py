@@ -1,9 +1,10 @@
 """Takes each caller to the limiter's own bucket or to the pool's reserve. There is no I/O here."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 from commonpool._base.waiting import Steps, Wake
+from commonpool._limiter.drawn import await_draw, count_drawn, lacking
 from commonpool._limiter.permits import Needs, Permits, Waiter
 from commonpool._protocol.draws import Draw
 
@@ -15,28 +16,6 @@ _DRY, _DRY_WITH_A_RATE = 0.25, 2.0
 _SOONEST, _LATEST = 0.005, 1.0
 # A draw that has had no answer for this long is in the line, so the limiter claims a rate for it.
 _IN_LINE = 0.025
-
-
-class Decision:
-    """What `check` decided. It is true if the request was allowed."""
-
-    __slots__ = ("allowed", "remaining", "retry_after")
-
-    def __init__(self, allowed: bool, retry_after: float, remaining: Mapping[str, float]) -> None:
-        self.allowed = allowed
-        #: About how many seconds until the same request would be allowed. Zero if it was.
-        self.retry_after = retry_after
-        #: About how many permits this process could still take now, by resource.
-        self.remaining = remaining
-
-    def __bool__(self) -> bool:
-        return self.allowed
-
-    def __repr__(self) -> str:
-        return (
-            f"Decision(allowed={self.allowed}, retry_after={self.retry_after:g}, "
-            f"remaining={self.remaining})"
-        )
 
 
 class Callers:
@@ -91,12 +70,6 @@ class Callers:
         self._permits.adjust(changes, self._clock())
         self._flush()
 
-    def decision(self, needs: Needs, allowed: bool) -> Decision:
-        """Describes a decision that was just made."""
-        permits, now = self._permits, self._clock()
-        retry_after = 0.0 if allowed else permits.retry_after(needs, now)
-        return Decision(allowed, retry_after, permits.remaining(now))
-
     def _flush(self) -> None:
         if self._draws.due_at == -math.inf:
             self._send()
@@ -106,7 +79,7 @@ class Callers:
         with permits.lock:
             if not (permits.paused_until <= now < permits.until and self._draws.take(draw, now)):
                 return False
-            permits.count_drawn(needs, now - draw.since, now)
+            count_drawn(permits, needs, now - draw.since, now)
         if -math.inf < self._draws.due_at < due_at:
             permits.watcher.on_timer()
         return True
@@ -166,7 +139,8 @@ class Callers:
             # There is no time for a place in the line, but the permits may well be there.
             return permits.may_draw(needs, now) and (yield from self.ask_once(needs, wake))
         draw: Draw | None = None
-        draw_at, claim_at, claims = now, now + _IN_LINE, False
+        draw_at, claim_at = now, now + _IN_LINE
+        claims: Needs = []
         try:
             while True:
                 self._alive()
@@ -184,9 +158,9 @@ class Callers:
                 if draw is None and now >= (draw_at := max(draw_at, permits.paused_until)):
                     self._draws.ask(draw := Draw(permits.in_order(needs), since, deadline, wake))
                 if now >= claim_at:
-                    claims, claim_at = not permits.is_hopeless(needs, deadline, now), math.inf
-                    if claims:
-                        permits.await_draw(needs, 1, now)
+                    claim_at = math.inf
+                    if not permits.is_hopeless(needs, deadline, now):
+                        await_draw(permits, claims := lacking(permits, needs), 1, now)
                 self._flush()
                 ends = deadline if now < deadline else since + ANSWER_TIME
                 yield min(ends, claim_at, math.inf if draw else draw_at) - now
@@ -195,5 +169,5 @@ class Callers:
             if draw:
                 self._draws.withdraw(draw)
             if claims:
-                permits.await_draw(needs, -1, clock())
+                await_draw(permits, claims, -1, clock())
             self._flush()

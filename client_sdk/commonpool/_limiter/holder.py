@@ -33,7 +33,7 @@ class RateHolder(Holder):
         few, or large requests           the reserve      no
         many small requests              itself           no
         `try_acquire` on an event loop   itself           yes, since such a caller cannot draw
-        none yet, but made for a loop    the reserve      until the reserve recalls idle rates
+        none yet, but made for a loop    the reserve      unless the reserve recalls idle rates
 
     Callers reach it without the connection's lock, so in place of `Session.touch` it calls
     `alarm`, which must not block.
@@ -103,12 +103,11 @@ class RateHolder(Holder):
         if recall != self._recall:
             with self.permits.lock:
                 self._recall = recall
-                self._for_loop &= recall == wire.RECALL_UNSPECIFIED
                 self._choose(now)
 
     def notice_loop(self, now: float) -> None:
         """`try_acquire` has been called on an event loop."""
-        self.on_loop = True
+        self.on_loop = self.permits.saves = True
         self._measure_by(now)
 
     def advance(self, rounds: int) -> None:
@@ -237,7 +236,8 @@ class RateHolder(Holder):
         permits, self._claims = self.permits, None
         alone, recalled = not permits.has_reserve, self._recall == wire.RECALL_ALL
         local = alone or (not recalled and (self.on_loop or self._busyness.busy))
-        self.bids = alone or (not recalled and (self.on_loop or self._for_loop))
+        in_case = self._for_loop and self._recall == wire.RECALL_UNSPECIFIED
+        self.bids = alone or in_case or (self.on_loop and not recalled)
         self.pooled, permits.saves = not local, alone or self.on_loop
         if not (local or self.bids):
             permits.fill(now)

@@ -11,7 +11,8 @@ from commonpool._base import checks
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import UsageError, WaitTimeoutError
 from commonpool._base.waiting import Steps, Wake, block, suspend
-from commonpool._limiter.callers import Callers, Decision
+from commonpool._limiter.callers import Callers
+from commonpool._limiter.decision import Decision, describe
 from commonpool._limiter.holder import RateHolder
 from commonpool._limiter.permits import Amounts, Needs
 from commonpool._protocol.member import Member
@@ -149,7 +150,7 @@ class BaseLimiter:
     def _decided(self, needs: Needs, admitted: bool) -> Decision:
         if not admitted:
             check(self._member)
-        return self._callers.decision(needs, admitted)
+        return describe(self._permits, needs, admitted, monotonic())
 
     def _acquire(self, amounts: Amounts, timeout: float | None) -> None:
         if self._at_once(amounts, timeout):

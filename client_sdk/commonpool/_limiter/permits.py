@@ -73,9 +73,9 @@ class Permits:
         #: One for each waiting caller, wherever it waits.
         self.wakes: dict[Callable[[], object], None] = {}
         self._dry_needs: Needs = []
-        self._wet_at = -math.inf
+        self.wet_at = -math.inf
         self._pool = pool
-        self._names: list[str] = []
+        self.names: list[str] = []
         self._one_of_each: Needs = []
         self._queue: OrderedDict[Waiter, None] = OrderedDict()
         self._idle = True
@@ -115,8 +115,9 @@ class Permits:
         """
         with self.lock:
             if self._idle:
-                self._rouse(now)
-            if self.paused_until <= now < self.until and not (self._queue and needs):
+                self.rouse(now)
+            behind = self._queue if self.local else self.draws.waiting
+            if self.paused_until <= now < self.until and not (behind and needs):
                 for bucket, amount in needs:
                     bucket.fill(now)
                     if not bucket.covers(amount):
@@ -160,74 +161,22 @@ class Permits:
         """Whether the reserve is worth asking, for a caller that will not wait in its line."""
         if not (self.has_reserve and needs and self.paused_until <= now < self.until):
             return False
-        return not (self._queue or (now < self.dry_until and self._is_as_large(needs)))
+        return not (self._queue or (now < self.dry_until and self.is_known_lacking(needs)))
 
     def set_dry(self, needs: Needs, wet_at: float, until: float) -> None:
         """The reserve says that it lacks the needs until `wet_at`. Believe it until `until`."""
         with self.lock:
-            self._dry_needs, self._wet_at, self.dry_until = needs, wet_at, until
+            self._dry_needs, self.wet_at, self.dry_until = needs, wet_at, until
             self.dry_for = needs[0][1] if needs else 0.0
 
     def in_order(self, needs: Needs) -> list[float]:
         """The amounts for all of the pool's resources, as the protocol has them."""
-        amounts = [0.0] * len(self._names)
+        amounts = [0.0] * len(self.names)
         for bucket, amount in needs:
             if self.buckets.get(bucket.name) is not bucket:
                 raise self._unknown(bucket.name)
-            amounts[self._names.index(bucket.name)] = amount
+            amounts[self.names.index(bucket.name)] = amount
         return amounts
-
-    def count_drawn(self, needs: Needs, waited: float, now: float) -> None:
-        """Counts a request that the reserve met. Call it under the lock."""
-        self._rouse(now)
-        for bucket, amount in needs:
-            bucket.taken += amount
-            bucket.drawn += amount
-            bucket.refundable += amount
-            bucket.calls += 1
-            if self.local and not bucket.awaited and (amount <= bucket.top or not bucket.top):
-                # Its own rate should have been enough, so that must grow.
-                bucket.starved += waited
-                bucket.last_short = now
-                self.watcher.on_shortage(bucket, amount, now)
-
-    def await_draw(self, needs: Needs, callers: int, now: float) -> None:
-        """Counts a caller that waits in the pool's line, or with -1 one that no longer does."""
-        with self.lock:
-            self.fill(now)
-            self._rouse(now)
-            for bucket, amount in needs:
-                awaited = bucket.awaited + amount * callers
-                bucket.awaited = awaited if awaited > amount * 1e-9 else 0.0
-                if callers > 0:
-                    self.watcher.on_shortage(bucket, bucket.awaited, now)
-
-    def retry_after(self, needs: Needs, now: float) -> float:
-        """About how long until needs that were just refused could be met."""
-        with self.lock:
-            self.fill(now)
-            fits = self.saves or all(amount <= bucket.top for bucket, amount in needs)
-            seconds = max((b.time_to(n + b.backlog) for b, n in needs), default=0.0)
-            seconds = seconds if fits and now < self.until else math.inf
-            if self._wet_at > now and self._is_as_large(needs):
-                seconds = min(seconds, self._wet_at - now)
-            if seconds == math.inf and all(bucket.capacity for bucket, _ in needs):
-                # No rate is coming yet, but the refusal has claimed one.
-                seconds = max([_BRIEF, *(amount / bucket.capacity for bucket, amount in needs)])
-            return max(seconds, self.paused_until - now)
-
-    def remaining(self, now: float) -> dict[str, float]:
-        """What the buckets have, and what the reserve had when it last answered."""
-        with self.lock:
-            if not self.paused_until <= now < self.until:
-                return dict.fromkeys(self.buckets, 0.0)
-            self.fill(now)
-            reserve = dict(zip(self._names, self.draws.remaining, strict=False))
-            # Rounding hides what is shaved off a divided rate, so that 99 does not read as 98.
-            return {
-                name: float(f"{max(bucket.available, 0.0) + reserve.get(name, 0.0):.9g}")
-                for name, bucket in self.buckets.items()
-            }
 
     def enqueue(self, waiter: Waiter, now: float) -> None:
         """Puts a caller at the back of the queue. It must `attempt` until admitted, or `cancel`."""
@@ -237,7 +186,7 @@ class Permits:
             self._queue[waiter], waiter.since = None, now
             for bucket, amount in waiter.needs:
                 bucket.backlog += amount
-            self._rouse(now)
+            self.rouse(now)
             self._promote(now)
 
     def attempt(self, waiter: Waiter, now: float) -> float | None:
@@ -285,12 +234,15 @@ class Permits:
                 before = bucket.available
                 bucket.add(-amount)
                 bucket.taken += amount
-                overflow = min(before - amount - bucket.available, bucket.refundable)
+                overflow = before - amount - bucket.available
+                if self.local:
+                    # The bucket of a busy limiter overflows often, and that is worth no message.
+                    overflow = min(overflow, bucket.refundable)
                 if self.has_reserve and overflow > -amount * 1e-9 > 0:
                     refunds.append((bucket, -overflow))
             self._pass_on(refunds)
             self.pass_on_debts()
-            self._rouse(now)
+            self.rouse(now)
             self.wake_head()
 
     def pass_on_debts(self) -> None:
@@ -323,7 +275,7 @@ class Permits:
 
     def reshape(self, names: list[str], rates: Iterable[str], now: float) -> None:
         """Sets the pool's resources and which are rates. A rate that remains keeps its bucket."""
-        self._names = names
+        self.names = names
         self.draws.drop_adjustments()
         self.buckets = {name: self.buckets.get(name) or Bucket(name, now) for name in rates}
         self._one_of_each = [(bucket, 1.0) for bucket in self.buckets.values()]
@@ -369,14 +321,15 @@ class Permits:
         if self.saves:
             bucket.expect(amount, now)
 
-    def _is_as_large(self, needs: Needs) -> bool:
+    def is_known_lacking(self, needs: Needs) -> bool:
+        """Whether the needs are at least as large as those that the reserve last refused."""
         amounts = dict(needs)
         return all(amounts.get(bucket, 0.0) >= amount for bucket, amount in self._dry_needs)
 
     def _pass_on(self, changes: Needs) -> None:
         for bucket, amount in changes:
             bucket.drawn += amount
-            bucket.refundable += amount
+            bucket.refundable = max(bucket.refundable + amount, 0.0)
         if changes:
             self.draws.adjust(self.in_order(changes))
 
@@ -406,7 +359,8 @@ class Permits:
             if bucket.short:
                 self.watcher.on_shortage(bucket, bucket.backlog - bucket.available, now)
 
-    def _rouse(self, now: float) -> None:
+    def rouse(self, now: float) -> None:
+        """Tells the watcher that an idle limiter has been called."""
         if self._idle:
             self.set_idle(False, now)
             self.watcher.on_traffic(now)
@@ -416,7 +370,7 @@ class Permits:
         self.direct = self._one_of_each[0][0] if plain and len(self.buckets) == 1 else None
 
     def _unknown(self, name: str) -> UsageError:
-        if name in self._names:
+        if name in self.names:
             return UsageError(
                 f"{name!r} is not a rate, so a limiter cannot take it; use client.join"
             )

@@ -50,6 +50,11 @@ class Draws:
         self._adjust: list[float] = []
         self._send_at = self._ping_at = math.inf
 
+    @property
+    def waiting(self) -> int:
+        """How many callers have a draw."""
+        return len(self._unsent) + len(self._sent)
+
     def ask(self, draw: Draw) -> None:
         """Queues a draw. End it with `take` or `withdraw`."""
         with self.lock:

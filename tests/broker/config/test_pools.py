@@ -30,7 +30,10 @@ def test_the_sample_in_the_reference_as_windows_saves_it(tmp_path, encoding):
         PoolSpec(
             "openai",
             "level",
-            (ResourceSpec("requests", 500 / 60, True), ResourceSpec("tokens", 1500, True)),
+            (
+                ResourceSpec("requests", 500 / 60, True, period=60),
+                ResourceSpec("tokens", 1500, True, period=60),
+            ),
             tenants={"checkout": TenantSpec(3, {"tokens": 10_000 / 60}, {"tokens": 1000})},
         ),
         PoolSpec(
@@ -71,7 +74,11 @@ def test_the_remaining_settings():
 
 def test_example_pools_are_hard_and_self_tuned():
     def pool(name, policy, rate=False, **capacities):
-        return PoolSpec(name, policy, tuple(ResourceSpec(*c, rate) for c in capacities.items()))
+        return PoolSpec(
+            name,
+            policy,
+            tuple(ResourceSpec(*c, rate, period=60 if rate else 1) for c in capacities.items()),
+        )
 
     assert config.example_pools() == {
         "openai": pool("openai", "level", True, requests=500 / 60, tokens=1500),

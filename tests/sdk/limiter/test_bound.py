@@ -1,4 +1,4 @@
-"""The bound in docs/sdk.md, on the real limiter, protocol and ledger with a simulated clock.
+"""The bound where a pool has no reserve, on the real limiter, protocol and ledger.
 
 In any T seconds all limiters admit, less refunds, at most capacity × (T + burst), plus the savings
 of each limiter that was already there. Those are at most the largest request that it had been asked
@@ -15,9 +15,16 @@ import pytest
 from benchmarks.callers import SimulatedLimiter
 from commonpool._limiter.bucket import Bucket
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec
+from commonpool_broker.policy.rules import Rules
 from commonpool_broker.simulation.world import World
 
 RATE = 100.0
+
+
+@pytest.fixture(autouse=True)
+def _no_reserve(monkeypatch):
+    """As on a released replica."""
+    monkeypatch.setattr(Rules, "has_reserve", property(lambda _: False, lambda *_: None), False)
 
 
 class Limiter(SimulatedLimiter):
@@ -28,7 +35,7 @@ class Limiter(SimulatedLimiter):
 
     def try_acquire(self, amounts):
         self.asked.append((self.world.now, amounts))
-        return super().try_acquire(amounts)
+        return self.try_on_loop(amounts)
 
     def acquire(self, amounts, *args, **kwargs):
         self.asked.append((self.world.now, amounts))
@@ -133,17 +140,17 @@ def a_process_that_is_cut_off(run):
 
 
 def start_full(patch):
-    def set_rate(bucket, rate, burst, real=Bucket.set_rate):
+    def set_rate(bucket, rate, permits=0.0, real=Bucket.set_rate):
         first = not bucket.rate
-        real(bucket, rate, burst)
+        real(bucket, rate)
         bucket.add(bucket.top * first)
 
     patch.setattr(Bucket, "set_rate", set_rate)
 
 
 def keep_the_top_through_a_cut(patch):
-    def set_rate(bucket, rate, burst):
-        bucket.rate, bucket.top = rate, max(bucket.top, rate * burst)
+    def set_rate(bucket, rate, permits=0.0):
+        bucket.rate, bucket.top = rate, max(bucket.top, rate * bucket.burst)
 
     patch.setattr(Bucket, "set_rate", set_rate)
 

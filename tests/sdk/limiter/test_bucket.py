@@ -9,8 +9,8 @@ from commonpool._limiter.bucket import Bucket
 def bucket():
     """10 a second with a burst of 2 s, from time 0."""
     bucket = Bucket("tokens", 0.0)
-    bucket.memory = 60.0
-    bucket.set_rate(10.0, 2.0)
+    bucket.memory, bucket.burst = 60.0, 2.0
+    bucket.set_rate(10.0)
     return bucket
 
 
@@ -20,11 +20,11 @@ def test_it_starts_empty_and_fills_to_a_burst(bucket, now, balance):
     assert bucket.available == balance
 
 
-def test_a_cut_takes_the_permits_above_the_new_top(bucket):
+def test_a_cut_returns_the_permits_above_the_new_top(bucket):
     bucket.fill(2)
-    bucket.set_rate(1.0, 2.0)
-    assert bucket.available == 2
-    bucket.set_rate(10.0, 2.0)
+    bucket.set_rate(1.0)
+    assert (bucket.available, bucket.returned) == (2, 18)
+    bucket.set_rate(10.0)
     assert bucket.available == 2
 
 
@@ -40,7 +40,7 @@ def test_it_saves_for_a_large_head_and_no_further(bucket):
 def test_a_cut_leaves_the_head_what_it_has_waited_for(bucket):
     bucket.set_head(18)
     bucket.fill(1.5)
-    bucket.set_rate(1.0, 2.0)
+    bucket.set_rate(1.0)
     assert bucket.time_to(18) == pytest.approx(3, abs=1e-5)
 
 
@@ -74,7 +74,7 @@ def test_what_one_large_request_leaves_of_the_savings_serves_the_next(bucket):
 def test_savings_do_not_fill_a_bucket_that_grows(bucket):
     bucket.expect(1e9, 0)
     bucket.fill(50)
-    bucket.set_rate(1000.0, 2.0)
+    bucket.set_rate(1000.0)
     assert bucket.balance == 20
 
 
@@ -95,7 +95,15 @@ def test_a_refund_stops_at_the_top(bucket):
 @pytest.mark.parametrize("rate", [0.1 / 3, 0.07, 1 / 9])
 def test_rounding_never_leaves_a_request_just_short(rate, amount):
     bucket = Bucket("tokens", 0.0)
-    bucket.set_rate(rate, 1.0)
+    bucket.burst = 1.0
+    bucket.set_rate(rate)
     bucket.set_head(amount)
     bucket.fill(2 * amount / rate)
     assert bucket.covers(amount)
+
+
+def test_permits_that_come_with_a_grant_fill_it_no_further_than_the_top(bucket):
+    bucket.set_rate(15.0, 25.0)
+    assert (bucket.available, bucket.returned) == (25, 0)
+    bucket.set_rate(16.0, 10.0)
+    assert (bucket.available, bucket.returned) == (32, 3)

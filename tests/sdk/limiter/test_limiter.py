@@ -18,6 +18,7 @@ pools:
   paper: {policy: aimd, resources: {requests: 200/s}}
   llm: {policy: level, burst: 200ms, resources: {requests: 100/s, tokens: 1000/s, disk: 5}}
   hourly: {policy: level, burst: 1h, resources: {requests: 1/h}}
+  ordered: {policy: level, burst: 2h, resources: {requests: 1/h}}
   brief: {policy: level, lease: 1s, resources: {requests: 200/s}}
   tight: {policy: level, burst: 100ms, resources: {requests: 500/s}}
 """
@@ -32,9 +33,9 @@ def broker(serve_for_module):
 def test_permits_come_no_faster_than_the_rate(connect, pool):
     start = time.monotonic()
     limiter = connect().limiter(pool)
-    for _ in range(60):
-        limiter.acquire(timeout=30)
-    assert time.monotonic() - start >= 60 / 200
+    for _ in range(65):
+        limiter.acquire(4, timeout=30)
+    assert time.monotonic() - start >= (65 * 4 - 200) / 200
 
 
 def test_a_client_has_one_limiter_for_a_pool(connect):
@@ -43,35 +44,35 @@ def test_a_client_has_one_limiter_for_a_pool(connect):
     assert client.limiter("api") is not client.limiter("paper")
 
 
-def test_a_request_larger_than_the_bucket_waits_and_goes_through(connect):
-    start = time.monotonic()
-    connect().limiter("llm").acquire({"requests": 1, "tokens": 600}, timeout=30)
+def test_a_request_larger_than_the_bucket_overdraws_and_the_next_waits_that_out(connect):
+    start, limiter = time.monotonic(), connect().limiter("llm")
+    for _ in range(2):
+        limiter.acquire({"requests": 1, "tokens": 600}, timeout=30)
     assert time.monotonic() - start >= 0.6
 
 
 def test_threads_are_served_in_the_order_that_they_came(connect, background):
-    limiter = connect().limiter("hourly")
+    limiter = connect().limiter("ordered")
+    limiter.acquire(2, timeout=30)
     waits = []
     for amount in (0.9, 0.1, 0.5, 0.2):
         waits.append(background(limiter.acquire, amount))
-        eventually(lambda: limiter._permits.waiting == len(waits))
+        eventually(lambda: limiter._permits.draws.waiting == len(waits))
     limiter.adjust(-0.5)
     assert not limiter.try_acquire(0.1)
     for served, refund in enumerate((0.4, 0.1, 0.5, 0.2), 1):
         assert not waits[served - 1].done()
-        eventually(lambda: limiter._permits.buckets["requests"].rate)
         limiter.adjust(-refund)
         waits[served - 1].result(30)
 
 
-def test_a_timeout_takes_nothing_and_says_what_this_process_has(connect):
+def test_a_timeout_takes_nothing_and_says_what_the_pool_earns(connect):
     limiter = connect().limiter("hourly")
-    eventually(lambda: limiter._permits.buckets["requests"].rate)
-    limiter.adjust(-0.5)
+    limiter.acquire(0.5, timeout=30)
     for timeout in (0, 0.05):
-        with pytest.raises(WaitTimeoutError, match=r"'hourly' within .* has 0.0002778 requests/s"):
+        with pytest.raises(WaitTimeoutError, match=r"'hourly' within .* 0.0002778 requests/s"):
             limiter.acquire(timeout=timeout)
-    assert limiter.try_acquire(0.5)
+    limiter.acquire(0.5, timeout=30)
     assert not limiter.try_acquire(0.5)
 
 
@@ -166,7 +167,7 @@ def test_the_short_cut_in_try_acquire_decides_as_the_long_way_does(seed, monkeyp
     quick, plain = limiters = [client.limiter("api") for client in clients]
     long_ways = []
     admit = quick._permits.admit
-    quick._permits.admit = lambda *args: long_ways.append(args) or admit(*args)
+    quick._permits.admit = lambda *args, **more: long_ways.append(args) or admit(*args, **more)
 
     def outcome(call, *args):
         try:

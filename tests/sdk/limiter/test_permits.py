@@ -16,8 +16,8 @@ def granted(**rates):
     permits.reshape([*rates, "disk"], rates, 0.0)
     permits.until = 100.0
     for name, rate in rates.items():
-        permits.buckets[name].memory = 60.0
-        permits.buckets[name].set_rate(rate, 1.0)
+        permits.buckets[name].memory, permits.buckets[name].burst = 60.0, 1.0
+        permits.buckets[name].set_rate(rate)
     return permits
 
 
