@@ -74,6 +74,11 @@ class Callers:
         if self._draws.due_at == -math.inf:
             self._send()
 
+    def _flush_soon(self) -> None:
+        """Takes no lock, since the garbage collector may end a wait under the limiter's own."""
+        if self._draws.due_at == -math.inf:
+            self._permits.watcher.on_timer()
+
     def _take(self, draw: Draw, needs: Needs, now: float) -> bool:
         permits, due_at = self._permits, self._draws.due_at
         with permits.lock:
@@ -103,7 +108,7 @@ class Callers:
             return False
         finally:
             self._draws.withdraw(draw)
-            self._flush()
+            self._flush_soon()
 
     def _wait_here(self, needs: Needs, deadline: float, wake: Wake) -> Steps[bool | None]:
         """Waits for the limiter's own bucket. None means that it no longer has one that will do."""
@@ -170,4 +175,4 @@ class Callers:
                 self._draws.withdraw(draw)
             if claims:
                 await_draw(permits, claims, -1, clock())
-            self._flush()
+            self._flush_soon()

@@ -41,7 +41,7 @@ class Watcher(Protocol):
         """The queue has emptied, and its last caller waited that many seconds."""
 
     def on_timer(self) -> None:
-        """The draws have something to send later. This one is called without the lock."""
+        """The draws have something to send, now or later."""
 
 
 class Permits:
