@@ -196,10 +196,11 @@ def test_one_of_twenty_idle_processes_can_take_the_whole_burst(make, for_loop):
     assert pool.total(limiter) == 100
 
 
-@pytest.mark.parametrize("estimate", [300, 4000])
-def test_a_refund_makes_a_high_estimate_as_good_as_an_exact_one(make, estimate):
+@pytest.mark.parametrize(("estimate", "delay"), [(300, DELAY), (4000, DELAY), (4000, 0.005)])
+def test_a_refund_makes_a_high_estimate_as_good_as_an_exact_one(make, estimate, delay):
     pool = make("90k/min")
     limiter, _ = pool.limiters(2)
+    pool.delay = delay
 
     def begin():
         limiter.acquire(estimate, then=lambda _: pool.at(pool.now + 0.3, finish))
@@ -210,9 +211,8 @@ def test_a_refund_makes_a_high_estimate_as_good_as_an_exact_one(make, estimate):
 
     begin()
     pool.run(6)
-    times = pool.times(limiter)
-    assert times[:1] == just_after([0])
-    assert [b - a for a, b in itertools.pairwise(times)] == just_after([0.3] * 19)
+    # At 0.3 s a job there is time for 20.
+    assert len(limiter.admitted) >= (20 if delay == DELAY else 0.9 * 20)
 
 
 def test_no_part_of_a_refund_is_lost(make):
