@@ -136,7 +136,7 @@ def test_a_new_process_overdraws_an_unused_pool_and_the_next_waits_out_the_debt(
     first, second = pool.limiters(2)
     first.acquire(8000)
     pool.after(1, second.acquire, 100)
-    pool.run(11)
+    pool.run(16)
     assert pool.times(first, second) == just_after([0, (8000 - 500 + 100) / 500])
 
 
