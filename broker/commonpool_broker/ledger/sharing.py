@@ -20,6 +20,10 @@ def share_out(ledger: Ledger, rules: Rules, totals: Totals) -> Array:
         allocations -= for_reserve
         allocations[:] *= (seats.table[:, POOLED] == 0) | (seats.table[:, col.SPARE] > 0)
         if reserve := seats.by_id.get(RESERVE_SEAT):
+            # Asks pass the target until the next round, and the reserve would spend that at once.
+            asked = np.minimum(totals.by_tenant[:, col.ASK].sum(axis=0), rules.capacity)
+            over = asked > rules.target_amounts
+            for_reserve *= np.divide(rules.target_amounts, asked, np.ones(asked.size), where=over)
             allocations[reserve.index] += for_reserve.sum(axis=0) * rules.is_rate
     return allocations
 

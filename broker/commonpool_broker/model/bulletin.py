@@ -68,8 +68,8 @@ class Bulletin(NamedTuple):
     refused: Mapping[str, Amounts] = {}
     #: What tenants with a max have drawn since the last bulletin.
     drawn: Mapping[str, Amounts] = {}
-    #: The oversized request that is being saved for, and whether its caller is waiting.
-    goal: tuple[Amounts, bool] | None = None
+    #: The oversized request that is being saved for, and its tenant if its caller waits.
+    goal: tuple[Amounts, str | None] | None = None
     #: For how many more seconds idle rates, and all rates, are recalled.
     recalls: tuple[float, float] = (0.0, 0.0)
     asks: Sequence[Ask] = ()

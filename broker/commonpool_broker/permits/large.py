@@ -17,6 +17,7 @@ class Large:
     def __init__(self, view: View) -> None:
         self._goal = [0.0] * len(view.burst)
         self._goal_until = self._waiting_until = -math.inf
+        self._waiting = ""
         self.define(view)
 
     def define(self, view: View) -> None:
@@ -50,19 +51,19 @@ class Large:
             return self._most_debt
         return list(map(max, self._most_debt, minus(self._goal, self.whole)))
 
-    def save_for(self, amounts: Amounts, now: float, *, waiting: bool) -> None:
+    def save_for(self, amounts: Amounts, now: float, *, waiting: str | None) -> None:
         """Starts or goes on saving for an oversized request."""
         self._goal = list(map(max, self._goal, amounts)) if now < self._goal_until else amounts
         pairs = zip(amounts, self._view.whole_rate, strict=True)
         seconds = max((2 * amount / rate for amount, rate in pairs if rate), default=0.0)
         self._goal_until = now + max(_MEMORY, seconds)
-        if waiting:
-            self._waiting_until = now + _WAITING
+        if waiting is not None:
+            self._waiting, self._waiting_until = waiting, now + _WAITING
 
     def stop_waiting(self) -> None:
         """The oversized request has gone."""
         self._waiting_until = -math.inf
 
-    def is_waiting(self, now: float) -> bool:
-        """Whether a caller is waiting for the savings to grow."""
-        return now < self._waiting_until
+    def waiting(self, now: float) -> str | None:
+        """The tenant of a caller that is waiting for the savings to grow, if there is one."""
+        return self._waiting if now < self._waiting_until else None

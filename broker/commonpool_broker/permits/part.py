@@ -37,7 +37,7 @@ class Part:
         self.nothing = [0.0] * resources
         self.stock.most_saved = self.large.most_saved(self.now)
         self._shape = shape
-        self._goal: tuple[Amounts, bool] | None = None
+        self._goal: tuple[Amounts, str | None] | None = None
         self._told_at, self._untold = -math.inf, self.nothing
 
     def define(self, view: View, now: float) -> None:
@@ -92,8 +92,10 @@ class Part:
         """Puts refunded permits in the stock."""
         self.stock.add(amounts)
 
-    def save_for(self, amounts: Amounts, now: float, *, waiting: bool, tell: bool = True) -> None:
-        """Has every part save for an oversized request."""
+    def save_for(
+        self, amounts: Amounts, now: float, *, waiting: str | None, tell: bool = True
+    ) -> None:
+        """Has every part save for an oversized request. `waiting` is its tenant, if it waits."""
         self.large.save_for(amounts, now, waiting=waiting)
         self.stock.most_saved = self.large.most_saved(now)
         if tell:
@@ -120,9 +122,6 @@ class Part:
         self.recalls.merge(news.recalls, now)
         for tenant, amounts in news.drawn.items():
             self.maximums.take(tenant, amounts, now, tell=False)
-        for replica, amounts in news.refunds:
-            if replica == self.replica:
-                self.refund(amounts)
         lent = self.stock.lent
         self.peers.hear(news, now)
         if self.stock.lent != lent:

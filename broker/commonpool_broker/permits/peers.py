@@ -1,6 +1,7 @@
 """The other replicas' parts of the reserve, and the loans between them and ours.
 
-What we know of a part is an estimate, and only decides when to ask. Permits move by loans alone.
+What we know of a part is an estimate, and only decides when to ask. Permits move as loans,
+or as a refund that did not fit.
 """
 
 import itertools
@@ -251,7 +252,7 @@ class Peers:
         return needs, until, end
 
     def pass_on(self, refund: Amounts, now: float) -> Amounts:
-        """Sends other parts what they have space for of a refund, and gives the rest."""
+        """Sends other parts as much of a refund as they have space for, and gives the rest."""
         burst = self._stock.burst
         for peer, news in self.heard():
             permits = peer.permits(burst, now)

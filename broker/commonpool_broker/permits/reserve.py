@@ -7,7 +7,7 @@ Each unit of rate that the ledger grants comes with `burst` seconds of room for 
 limiter has its own rate and room. Each replica that has limiters holds a part of the rest, through
 a seat in the ledger, and those parts together are the reserve. The ledger keeps the rates within
 capacity, so the bound holds if permits come only from a rate, and never exist without room. Five
-rules keep it so. docs/guarantees.md and the tests use the same numbers.
+rules keep it so. docs/reserve.md and the tests use the same numbers.
 
 1. Permits come only from a rate, or from a refund of what was drawn.
    A bucket starts empty. Only a pool that nobody remembers starts full.
@@ -32,13 +32,14 @@ from functools import partial
 from itertools import islice
 
 from commonpool_broker.inputs import limits
-from commonpool_broker.model.bulletin import Amounts
-from commonpool_broker.permits.amounts import at_least_zero, covers, minus, plus, time_to_cover
+from commonpool_broker.model.bulletin import Amounts, Bulletin
+from commonpool_broker.permits.amounts import covers, minus, plus, time_to_cover
 from commonpool_broker.permits.charges import Charges
 from commonpool_broker.permits.line import Draw, seconds_of
 from commonpool_broker.permits.meter import Meter
 from commonpool_broker.permits.part import Part
 from commonpool_broker.permits.peers import REPEAT
+from commonpool_broker.permits.refunds import Refunds
 from commonpool_broker.permits.stock import Loan
 from commonpool_broker.permits.supply import Supply
 from commonpool_broker.permits.view import View
@@ -67,6 +68,7 @@ class Reserve(Part):
         self.serves = self.answers_asks = self.lends = False
         self.wake_at = math.inf
         self._charges = Charges(self.line, len(view.burst))
+        self._refunds = Refunds(self.stock, self.peers, lambda amounts: self.refund(amounts))
         self._held: deque[Draw] = deque()
         self._asked_at = -math.inf
 
@@ -98,9 +100,14 @@ class Reserve(Part):
         self.meter.add(amounts, now)
         large = self.large
         if any(refund := self._charges.add(tenant, amounts, large.largest, large.whole, now)):
-            overflow = at_least_zero(minus(refund, self.stock.space))
-            self.refund(plus(minus(refund, overflow), self.peers.pass_on(overflow, now)))
+            self._take_refund(refund, now)
             self.uncount(tenant, refund, now)
+
+    def hear(self, news: Bulletin, now: float) -> None:
+        super().hear(news, now)
+        for replica, amounts in news.refunds:
+            if replica == self.replica:
+                self._take_refund(amounts, now)
 
     def close(self, now: float) -> Amounts:
         """Stops serving, and turns every request away. Gives what tenants still owe."""
@@ -114,6 +121,7 @@ class Reserve(Part):
         """Serves the line for as long as there are permits, and deals with the other parts."""
         self.fill(now)
         peers, held, wake_at = self.peers, self._held, math.inf
+        refund_at = self._refunds.retry(now)
         while held and (held[0].deadline <= now or not held[0].in_line):
             if (draw := held.popleft()).in_line:
                 self._refuse(draw, Supply(self, now).time_to(draw) or SOON, now)
@@ -127,7 +135,12 @@ class Reserve(Part):
             wake_at = min(wake_at, self._deal(now))
         if held:
             wake_at = min(wake_at, held[0].deadline)
-        self.wake_at = min(wake_at, self.stock.next_end, self.recalls.next_change(now))
+        self.wake_at = min(wake_at, refund_at, self.stock.next_end, self.recalls.next_change(now))
+
+    def _take_refund(self, amounts: Amounts, now: float) -> None:
+        supply = Supply(self, now)
+        space = minus(plus(supply.room, supply.coming), supply.permits)
+        self._refunds.add(amounts, space, now)
 
     def _is_plain(self, draw: Draw, now: float) -> bool:
         """Whether a request can go at once from our own part, with nobody else to think of."""
@@ -148,7 +161,8 @@ class Reserve(Part):
             return math.inf
         supply, is_saved_for = Supply(self, now), True
         if not covers(self.large.largest, draw.amounts):
-            self.save_for(draw.amounts, now, waiting=draw.waits and not supply.is_hopeless(draw))
+            waits = draw.waits and not supply.is_hopeless(draw)
+            self.save_for(draw.amounts, now, waiting=draw.tenant if waits else None)
             is_saved_for = covers(supply.savings, self.large.excess(draw.amounts) or self.nothing)
         if not draw.waits:
             supply.set_aside_for_line(draw.tenant)
@@ -177,13 +191,16 @@ class Reserve(Part):
         """Grants or refuses the first request, or else says when to look at it again."""
         if not self.serves:
             return math.inf
-        if draw.answer is None:
-            # A piece of a charge becomes a debt of this part, once the last debt is paid.
-            if min(self.stock.permits) < 0:
+        supply = Supply(self, now)
+        if draw.answer is None and not (
+            covers(supply.room, draw.amounts) and not supply.is_hopeless(draw)
+        ):
+            # A piece of a charge that does not fit becomes a debt, once the last debt is paid.
+            if min(supply.permits) < 0:
                 return now + SOON
+            self.peers.give_back()
             self._grant(draw, draw.amounts, None, now)
             return None
-        supply = Supply(self, now)
         if supply.is_hopeless(draw):
             self._refuse(draw, supply.time_to(draw) or SOON, now)
             return None
@@ -258,10 +275,8 @@ class Reserve(Part):
         if on_end:
             loan.on_end.append(on_end)
         self.count(draw.tenant, draw.amounts, now)
-        if self.large.is_waiting(now):
-            # In a full pool nothing overflows, so the oversized request counts as one more caller.
-            callers = 1 + len(list(islice(self.line, _MOST_CALLERS)))
-            stock.skim([amount / callers for amount in draw.amounts])
+        if (saver := self.large.waiting(now)) is not None:
+            self._skim(draw, saver, now)
         if draw.answer is None:
             stock.settle(loan)
             self._charges.queue_piece(draw.tenant, self.large.whole, now)
@@ -270,6 +285,14 @@ class Reserve(Part):
             self.line.note_try(draw.tenant, draw.amounts, now, refused=False)
         loan.on_end.append(partial(self._end_loan, draw, now))
         draw.answer(loan, now)
+
+    def _skim(self, served: Draw, saver: str, now: float) -> None:
+        """In a full pool nothing overflows, so an oversized request counts as one more caller."""
+        part = 1 / (1 + len(list(islice(self.line, _MOST_CALLERS))))
+        if saver != served.tenant and (its_time := self.seconds_of_share(saver, served.amounts)):
+            part *= min(self.seconds_of_share(served.tenant, served.amounts) / its_time, 1.0)
+        amounts = [amount * part for amount in served.amounts]
+        self.stock.skim(list(map(min, amounts, self.maximums.left(saver, amounts))))
 
     def _end_loan(self, draw: Draw, granted_at: float, spent: bool) -> None:
         if spent:

@@ -8,7 +8,7 @@ from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import CLOCK_SLACK
 from commonpool_broker.model.bulletin import Amounts
-from commonpool_broker.permits.amounts import at_least_zero, covers, plus
+from commonpool_broker.permits.amounts import covers, plus
 from commonpool_broker.permits.line import Draw
 from commonpool_broker.permits.reserve import GRACE, SOON, Reserve
 from commonpool_broker.permits.stock import Loan
@@ -43,7 +43,8 @@ class Drawer:
         self._waiting: dict[int, Draw] = {}
         self._loans: dict[int, Loan] = {}
         self._last_id = 0
-        self._refundable = [0.0] * len(reserve.view.burst)
+        self._reported_at = math.inf
+        self._rate = self._refundable = [0.0] * len(reserve.view.burst)
         # The member's clock in its latest note, and ours when that came.
         self._clock, self._heard_at = -math.inf, 0.0
 
@@ -52,6 +53,12 @@ class Drawer:
         if not math.isfinite(clock):
             raise ContractError("the clock is NaN or infinite")
         self._clock, self._heard_at = clock, now
+
+    def hear_rate(self, rate: Amounts, now: float) -> None:
+        """What its own rate has earned may be refunded after it has given that rate up."""
+        seconds, self._reported_at = max(now - self._reported_at, 0.0), now
+        self._refundable = plus(self._refundable, (held * seconds for held in self._rate))
+        self._rate = rate
 
     def settle(self, draws: wire.Draws, now: float) -> None:
         """Takes what became of earlier draws, and corrections to them."""
@@ -69,7 +76,7 @@ class Drawer:
         if draws.adjust:
             amounts = read_amounts(draws.adjust, reserve.view.burst, "adjust", signed=True)
             amounts = [max(a, -most) for a, most in zip(amounts, self._refundable, strict=True)]
-            self._refundable = at_least_zero(plus(self._refundable, amounts))
+            self._refundable = plus(self._refundable, (min(amount, 0.0) for amount in amounts))
             reserve.adjust(self._member.seat.tenant, amounts, now)
 
     def draw(

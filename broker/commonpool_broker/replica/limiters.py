@@ -82,6 +82,8 @@ class Limiters:
             self._drawers[member] = drawer = Drawer(member, self._reserve())
             if self._recall:
                 drawer.tell(now)
+        if known := self._drawers.get(member):
+            known.hear_rate(self._ledger.count(seat), now)
         return changed
 
     def take_back(self, returned: list[float], fall: Array) -> None:
