@@ -19,17 +19,19 @@ from commonpool_broker.cli.progress import progress_bar
 from commonpool_broker.cli.tables import table
 from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.errors import Failure, InputError
-from commonpool_broker.inputs.text import printable
-from commonpool_broker.inputs.units import parse_duration
+from commonpool_broker.inputs.text import printable, quote
+from commonpool_broker.inputs.units import parse_amount, parse_duration
 from commonpool_broker.load import demand, report
 from commonpool_broker.load.plot import draw
 from commonpool_broker.load.records import Plan
-from commonpool_broker.load.run import run_load
+from commonpool_broker.load.run import Outcome, run_load
 from commonpool_broker.policy.controllers import CONTROLLERS
 from commonpool_broker.simulation.trace import read_trace
 
 _POOL = "loadtest"
 _MOST_AGENTS = 50_000_000
+# Every call is kept until the end, and every limiter has several threads.
+_MOST_CALLS, _MOST_LIMITERS = 5_000_000, 500
 _READINGS = {
     "process_cpu_seconds_total": "cpu",
     "process_resident_memory_bytes": "memory",
@@ -50,8 +52,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="agents per client",
     )
     add("--duration", type=duration, default=10.0, metavar="D", help="such as 30s")
-    add("--demand", choices=demand.KINDS, default="bursty", help="default: %(default)s")
+    add("--demand", choices=demand.KINDS, help="default: bursty")
     add("--trace", type=Path, metavar="FILE", help="take demand from a trace, as `replay` does")
+    add(
+        "--calls",
+        type=checked(_call_rate),
+        metavar="RATE",
+        help="load a rate with real limiters: calls a second for each client, which do not wait",
+    )
     add(
         "--processes",
         type=whole_number(64),
@@ -78,7 +86,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    """Runs the load test. It fails if the clients of a hard pool ever held more than capacity."""
+    """Runs the load test. It fails if the clients of a hard pool ever had more than it allows."""
+    if options.calls:
+        _check_calls(options)
     if options.clients * options.agents > _MOST_AGENTS:
         raise InputError(f"--agents is per client, and all together may be {_MOST_AGENTS:,}")
     scripts = _scripts(options) if options.trace else ()
@@ -90,11 +100,17 @@ def run(options: argparse.Namespace) -> int:
             options.clients,
             options.agents,
             options.duration,
-            "trace" if scripts else options.demand,
+            "trace" if scripts else options.demand or "bursty",
             options.seed,
             scripts,
+            options.calls or 0.0,
         )
         outcome = run_load(plan, options.processes, progress, gauge)
+    (_report_calls if plan.calls else _report_grants)(options, plan, outcome)
+    return 0
+
+
+def _report_grants(options: argparse.Namespace, plan: Plan, outcome: Outcome) -> None:
     series = report.series(plan, outcome)
     summary = report.summarise(plan, outcome, series)
     print(json.dumps(summary, indent=2) if options.json else _text(summary))
@@ -102,7 +118,45 @@ def run(options: argparse.Namespace) -> int:
         draw(options.plot, series, outcome)
     if not outcome.terms.soft and any(r["overshoot"] for r in summary["resources"].values()):
         raise Failure("the clients of this hard pool held more than its capacity")
-    return 0
+
+
+def _report_calls(options: argparse.Namespace, plan: Plan, outcome: Outcome) -> None:
+    summary = report.summarise_calls(plan, outcome)
+    print(json.dumps(summary, indent=2) if options.json else _calls_text(summary))
+    # Only a pool that has a reserve promises the bound.
+    if outcome.terms.reserve and not all(r["bound_held"] for r in summary["resources"].values()):
+        raise Failure("the limiters of this hard pool admitted more than capacity × (T + burst)")
+
+
+def _call_rate(text: str) -> float:
+    rate, _ = parse_amount(text)
+    if rate < 1 / 3600:
+        raise ValueError(f"{quote(text)} is too few calls; give at least 1/h, such as 5 or 300/min")
+    return rate
+
+
+def _check_calls(options: argparse.Namespace) -> None:
+    clashes = {
+        "--agents": options.agents > 1,
+        "--demand": options.demand,
+        "--trace": options.trace,
+        "--plot": options.plot,
+        "--policy binary": options.policy == "binary",
+    }
+    for flag, given in clashes.items():
+        if given:
+            raise InputError(f"{flag} does not apply to the limiters of --calls; leave one out")
+    if options.clients > _MOST_LIMITERS * options.processes:
+        raise InputError(
+            f"with --calls a process runs at most {_MOST_LIMITERS} clients; "
+            "raise --processes, or lower --clients"
+        )
+    # The warm-up lasts for a second or more, and its calls are kept too.
+    if options.clients * options.calls * (options.duration + 1) > _MOST_CALLS:
+        raise InputError(
+            f"--calls is per client, and a run may make {_MOST_CALLS:,} in all; "
+            "lower --calls, --clients or --duration"
+        )
 
 
 @contextlib.contextmanager
@@ -116,7 +170,11 @@ def _broker_under_test(
         yield settings, options.pool or _first_pool(options), dict
         return
     policy, pool = options.policy or "level", options.pool or _POOL
-    capacity = max(options.clients * options.agents // 3, 1) if policy == "binary" else 1_000_000
+    capacity: int | str = 1_000_000
+    if options.calls:
+        capacity = f"{options.clients * options.calls / demand.PRESSURE:.6g}/s"
+    elif policy == "binary":
+        capacity = max(options.clients * options.agents // 3, 1)
     period = f"{options.round or 0.25:.6f}s"
     text = json.dumps(
         {"pools": {pool: {"policy": policy, "round": period, "resources": {"units": capacity}}}}
@@ -153,19 +211,14 @@ def _read_gauges(broker: LocalBroker) -> dict[str, float]:
 
 
 def _text(summary: dict[str, Any]) -> str:
-    def spread(times: dict[str, Any], otherwise: str) -> str:
-        if not times["count"]:
-            return otherwise
-        return f"p50 {times['p50'] * 1e3:,.1f} ms, p99 {times['p99'] * 1e3:,.1f} ms"
-
-    traffic, broker, generator = summary["per_round"], summary["broker"], summary["generator"]
+    traffic, generator = summary["per_round"], summary["generator"]
     rows = [
         [name, f"use {r['use']:.1%}, error {r['error']:.1%}, overshoot {r['overshoot']:.2%}"]
         for name, r in summary["resources"].items()
     ]
     rows += [
-        ["want to grant", spread(summary["want_to_grant"], "no want rose")],
-        ["round lag", spread(summary["round_lag"], "the pool was at rest")],
+        ["want to grant", _spread(summary["want_to_grant"], "no want rose")],
+        ["round lag", _spread(summary["round_lag"], "the pool was at rest")],
         *(
             [
                 f"{unit} a round",
@@ -174,15 +227,12 @@ def _text(summary: dict[str, Any]) -> str:
             for unit in ("messages", "bytes")
         ),
         ["leases lost", f"{summary['leases_lost']:,}, with {summary['reconnects']:,} reconnects"],
+        *_broker_rows(summary["broker"]),
+        ["generator", f"{generator['busy']:.0%} busy"],
     ]
-    if broker["cpu"] is not None:
-        cost = f"{broker['cpu']:.0%} of a core, {broker['memory'] / 1e6:,.0f} MB"
-        rows.append(["broker", f"{cost}, {broker['writes_per_round']:.1f} Redis writes a round"])
-    rows.append(["generator", f"{generator['busy']:.0%} busy"])
     lines = [
         f"{summary['clients']:,} clients of {summary['agents']:,} agent(s), {summary['demand']} "
-        f"demand, {summary['duration']:g} s, on {printable(summary['pool'])} "
-        f"({printable(summary['policy'])}, {summary['enforce']}, {summary['round']:g} s rounds)",
+        f"demand, {summary['duration']:g} s, on {_pool_text(summary)}",
         table(rows[0], rows[1:]),
     ]
     if generator["bottleneck"]:
@@ -191,3 +241,51 @@ def _text(summary: dict[str, Any]) -> str:
             "Give it more cores with --processes, or use fewer clients."
         )
     return "\n".join(lines)
+
+
+def _calls_text(summary: dict[str, Any]) -> str:
+    calls, seconds = summary["calls"], summary["duration"]
+    admitted = f", {summary['admitted']:.1%} admitted" if calls else ""
+    rows = [
+        ["calls", f"{calls:,} at {calls / seconds:,.1f} a second{admitted}"],
+        ["decision", _spread(summary["decision"], "no call was made", digits=3)],
+        *(
+            [
+                printable(name),
+                f"the bound {'held' if r['bound_held'] else 'was BROKEN'}: "
+                f"{r['capacity']:,.6g} a second, and {r['burst_used']:.1%} of a "
+                f"{r['burst']:g} s burst",
+            ]
+            for name, r in summary["resources"].items()
+        ),
+        *_broker_rows(summary["broker"]),
+    ]
+    lines = [
+        f"{summary['clients']:,} limiters of {summary['calls_per_client']:g} calls a second, "
+        f"{seconds:g} s, on {_pool_text(summary)}",
+        table(rows[0], rows[1:]),
+    ]
+    if summary["generator"]["bottleneck"]:
+        lines.append(
+            "The clients made fewer calls than were asked for, since each makes one at a time. "
+            "Give them more cores with --processes, or lower --calls."
+        )
+    return "\n".join(lines)
+
+
+def _pool_text(summary: dict[str, Any]) -> str:
+    kind = f"{printable(summary['policy'])}, {summary['enforce']}, {summary['round']:g} s rounds"
+    return f"{printable(summary['pool'])} ({kind})"
+
+
+def _spread(times: dict[str, Any], otherwise: str, digits: int = 1) -> str:
+    if not times["count"]:
+        return otherwise
+    return ", ".join(f"{rank} {times[rank] * 1e3:,.{digits}f} ms" for rank in ("p50", "p99"))
+
+
+def _broker_rows(broker: dict[str, Any]) -> list[list[str]]:
+    if broker["cpu"] is None:
+        return []
+    cost = f"{broker['cpu']:.0%} of a core, {broker['memory'] / 1e6:,.0f} MB"
+    return [["broker", f"{cost}, {broker['writes_per_round']:.1f} Redis writes a round"]]

@@ -1,5 +1,6 @@
 """What passes between the load test and its worker processes."""
 
+from array import array
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -23,6 +24,8 @@ class Plan:
     seed: int
     #: Each client's changes, where the demand comes from a trace.
     scripts: Sequence[Sequence[Change]] = ()
+    #: Calls a second for each client. Above zero, the clients are real limiters.
+    calls: float = 0.0
 
 
 @dataclass
@@ -45,3 +48,5 @@ class Log:
     reconnects: int = 0
     #: The fraction of the measured time for which the worker was running or waiting for a core.
     busy: float = 0.0
+    #: For each limiter, three numbers a call: the times before and after, and 1 if it was admitted.
+    calls: "list[array[float]]" = field(default_factory=list)

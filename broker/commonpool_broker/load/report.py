@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from commonpool._base.arrays import Array
+from commonpool_broker.load.bound import fullest_stretch
 from commonpool_broker.load.records import Plan
 from commonpool_broker.load.run import Outcome
 from commonpool_broker.policy.division import by_weight
@@ -71,8 +72,6 @@ def summarise(plan: Plan, outcome: Outcome, resources: dict[str, Series]) -> dic
     traffic = sum((log.measured for log in logs), Counter[str]())
     busy = max(log.busy for log in logs)
     overshoot = {n: s.peak - 1 if s.peak > 1 + _ROUNDING else 0.0 for n, s in resources.items()}
-    before, after = outcome.readings
-    spent = {name: after[name] - before[name] for name in before.keys() & after.keys()}
     return {
         "pool": plan.pool,
         "policy": terms.policy,
@@ -92,12 +91,57 @@ def summarise(plan: Plan, outcome: Outcome, resources: dict[str, Series]) -> dic
         "leases_lost": sum(log.lapses for log in logs),
         "reconnects": sum(log.reconnects for log in logs),
         "generator": {"processes": len(logs), "busy": busy, "bottleneck": busy > _SATURATED},
-        "broker": {
-            "cpu": spent["cpu"] / plan.seconds if "cpu" in spent else None,
-            "memory": after.get("memory"),
-            "rounds": spent.get("rounds"),
-            "writes_per_round": spent["writes"] / rounds if "writes" in spent else None,
-        },
+        "broker": _broker_cost(plan, outcome),
+    }
+
+
+def summarise_calls(plan: Plan, outcome: Outcome) -> dict[str, Any]:
+    """The report of a load of limiters, as `--json` prints it."""
+    terms, logs = outcome.terms, outcome.logs
+    calls = np.concatenate([own for log in logs for own in log.calls]).reshape(-1, 3)
+    # The bound is checked over the warm-up too, since that is when a full reserve is drained.
+    admitted = [(before, after, 1.0) for before, after in calls[calls[:, 2] > 0, :2].tolist()]
+    rates = {}
+    for resource in terms.resources:
+        if resource.rate:
+            burst = resource.burst or terms.burst
+            stretch = fullest_stretch(admitted, resource.capacity, burst)
+            rates[resource.name] = {
+                "capacity": resource.capacity,
+                "burst": burst,
+                "burst_used": stretch.burst_used,
+                "bound_held": not stretch.is_over,
+            }
+    calls = calls[(calls[:, 0] >= outcome.start) & (calls[:, 0] < outcome.start + plan.seconds)]
+    # Calls come at random, so their number may fall short by a few standard deviations.
+    planned = plan.clients * plan.calls * plan.seconds
+    is_behind = len(calls) < planned * _SATURATED - 4 * planned**0.5
+    return {
+        "pool": plan.pool,
+        "policy": terms.policy,
+        "enforce": "soft" if terms.soft else "hard",
+        "clients": plan.clients,
+        "calls_per_client": plan.calls,
+        "duration": plan.seconds,
+        "round": terms.round,
+        "calls": len(calls),
+        "admitted": float(calls[:, 2].mean()) if len(calls) else None,
+        "decision": _spread((calls[:, 1] - calls[:, 0]).tolist()),
+        "resources": rates,
+        "generator": {"processes": len(logs), "bottleneck": is_behind},
+        "broker": _broker_cost(plan, outcome),
+    }
+
+
+def _broker_cost(plan: Plan, outcome: Outcome) -> dict[str, float | None]:
+    before, after = outcome.readings
+    spent = {name: after[name] - before[name] for name in before.keys() & after.keys()}
+    rounds = plan.seconds / outcome.terms.round
+    return {
+        "cpu": spent["cpu"] / plan.seconds if "cpu" in spent else None,
+        "memory": after.get("memory"),
+        "rounds": spent.get("rounds"),
+        "writes_per_round": spent["writes"] / rounds if "writes" in spent else None,
     }
 
 

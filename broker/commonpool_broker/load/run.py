@@ -16,9 +16,10 @@ from commonpool._base.waiting import block
 from commonpool._protocol.group import Group
 from commonpool._transport.connection import Connection as BrokerConnection
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.inputs.errors import Failure
+from commonpool_broker.inputs.errors import Failure, InputError
+from commonpool_broker.inputs.text import quote
+from commonpool_broker.load import limiters, worker
 from commonpool_broker.load.records import Log, Plan
-from commonpool_broker.load.worker import work
 
 _Word = TypeVar("_Word")
 _PATIENCE = 5.0
@@ -46,6 +47,11 @@ def run_load(
 ) -> Outcome:
     """Connects every client, lets the pool settle, and then measures."""
     terms = _ask_terms(plan)
+    if plan.calls and not any(resource.rate for resource in terms.resources):
+        raise InputError(
+            f"pool {quote(plan.pool)} has no rate for --calls to load; "
+            "choose one with a capacity such as 500/s, with --pool"
+        )
     with _workers(plan, terms, min(processes, plan.clients)) as pipes:
         joined, began = 0, monotonic()
         while joined < plan.clients:
@@ -81,7 +87,7 @@ def _ask_terms(plan: Plan) -> wire.Terms:
 def _workers(plan: Plan, terms: wire.Terms, count: int) -> Iterator[list[Connection]]:
     # A forked child could not use gRPC, which this process has already started.
     context = multiprocessing.get_context("spawn")
-    pipes, processes = [], []
+    pipes, processes, work = [], [], limiters.work if plan.calls else worker.work
     try:
         for index in range(count):
             ours, theirs = context.Pipe()

@@ -3,6 +3,7 @@ import json
 import pytest
 
 from commonpool_broker.cli import loadtest, main
+from commonpool_broker.load.bound import Stretch
 from tests.live import command
 
 CONFIG = """
@@ -67,6 +68,40 @@ def test_a_hard_pool_that_went_over_exits_with_1(broker, monkeypatch, capsys):
     assert "held more than its capacity" in err
 
 
+def test_limiters_load_a_broker_of_the_tests_own():
+    done = command("loadtest", "--clients", "3", "--calls", "300/min", "--duration", "1")
+    assert done.returncode == 0, done.stderr
+    for part in ("3 limiters of 5 calls", "admitted", "p99", "held: 10 a second", "of a core"):
+        assert part in done.stdout
+
+
+def test_limiters_that_call_too_often_are_held_to_the_bound(broker):
+    report = summary("--broker", broker.address, "--clients", 4, "--processes", 2, "--calls", 30)
+    assert report["calls"] == report["decision"]["count"] > 60
+    assert 0 < report["admitted"] < 0.8
+    assert list(report["resources"]) == ["b"]
+    assert report["resources"]["b"]["bound_held"]
+    assert report["resources"]["b"]["burst_used"] > 0
+
+
+def test_limiters_that_broke_the_bound_exit_with_1(broker, monkeypatch, capsys):
+    monkeypatch.setattr(loadtest.report, "fullest_stretch", lambda *_: Stretch(0, 1, 99, 1.25))
+    words = ["--broker", broker.address, "--clients=1", "--duration=0.1", "--calls=1/h"]
+    assert main(["loadtest", *words]) == 1
+    out, err = capsys.readouterr()
+    assert "was BROKEN" in out
+    assert "no call was made" in out
+    assert "admitted more than" in err
+
+
+@pytest.mark.parametrize("rate", ["0", "-1", "nan", "often", "5/fortnight"])
+def test_a_bad_rate_of_calls_is_named(rate):
+    done = command("loadtest", f"--calls={rate}")
+    assert done.returncode == 2
+    assert "argument --calls: " in done.stderr
+    assert rate in done.stderr
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
@@ -74,6 +109,11 @@ def test_a_hard_pool_that_went_over_exits_with_1(broker, monkeypatch, capsys):
         (["--policy", "aimd"], "leave them out"),
         (["--clients", "50000", "--agents", "1e6"], "per client"),
         (["--trace", "absent.csv"], "absent.csv"),
+        (["--calls", "5", "--pool", "slots"], "has no rate"),
+        (["--calls", "5", "--demand", "bursty"], "--demand does not apply"),
+        (["--calls", "5", "--agents", "2"], "--agents does not apply"),
+        (["--calls", "5", "--clients", "501"], "raise --processes"),
+        (["--calls", "1M"], "lower --calls"),
     ],
 )
 def test_bad_input_exits_with_2(broker, words, cause, capsys):
