@@ -1,7 +1,8 @@
 """Strikes two replicas with every fault, and then with random ones until the time is up.
 
-Exits with 1 if clients ever held more than capacity, or service did not come back. A cost above
-its aim is shown as MISSED, but depends on the machine and does not change the exit status.
+Exits with 1 if clients ever held more than capacity, limiters admitted more than the bound, or
+service did not come back. A cost above its aim is shown as MISSED, but depends on the machine and
+does not change the exit status.
 """
 
 import argparse
@@ -23,6 +24,10 @@ and one client's 30 s behind.
   served  from then on, all of those had leases
   >90%    from then on, use over each half second was above 90% under all three policies
   peak    the most that clients held, as a part of capacity
+Each fault's second line is for limiters, and leaves out the clients that the fault itself struck.
+  unserved  the longest from a quiet limiter's call until it admitted that call or a later one
+  admitted  the part of quiet limiters' calls that was admitted, in a pool that is never short
+  burst     the most that all limiters admitted beyond capacity × T, as a part of capacity × burst
 """
 
 
@@ -33,7 +38,7 @@ def _options():
     add("--seed", type=int, default=random.randrange(1 << 32), help="picks faults and victims")
     add("--lease", type=_positive, default=10.0, help="in seconds (default: 10)")
     add("--only", nargs="+", choices=FAULTS, metavar="FAULT", help="run just these, once each")
-    rules = ("booking", "acknowledgement", "row", "recovery")
+    rules = ("booking", "acknowledgement", "row", "recovery", "empty-start")
     add("--without", choices=rules, help="take a rule out of the replicas, to see the run fail")
     return parser.parse_args()
 
@@ -72,10 +77,17 @@ def _run(options, topology, deadline, done):
 
 def _strike(rig, name):
     print(f"{name:42}", end="", flush=True)
-    cost, aim = suffer(rig, FAULTS[name], measured=True), FAULTS[name].aim
+    fault = FAULTS[name]
+    cost = suffer(rig, fault, measured=True)
+
+    def verdict(aim):
+        return f"{'met' if aim(cost, rig.lease) else 'MISSED'}: {aim.__doc__}"
+
     print(
         f"{cost.mended:6.1f}{cost.lost:6}{cost.served:8.1f}{cost.used:7.1f}{cost.peak:9.2%}"
-        f"  {'met' if aim(cost, rig.lease) else 'MISSED'}: {aim.__doc__}",
+        f"  {verdict(fault.aim)}\n"
+        f"{'':27}unserved {cost.unserved:5.2f}, admitted {cost.admitted:6.1%}, "
+        f"burst {cost.burst_used:6.1%}  {verdict(fault.quiet_aim)}",
         flush=True,
     )
 
@@ -96,7 +108,8 @@ def main():
         print(f"\nNot run to their end: {', '.join(left)}")
     print(f"\n{len(done)} faults in {monotonic() - began:.0f} s, beside one idle stream.")
     print(*breaches[:20], sep="\n", end="\n" * bool(breaches))
-    print(f"FAILED: {len(breaches)} breaches." if breaches else "No instant above capacity.")
+    passed = "No instant above capacity, and no stretch above the limiters' bound."
+    print(f"FAILED: {len(breaches)} breaches." if breaches else passed)
     return int(bool(breaches))
 
 

@@ -11,6 +11,8 @@ from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from typing import NamedTuple
 
+from tests.chaos.admissions import Admissions
+
 # The broker adds grants up in floating point, in another order.
 ROUNDING = 1e-9
 
@@ -31,10 +33,14 @@ class Excess(NamedTuple):
 
 
 class Checker:
-    """`capacities` is by pool and resource. All times are on the machine's one monotonic clock."""
+    """`capacities` is by pool and resource, and `rates` is by pool, for those that have limiters.
 
-    def __init__(self, capacities):
+    All times are on the machine's one monotonic clock.
+    """
+
+    def __init__(self, capacities, rates=None):
         self.capacities = capacities
+        self.admissions = Admissions(rates or {})
         #: Reads of a grant that gave more than the client's records allow.
         self.bad_reads = []
         #: Each client's wall clock at its start.
@@ -48,6 +54,8 @@ class Checker:
             self.walls[client] = record[0]
         elif kind == "held":
             self._held[record[0]][client].append(Held(*record[1:]))
+        elif kind == "call":
+            self.admissions.add(client, *record)
         else:
             self._check_read(client, *record)
 

@@ -1,7 +1,7 @@
 """An application that logs all that its SDK holds as valid, until its standard input ends.
 
-Its one argument is JSON: `brokers`, `tenant`, `log`, `seed`, and `pools`, each with its `agents`
-and the `wants` that it draws from.
+Its one argument is JSON: `brokers`, `tenant`, `log`, `seed`; `pools`, each with its `agents` and
+the `wants` that it draws from; and `callers`, which gives the arguments of `call` by pool.
 """
 
 import json
@@ -11,27 +11,33 @@ import sys
 import threading
 import time
 
-from commonpool import Client
+from commonpool import Client, WaitTimeoutError
 from commonpool._base.clock import monotonic
 from commonpool._protocol.member import Member
 
 _READ_EVERY = 0.2
+_PATIENCE = 1.0
+# All processes surge together, by the clock that they share. Between surges the buckets fill.
+_SURGE_EVERY, _SURGE_LASTS = 2.0, 0.7
 
 
-def record_members(write):
+def record_members(pools, write):
     """Logs each change under the SDK's lock, so before the app or the broker can learn of it."""
     logged = {}
+
+    def log(member, holder):
+        state = (holder.until, dict(zip(holder.names, holder.holds(), strict=True)))
+        if state[1] and state != logged.get(member):
+            logged[member] = state
+            write("held", member.pool, monotonic(), *state)
 
     def watch(method):
         def watched(member, *arguments, **options):
             try:
                 return method(member, *arguments, **options)
             finally:
-                holder = member.holder
-                state = (holder.until, dict(zip(holder.names, holder.holds(), strict=True)))
-                if state[1] and state != logged.get(member):
-                    logged[member] = state
-                    write("held", member.pool, monotonic(), *state)
+                if member.pool in pools:
+                    log(member, member.holder)
 
         return watched
 
@@ -54,6 +60,32 @@ def work(client, pools, rng, write):
                 share.set_want(rng.choice(wants))
 
 
+def call(client, pool, write, *, amount, every, waits=False, steady=True, surges=False):
+    """Calls a limiter every so many seconds. In a surge it calls until it is refused."""
+    limiter = client.limiter(pool)
+
+    def once():
+        before, admitted = monotonic(), True
+        if waits:
+            try:
+                limiter.acquire(amount, timeout=_PATIENCE)
+            except WaitTimeoutError:
+                admitted = False
+        else:
+            admitted = limiter.try_acquire(amount)
+        write("call", pool, before, monotonic(), amount, admitted)
+        return admitted
+
+    def surging():
+        return surges and monotonic() % _SURGE_EVERY < _SURGE_LASTS
+
+    while True:
+        time.sleep(every)
+        if steady or surging():
+            while once() and surging():
+                pass
+
+
 def main():
     plan = json.loads(sys.argv[1])
     log = os.open(plan["log"], os.O_WRONLY | os.O_APPEND)
@@ -67,10 +99,12 @@ def main():
 
     threading.excepthook = crash
     write("wall", time.time())
-    record_members(write)
+    record_members(plan["pools"], write)
     client = Client(plan["brokers"], tenant=plan["tenant"], timeout=600)
     arguments = (client, plan["pools"], random.Random(plan["seed"]), write)
     threading.Thread(target=work, args=arguments, daemon=True).start()
+    for pool, how in plan["callers"].items():
+        threading.Thread(target=call, args=(client, pool, write), kwargs=how, daemon=True).start()
     sys.stdin.read()
     threading.excepthook = lambda _: None
     client.close()

@@ -23,6 +23,13 @@ class Cost(NamedTuple):
     used: float
     #: The highest fraction of any capacity that was held.
     peak: float
+    #: The longest that a quiet limiter, other than a victim's, went unserved, and when that ended.
+    unserved: float
+    resumed: float
+    #: The fraction of those limiters' calls that was admitted.
+    admitted: float
+    #: The highest fraction of a rate's burst that was used. Above 1 the bound is broken.
+    burst_used: float
 
 
 class Episode:
@@ -66,7 +73,19 @@ class Episode:
         served = max((ended for each in gaps.values() for _, ended in each), default=began)
         lost = sum(map(bool, gaps.values()))
         used = self._slowest_return(end, absent)
-        return Cost(mended - began, lost, served - began, used, checker.peak(began, end))
+        quiet = [name for name in gaps if rig.roles[name] != "busy"]
+        service = checker.admissions.service("calm-rate", quiet, began, end)
+        return Cost(
+            mended - began,
+            lost,
+            served - began,
+            used,
+            checker.peak(began, end),
+            service.unserved,
+            service.resumed - began,
+            service.admitted,
+            checker.admissions.burst_used(began, end),
+        )
 
     def _slowest_return(self, end, absent):
         def high(at):

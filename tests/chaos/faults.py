@@ -7,12 +7,13 @@ from typing import NamedTuple
 import grpc
 
 from commonpool import Client, UnavailableError
+from commonpool._base.clock import monotonic
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.books.codec import key_of
 from tests.chaos.rig import paused
 from tests.redis_servers import HOST, Cluster, Sentinels, Server
 
-_PROMPT = 3.0
+_PROMPT, _MOMENT = 3.0, 1.0
 
 
 def unnoticed(cost, lease):
@@ -35,11 +36,33 @@ def served_a_lease_later(cost, lease):
     return max(cost.served, cost.used) <= cost.mended + lease + _PROMPT
 
 
+def quiet_served(cost, lease):
+    """no quiet limiter goes unserved for over 1 s"""
+    return cost.unserved <= _MOMENT
+
+
+def quiet_move_on(cost, lease):
+    """quiet limiters leave a silent replica, and are served within 3 s"""
+    return cost.unserved <= _PROMPT
+
+
+def quiet_served_when_ready(cost, lease):
+    """quiet limiters are served within 3 s of readiness"""
+    return quiet_served(cost, lease) or cost.resumed <= cost.mended + _PROMPT
+
+
+def quiet_served_a_lease_later(cost, lease):
+    """quiet limiters are served within a lease and 3 s of readiness"""
+    return quiet_served(cost, lease) or cost.resumed <= cost.mended + lease + _PROMPT
+
+
 class Fault(NamedTuple):
     strike: Callable
     #: What it may cost at most. Only the long run looks, since that depends on timing.
     aim: Callable
     topology: str
+    #: The same for quiet limiters.
+    quiet_aim: Callable
 
 
 #: These find no primary dead until a fault has them look, so a busy machine starts no failover.
@@ -51,9 +74,9 @@ TOPOLOGIES = {
 FAULTS = {}
 
 
-def fault(aim, topology="single"):
+def fault(aim, topology="single", quiet=quiet_served):
     def register(strike):
-        FAULTS[strike.__name__] = Fault(strike, aim, topology)
+        FAULTS[strike.__name__] = Fault(strike, aim, topology, quiet)
         return strike
 
     return register
@@ -67,7 +90,7 @@ def replica_killed(rig, episode):
     replica.start()
 
 
-@fault(grants_kept)
+@fault(grants_kept, quiet=quiet_move_on)
 def replica_paused_past_its_lease(rig, episode):
     with paused(rig.rng.choice(rig.replicas).process):
         episode.last(1.3)
@@ -82,7 +105,7 @@ def rolling_restart(rig, episode):
         replica.wait_until_ready()
 
 
-@fault(served_when_ready)
+@fault(served_when_ready, quiet=quiet_served_when_ready)
 def all_replicas_down(rig, episode):
     for replica in rig.replicas:
         rig.kill_replica(replica)
@@ -96,7 +119,7 @@ def client_killed(rig, episode):
     # The first client has the wrong wall clock, and is kept for that.
     episode.victims = [rig.rng.choice(rig.apps[1:])]
     rig.kill_app(episode.victims[0])
-    rig.add_app()
+    rig.add_app(rig.roles[episode.victims[0].name])
 
 
 @fault(grants_kept)
@@ -118,7 +141,7 @@ def client_cut_off(rig, episode):
         episode.last(1.1)
 
 
-@fault(grants_kept)
+@fault(grants_kept, quiet=quiet_move_on)
 def client_link_silent(rig, episode):
     silent = [link for app in rig.apps[:2] for link in app.links if link.in_use]
     for link in silent:
@@ -137,11 +160,12 @@ def replica_killed_with_its_clients_cut_off(rig, episode):
         replica.start()
 
 
-@fault(served_a_lease_later)
+@fault(served_a_lease_later, quiet=quiet_served_a_lease_later)
 def redis_absent_at_start(rig, episode):
     rig.redis.kill()
     for replica in rig.replicas:
         rig.kill_replica(replica)
+    rig.checker.admissions.start_afresh(monotonic())
     for replica in rig.replicas:
         replica.start()
     episode.last(1.1 if episode.measured else 0)
@@ -157,7 +181,7 @@ def redis_restarted_empty(rig, episode):
     rig.redis.start()
 
 
-@fault(served_a_lease_later)
+@fault(served_a_lease_later, quiet=quiet_served_a_lease_later)
 def redis_down_for_long(rig, episode):
     rig.redis.kill()
     episode.last(1.5)
@@ -179,7 +203,7 @@ def redis_flushed_with_holders_out_of_reach(rig, episode):
         episode.last(1.1)
 
 
-@fault(served_when_ready)
+@fault(served_when_ready, quiet=quiet_served_when_ready)
 def redis_out_of_memory(rig, episode):
     rig.redis.call("CONFIG SET", "maxmemory", 1)
     episode.last(1.2)

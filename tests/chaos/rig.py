@@ -15,6 +15,7 @@ from commonpool._base.clock import monotonic
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1.admin_pb2_grpc import AdminServiceStub
 from commonpool_broker.cli.launch import LocalBroker
+from tests.chaos.admissions import Rate
 from tests.chaos.checker import Checker
 from tests.chaos.links import Network
 from tests.live import eventually
@@ -25,6 +26,11 @@ _RESOURCES = {"level": {"cpu": 100, "memory": 0.7}, "aimd": {"cpu": 100}, "binar
 #: In a steady pool everyone always wants all that there is, so low use is the cost of a fault.
 #: In a restless one wants keep changing, so capacity is changing hands whenever a fault strikes.
 POOLS = _RESOURCES | {f"restless-{policy}": each for policy, each in _RESOURCES.items()}
+#: The calm pool is never short, so a refusal there is the cost of a fault. In the pressed one all
+#: callers rest until the buckets are full and then take all that they can, so it meets the bound.
+RATES = {"calm-rate": Rate(200, 1.0), "pressed-rate": Rate(200, 0.5)}
+#: What each client's limiters are. All but the busy one are quiet, and only one of them waits.
+ROLES = ("trying", "busy", "waiting", "trying", "trying", "trying")
 HIGH_USE = 0.9
 #: Use is a mean over this long, since every hand-over leaves capacity idle for a moment.
 WINDOW = 0.5
@@ -51,13 +57,14 @@ def paused(process):
 class App:
     """A client process, with a link of its own to each replica."""
 
-    def __init__(self, name, links, pools, folder, env, seed=0, tenant="default"):
+    def __init__(self, name, links, pools, folder, env, seed=0, tenant="default", callers=None):
         self.name, self.links = name, links
         log = Path(folder, f"{name}.log")
         log.touch()
         self._log, self._unfinished = log.open("rb"), b""
         brokers = [link.address for link in links]
         plan = {"brokers": brokers, "tenant": tenant, "log": str(log), "seed": seed, "pools": pools}
+        plan["callers"] = callers or {}
         self.process = subprocess.Popen(
             [sys.executable, "-P", _HERE / "client.py", json.dumps(plan)],
             stdin=subprocess.PIPE,
@@ -83,11 +90,16 @@ class Rig:
     The second replica's wall clock is always 30 s ahead, and the first client's 30 s behind.
     """
 
-    def __init__(self, redis, lease, clients, pools=POOLS, round_="250ms", seed=0, without=None):
+    def __init__(self, redis, lease, clients, pools=None, round_="250ms", seed=0, without=None):
+        pools = pools or [*POOLS, *RATES]
         self.redis, self.lease = redis, lease
         self.rng = random.Random(seed)
-        self.pools, self.steady = list(pools), [name for name in pools if name in _RESOURCES]
-        self.checker = Checker({name: POOLS[name] for name in pools})
+        self.pools = [name for name in pools if name not in RATES]
+        self.steady = [name for name in pools if name in _RESOURCES]
+        self.rates = {name: RATES[name] for name in pools if name in RATES}
+        self.checker = Checker({name: POOLS[name] for name in self.pools}, self.rates)
+        #: By client's name.
+        self.roles = {}
         self.apps, self.replicas, self.redis_links = [], [], []
         self.stack = contextlib.ExitStack()
         self._clients, self._without, self._started = clients, without, 0
@@ -103,13 +115,15 @@ class Rig:
     def __exit__(self, *_):
         self.stack.close()
 
-    def add_app(self):
+    def add_app(self, role):
         number, self._started = self._started, self._started + 1
         links = [self._network.link(int(r.address.rpartition(":")[2])) for r in self.replicas]
         env = altered(wall_clock=-SKEW * (number == 0))
         pools = {name: _plan(name) for name in self.pools}
         seed, tenant = self.rng.getrandbits(32), f"tenant-{number % 3}"
-        app = App(f"client-{number}", links, pools, self._folder, env, seed, tenant)
+        callers = {name: _caller(name, role, ROLES[: self._clients]) for name in self.rates}
+        app = App(f"client-{number}", links, pools, self._folder, env, seed, tenant, callers)
+        self.roles[app.name] = role
         self.stack.callback(app.close)
         self.apps.append(app)
 
@@ -175,7 +189,8 @@ class Rig:
         now = self.read_logs()
         logs = [line for replica in self.replicas for line in replica.log]
         crashes = [line for line in logs if "Traceback" in line]
-        return [*self.checker.excesses(end=now), *self.checker.bad_reads, *crashes]
+        overruns = self.checker.admissions.overruns()
+        return [*self.checker.excesses(end=now), *overruns, *self.checker.bad_reads, *crashes]
 
     def _settled(self):
         now = self.read_logs()
@@ -189,6 +204,10 @@ class Rig:
                     return _Waiting(f"{app.name} has no lease in {pool}")
             if not self.checker.holds("level", app.name, now)["cpu"]:
                 return _Waiting(f"{app.name} holds nothing")
+            if "calm-rate" in self.rates:
+                admitted_at = self.checker.admissions.last_admitted("calm-rate", app.name)
+                if admitted_at < now - WINDOW:
+                    return _Waiting(f"{app.name}'s limiter admits nothing")
         for pool in self.steady:
             if (use := self.checker.use([pool], now - WINDOW, now)) < HIGH_USE:
                 return _Waiting(f"use of {pool} is {use:.0%}")
@@ -204,15 +223,14 @@ class Rig:
         self._network = enter(Network())
         enter(self.redis)
         # JSON is YAML.
+        timing = {"lease": f"{self.lease * 1000:.0f}ms", "round": self._round}
         pools = {
-            name: {
-                "policy": name.removeprefix("restless-"),
-                "lease": f"{self.lease * 1000:.0f}ms",
-                "round": self._round,
-                "resources": POOLS[name],
-            }
+            name: timing | {"policy": name.removeprefix("restless-"), "resources": POOLS[name]}
             for name in self.pools
         }
+        for name, (capacity, burst) in self.rates.items():
+            rate = {"burst": f"{burst}s", "resources": {"calls": f"{capacity}/s"}}
+            pools[name] = timing | {"policy": "level"} | rate
         for skew in (0, SKEW):
             url = self.redis.url
             if isinstance(self.redis, Server):
@@ -225,8 +243,8 @@ class Rig:
             self.replicas.append(replica)
             replica.start()
             self.stack.callback(lambda replica=replica: replica.process.kill())
-        for _ in range(self._clients):
-            self.add_app()
+        for number in range(self._clients):
+            self.add_app(ROLES[number])
         self.settle()
 
 
@@ -235,6 +253,20 @@ class _Waiting(str):
 
     def __bool__(self):
         return False
+
+
+def _caller(pool, role, roles):
+    """How a client with that role calls the pool's limiter."""
+    capacity, pressed = RATES[pool].capacity, pool == "pressed-rate"
+    if role == "busy":
+        return {"amount": capacity / 100, "every": 0.05, "surges": pressed}
+    waits = role == "waiting"
+    if pressed:
+        # Requests this large keep a limiter quiet, however often it calls.
+        amount = capacity / 16
+        return {"amount": amount, "every": 0.05, "waits": waits, "steady": False, "surges": True}
+    every, part = 0.2, 0.05 if waits else 0.5 / roles.count("trying")
+    return {"amount": capacity * part * every, "every": every, "waits": waits}
 
 
 def _plan(pool):

@@ -23,6 +23,20 @@ def hurry_keepalive(factor):
     grpc.insecure_channel = lambda address, options=(): channel(address, hurried(options))
 
 
+def fill_new_room():
+    """Breaks the reserve's first rule: the room that comes with more rate starts full."""
+    from commonpool_broker.permits.stock import Stock
+
+    resize = Stock.resize
+
+    def resize_and_fill(stock, rate, burst):
+        before, leaving = stock.top, resize(stock, rate, burst)
+        stock.add([max(new - old, 0.0) for new, old in zip(stock.top, before, strict=True)])
+        return leaving
+
+    Stock.resize = resize_and_fill
+
+
 def remove_rule(rule):
     """Makes a broker unsafe, to show that the checker notices."""
     from commonpool_broker.books import codec
@@ -39,6 +53,8 @@ def remove_rule(rule):
         )
     elif rule == "recovery":
         codec.decode_reply = lambda raw: decode(raw)._replace(recovering_until=0.0)
+    elif rule == "empty-start":
+        fill_new_room()
     else:
         raise SystemExit(f"there is no rule {rule!r}")
 
