@@ -18,7 +18,7 @@ from commonpool._protocol.member import Member
 _READ_EVERY = 0.2
 _PATIENCE = 1.0
 # All processes surge together, by the clock that they share. Between surges the buckets fill.
-_SURGE_EVERY, _SURGE_LASTS = 2.0, 0.7
+_SURGE_EVERY, _SURGE_LASTS = 3.5, 2.2
 
 
 def record_members(pools, write):

@@ -8,6 +8,8 @@ from commonpool._base.clock import monotonic
 from tests.chaos.rig import HIGH_USE, WINDOW
 
 _STEP = 0.1
+# A stretch that a fault takes past the bound may have begun with the surge before it.
+_LOOK_BACK = 2.5
 
 
 class Cost(NamedTuple):
@@ -84,7 +86,7 @@ class Episode:
             service.unserved,
             service.resumed - began,
             service.admitted,
-            checker.admissions.burst_used(began, end),
+            checker.admissions.burst_used(began - _LOOK_BACK, end),
         )
 
     def _slowest_return(self, end, absent):

@@ -28,7 +28,7 @@ _RESOURCES = {"level": {"cpu": 100, "memory": 0.7}, "aimd": {"cpu": 100}, "binar
 POOLS = _RESOURCES | {f"restless-{policy}": each for policy, each in _RESOURCES.items()}
 #: The calm pool is never short, so a refusal there is the cost of a fault. In the pressed one all
 #: callers rest until the buckets are full and then take all that they can, so it meets the bound.
-RATES = {"calm-rate": Rate(200, 1.0), "pressed-rate": Rate(200, 0.5)}
+RATES = {"calm-rate": Rate(200, 1.0), "pressed-rate": Rate(200, 1.0)}
 #: What each client's limiters are. All but the busy one are quiet, and only one of them waits.
 ROLES = ("trying", "busy", "waiting", "trying", "trying", "trying")
 HIGH_USE = 0.9

@@ -1,5 +1,8 @@
 """The limiters' checker on worked examples, and on real replicas that break a rule."""
 
+import itertools
+import time
+
 import pytest
 
 from tests.chaos.admissions import Admissions, Overrun, Rate
@@ -60,8 +63,16 @@ def test_a_client_is_unserved_from_its_first_refusal_or_while_it_waits():
 
 @pytest.mark.integration
 def test_replicas_whose_new_room_starts_full_are_caught():
+    sides = itertools.cycle((0, 1))
+
     def caught():
-        rig.spread()
+        # When all clients leave a replica, its part of the reserve's rate follows them.
+        side = next(sides)
+        for app in rig.apps:
+            app.links[1 - side].mend()
+            app.links[side].cut()
+        rig.wait(lambda: not rig.apps_on(rig.replicas[side]))
+        time.sleep(0.5)
         return rig.breaches()
 
     with Rig(Server(), 1.5, 3, ["level", *RATES], without="empty-start") as rig:
