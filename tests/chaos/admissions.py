@@ -42,7 +42,7 @@ class Admissions:
 
     def __init__(self, rates):
         self.rates = rates
-        self._calls = {pool: defaultdict(list) for pool in rates}
+        self._calls = defaultdict(lambda: defaultdict(list))
         self._fresh_starts = []
 
     def add(self, client, pool, *call):
