@@ -6,7 +6,7 @@ import time
 import pytest
 
 from tests.chaos.admissions import Admissions, Overrun, Rate
-from tests.chaos.rig import RATES, Rig
+from tests.chaos.rig import Rig
 from tests.redis_servers import Server
 
 
@@ -75,6 +75,6 @@ def test_replicas_whose_new_room_starts_full_are_caught():
         time.sleep(0.5)
         return rig.breaches()
 
-    with Rig(Server(), 1.5, 3, ["level", *RATES], without="empty-start") as rig:
+    with Rig(Server(), 1.5, 3, ["level", "pressed-rate"], without="empty-start") as rig:
         overrun = rig.wait(caught)[0]
     assert overrun.admitted > overrun.bound

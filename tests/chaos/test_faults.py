@@ -11,7 +11,7 @@ import pytest
 
 from tests.chaos.episode import suffer
 from tests.chaos.faults import FAULTS, TOPOLOGIES
-from tests.chaos.rig import RATES, SKEW, Rig
+from tests.chaos.rig import SKEW, Rig
 
 pytestmark = pytest.mark.integration
 
@@ -20,7 +20,7 @@ LONG_RUN_ONLY = {"sentinel_failover_with_two_primaries"}
 
 
 def small_rig(topology="single", without=None):
-    pools = ("level", "restless-level", "restless-binary", *RATES)
+    pools = ("level", "restless-level", "restless-binary", "pressed-rate")
     return Rig(TOPOLOGIES[topology](), 1.0, 3, pools, round_="1s", without=without)
 
 
