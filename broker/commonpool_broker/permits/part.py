@@ -3,18 +3,20 @@
 import math
 
 from commonpool_broker.model.bulletin import Amounts, Bulletin, Head
-from commonpool_broker.permits.amounts import at_least_zero, covers, minus, plus
+from commonpool_broker.permits.amounts import at_least_zero, minus, plus
 from commonpool_broker.permits.large import Large
 from commonpool_broker.permits.line import Draw, Line, seconds_of
 from commonpool_broker.permits.maximums import Maximums
 from commonpool_broker.permits.peers import REPEAT, Peers
 from commonpool_broker.permits.recall import Recalls
-from commonpool_broker.permits.stock import Stock
+from commonpool_broker.permits.stock import LOAN_TIME, Stock
 from commonpool_broker.permits.view import View
 
-# Bulletins are this far apart unless they carry a loan. A change of less than this fraction of our
-# room is no news.
-_GAP, _SMALL_CHANGE = 0.01, 0.002
+# Bulletins are this far apart unless they carry a loan. Others may think that we have this
+# fraction of our room more than we do, since they find out when they ask.
+_GAP, _SMALL_CHANGE = 0.01, 0.1
+# Most loans end within this time, so bulletins leave younger ones out.
+_BRIEF_LOAN = 0.05
 
 
 class Part:
@@ -38,7 +40,8 @@ class Part:
         self.stock.most_saved = self.large.most_saved(self.now)
         self._shape = shape
         self._goal: tuple[Amounts, str | None] | None = None
-        self._told_at, self._untold = -math.inf, self.nothing
+        self._told: Bulletin | None = None
+        self._told_at = -math.inf
 
     def define(self, view: View, now: float) -> None:
         """Takes a new view of the pool."""
@@ -80,13 +83,11 @@ class Part:
         """Notes what a tenant was given."""
         self.line.serve(tenant, self.seconds_of_share(tenant, amounts))
         self.maximums.take(tenant, amounts, now)
-        self._note_change(amounts, now)
 
     def uncount(self, tenant: str, amounts: Amounts, now: float) -> None:
         """Notes what a tenant gave back."""
         self.line.delay(tenant, -self.seconds_of_share(tenant, amounts))
         self.maximums.take(tenant, minus(self.nothing, amounts), now)
-        self._note_change(amounts, now)
 
     def refund(self, amounts: Amounts) -> None:
         """Puts refunded permits in the stock."""
@@ -113,6 +114,21 @@ class Part:
         if self.view.shared:
             self.bulletin_at = min(self.bulletin_at, max(now, self._told_at + _GAP))
 
+    def announce_changes(self, now: float) -> None:
+        """Announces the part if others would think it emptier than it is, or much fuller."""
+        told, stock = self._told, self.stock
+        if told is None or self.bulletin_at < math.inf:
+            self.announce(now)
+            return
+        changed = bool(self.maximums.untold) or (any(told.lent) and told.lent != stock.lent)
+        for have, had, rate, top in zip(
+            stock.permits, told.permits, stock.rate, stock.top, strict=True
+        ):
+            thought = max(had, min(had + rate * (now - self._told_at), top))
+            changed |= not -top * _SMALL_CHANGE <= have - thought <= top * 1e-6
+        if changed:
+            self.announce(now)
+
     def hear(self, news: Bulletin, now: float) -> None:
         """Takes another replica's bulletin."""
         self.fill(now)
@@ -122,10 +138,7 @@ class Part:
         self.recalls.merge(news.recalls, now)
         for tenant, amounts in news.drawn.items():
             self.maximums.take(tenant, amounts, now, tell=False)
-        lent = self.stock.lent
         self.peers.hear(news, now)
-        if self.stock.lent != lent:
-            self.announce(now)
 
     def bulletin(self, now: float) -> Bulletin | None:
         """The bulletin to publish, if one is due."""
@@ -138,7 +151,7 @@ class Part:
             self._shape,
             stock.rate,
             stock.permits.copy(),
-            stock.lent,
+            stock.lent if stock.next_end < now + LOAN_TIME - _BRIEF_LOAN else self.nothing,
             stock.savings.copy(),
             Head(head.tenant, head.arrived, self.line.backlog) if head else None,
             self.line.turns(),
@@ -148,13 +161,6 @@ class Part:
             self.recalls.seconds_left(now),
             *self.peers.take_messages(),
         )
-        self.bulletin_at, self._told_at = math.inf, now
-        self.maximums.untold, self._untold, self._goal = {}, self.nothing, None
+        self.bulletin_at, self._told, self._told_at = math.inf, news, now
+        self.maximums.untold, self._goal = {}, None
         return news
-
-    def _note_change(self, amounts: Amounts, now: float) -> None:
-        if self.view.shared:
-            self._untold = plus(self._untold, amounts)
-            small = [size * _SMALL_CHANGE for size in self.stock.top]
-            if self.maximums.untold or not covers(small, self._untold):
-                self.announce(now)

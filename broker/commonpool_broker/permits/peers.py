@@ -21,7 +21,9 @@ _BELIEVED = 0.5
 # A replica that has not answered for this long is left out, until it is heard again.
 _PATIENCE = 0.25
 # Parts are evened out when one would be full this fraction of the burst before ours.
-_UNEVEN = 0.004
+_UNEVEN = 0.05
+# A part that is to keep less than this fraction of its permits is asked for all of them.
+_CRUMBS = 0.004
 _EVEN_GAP = 0.02
 
 
@@ -199,7 +201,7 @@ class Peers:
         for peer, permits, their_rate in parts:
             # A part that is to be emptied may have earned more than we think.
             amounts = [
-                max(have - keep, 0.0) if keep > have * _UNEVEN else top
+                max(have - keep, 0.0) if keep > have * _CRUMBS else top
                 for have, keep, top in zip(
                     permits,
                     times(their_rate, fullness),

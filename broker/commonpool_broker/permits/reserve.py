@@ -322,6 +322,8 @@ class Reserve(Part):
             again = peers.even_out(now)
         if peers.has_messages:
             self.bulletin_at = now
+        else:
+            self.announce_changes(now)
         return min(again, peers.next_timer)
 
     def _may_lend(self, now: float, borrower: int) -> bool:

@@ -103,7 +103,9 @@ class Callers:
                 return True
             if answer is None or not answer.granted:
                 retry_after = math.inf if answer is None else answer.retry_after
-                longest = _DRY_WITH_A_RATE if permits.local and answer else _DRY
+                longest = _DRY_WITH_A_RATE if permits.local else _DRY
+                # A silent replica must not cost every call the whole wait for an answer.
+                longest = ANSWER_TIME if answer is None else longest
                 permits.set_dry(needs, now + retry_after, now + min(retry_after, longest))
             return False
         finally:
