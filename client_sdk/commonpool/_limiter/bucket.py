@@ -26,6 +26,8 @@ class Bucket:
         #: the queue needs, and `expected`, the size of a large request that may come again.
         self.goal = self.head = self.expected = 0.0
         self.expected_until = math.inf
+        #: False beside a reserve, where a caller that a cut leaves without room goes to draw.
+        self.saves_for_head = True
         #: For how many seconds the bucket keeps saving for a request that may come again.
         self.memory = 0.0
         #: What the whole queue needs, whether the first caller in it is waiting for this resource,
@@ -126,6 +128,6 @@ class Bucket:
         return (amount - self.available) / self.rate + 1e-6 if self.rate else math.inf
 
     def _trim(self) -> None:
-        self.goal = max(self.head, self.expected)
+        self.goal = max(self.head if self.saves_for_head else 0.0, self.expected)
         self.add(0.0)
         self.saved = min(self.saved, max(self.goal - self.balance, 0.0))

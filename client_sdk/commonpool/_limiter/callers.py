@@ -59,7 +59,11 @@ class Callers:
     def at_once(self, needs: Needs, *, may_draw: bool) -> bool | None:
         """Decides for a caller that does not wait. None means that `ask_once` must decide."""
         permits, now = self._permits, self._clock()
-        may_draw = may_draw and permits.may_draw(needs, now)
+        if not may_draw:
+            admitted = permits.admit(needs, now)
+            permits.save_for(needs, now)
+            return admitted
+        may_draw = permits.may_draw(needs, now)
         if permits.admit(needs, now, will_wait=may_draw):
             return True
         return None if may_draw else False

@@ -89,6 +89,7 @@ class RateHolder(Holder):
                 resource = rates[bucket.name]
                 bucket.capacity, bucket.burst = resource.capacity, resource.burst or terms.burst
                 bucket.memory = _MEMORY * max(1.0, bucket.burst, 1 / (bucket.capacity or 1.0))
+                bucket.saves_for_head = not terms.reserve
                 bucket.set_rate(bucket.rate)
             permits.set_reserve(terms.reserve)
             self._choose(now)

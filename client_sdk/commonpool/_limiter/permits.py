@@ -143,6 +143,12 @@ class Permits:
                     bucket.refusal = max(bucket.refusal, amount)
                     self.watcher.on_shortage(bucket, amount - bucket.available, now)
 
+    def save_for(self, needs: Needs, now: float) -> None:
+        """Beside a reserve, buckets save up only for a caller that cannot draw from it."""
+        with self.lock:
+            for bucket, amount in needs if self.has_reserve and self.saves else ():
+                bucket.expect(amount, now)
+
     def is_local(self, needs: Needs) -> bool:
         """Whether a caller waits for this limiter's own rate, and not in the pool's line."""
         if not self.has_reserve:
@@ -366,7 +372,7 @@ class Permits:
         return next(iter(self._queue), None)
 
     def _expect(self, bucket: Bucket, amount: float, now: float) -> None:
-        if self.saves:
+        if not self.has_reserve:
             bucket.expect(amount, now)
 
     def _is_as_large(self, needs: Needs) -> bool:
