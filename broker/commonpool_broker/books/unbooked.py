@@ -89,7 +89,10 @@ def hand_over(
             taken, saved = taken + min(permits, 0.0), savings
 
     bookings = {r: b for r, b in (bucket.booked | {own: booked}).items() if r in facts.rows}
-    safe = bucket.safe | {own: booked}
+    # Room that others may have used stays in doubt until the writer gives it up. They may have used
+    # all of a row that had ended, except during a recovery, when nobody takes what is free.
+    unseen = 0.0 if facts.was_forgotten and not recovering else kept
+    safe = bucket.safe | {own: booked - max(kept - bucket.safe.get(own, unseen), 0.0)}
     excess = max(others + booked - capacity, 0.0)
     safe = {
         r: min(safe[r], max(b - excess, 0.0) if r in facts.released else b)

@@ -63,7 +63,9 @@ local function hand_over(text, handover, facts)
   local left = math.min(bucket.permits - taken, after * burst)
 
   local words = {facts.fence, digits(now), exact(after), exact(left), exact(bucket.savings - saved)}
-  bucket.booked[own], bucket.safe[own] = booked, booked
+  local unseen = facts.was_forgotten and not recovering and 0 or kept
+  bucket.booked[own] = booked
+  bucket.safe[own] = booked - math.max(kept - (bucket.safe[own] or unseen), 0)
   for replica in pairs(facts.rows) do
     if bucket.booked[replica] then
       local books, safe = bucket.booked[replica], bucket.safe[replica]
