@@ -8,6 +8,7 @@ import numpy as np
 
 from commonpool._protocol.member import Member
 from commonpool._transport.backoff import Backoff
+from commonpool_broker.books.codec import decode_notice, encode_bulletin
 from commonpool_broker.books.memory import StaleWriteError
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Write
@@ -143,6 +144,8 @@ class Link:
 class FaultyClient(Client, Mortal):
     """Reconnects with the SDK's own backoff."""
 
+    is_hostile = False
+
     def __init__(self, world, pool, holder, tenant):
         super().__init__(world, Member(pool, tenant, holder))
         self.holder, self.tenant = holder, tenant
@@ -205,10 +208,13 @@ class FaultyBroker(Broker, Mortal):
     def __init__(self, world, *, first=False):
         self.links = {}
         self.closing = False
-        #: Until when each of "writes", "replies" and "notices" is held up, and is lost.
+        #: Until when each of "writes", "replies", "notices" and "bulletins" is held up, and is
+        #: lost. A bulletin leaves as a write and comes as a notice, so it shares their faults too.
         self.held, self.lost = {}, {}
         #: How much later than the writes after it the next write lands.
         self.straggle = 0.0
+        #: The same for its next bulletins, last first.
+        self.late_bulletins = []
         self._flights = {}
         super().__init__(world, first=first)
 
@@ -228,6 +234,13 @@ class FaultyBroker(Broker, Mortal):
         self.at(self.now + self.world.timeout, partial(self._time_out, pool, write))
         late, self.straggle = self.straggle, 0.0
         self._travel("writes", partial(self._land, pool, write), late)
+
+    def publish(self, name, news):
+        late = self.late_bulletins.pop() if self.late_bulletins else 0.0
+        self._travel("writes", partial(self._spread, encode_bulletin(name, news).encode()), late)
+
+    def exchange(self, books, write):
+        return books.exchange(write, self.world.books_now)
 
     def answer(self, pool, write, reply):
         if self._flights.get(pool) is write:
@@ -259,13 +272,22 @@ class FaultyBroker(Broker, Mortal):
         if world.now < world.books_away_until:
             return
         try:
-            reply, notice = world.books[name].exchange(write, world.books_now)
+            reply, notice = self.exchange(world.books[name], write)
         except StaleWriteError:
             return
         self._travel("replies", partial(self.do, partial(self.answer, pool, write, reply)))
         for broker in world.brokers if notice else ():
             if broker is not self or len(self.alarms) > 1:
                 broker._travel("notices", partial(broker.do, partial(broker.notice, name, notice)))
+
+    def _spread(self, message):
+        world = self.world
+        for broker in world.brokers if world.now >= world.books_away_until else ():
+            listens = broker is not self or len(self.alarms) > 1
+            if listens and world.now >= broker.lost.get("bulletins", -math.inf):
+                late = max(broker.held.get("bulletins", 0.0) - world.now, 0.0)
+                hear = partial(broker.notice, *decode_notice(message))
+                broker._travel("notices", partial(broker.do, hear), late)
 
     def _time_out(self, pool, write):
         if self._flights.get(pool) is write:

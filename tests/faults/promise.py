@@ -21,6 +21,8 @@ class Promise:
     """
 
     def __init__(self, world):
+        #: Is given the limits whenever they change.
+        self.on_limits = lambda limits: None
         self._world = world
         self._rules = []
         self._in_force = {}
@@ -63,7 +65,9 @@ class Promise:
         self._follow_rules()
         if self._limits != self._in_force:
             self._tighten()
-        return self._limits != before
+        if changed := self._limits != before:
+            self.on_limits(self._limits)
+        return changed
 
     def _follow_rules(self):
         rules = [pool.rules for broker in self._world.brokers for pool in broker.alarms]

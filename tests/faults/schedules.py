@@ -6,6 +6,9 @@ that most begin amid what the last one left. Then the faults stop and the pool m
 
 Most steps are faults that may cost a member its lease. One seed in four takes none of those, so
 a lease lost there can only be the work of a hostile member.
+
+With --limiters the pool has rates and its members are limiters. Two of the five steps are then
+faults and three are calls, and what callers are admitted is held to the bound.
 """
 
 import argparse
@@ -15,7 +18,9 @@ import time
 import traceback
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
+from tests.faults import limiter_trial
 from tests.faults.trial import HARMLESS, SETUP, STEPS, WAITS, Trial
 
 SCHEDULES_PER_SEED = 20
@@ -52,7 +57,32 @@ def run(seed, *, faults=None, recover=True, hostile=True, log=lambda *line: None
     return trial
 
 
-def _attempt(seed):
+def run_limiters(seed, *, faults=None, recover=True, log=lambda *line: None, **fixed):
+    """As `run`, for limiters and their bound. `fixed` replaces parts of the seed's setup."""
+    rng, steps = random.Random(seed), limiter_trial.STEPS
+
+    def draw(choices):
+        return {name: rng.choice(values) for name, values in choices.items()}
+
+    setup = draw(limiter_trial.SETUP) | fixed
+    log(setup)
+    trial = limiter_trial.LimiterTrial(**setup)
+    others = [name for name in steps if name not in (*limiter_trial.CALLS, "attack", "grab")]
+    faults = faults or ["join", "hop", *rng.sample(others, rng.choice((2, 4, 7)))]
+    calls = rng.sample(limiter_trial.CALLS, rng.choice((2, 4)))
+    for _ in range(SCHEDULES_PER_SEED):
+        for kinds in (calls, faults, calls, faults, ["grab", *calls[:1]]):
+            for name in [rng.choice(kinds), *["attack"] * (setup["hostile"] and kinds is faults)]:
+                arguments = draw(steps[name])
+                log(f"{trial.world.now:8.3f}", name, arguments)
+                trial.take(name, **arguments)
+            trial.wait(rng.choice(limiter_trial.WAITS))
+    if recover:
+        trial.recover()
+    return trial
+
+
+def _attempt(run, seed):
     started, failure, watched = time.process_time(), None, 0.0
     try:
         with warnings.catch_warnings(action="error"):
@@ -68,23 +98,25 @@ def main(arguments=None):
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--replay", type=int, metavar="SEED", help="run one seed, step by step")
+    parser.add_argument("--limiters", action="store_true", help="try limiters and their bound")
     options = parser.parse_args(arguments)
+    runner, flag = (run_limiters, " --limiters") if options.limiters else (run, "")
     if options.replay is not None:
-        run(options.replay, log=print)
+        runner(options.replay, log=print)
         return 0
     seeds = range(options.first, options.first - (-options.count // SCHEDULES_PER_SEED))
     failures, seconds, calm = 0, 0.0, 0.0
     with ProcessPoolExecutor(options.processes) as workers:
-        results = (workers.map if options.processes > 1 else map)(_attempt, seeds)
+        results = (workers.map if options.processes > 1 else map)(partial(_attempt, runner), seeds)
         for seed, (failure, spent, watched) in zip(seeds, results, strict=True):
             seconds, calm = seconds + spent, calm + watched
             if failure:
                 failures += 1
-                print(f"{failure}\n  reproduce: {parser.prog} --replay {seed}", flush=True)
+                print(f"{failure}\n  reproduce: {parser.prog}{flag} --replay {seed}", flush=True)
+    leases = f"; no lease was allowed to end in {calm / 3600:.1f} simulated hours of them"
     print(
         f"{len(seeds) * SCHEDULES_PER_SEED:,} schedules from {len(seeds):,} seeds, "
-        f"{failures} failed, {seconds:.0f} CPU-seconds; "
-        f"no lease was allowed to end in {calm / 3600:.1f} simulated hours of them"
+        f"{failures} failed, {seconds:.0f} CPU-seconds{'' if options.limiters else leases}"
     )
     return 1 if failures else 0
 

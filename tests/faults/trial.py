@@ -57,6 +57,9 @@ def step(harmless=False, **choices):
 
 
 class Trial:
+    #: Until when a lease may end because of a fault, and for how long none was allowed to.
+    _excused_until = seconds_without_excuse = 0.0
+
     def __init__(
         self,
         seed,
@@ -90,8 +93,6 @@ class Trial:
                 Extremist(self.world.random), hostile if hostile == "default" else "extreme"
             )
             self._forger = Forger(self.world, hostile)
-        #: Until when a lease may end because of a fault, and for how long none was allowed to.
-        self._excused_until = self.seconds_without_excuse = 0.0
         self.world.run(1.0)
 
     @property

@@ -34,6 +34,8 @@ class FaultyWorld(World):
     A replica is named by its place in `brokers`, which a restart gives to its successor.
     """
 
+    broker_type = FaultyBroker
+
     def __init__(self, spec, *, replicas=2, seed=0, latency=0.001, timeout=1.0, most_dropped=None):
         super().__init__([spec], replicas=0, seed=seed)
         self.timeout = timeout
@@ -51,7 +53,7 @@ class FaultyWorld(World):
         self._latency = latency
         self._books_offset, self._books_rate = 1.8e9, self.new_clock()[1]
         self._snapshots = deque(maxlen=4)
-        self.brokers += [FaultyBroker(self, first=True) for _ in range(replicas)]
+        self.brokers += [self.broker_type(self, first=True) for _ in range(replicas)]
         # A pool's first start vouches for empty books, so no fault may come before it.
         self.run(4 * latency)
 
@@ -196,7 +198,7 @@ class FaultyWorld(World):
             if self.brokers[replica] is old:
                 old.crash()
                 self.departed.append(old)
-                self.brokers[replica] = FaultyBroker(self)
+                self.brokers[replica] = self.broker_type(self)
 
         if down < math.inf:
             self.at(self.after(down), start)

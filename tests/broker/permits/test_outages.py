@@ -1,0 +1,81 @@
+"""What quiet limiters get while replicas, Redis and other limiters fail."""
+
+import pytest
+
+from tests.broker.permits.pools import MOMENT, ask, drain, gets, longest_gap, start, taken
+
+DAY = 86_400.0
+
+
+def saturated():
+    """Two limiters on two replicas, which take all of 10 a second in requests of 2."""
+    world, *limiters = start(0, 1)
+    for limiter in limiters:
+        limiter.saturate({"a": 2.0})
+    world.run(1.0)
+    return world, limiters, world.now
+
+
+def test_the_full_rate_is_back_half_a_second_after_a_replica_dies():
+    world, limiters, began = saturated()
+    world.crash(0)
+    assert world.wait_for(lambda: taken(limiters[0], since=began + 0.01), 0.6)
+    world.run_until(began + 4.5)
+    assert taken(*limiters, since=began + 0.5) >= 38
+    assert longest_gap(*limiters, since=began) < 0.6
+
+
+def test_limiters_are_served_while_redis_is_away():
+    world, limiters, began = saturated()
+    world.books_away(3.0)
+    world.run(3.0)
+    assert min(taken(limiter, since=began) for limiter in limiters) >= 12
+    world.run(3.0)
+    assert taken(*limiters, since=began) >= 56
+    assert longest_gap(*limiters, since=began) < 0.6
+
+
+@pytest.mark.parametrize("skew", [0.0, -30.0])
+def test_limiters_are_served_through_a_failover_and_its_recovery(skew):
+    world, limiters, began = saturated()
+    world.snapshot()
+    world.books_away(3.0)
+    world.run(3.0)
+    world.fail_over(skew)
+    assert world.wait_for(lambda: all(pool.ledger.recovery for pool in world.pools), 3.0)
+    assert world.wait_for(lambda: not any(pool.ledger.recovery for pool in world.pools), 11.0)
+    world.run(1.0)
+    assert taken(*limiters, since=began) >= 0.95 * 10 * (world.now - began)
+    assert longest_gap(*limiters, since=began) < 0.6
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_clean_restart_keeps_a_day_s_balance(count):
+    world, limiter = start(0, rate=1000 / DAY, burst=DAY, count=count)
+    assert gets(limiter, 400)
+    world.run(MOMENT)
+    for replica in range(count):
+        world.shut_down(replica, down=4.0)
+        world.run(15.0)
+    assert drain(limiter, 50) == 600
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_crash_never_refills_a_day_s_balance(count):
+    world, limiter = start(0, rate=1000 / DAY, burst=DAY, count=count)
+    assert gets(limiter, 900)
+    world.crash(0, down=1.0)
+    world.run(30.0)
+    assert drain(limiter, 50) <= 100
+
+
+@pytest.mark.parametrize("replica", [0, 1])
+def test_a_killed_quiet_process_ties_up_next_to_nothing(replica):
+    world, survivor, victim = start(0, replica)
+    ask(victim, 1)
+    world.run(1.0)
+    world.kill(victim.client, lag=14.0)
+    began = world.now
+    survivor.saturate({"a": 2.0})
+    world.run(5.0)
+    assert taken(survivor, since=began) >= 58

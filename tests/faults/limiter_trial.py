@@ -1,0 +1,314 @@
+"""A pool of limiters, and the steps that a schedule can take in it. Most faults are `Trial`'s."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+from commonpool_broker.model.spec import DEFAULT_TENANT, PoolSpec, ResourceSpec, TenantSpec
+from tests.faults import trial
+from tests.faults.holders import RESOURCE
+from tests.faults.hostile_drawer import HostileDrawer
+from tests.faults.limiter_world import LimiterWorld
+from tests.faults.trial import LEASE, Trial
+from tests.faults.world import POOL, with_capacity
+
+CAPACITY = 40.0
+_MOST_LIMITERS, _MOST_WAITING = 4, 3
+_WHO, _WHERE = range(12), range(6)
+_LENGTHS = (0.1, 0.4, 0.9, 1.5, 4.0)
+_SIZES = ("one", "part", "part", "half", "nearly", "whole", "overdraft", "oversized")
+_SHARES = {"part": 0.2, "half": 0.5, "nearly": 0.95, "whole": 1.0}
+_POLICIES = ("level", "aimd")
+
+SETUP = {
+    "seed": range(1 << 16),
+    "policy": _POLICIES,
+    "replicas": (2, 2, 2, 3, 1),
+    "rates": (1, 1, 2),
+    # Below and above the time that a loan lasts.
+    "burst": (0.5, 0.5, 2.0, 5.0),
+    # The seconds that the capacity is written over, which set the largest overdraft.
+    "written_over": (1.0, 6.0),
+    "capped": (False, True),
+    "period": (LEASE,) * 7 + (1.0,),
+    "latency": (0.002, 0.01, 0.05),
+    "timeout": (1.0, 3.0, 13.0),
+    "loses_books": (True, True, False),
+    "hostile": (False, False, True),
+}
+_REUSED = (
+    *("leave", "kill_client", "pause_client", "hold_stream", "hop", "move", "sever"),
+    *("hop_as_the_lease_ends", "hold_books", "lose_messages", "cut_off_replica"),
+    *("delay_one_write", "books_away", "lose_books", "lose_books_and_a_replica"),
+    *("crash_replica", "shut_down_replica", "pause_replica", "reload_lease"),
+)
+STEPS = {name: trial.STEPS[name] for name in _REUSED}
+#: The steps that are a caller's, and not a fault.
+CALLS = []
+WAITS = (0, 0, 0, 0.005, 0.02, 0.02, 0.1, 0.1, 0.3, 0.3, 1.0, 3.0)
+
+
+def step(call=False, **choices):
+    def register(method):
+        STEPS[method.__name__] = choices
+        CALLS.extend([method.__name__] * call)
+        return method
+
+    return register
+
+
+class LimiterTrial(Trial):
+    def __init__(
+        self, policy, rates, burst, written_over, capped, period, loses_books, hostile, **settings
+    ):
+        resources = (
+            ResourceSpec(RESOURCE, CAPACITY, rate=True, period=written_over),
+            ResourceSpec("b", CAPACITY, rate=True, burst=1.0, period=2.0),
+        )[:rates]
+        tenants = {"capped": TenantSpec(weight=2, max={RESOURCE: 16})} if capped else {}
+        spec = PoolSpec(
+            POOL, policy, resources, lease=LEASE, round=period, burst=burst, tenants=tenants
+        )
+        self.world = world = LimiterWorld(spec, **settings)
+        self._loses_books = loses_books
+        self._extremist = self._forger = None
+        world.limiter()
+        world.limiter(tenant="capped" if capped else "other")
+        self._hostile = HostileDrawer(world) if hostile else None
+        world.run(0.5)
+
+    @property
+    def _living(self):
+        return [client for client in super()._living if not client.is_hostile]
+
+    def wait(self, seconds):
+        world = self.world
+        if seconds:
+            world.snapshot()
+            world.run(seconds)
+        # A dead replica's own seat has no lease, so it would keep a lowered limit up for ever.
+        world.departed = [b for b in world.departed if any(_has_row(b, p) for p in b.alarms)]
+        world.clients = [
+            c for c in world.clients if c.now < c.holder.until or (c.session.members and not c.dead)
+        ]
+
+    def _amounts(self, size):
+        amounts = {}
+        for resource in self.world.spec.resources:
+            whole = resource.capacity * self.world.spec.burst_of(resource)
+            largest = max(whole, resource.capacity * resource.period)
+            sizes = {"one": 1.0, "overdraft": (whole + 3 * largest) / 4, "oversized": largest * 1.2}
+            amounts[resource.name] = sizes.get(size) or whole * _SHARES[size]
+        # Some requests leave the second rate alone.
+        return amounts if self.world.random.random() < 0.7 else {RESOURCE: amounts[RESOURCE]}
+
+    def _call(self, client, action, *arguments):
+        limiter = client.limiter
+
+        def call():
+            if limiter.is_ready and len(limiter.permits.wakes) < _MOST_WAITING:
+                action(*arguments)
+
+        client.do(call)
+
+    def _repeat(self, client, times, gap, action, *arguments):
+        self._call(client, action, *arguments)
+        if times > 1 and not client.dead:
+            self.world.after(gap * times)
+            again = partial(self._repeat, client, times - 1, gap, action, *arguments)
+            client.at(client.now + gap, again)
+
+    @step(call=True, who=_WHO, size=_SIZES, timeout=(math.inf, 3.0, 0.3, 0.01))
+    def acquire(self, client, size, timeout):
+        self._call(client, client.limiter.acquire, self._amounts(size), timeout)
+
+    @step(call=True, who=_WHO, size=_SIZES, after=(0.003, 0.02, 0.1, 1.0))
+    def cancel(self, client, size, after):
+        self._call(client, client.limiter.acquire_and_cancel, self._amounts(size), after)
+
+    @step(call=True, who=_WHO, size=_SIZES)
+    def try_acquire(self, client, size):
+        self._call(client, client.limiter.try_acquire, self._amounts(size))
+
+    @step(call=True, who=_WHO, size=("one", "one", "part", "overdraft"))
+    def try_on_loop(self, client, size):
+        self._repeat(client, 2, 0.3, client.limiter.try_on_loop, self._amounts(size))
+
+    @step(call=True, who=_WHO, size=_SIZES, factor=(-1.0, -0.5, 0.5))
+    def correct(self, client, size, factor):
+        """Takes a request, and refunds or charges a part of it."""
+        limiter, amounts = client.limiter, self._amounts(size)
+        change = {name: amount * factor for name, amount in amounts.items()}
+
+        def then(admitted):
+            if admitted and limiter.is_ready:
+                limiter.adjust(change)
+
+        self._call(client, limiter.acquire, amounts, 2.0, then)
+
+    @step(call=True, who=_WHO, size=("part", "half", "nearly", "overdraft"), seconds=_LENGTHS)
+    def saturate(self, client, size, seconds):
+        """Takes all that comes, for a while."""
+        self._call(
+            client, _saturate, client.limiter, self._amounts(size), self.world.after(seconds)
+        )
+
+    @step(call=True, who=_WHO)
+    def be_busy(self, client):
+        """Makes enough small calls to be given a rate."""
+        self._repeat(client, 14, 0.06, client.limiter.try_acquire, {RESOURCE: 1.0})
+
+    @step(size=("part", "half"))
+    def grab(self, size):
+        """Every limiter takes all that it can at once, which shows up permits that have no room."""
+        for client in self._living:
+            self._call(client, _grab, client.limiter, self._amounts(size))
+
+    @step(where=_WHERE, tenant=(DEFAULT_TENANT, "other", "capped"), for_loop=(False, False, True))
+    def join(self, replica, tenant, for_loop):
+        if len(self._living) < _MOST_LIMITERS:
+            self.world.limiter(replica, tenant, for_loop=for_loop)
+
+    @step(act=HostileDrawer.ACTS, share=(0.1, 0.5, 1.0, 1.5, 50.0))
+    def attack(self, act, share):
+        if self._hostile:
+            self._hostile.act(act, share)
+
+    @step(who=_WHO, size=_SIZES, seconds=_LENGTHS)
+    def pause_with_an_answer(self, client, size, seconds):
+        client.limiter.pause_at_next_answer(seconds)
+        self.acquire(client, size, 5.0)
+
+    @step(where=_WHERE, seconds=_LENGTHS)
+    def hold_bulletins(self, replica, seconds):
+        self.world.hold(replica, "bulletins", seconds)
+
+    @step(where=_WHERE, seconds=_LENGTHS)
+    def lose_bulletins(self, replica, seconds):
+        self.world.lose(replica, "bulletins", seconds)
+
+    @step(where=_WHERE, skip=(0, 1, 2), seconds=_LENGTHS)
+    def delay_one_bulletin(self, replica, skip, seconds):
+        self.world.brokers[replica].late_bulletins = [seconds] + [0.0] * skip
+
+    @step(where=_WHERE, lag=(0.0, 1.5, 14.0))
+    def desert_replica(self, replica, lag):
+        """All of its members move, and it hears of that late. Then a newcomer joins it."""
+        world = self.world
+        self.world.hold(replica, "notices", lag)
+        for client in self._living:
+            if client.broker is world.brokers[replica]:
+                world.hop(client, (replica + 1) % len(world.brokers), lag=lag)
+        world.at(world.after(0.6), partial(self.join, replica, DEFAULT_TENANT, False))
+
+    @step(where=_WHERE, capacity=(None, None, 0, 12, 56))
+    def override(self, replica, capacity):
+        self.world.override(replica, capacity)
+
+    @step(where=_WHERE, everywhere=(False, True), capacity=(40, 12, 56), most=(16, 4, 28))
+    def reload_limits(self, capacity, most, **where):
+        spec = with_capacity(self.world.spec, capacity)
+        tenants = {name: replace(t, max={RESOURCE: most}) for name, t in spec.tenants.items()}
+        self._reload(replace(spec, tenants=tenants), **where)
+
+    @step(where=_WHERE, everywhere=(False, True), policy=_POLICIES, order=(1, -1))
+    def reload_shape(self, policy, order, **where):
+        spec = self.world.spec
+        self._reload(replace(spec, policy=policy, resources=spec.resources[::order]), **where)
+
+    def recover(self):
+        """Once the faults are over, callers get nearly the full rate, and then nothing is left."""
+        world = self.world
+        for limiter in world.limiters:
+            vars(limiter.permits.draws).pop("read", None)
+        for broker in world.brokers:
+            broker.straggle, broker.late_bulletins = 0.0, []
+        world._latency = 0.002
+        while world.now < world.calm_at:
+            world.run_until(world.calm_at)
+        world.reload(replace(with_capacity(world.spec, CAPACITY), round=1.0))
+        # An override is stamped by the books' clock, which a failover may have set back.
+        world.override(0, CAPACITY)
+        world.limiter(0)
+        assert world.wait_for(self._all_are_seated, 6 * LEASE, 0.5), "a limiter has no seat"
+        if self._hostile:
+            self._expect_rate(0.2, partial(self._hostile.act, "hoard", 0.5))
+            self._hostile.go_away()
+            self._forgive_charges()
+        assert world.wait_for(self._nobody_waits, 40 * LEASE, 0.5), "a caller waits for ever"
+        self._expect_rate(0.9)
+        for client in self._living:
+            client.do(client.leave)
+        assert world.wait_for(lambda: not self._leftovers(), 4 * LEASE, 2.0), self._leftovers()
+
+    def _all_are_seated(self):
+        return all(c.member.seated and c.now < c.holder.until for c in self._living)
+
+    def _nobody_waits(self):
+        return not any(client.limiter.permits.wakes for client in self._living)
+
+    def _forgive_charges(self):
+        """Huge charges take their tenant's share for minutes. A restart cuts that short."""
+        for place, pool in enumerate(self.world.pools):
+            if pool.limiters.reserve and pool.limiters.reserve._charges._owed:
+                self.world.shut_down(place, down=0.5)
+        self.world.run(0.6)
+
+    def _expect_rate(self, fraction, meanwhile=lambda: None):
+        """Every limiter is served, and together they get this fraction of the capacity."""
+        world, seconds, size = self.world, 3.0, CAPACITY / 8
+        limiters, found, running = [client.limiter for client in self._living], [], [True]
+
+        def call(limiter, _=None):
+            if running:
+                limiter.acquire({RESOURCE: size}, then=partial(call, limiter))
+
+        for limiter in limiters:
+            call(limiter)
+        # This empties the bucket, which could otherwise stand in for the rate.
+        world.run(0.5)
+        served = set()
+        for _ in range(int(6 * LEASE / seconds)):
+            meanwhile()
+            for limiter in limiters:
+                limiter.admitted.clear()
+            world.run(seconds)
+            served.update(limiter for limiter in limiters if limiter.admitted)
+            taken = sum(each[RESOURCE] for limiter in limiters for _, each in limiter.admitted)
+            found.append(round(taken / seconds / CAPACITY, 2))
+            if found[-1] >= fraction and len(served) == len(limiters):
+                running.clear()
+                return
+        raise AssertionError(f"{len(served)} of {len(limiters)} limiters get {found} of the rate")
+
+    def _leftovers(self):
+        left = super()._leftovers()
+        for pool in self.world.pools:
+            limiters, reserve = pool.limiters, pool.limiters.reserve
+            parts = {"seat": limiters.funding.seat, "drawers": limiters._drawers}
+            if reserve:
+                peers = reserve.peers
+                parts |= {"line": reserve.line, "loans": reserve.stock.loans, "lent": peers._lent}
+                parts |= {"borrowed": peers.in_hand, "charges": reserve._charges._owed}
+                parts["rate"] = any(reserve.stock.rate)
+            left += [name for name, value in parts.items() if value]
+        return left
+
+
+def _has_row(broker, pool):
+    return broker.now < pool.ledger.row_until + LEASE
+
+
+def _saturate(limiter, amounts, until, admitted=True):
+    seconds = until - limiter.world.now
+    if admitted and seconds > 0 and limiter.is_ready:
+        limiter.acquire(amounts, seconds, partial(_saturate, limiter, amounts, until))
+
+
+def _grab(limiter, amounts, admitted=True):
+    if admitted and limiter.is_ready:
+        for name, bucket in limiter.permits.buckets.items():
+            bucket.fill(min(limiter.client.now, limiter.permits.until))
+            if bucket.balance >= 1:
+                limiter.try_acquire({name: bucket.balance})
+        limiter.try_acquire(amounts, partial(_grab, limiter, amounts))

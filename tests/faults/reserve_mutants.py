@@ -1,0 +1,128 @@
+"""Each function takes one clause of the reserve's rules out of the code, through a monkeypatch."""
+
+import math
+from dataclasses import replace
+
+from commonpool._protocol.draws import Draws
+from commonpool_broker.books import memory
+from commonpool_broker.permits.amounts import at_least_zero, minus, plus
+from commonpool_broker.permits.large import Large
+from commonpool_broker.permits.peers import Peers
+from commonpool_broker.permits.stock import Stock
+from commonpool_broker.replica.draws import Drawer
+from commonpool_broker.replica.funding import Funding
+from commonpool_broker.replica.outlook import Outlook
+from tests.faults.mutants import _wrap
+
+
+def rule_1_new_room_comes_full(patch):
+    def resize(real, self, *arguments):
+        top, leaving = self.top, real(self, *arguments)
+        self.add(at_least_zero(minus(self.top, top)))
+        return leaving
+
+    _wrap(patch, Stock, "resize", resize)
+
+
+def rule_1_lost_books_start_full(patch):
+    def hand_over(real, bucket, handover, facts):
+        return real(bucket, handover, facts._replace(first=facts.first or facts.lost))
+
+    _wrap(patch, memory, "hand_over", hand_over)
+
+
+def rule_1_what_was_never_drawn_is_refunded(patch):
+    def settle(real, self, *arguments):
+        self._refundable = [math.inf] * len(self._refundable)
+        real(self, *arguments)
+
+    _wrap(patch, Drawer, "settle", settle)
+
+
+def rule_2_lent_room_refills(patch):
+    def add(real, self, amounts):
+        lent, self.lent = self.lent, [0.0] * len(amounts)
+        real(self, amounts)
+        self.lent = lent
+
+    _wrap(patch, Stock, "add", add)
+
+
+def rule_2_lent_room_is_given_up_with_its_rate(patch):
+    patch.setattr(Stock, "least_rate", lambda self: [0.0] * len(self.rate))
+
+
+def rule_2_a_limiter_uses_a_loan_that_has_ended(patch):
+    _wrap(patch, Draws, "take", lambda take, self, draw, now: take(self, draw, -math.inf))
+
+
+def rule_2_a_replica_uses_a_loan_that_has_ended(patch):
+    def borrow(real, self, peer, lender, lent, now):
+        real(self, peer, lender, lent._replace(until=math.inf), now)
+
+    _wrap(patch, Peers, "_borrow", borrow)
+
+
+def rule_3_permits_stay_with_a_part_that_gives_up_their_rate(patch):
+    def resize(real, self, *arguments):
+        leaving = real(self, *arguments)
+        self.permits = plus(self.permits, leaving)
+        return leaving
+
+    _wrap(patch, Stock, "resize", resize)
+
+
+def rule_3_a_rate_that_is_given_up_leaves_its_room_full(patch):
+    def hand_over(real, bucket, handover, facts):
+        return real(bucket, handover._replace(permits=math.inf), facts)
+
+    _wrap(patch, memory, "hand_over", hand_over)
+
+
+def rule_3_permits_are_left_though_others_have_used_their_room(patch):
+    def hand_over(real, bucket, handover, facts):
+        bucket = bucket and replace(bucket, safe=bucket.safe | {facts.writer: math.inf})
+        return real(bucket, handover, facts)
+
+    _wrap(patch, memory, "hand_over", hand_over)
+
+
+def rule_4_an_overdraft_leaves_no_debt(patch):
+    def payment(real, self, excess, savings):
+        return [0.0] * len(excess), real(self, excess, savings)[1]
+
+    _wrap(patch, Large, "payment", payment)
+
+
+def rule_4_savings_are_not_used_up(patch):
+    def payment(real, self, excess, savings):
+        return real(self, excess, savings)[0], [0.0] * len(excess)
+
+    _wrap(patch, Large, "payment", payment)
+
+
+def rule_4_a_debt_needs_no_savings(patch):
+    patch.setattr(Large, "payment", lambda self, excess, savings: (excess, [0.0] * len(excess)))
+    patch.setattr(
+        Stock,
+        "savings",
+        property(lambda self: self.most_saved.copy(), lambda *_: None),
+        raising=False,
+    )
+
+
+def rule_5_a_part_is_taken_while_a_member_remains(patch):
+    def read(real, self, reply, others, *arguments):
+        left = {parcel.replica for parcel in reply.parcels.values()}
+        others[:] = [other._replace(deserted=other.replica in left) for other in others]
+        real(self, reply, others, *arguments)
+
+    _wrap(patch, Outlook, "read", read)
+
+
+def rule_5_a_part_is_taken_while_it_is_borrowed_from(patch):
+    patch.setattr(Peers, "owes", lambda self, replica: False)
+
+
+def rule_5_a_deserted_replica_keeps_its_part(patch):
+    patch.setattr(Funding, "is_anchored", lambda self: True)
