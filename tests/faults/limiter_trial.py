@@ -81,6 +81,14 @@ class LimiterTrial(Trial):
     def _living(self):
         return [client for client in super()._living if not client.is_hostile]
 
+    def take(self, name, **arguments):
+        super().take(name, **arguments)
+        world, seconds = self.world, arguments.get("seconds") or arguments.get("lag")
+        if seconds and name not in CALLS and world.random.random() < 0.5:
+            # Room is most likely to be used twice just as a fault ends.
+            ends = world.after(seconds + world.random.choice((-0.05, -0.05, 0.15)))
+            world.at(ends, partial(self.grab, "part"))
+
     def wait(self, seconds):
         world = self.world
         if seconds:
@@ -153,6 +161,11 @@ class LimiterTrial(Trial):
             client, _saturate, client.limiter, self._amounts(size), self.world.after(seconds)
         )
 
+    @step(call=True, size=("overdraft", "overdraft", "oversized"))
+    def all_ask_for_much(self, size):
+        for client in self._living:
+            self.acquire(client, size, 8.0)
+
     @step(call=True, who=_WHO)
     def be_busy(self, client):
         """Makes enough small calls to be given a rate."""
@@ -200,6 +213,7 @@ class LimiterTrial(Trial):
             if client.broker is world.brokers[replica]:
                 world.hop(client, (replica + 1) % len(world.brokers), lag=lag)
         world.at(world.after(0.6), partial(self.join, replica, DEFAULT_TENANT, False))
+        world.at(world.after(0.9), partial(self.grab, "part"))
 
     @step(where=_WHERE, capacity=(None, None, 0, 12, 56))
     def override(self, replica, capacity):

@@ -111,6 +111,10 @@ def rule_4_a_debt_needs_no_savings(patch):
     )
 
 
+def rule_4_savings_are_lent_without_their_debt(patch):
+    patch.setattr(Stock, "free_savings", property(lambda self: self.savings.copy()))
+
+
 def rule_5_a_part_is_taken_while_a_member_remains(patch):
     def read(real, self, reply, others, *arguments):
         left = {parcel.replica for parcel in reply.parcels.values()}

@@ -57,7 +57,7 @@ def run(seed, *, faults=None, recover=True, hostile=True, log=lambda *line: None
     return trial
 
 
-def run_limiters(seed, *, faults=None, recover=True, log=lambda *line: None, **fixed):
+def run_limiters(seed, *, faults=None, calls=None, recover=True, log=lambda *line: None, **fixed):
     """As `run`, for limiters and their bound. `fixed` replaces parts of the seed's setup."""
     rng, steps = random.Random(seed), limiter_trial.STEPS
 
@@ -69,7 +69,7 @@ def run_limiters(seed, *, faults=None, recover=True, log=lambda *line: None, **f
     trial = limiter_trial.LimiterTrial(**setup)
     others = [name for name in steps if name not in (*limiter_trial.CALLS, "attack", "grab")]
     faults = faults or ["join", "hop", *rng.sample(others, rng.choice((2, 4, 7)))]
-    calls = rng.sample(limiter_trial.CALLS, rng.choice((2, 4)))
+    calls = calls or rng.sample(limiter_trial.CALLS, rng.choice((2, 4)))
     for _ in range(SCHEDULES_PER_SEED):
         for kinds in (calls, faults, calls, faults, ["grab", *calls[:1]]):
             for name in [rng.choice(kinds), *["attack"] * (setup["hostile"] and kinds is faults)]:

@@ -77,3 +77,5 @@ class Bulletin(NamedTuple):
     settled: Sequence[Settled] = ()
     #: Refunds that did not fit in its own part, each with the replica that is to have it.
     refunds: Sequence[tuple[int, Amounts]] = ()
+    #: For each tenant whose max holds its requests back, when the first of them arrived.
+    at_max: Mapping[str, float] = {}

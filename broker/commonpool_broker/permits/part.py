@@ -37,6 +37,7 @@ class Part:
         self.nothing = [0.0] * resources
         self.stock.most_saved = self.large.most_saved(self.now)
         self._shape = shape
+        self._at_max: dict[str, float] = {}
         self._goal: tuple[Amounts, bool] | None = None
         self._told_at, self._untold = -math.inf, self.nothing
 
@@ -106,6 +107,12 @@ class Part:
             self.head = head
             self.announce(now)
 
+    def set_at_max(self, arrivals: dict[str, float], now: float) -> None:
+        """The same for the first request of each tenant whose max holds it back."""
+        if arrivals != self._at_max or (arrivals and now >= self._told_at + REPEAT * 0.9):
+            self._at_max = arrivals
+            self.announce(now)
+
     def announce(self, now: float) -> None:
         """Has a bulletin sent soon, if there is anyone to read it."""
         if self.view.shared:
@@ -148,6 +155,7 @@ class Part:
             self._goal,
             self.recalls.seconds_left(now),
             *self.peers.take_messages(),
+            self._at_max,
         )
         self.bulletin_at, self._told_at = math.inf, now
         self.maximums.untold, self._untold, self._goal = {}, self.nothing, None

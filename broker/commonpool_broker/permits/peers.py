@@ -68,6 +68,12 @@ class Peer:
         """The first request in its line."""
         return self.news.head if self.news and now < self.heard_at + _BELIEVED else None
 
+    def at_max_since(self, tenant: str, now: float) -> float:
+        """When the first request arrived that the tenant's max holds back there."""
+        if self.news and now < self.heard_at + _BELIEVED:
+            return self.news.at_max.get(tenant, math.inf)
+        return math.inf
+
 
 class Peers:
     """Its messages go out with the next bulletin."""
@@ -180,7 +186,7 @@ class Peers:
                 amounts = at_least_zero(map(min, ask.amounts, stock.permits))
                 seconds = min(LOAN_TIME, stock.until - now) * CLOCK_SLACK
                 if ask.everything:
-                    savings = stock.savings.copy()
+                    savings = stock.free_savings
                 if any(amounts) or ask.everything:
                     key = (borrower, ask.id)
                     self._lent[key] = stock.lend(amounts, now, savings if ask.everything else None)

@@ -123,6 +123,7 @@ class Reserve(Part):
         while self.line and head is None and wake_at == math.inf:
             head, wake_at = self._next(now)
         self.set_head(head, now)
+        self.set_at_max(self._held_by_max(now), now)
         if peers.each or peers.in_hand or self.view.shared:
             wake_at = min(wake_at, self._deal(now))
         if held:
@@ -164,7 +165,7 @@ class Reserve(Part):
         """
         wake_at = math.inf
         for draw in self.line.heads():
-            if not (delay := self.maximums.wait(draw.tenant, draw.amounts, now)):
+            if not (delay := self._wait_for_max(draw, now)):
                 at = self._try(draw, now)
                 return (None, math.inf) if at is None else (draw, min(at, wake_at, now + REPEAT))
             if draw.deadline < now + delay < math.inf:
@@ -172,6 +173,20 @@ class Reserve(Part):
                 return None, math.inf
             wake_at = min(wake_at, now + min(delay + 1e-6, REPEAT))
         return None, wake_at
+
+    def _held_by_max(self, now: float) -> dict[str, float]:
+        heads = self.line.heads() if self.view.maximums and self.view.shared else ()
+        wait = self.maximums.wait
+        return {d.tenant: d.arrived for d in heads if wait(d.tenant, d.amounts, now)}
+
+    def _wait_for_max(self, draw: Draw, now: float) -> float:
+        """Copies of a max drift apart, so the one that is ahead must let earlier requests go."""
+        delay = self.maximums.wait(draw.tenant, draw.amounts, now)
+        if not delay and draw.waits and draw.tenant in self.view.maximums:
+            peers = self.peers.each.values()
+            if any(peer.at_max_since(draw.tenant, now) < draw.arrived for peer in peers):
+                return SOON
+        return delay
 
     def _try(self, draw: Draw, now: float) -> float | None:
         """Grants or refuses the first request, or else says when to look at it again."""

@@ -51,6 +51,11 @@ class Stock:
         return at_least_zero(minus(minus(self.top, self.lent), self.permits))
 
     @property
+    def free_savings(self) -> Amounts:
+        """The savings that no debt needs. The rest stay here, so that a crash loses both."""
+        return at_least_zero(plus(self.savings, (min(have, 0.0) for have in self.permits)))
+
+    @property
     def next_end(self) -> float:
         """When the oldest loan ends."""
         return next(iter(self.loans)).ends if self.loans else math.inf

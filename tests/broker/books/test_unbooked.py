@@ -205,6 +205,7 @@ def test_a_bulletin_comes_back_from_the_codec_as_it_was():
         [Lent(2, 9, [1.0, 0.0], [0.0, 3.0], 12.25)],
         [Settled(3, 4, [0.5, 0.0])],
         [(2, [6.0, 0.0])],
+        {"b": 1.8e9},
     )
     for sent in (news, Bulletin(*news[:6])):
         pool, heard = codec.decode_notice(codec.encode_bulletin("池", sent).encode())

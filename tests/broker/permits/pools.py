@@ -11,10 +11,10 @@ from tests.faults.world import POOL
 MOMENT = 0.05
 
 
-def start(*replicas, rate=10.0, burst=1.0, written_over=1.0, count=2, timeout=1.0):
+def start(*replicas, rate=10.0, burst=1.0, written_over=1.0, count=2, timeout=1.0, **settings):
     """A settled, full pool with a lease of 10 s, and then a quiet limiter on each replica named."""
     resource = ResourceSpec("a", rate, rate=True, period=written_over)
-    spec = PoolSpec(POOL, "level", (resource,), lease=10.0, round=60.0, burst=burst)
+    spec = PoolSpec(POOL, "level", (resource,), lease=10.0, round=60.0, burst=burst, **settings)
     world = LimiterWorld(spec, replicas=count, timeout=timeout)
     limiters = [world.limiter(replica) for replica in replicas]
     world.run(0.3)

@@ -184,6 +184,22 @@ def test_a_crash_loses_a_debt_only_with_its_savings():
     assert taken(first) == 1200
 
 
+@breaks_with(mutants.rule_4_savings_are_lent_without_their_debt)
+def test_savings_stay_beside_their_debt_when_another_replica_s_ask_comes_late():
+    world, second, first = start(0, 1, written_over=60.0)
+    world.run(1.0)
+    world.hold(0, "bulletins", 0.02)
+    world.brokers[0].late_bulletins = [0.15]
+    ask(first, 600)
+    world.run(0.005)
+    ask(second, 600)
+    world.run(0.3)
+    assert taken(first) == 600
+    world.crash(1)
+    world.run(20.0)
+    assert taken(second) == 0
+
+
 @breaks_with(mutants.rule_5_a_part_is_taken_while_a_member_remains)
 def test_a_part_stays_with_a_replica_that_has_one_member_left():
     world, stays, moves = start(0, 0)
