@@ -39,6 +39,7 @@ class Part:
         self.nothing = [0.0] * resources
         self.stock.most_saved = self.large.most_saved(self.now)
         self._shape = shape
+        self._at_max: dict[str, float] = {}
         self._goal: tuple[Amounts, str | None] | None = None
         self._told: Bulletin | None = None
         self._told_at = -math.inf
@@ -109,6 +110,12 @@ class Part:
             self.head = head
             self.announce(now)
 
+    def set_at_max(self, arrivals: dict[str, float], now: float) -> None:
+        """The same for the first request of each tenant whose max holds it back."""
+        if arrivals != self._at_max or (arrivals and now >= self._told_at + REPEAT * 0.9):
+            self._at_max = arrivals
+            self.announce(now)
+
     def announce(self, now: float) -> None:
         """Has a bulletin sent soon, if there is anyone to read it."""
         if self.view.shared:
@@ -160,6 +167,7 @@ class Part:
             self._goal,
             self.recalls.seconds_left(now),
             *self.peers.take_messages(),
+            self._at_max,
         )
         self.bulletin_at, self._told, self._told_at = math.inf, news, now
         self.maximums.untold, self._goal = {}, None

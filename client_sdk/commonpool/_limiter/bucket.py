@@ -1,6 +1,7 @@
 """One resource's permits in one limiter."""
 
 import math
+from collections import Counter
 
 # Through rounding, a full bucket can have slightly less than a request of its own size.
 _ROUNDING = 1e-10
@@ -26,6 +27,8 @@ class Bucket:
         #: the queue needs, and `expected`, the size of a large request that may come again.
         self.goal = self.head = self.expected = 0.0
         self.expected_until = math.inf
+        #: False beside a reserve, where a caller that a cut leaves without room goes to draw.
+        self.saves_for_head = True
         #: For how many seconds the bucket keeps saving for a request that may come again.
         self.memory = 0.0
         #: What the whole queue needs, whether the first caller in it is waiting for this resource,
@@ -33,8 +36,11 @@ class Bucket:
         self.backlog = 0.0
         self.short = False
         self.last_short = -math.inf
-        #: What callers are waiting for in the pool's line.
+        #: What callers are waiting for in the pool's line, in all and each of them.
         self.awaited = 0.0
+        self.awaited_sizes: Counter[float] = Counter()
+        #: Its size when it last had a rate.
+        self.last_top = math.inf
         #: What has been drawn from the reserve and not refunded, and what cuts have taken out of
         #: the bucket since the last report.
         self.refundable = self.returned = 0.0
@@ -91,6 +97,7 @@ class Bucket:
     def set_rate(self, rate: float, permits: float = 0.0) -> None:
         """Applies a grant and the permits that came with it. What does not fit is returned."""
         self.rate, self.top = rate, rate * self.burst
+        self.last_top = self.top or self.last_top
         self.balance += permits
         before = self.available
         self._trim()
@@ -126,6 +133,6 @@ class Bucket:
         return (amount - self.available) / self.rate + 1e-6 if self.rate else math.inf
 
     def _trim(self) -> None:
-        self.goal = max(self.head, self.expected)
+        self.goal = max(self.head if self.saves_for_head else 0.0, self.expected)
         self.add(0.0)
         self.saved = min(self.saved, max(self.goal - self.balance, 0.0))

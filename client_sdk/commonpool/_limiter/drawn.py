@@ -30,7 +30,10 @@ def await_draw(permits: Permits, needs: Needs, callers: int, now: float) -> None
         permits.fill(now)
         permits.rouse(now)
         for bucket, amount in needs:
-            awaited = bucket.awaited + amount * callers
-            bucket.awaited = awaited if awaited > amount * 1e-9 else 0.0
+            sizes = bucket.awaited_sizes
+            sizes[amount] += callers
+            if not sizes[amount]:
+                del sizes[amount]
+            bucket.awaited = bucket.awaited + amount * callers if sizes else 0.0
             if callers > 0:
                 permits.watcher.on_shortage(bucket, bucket.awaited, now)

@@ -89,6 +89,7 @@ class RateHolder(Holder):
                 resource = rates[bucket.name]
                 bucket.capacity, bucket.burst = resource.capacity, resource.burst or terms.burst
                 bucket.memory = _MEMORY * max(1.0, bucket.burst, 1 / (bucket.capacity or 1.0))
+                bucket.saves_for_head = not terms.reserve
                 bucket.set_rate(bucket.rate)
             permits.set_reserve(terms.reserve)
             self._choose(now)
@@ -235,10 +236,15 @@ class RateHolder(Holder):
         """Moves between drawing and a rate of its own. Call it under the lock."""
         permits, self._claims = self.permits, None
         alone, recalled = not permits.has_reserve, self._recall == wire.RECALL_ALL
-        local = alone or (not recalled and (self.on_loop or self._busyness.busy))
+        # A rate is of no use to a caller whose request would not fit in its bucket.
+        outgrown = any(size > b.last_top for b in self._demands for size in b.awaited_sizes)
+        local = alone or ((self.on_loop or self._busyness.busy) and not (recalled or outgrown))
         in_case = self._for_loop and self._recall == wire.RECALL_UNSPECIFIED
-        self.bids = alone or in_case or (self.on_loop and not recalled)
+        self.bids = alone or in_case or (self.on_loop and local)
         self.pooled, permits.saves = not local, alone or self.on_loop
+        for bucket in self._demands:
+            if not (bucket.awaited_sizes or bucket.rate):
+                bucket.last_top = math.inf
         if not (local or self.bids):
             permits.fill(now)
             for bucket in self._demands:
