@@ -39,7 +39,7 @@ class Bucket:
         #: What callers are waiting for in the pool's line, in all and each of them.
         self.awaited = 0.0
         self.awaited_sizes: Counter[float] = Counter()
-        #: Its size when it last had a rate.
+        #: Its size at the last measurement at which it had a rate.
         self.last_top = math.inf
         #: What has been drawn from the reserve and not refunded, and what cuts have taken out of
         #: the bucket since the last report.
@@ -97,7 +97,6 @@ class Bucket:
     def set_rate(self, rate: float, permits: float = 0.0) -> None:
         """Applies a grant and the permits that came with it. What does not fit is returned."""
         self.rate, self.top = rate, rate * self.burst
-        self.last_top = self.top or self.last_top
         self.balance += permits
         before = self.available
         self._trim()

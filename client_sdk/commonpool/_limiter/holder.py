@@ -21,6 +21,8 @@ _PERIOD, _SOONEST, _FADING = 0.25, 0.05, 2.0
 # A bucket keeps saving for a large request for this many seconds. If it takes longer for this many
 # bursts to pass, or for the pool to issue this many permits, the bucket saves for that long.
 _MEMORY = 60.0
+# A limiter whose callers outgrew its bucket tries a rate of its own again after this many seconds.
+_OUTGROWN = 5.0
 _ONE = 1 - 1e-10
 
 
@@ -57,7 +59,7 @@ class RateHolder(Holder):
         self._shape: tuple[str, list[str], list[str]] | None = None
         self._group = Group(1, None, None, rng)
         self._demands: dict[Bucket, Demand] = {}
-        self._measured_at = 0.0
+        self._measured_at = self._local_at = 0.0
 
     @property
     def until(self) -> float:
@@ -126,7 +128,7 @@ class RateHolder(Holder):
         permits = self.permits
         with permits.lock:
             permits.fill(now)
-            before = any(bucket.rate for bucket in self._demands)
+            before = self.holds()
             for name, amount in zip(self._group.names, amounts, strict=True):
                 if bucket := permits.buckets.get(name):
                     bucket.set_rate(amount, self._gift.pop(name, 0.0))
@@ -134,8 +136,8 @@ class RateHolder(Holder):
             self._for_loop &= not any(0 < bucket.top < _ONE for bucket in self._demands)
             self._choose(now)
             permits.wake_head()
-            if permits.local and permits.has_reserve and any(amounts) and not before:
-                # Callers went to the pool's line for lack of a bucket, and now there is one.
+            if permits.local and self.draws.waiting and before != self.holds():
+                # Callers in the pool's line may now fit in the bucket.
                 permits.wake_all()
 
     def lapse(self, now: float) -> None:
@@ -196,6 +198,11 @@ class RateHolder(Holder):
             active = any(demand.active for demand in demands)
             if demands:
                 self._busyness.measure(self._demands, seconds, active=active)
+            for bucket in self._demands:
+                if bucket.rate and permits.local:
+                    bucket.last_top = bucket.top
+                elif not bucket.awaited_sizes or now >= self._local_at + _OUTGROWN:
+                    bucket.last_top = math.inf
             self._choose(now)
             for bucket in self._demands:
                 bucket.clear_counts()
@@ -242,13 +249,12 @@ class RateHolder(Holder):
         in_case = self._for_loop and self._recall == wire.RECALL_UNSPECIFIED
         self.bids = alone or in_case or (self.on_loop and local)
         self.pooled, permits.saves = not local, alone or self.on_loop
-        for bucket in self._demands:
-            if not (bucket.awaited_sizes or bucket.rate):
-                bucket.last_top = math.inf
         if not (local or self.bids):
             permits.fill(now)
             for bucket in self._demands:
                 bucket.set_rate(0.0)
+        if local:
+            self._local_at = now
         if local != permits.local:
             permits.local = local
             permits.pass_on_debts()
