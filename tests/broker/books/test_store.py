@@ -169,6 +169,8 @@ def test_one_pool_s_timeout_does_not_fail_another_s_call(redis):
 def test_a_failover_is_seen_behind_a_proxy_that_restricts_scripts(redis, refused):
     with Server(f"replicaof {HOST} {redis.port}") as standby, Network() as network:
         proxy = Proxy(network, redis, refused)
+        # A primary takes a new replication id when its first standby attaches.
+        eventually(lambda: standby.follows(redis))
         with RedisDesk(proxy.url) as desk:
             desk.check()
             first = desk.exchange("pool", write(1, 1, intact_until=FOREVER))

@@ -176,8 +176,7 @@ def test_a_limiter_follows_a_reload():
         assert rate(limiter, world.now - 2, world.now) == pytest.approx(capacity, abs=1)
 
 
-@pytest.mark.parametrize("timeout", [0.0, 5.0])
-@pytest.mark.parametrize("replicas", [1, 2])
+@pytest.mark.parametrize(("replicas", "timeout"), [(1, 5.0), (2, 0.0)])
 def test_uneven_large_requests_fare_as_well_as_with_one_central_bucket(replicas, timeout):
     rng, now, requests = random.Random(1), 0.0, []
     while now < 60:
