@@ -9,14 +9,14 @@ from importlib.metadata import version
 import numpy as np
 
 from benchmarks.contenders import FLOOR, OURS, QUOTAS, Contenders
-from benchmarks.draws import draw_cost, local_part
+from benchmarks.draws import CROWDS, draw_cost, local_part
 from commonpool_broker.cli.flags import add_plot
 from commonpool_broker.cli.tables import table
 from commonpool_broker.simulation.plots import picture
 
 _BATCH, _REPEATS = 500, 5
 _WARM_UP, _MEASURED = 2.0, 6.0
-_WAITING, _POLL = 40, 0.01
+_WAITING, _POLL, _RECOVER = 40, 0.01, 15.0
 
 
 def throughput(decide, seconds):
@@ -194,13 +194,18 @@ def main():
         ):
             admits, refuses = speeds[OURS][:2] / theirs
             print(f"{OURS} admits {admits:.2f} and refuses {refuses:.2f} times as fast as {rival}")
-        median, per_second = draw_cost(contenders)
-        ratio = median / min(speeds[name][2] for name in contenders.peers)
-        print(f"A draw takes {median * 1e6:.0f} µs, {ratio:.1f} times the fastest peer's decision")
-        print(f"A replica serves {per_second:,.0f} draws a CPU-second")
         for load in (0.5, 3):
             part = local_part(contenders, offer, load)
             print(f"At {load:g} times capacity, busy limiters decide {part:.2%} of calls locally")
+        median, per_second = draw_cost(contenders)
+        ratio = median / min(speeds[name][2] for name in contenders.peers)
+        print(f"A draw takes {median * 1e6:.0f} µs, {ratio:.1f} times the fastest peer's decision")
+        for (clients, threads), count in zip(CROWDS, per_second, strict=True):
+            print(
+                f"{clients} clients × {threads} threads: {count:,.0f} draws a replica's CPU-second"
+            )
+        # The draws keep the replica so busy that it slows its rounds for a while.
+        time.sleep(_RECOVER)
         shared = [OURS] if options.ours else [OURS, *contenders.peers]
         _show(
             "Redis commands a second",

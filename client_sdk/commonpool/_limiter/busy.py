@@ -10,7 +10,7 @@ from commonpool._limiter.bucket import Bucket
 _CALLS, _REQUESTS_IN_BUCKET, _POOL_CALLS = 10.0, 5.0, 20.0
 # One burst of calls is over before a rate would arrive, so traffic must last this many seconds, or
 # else have this many calls.
-_LASTING, _MANY = 0.45, 300.0
+_LASTING, _MANY = 0.45, 150.0
 _MEMORY = 1.0
 # Callers that wait behind larger requests make few calls, however many they have to make. So a
 # limiter whose callers were waiting for most of this many seconds needs only this many.

@@ -9,7 +9,8 @@ CALM = 0.03
 # The want is set high enough to clear a backlog in this many seconds.
 _HORIZON = 0.25
 # While callers are kept waiting, their estimated rate grows by at most this factor per measurement.
-_GROWTH = 4.0
+# The second applies when the reserve makes up for the bucket, which shows that the pool has room.
+_GROWTH, _GROWTH_WITH_ROOM = 4.0, 32.0
 # The rate is averaged over about this many calls, within these bounds in seconds.
 _CALLS, _SHORTEST, _LONGEST = 30.0, 1.0, 10.0
 # Traffic counts as stopped after a silence this many times as long as the usual gap between calls,
@@ -127,7 +128,10 @@ class Demand:
         if not (seconds and (bucket.calls or bucket.refused)):
             return self.want
         taken = max(bucket.taken, 0.0)
-        most = _GROWTH * max(self.want, taken / seconds)
+        has_room = bucket.drawn and not (bucket.refused or bucket.awaited or bucket.short)
+        most = (_GROWTH_WITH_ROOM if has_room and bucket.rate else _GROWTH) * max(
+            self.want, taken / seconds
+        )
         free = seconds - bucket.starved
         return most if free < seconds / 10 else min((taken + bucket.refused) / free, most)
 
