@@ -24,6 +24,9 @@ _SMALL = 0.02
 # traffic is averaged for a bid.
 _IDLE_BID, _BID_MEMORY = 0.01, 10.0
 _SPENDING_MEMORY = 2.0
+# A bucket that has this many requests in it, and is this full, absorbs the noise in the traffic.
+# The want can then stay this close to the average over this many seconds, so that little is idle.
+_CUSHION, _FULL, _CLOSE, _STEADY_MEMORY = 35.0, 0.15, 0.025, 5.0
 
 
 class Demand:
@@ -41,7 +44,7 @@ class Demand:
         self._bid = self._recent = 0.0
         self._amount = self._calls = self._seconds = self._silence = 0.0
         self._since_refusal = math.inf
-        self._spent = self._spent_over = 0.0
+        self._spent = self._spent_over = self._steady = self._steady_over = 0.0
 
     @property
     def spare(self) -> float:
@@ -90,7 +93,13 @@ class Demand:
             deficit = max(bucket.backlog * bucket.short + refusal - bucket.available, 0.0)
             deficit += bucket.awaited
             need = max(need + deficit / _HORIZON, self._unhindered(bucket, seconds))
-        self._settle(min(need, self._bucket.capacity))
+        keep = math.exp(-seconds / _STEADY_MEMORY) * bool(self._calls and not pooled)
+        self._steady = self._steady * keep + traffic
+        self._steady_over = (self._steady_over * keep + seconds) * bool(self._calls)
+        if self.pressed or pooled or not self._is_cushioned():
+            self._settle(min(need, bucket.capacity))
+        else:
+            self._settle_closely(need)
         self._rebid(traffic, seconds)
         keep = math.exp(-seconds / _SPENDING_MEMORY) * self.active
         self._spent = self._spent * keep + bucket.taken - bucket.drawn
@@ -142,6 +151,18 @@ class Demand:
             margin = _WIDEST
         if not need <= self.want <= min(need * (1 + margin) ** 2, self._bucket.capacity):
             self.want = min(need * (1 + margin), self._bucket.capacity)
+
+    def _is_cushioned(self) -> bool:
+        bucket = self._bucket
+        enough = bucket.balance * self._calls >= _CUSHION * self._amount > 0
+        return enough and bucket.balance >= _FULL * bucket.top and self._steady_over > _SHORTEST
+
+    def _settle_closely(self, need: float) -> None:
+        # A recent rate that is further from the average than noise would take it is a real change.
+        noise = 1 + max(2 / math.sqrt(self._calls), _CLOSE)
+        steady = min(max(self._steady / self._steady_over, need / noise), need * noise)
+        if not steady * (1 - _CLOSE) <= self.want <= steady * (1 + 2 * _CLOSE):
+            self.want = min(steady * (1 + _CLOSE / 2), self._bucket.capacity)
 
     def _rebid(self, traffic: float, seconds: float) -> None:
         recent = self._recent * math.exp(-seconds / _BID_MEMORY) + traffic / _BID_MEMORY
