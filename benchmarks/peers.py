@@ -166,7 +166,9 @@ def main():
     parser.add_argument("--replicas", type=int, choices=[1, 2], default=1)
     parser.add_argument("--ours", action="store_true", help="leave the peers out of the sharing")
     options = parser.parse_args()
-    print("This takes about eight minutes.", flush=True)
+    if options.ours and options.plot:
+        parser.error("the picture needs the peers; leave out --ours or --plot")
+    print("This takes about six minutes.", flush=True)
     with Contenders() as contenders:
         contenders.start(options.replicas)
         libraries = [f"{n} {version(n)}" for n in ("limits", "pyrate-limiter", "throttled-py")]
