@@ -7,6 +7,18 @@ from typing import Literal
 DEFAULT_TENANT = "default"
 #: The name under which a replica books its part of the reserve. No member can have it.
 RESERVE = ""
+#: The period of a quota by the month. One that slides must hold in the longest month.
+MONTH = 31 * 86400.0
+
+
+@dataclass(frozen=True)
+class QuotaSpec:
+    """At most `amount` in any `period` seconds, or in each such period of a zone's calendar."""
+
+    amount: float
+    period: float
+    #: The name of that zone. The period is then a minute, an hour, a day, a week or `MONTH`.
+    resets: str | None = None
 
 
 @dataclass(frozen=True)
@@ -26,15 +38,19 @@ class ResourceSpec:
     burst: float | None = None
     #: For a rate, the seconds that its capacity was written over: 60 for `90k/min`.
     period: float = 1.0
+    #: For a rate: the quotas of the whole pool, and those that are counted for each key.
+    quotas: tuple[QuotaSpec, ...] = ()
+    per_key: tuple[QuotaSpec, ...] = ()
 
 
 @dataclass(frozen=True)
 class TenantSpec:
-    """A tenant's standing in one pool. `min` and `max` are by resource name."""
+    """A tenant's standing in one pool. `min`, `max` and `quotas` are by resource name."""
 
     weight: float = 1.0
     min: Mapping[str, float] = field(default_factory=dict)
     max: Mapping[str, float] = field(default_factory=dict)
+    quotas: Mapping[str, tuple[QuotaSpec, ...]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -53,6 +69,8 @@ class PoolSpec:
     fallback: Literal["stop", "keep"] = "stop"
     tenants: Mapping[str, TenantSpec] = field(default_factory=dict)
     allow: tuple[str, ...] | None = None
+    #: Whether the capacity of its rates follows the provider's refusals.
+    learn: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from commonpool_broker.model.records import Override, Row
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
+from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
 
 
 class Agreement:
@@ -78,11 +78,23 @@ def agree(texts: Iterable[str], overrides: Mapping[str, Override]) -> PoolSpec:
 @lru_cache(maxsize=64)
 def _from_json(text: str) -> PoolSpec:
     given = _known(PoolSpec, json.loads(text))
-    given["resources"] = tuple(ResourceSpec(**_known(ResourceSpec, r)) for r in given["resources"])
-    given["tenants"] = {
-        name: TenantSpec(**_known(TenantSpec, tenant)) for name, tenant in given["tenants"].items()
-    }
+    given["resources"] = tuple(map(_resource, given["resources"]))
+    given["tenants"] = {name: _tenant(tenant) for name, tenant in given["tenants"].items()}
     return PoolSpec(**given)
+
+
+def _resource(given: dict[str, Any]) -> ResourceSpec:
+    quotas: dict[str, Any] = {key: _quotas(given.get(key, ())) for key in ("quotas", "per_key")}
+    return ResourceSpec(**_known(ResourceSpec, given) | quotas)
+
+
+def _tenant(given: dict[str, Any]) -> TenantSpec:
+    quotas = {name: _quotas(each) for name, each in given.get("quotas", {}).items()}
+    return TenantSpec(**_known(TenantSpec, given) | {"quotas": quotas})
+
+
+def _quotas(given: Iterable[dict[str, Any]]) -> tuple[QuotaSpec, ...]:
+    return tuple(QuotaSpec(**_known(QuotaSpec, quota)) for quota in given)
 
 
 def _known(kind: type, given: dict[str, Any]) -> dict[str, Any]:

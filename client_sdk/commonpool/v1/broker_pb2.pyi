@@ -23,6 +23,30 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _Limit:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _LimitEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Limit.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    LIMIT_UNSPECIFIED: _Limit.ValueType  # 0
+    """The pool's rate, or the tenant's part of it."""
+    LIMIT_QUOTA: _Limit.ValueType  # 1
+    LIMIT_KEY: _Limit.ValueType  # 2
+    LIMIT_KEY_UNKNOWN: _Limit.ValueType  # 3
+    """The key's count cannot be read for now."""
+
+class Limit(_Limit, metaclass=_LimitEnumTypeWrapper):
+    """The kinds of limit that can refuse a draw."""
+
+LIMIT_UNSPECIFIED: Limit.ValueType  # 0
+"""The pool's rate, or the tenant's part of it."""
+LIMIT_QUOTA: Limit.ValueType  # 1
+LIMIT_KEY: Limit.ValueType  # 2
+LIMIT_KEY_UNKNOWN: Limit.ValueType  # 3
+"""The key's count cannot be read for now."""
+Global___Limit: _TypeAlias = Limit  # noqa: Y015
+
 class _Recall:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -236,7 +260,8 @@ class Join(_message.Message):
     """Empty means the tenant of the token or certificate, or "default" if the broker checks neither."""
     revision: _builtins.int
     """The revision of this contract that the client was written for. A replica sends a member nothing
-    from a later one. Revision 1 added Update.obstacle and Update.reserve.
+    from a later one. Revision 1 added Update.obstacle and Update.reserve. Revision 2 added
+    allowances, keys and pauses, and a pool that needs them refuses an earlier client.
     """
     limiter: _builtins.bool
     """The member spends its grant as permits, reports what it spends, and obeys a Recall."""
@@ -391,8 +416,13 @@ class Draws(_message.Message):
     ADJUST_FIELD_NUMBER: _builtins.int
     DRAWS_FIELD_NUMBER: _builtins.int
     PING_FIELD_NUMBER: _builtins.int
+    ALLOWANCE_FIELD_NUMBER: _builtins.int
+    KEYS_FIELD_NUMBER: _builtins.int
+    THROTTLED_FIELD_NUMBER: _builtins.int
     ping: _builtins.bool
     """Asks for an Update.reserve at once, to learn that the replica is alive."""
+    throttled: _builtins.float
+    """Where the Terms have `learn`: the provider has refused a call, and asks for a pause this long."""
     @_builtins.property
     def spent(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Draws whose permits have gone to a caller. The reserve cannot refill until it hears this."""
@@ -407,6 +437,14 @@ class Draws(_message.Message):
 
     @_builtins.property
     def draws(self) -> _containers.RepeatedCompositeFieldContainer[Global___Draw]: ...
+    @_builtins.property
+    def allowance(self) -> Global___Allowance:
+        """Where a resource has `quota`. It is read first."""
+
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___KeyCorrection]:
+        """Corrections to what was drawn for keys."""
+
     def __init__(
         self,
         *,
@@ -415,14 +453,98 @@ class Draws(_message.Message):
         adjust: _abc.Iterable[_builtins.float] | None = ...,
         draws: _abc.Iterable[Global___Draw] | None = ...,
         ping: _builtins.bool = ...,
+        allowance: Global___Allowance | None = ...,
+        keys: _abc.Iterable[Global___KeyCorrection] | None = ...,
+        throttled: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_throttled", b"_throttled", "allowance", b"allowance", "throttled", b"throttled"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_throttled", b"_throttled", "adjust", b"adjust", "allowance", b"allowance", "draws", b"draws", "keys", b"keys", "ping", b"ping", "spent", b"spent", "throttled", b"throttled", "withdrawn", b"withdrawn"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__throttled: _TypeAlias = _typing.Literal["throttled"]  # noqa: Y015
+    _WhichOneofArgType__throttled: _TypeAlias = _typing.Literal["_throttled", b"_throttled"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__throttled) -> _WhichOneofReturnType__throttled | None: ...
+
+Global___Draws: _TypeAlias = Draws  # noqa: Y015
+
+@_typing.final
+class Allowance(_message.Message):
+    """A limiter may admit from its own bucket only what it has an allowance for, so that quotas hold.
+    Each list is empty, or has one entry per resource. An allowance ends with the seat's lease, and
+    what has not been accounted for by then counts as spent.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SPENT_FIELD_NUMBER: _builtins.int
+    RETURNED_FIELD_NUMBER: _builtins.int
+    CORRECTED_FIELD_NUMBER: _builtins.int
+    WANTS_FIELD_NUMBER: _builtins.int
+    NEEDS_FIELD_NUMBER: _builtins.int
+    WAITED_FIELD_NUMBER: _builtins.int
+    WAIT_FIELD_NUMBER: _builtins.int
+    waited: _builtins.float
+    """How long a caller has waited for those needs, and how much longer it will."""
+    wait: _builtins.float
+    @_builtins.property
+    def spent(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """What has been spent of it since the last note, and what is given back."""
+
+    @_builtins.property
+    def returned(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def corrected(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Use beyond what was admitted in any way, or below zero a refund. `adjust` changes only rates."""
+
+    @_builtins.property
+    def wants(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Asks for this much more, in place of any earlier ask. Less than `needs` would be of no use."""
+
+    @_builtins.property
+    def needs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        spent: _abc.Iterable[_builtins.float] | None = ...,
+        returned: _abc.Iterable[_builtins.float] | None = ...,
+        corrected: _abc.Iterable[_builtins.float] | None = ...,
+        wants: _abc.Iterable[_builtins.float] | None = ...,
+        needs: _abc.Iterable[_builtins.float] | None = ...,
+        waited: _builtins.float = ...,
+        wait: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["adjust", b"adjust", "draws", b"draws", "ping", b"ping", "spent", b"spent", "withdrawn", b"withdrawn"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrected", b"corrected", "needs", b"needs", "returned", b"returned", "spent", b"spent", "wait", b"wait", "waited", b"waited", "wants", b"wants"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Draws: _TypeAlias = Draws  # noqa: Y015
+Global___Allowance: _TypeAlias = Allowance  # noqa: Y015
+
+@_typing.final
+class KeyCorrection(_message.Message):
+    """Use beyond what was drawn for a key, or below zero a refund."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    AMOUNTS_FIELD_NUMBER: _builtins.int
+    key: _builtins.str
+    @_builtins.property
+    def amounts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        key: _builtins.str = ...,
+        amounts: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amounts", b"amounts", "key", b"key"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___KeyCorrection: _TypeAlias = KeyCorrection  # noqa: Y015
 
 @_typing.final
 class Draw(_message.Message):
@@ -434,6 +556,8 @@ class Draw(_message.Message):
     AMOUNTS_FIELD_NUMBER: _builtins.int
     WAIT_FIELD_NUMBER: _builtins.int
     WAITED_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
+    KEY_ONLY_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Rises with each draw at a seat. One that does not is a repeat, and is ignored."""
     wait: _builtins.float
@@ -442,6 +566,10 @@ class Draw(_message.Message):
     """
     waited: _builtins.float
     """How long the caller has waited already, so that it keeps its place in the line."""
+    key: _builtins.str
+    """Counts the amounts for this key too, where a resource has `per_key`. At most 1,024 bytes."""
+    key_only: _builtins.bool
+    """Counts them for the key alone, since the limiter's own bucket has the permits."""
     @_builtins.property
     def amounts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     def __init__(
@@ -451,10 +579,12 @@ class Draw(_message.Message):
         amounts: _abc.Iterable[_builtins.float] | None = ...,
         wait: _builtins.float = ...,
         waited: _builtins.float = ...,
+        key: _builtins.str = ...,
+        key_only: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["amounts", b"amounts", "id", b"id", "wait", b"wait", "waited", b"waited"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amounts", b"amounts", "id", b"id", "key", b"key", "key_only", b"key_only", "wait", b"wait", "waited", b"waited"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -616,7 +746,19 @@ class Reserve(_message.Message):
     ANSWERS_FIELD_NUMBER: _builtins.int
     REMAINING_FIELD_NUMBER: _builtins.int
     RECALL_FIELD_NUMBER: _builtins.int
+    ALLOWANCE_FIELD_NUMBER: _builtins.int
+    ALLOWANCE_AFTER_FIELD_NUMBER: _builtins.int
+    SCARCE_FIELD_NUMBER: _builtins.int
+    PAUSE_FIELD_NUMBER: _builtins.int
     recall: Global___Recall.ValueType
+    allowance_after: _builtins.float
+    """If that is all zero: about how long until the quotas could meet the needs. Ask again after that,
+    or after a second if that is sooner.
+    """
+    scarce: _builtins.bool
+    """Others wait for the rest of a quota. Give back any allowance that is not being spent."""
+    pause: _builtins.float
+    """The pool is paused: admit nothing for this many seconds."""
     @_builtins.property
     def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Answer]:
         """Every answer since the last update, however slowly the member reads."""
@@ -625,16 +767,24 @@ class Reserve(_message.Message):
     def remaining(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """About how many permits the reserve has left."""
 
+    @_builtins.property
+    def allowance(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The answer to Allowance.wants, to add to what the member has. A slow reader gets the sum."""
+
     def __init__(
         self,
         *,
         answers: _abc.Iterable[Global___Answer] | None = ...,
         remaining: _abc.Iterable[_builtins.float] | None = ...,
         recall: Global___Recall.ValueType = ...,
+        allowance: _abc.Iterable[_builtins.float] | None = ...,
+        allowance_after: _builtins.float = ...,
+        scarce: _builtins.bool = ...,
+        pause: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "recall", b"recall", "remaining", b"remaining"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowance", b"allowance", "allowance_after", b"allowance_after", "answers", b"answers", "pause", b"pause", "recall", b"recall", "remaining", b"remaining", "scarce", b"scarce"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -651,6 +801,8 @@ class Answer(_message.Message):
     UNTIL_FIELD_NUMBER: _builtins.int
     URGENT_FIELD_NUMBER: _builtins.int
     RETRY_AFTER_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    KEY_REMAINING_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     granted: _builtins.bool
     until: _builtins.float
@@ -663,6 +815,12 @@ class Answer(_message.Message):
     """For a refusal: about how long until the same draw could be granted. It may be infinity. A caller
     that is still waiting draws again after that, or after a second if that is sooner.
     """
+    limit: Global___Limit.ValueType
+    """For a refusal: what was short."""
+    @_builtins.property
+    def key_remaining(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For a draw with a key: what that key has left. A resource that has no `per_key` has infinity."""
+
     def __init__(
         self,
         *,
@@ -671,10 +829,12 @@ class Answer(_message.Message):
         until: _builtins.float = ...,
         urgent: _builtins.bool = ...,
         retry_after: _builtins.float = ...,
+        limit: Global___Limit.ValueType = ...,
+        key_remaining: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["granted", b"granted", "id", b"id", "retry_after", b"retry_after", "until", b"until", "urgent", b"urgent"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["granted", b"granted", "id", b"id", "key_remaining", b"key_remaining", "limit", b"limit", "retry_after", b"retry_after", "until", b"until", "urgent", b"urgent"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -720,6 +880,7 @@ class Terms(_message.Message):
     BURST_FIELD_NUMBER: _builtins.int
     KEEP_FIELD_NUMBER: _builtins.int
     RESERVE_FIELD_NUMBER: _builtins.int
+    LEARN_FIELD_NUMBER: _builtins.int
     policy: _builtins.str
     """"aimd", "binary" or "level"."""
     soft: _builtins.bool
@@ -735,6 +896,8 @@ class Terms(_message.Message):
     """Hold the last grant when the lease ends, in place of dropping to zero."""
     reserve: _builtins.bool
     """The pool's rates have a reserve, so a limiter may draw."""
+    learn: _builtins.bool
+    """The pool follows the provider's refusals, so send Draws.throttled."""
     @_builtins.property
     def resources(self) -> _containers.RepeatedCompositeFieldContainer[Global___Resource]: ...
     def __init__(
@@ -749,10 +912,11 @@ class Terms(_message.Message):
         burst: _builtins.float = ...,
         keep: _builtins.bool = ...,
         reserve: _builtins.bool = ...,
+        learn: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "keep", b"keep", "lease", b"lease", "policy", b"policy", "reserve", b"reserve", "resources", b"resources", "round", b"round", "soft", b"soft", "window", b"window"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "keep", b"keep", "learn", b"learn", "lease", b"lease", "policy", b"policy", "reserve", b"reserve", "resources", b"resources", "round", b"round", "soft", b"soft", "window", b"window"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -789,12 +953,18 @@ class Resource(_message.Message):
     RATE_FIELD_NUMBER: _builtins.int
     PARAMETERS_FIELD_NUMBER: _builtins.int
     BURST_FIELD_NUMBER: _builtins.int
+    QUOTA_FIELD_NUMBER: _builtins.int
+    PER_KEY_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     capacity: _builtins.float
     rate: _builtins.bool
     """The capacity is an amount per second."""
     burst: _builtins.float
     """For a rate: the seconds of its grant that a limiter may save up. At 0, use Terms.burst."""
+    quota: _builtins.bool
+    """It has a quota for this member's tenant, so a limiter needs an Allowance."""
+    per_key: _builtins.bool
+    """It is counted for each key."""
     @_builtins.property
     def parameters(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The policy's parameters for this member's tenant. docs/protocol.md lists them."""
@@ -807,10 +977,12 @@ class Resource(_message.Message):
         rate: _builtins.bool = ...,
         parameters: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         burst: _builtins.float = ...,
+        quota: _builtins.bool = ...,
+        per_key: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "capacity", b"capacity", "name", b"name", "parameters", b"parameters", "rate", b"rate"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "capacity", b"capacity", "name", b"name", "parameters", b"parameters", "per_key", b"per_key", "quota", b"quota", "rate", b"rate"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,0 +1,36 @@
+"""For how long spending counts against a quota. Times are seconds since the epoch."""
+
+import math
+from datetime import date, datetime, time, timedelta
+from functools import lru_cache
+from zoneinfo import ZoneInfo
+
+from commonpool_broker.model.spec import MONTH, QuotaSpec
+
+_DAY, _WEEK = 86400, 7 * 86400
+#: A sliding window is counted in this many slices. Spending counts until its whole slice has left.
+SLICES = 256
+
+
+def counts_until(quota: QuotaSpec, at: float) -> float:
+    """When something that was spent at this time stops counting."""
+    if quota.resets is None:
+        width = quota.period / SLICES
+        return (math.floor(at / width) + 1 + SLICES) * width
+    # Every zone's windows begin on whole minutes, so all times in one minute have the same answer.
+    return _next_reset(quota.period, quota.resets, int(at // 60) * 60)
+
+
+@lru_cache(maxsize=1024)
+def _next_reset(period: float, zone: str, at: int) -> float:
+    local = datetime.fromtimestamp(at, ZoneInfo(zone))
+    if period < _DAY:
+        # An hour that daylight saving repeats is two windows.
+        return at - (local.minute * 60) % period + period
+    day = local.date()
+    if period == MONTH:
+        first = date(day.year + day.month // 12, day.month % 12 + 1, 1)
+    else:
+        first = day + timedelta(7 - day.weekday() if period == _WEEK else 1)
+    # Where the clock skips midnight, this is the moment at which it does so.
+    return datetime.combine(first, time(), local.tzinfo).timestamp()
