@@ -351,6 +351,8 @@ class Report(_message.Message):
     POOLED_FIELD_NUMBER: _builtins.int
     RETURNED_FIELD_NUMBER: _builtins.int
     SPENDING_FIELD_NUMBER: _builtins.int
+    WAITERS_FIELD_NUMBER: _builtins.int
+    CLOCK_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """Counts up from 1; the Join counts as 0. Read the clock before sending and keep the reading."""
     round: _builtins.int
@@ -367,6 +369,8 @@ class Report(_message.Message):
     """The rest is for limiters.
     The rate that its asks earn goes to the reserve, where it draws. A bid for spare is still its own.
     """
+    clock: _builtins.float
+    """With `waiters`: a reading of the member's monotonic clock."""
     @_builtins.property
     def holds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """What the member holds now. Stating less gives the difference up for good."""
@@ -383,6 +387,13 @@ class Report(_message.Message):
     def spending(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """The rate at which it has lately admitted callers from its own bucket. Empty means none."""
 
+    @_builtins.property
+    def waiters(self) -> _containers.RepeatedCompositeFieldContainer[Global___Waiter]:
+        """The rest is for a pool whose Terms have `line`.
+        The member's waiting holds of several slots, or the next 32 of them. Their slots count toward
+        Claim.want, and toward `ask` or `spare` only once they are held.
+        """
+
     def __init__(
         self,
         *,
@@ -396,14 +407,50 @@ class Report(_message.Message):
         pooled: _builtins.bool = ...,
         returned: _abc.Iterable[_builtins.float] | None = ...,
         spending: _abc.Iterable[_builtins.float] | None = ...,
+        waiters: _abc.Iterable[Global___Waiter] | None = ...,
+        clock: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "claims", b"claims", "grant", b"grant", "holds", b"holds", "pooled", b"pooled", "renew", b"renew", "returned", b"returned", "round", b"round", "sequence", b"sequence", "spending", b"spending"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "claims", b"claims", "clock", b"clock", "grant", b"grant", "holds", b"holds", "pooled", b"pooled", "renew", b"renew", "returned", b"returned", "round", b"round", "sequence", b"sequence", "spending", b"spending", "waiters", b"waiters"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
+
+@_typing.final
+class Waiter(_message.Message):
+    """A hold that is of use only with all of its slots. It waits in the pool's line."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    AMOUNTS_FIELD_NUMBER: _builtins.int
+    TURN_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    """Chosen by the member, and never used again at this seat."""
+    turn: _builtins.float
+    """When its turn comes or came, by Report.clock. From then on the pool may keep slots free for it.
+    Infinity means that it has no turn yet. Only the first finite value counts.
+    """
+    @_builtins.property
+    def amounts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Whole numbers, one per resource."""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        amounts: _abc.Iterable[_builtins.float] | None = ...,
+        turn: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amounts", b"amounts", "id", b"id", "turn", b"turn"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Waiter: _TypeAlias = Waiter  # noqa: Y015
 
 @_typing.final
 class Draws(_message.Message):
@@ -881,6 +928,7 @@ class Terms(_message.Message):
     KEEP_FIELD_NUMBER: _builtins.int
     RESERVE_FIELD_NUMBER: _builtins.int
     LEARN_FIELD_NUMBER: _builtins.int
+    LINE_FIELD_NUMBER: _builtins.int
     policy: _builtins.str
     """"aimd", "binary" or "level"."""
     soft: _builtins.bool
@@ -898,6 +946,8 @@ class Terms(_message.Message):
     """The pool's rates have a reserve, so a limiter may draw."""
     learn: _builtins.bool
     """The pool follows the provider's refusals, so send Draws.throttled."""
+    line: _builtins.bool
+    """The replica reads Report.waiters."""
     @_builtins.property
     def resources(self) -> _containers.RepeatedCompositeFieldContainer[Global___Resource]: ...
     def __init__(
@@ -913,10 +963,11 @@ class Terms(_message.Message):
         keep: _builtins.bool = ...,
         reserve: _builtins.bool = ...,
         learn: _builtins.bool = ...,
+        line: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "keep", b"keep", "learn", b"learn", "lease", b"lease", "policy", b"policy", "reserve", b"reserve", "resources", b"resources", "round", b"round", "soft", b"soft", "window", b"window"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "keep", b"keep", "learn", b"learn", "lease", b"lease", "line", b"line", "policy", b"policy", "reserve", b"reserve", "resources", b"resources", "round", b"round", "soft", b"soft", "window", b"window"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -955,6 +1006,7 @@ class Resource(_message.Message):
     BURST_FIELD_NUMBER: _builtins.int
     QUOTA_FIELD_NUMBER: _builtins.int
     PER_KEY_FIELD_NUMBER: _builtins.int
+    MAX_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     capacity: _builtins.float
     rate: _builtins.bool
@@ -965,6 +1017,8 @@ class Resource(_message.Message):
     """It has a quota for this member's tenant, so a limiter needs an Allowance."""
     per_key: _builtins.bool
     """It is counted for each key."""
+    max: _builtins.float
+    """In a binary pool: the max of this member's tenant, if it has one."""
     @_builtins.property
     def parameters(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The policy's parameters for this member's tenant. docs/protocol.md lists them."""
@@ -979,12 +1033,15 @@ class Resource(_message.Message):
         burst: _builtins.float = ...,
         quota: _builtins.bool = ...,
         per_key: _builtins.bool = ...,
+        max: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "max", b"max"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "capacity", b"capacity", "name", b"name", "parameters", b"parameters", "per_key", b"per_key", "quota", b"quota", "rate", b"rate"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "burst", b"burst", "capacity", b"capacity", "max", b"max", "name", b"name", "parameters", b"parameters", "per_key", b"per_key", "quota", b"quota", "rate", b"rate"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__max: _TypeAlias = _typing.Literal["max"]  # noqa: Y015
+    _WhichOneofArgType__max: _TypeAlias = _typing.Literal["_max", b"_max"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max) -> _WhichOneofReturnType__max | None: ...
 
 Global___Resource: _TypeAlias = Resource  # noqa: Y015
 
@@ -1037,6 +1094,7 @@ class Grant(_message.Message):
     ROUND_FIELD_NUMBER: _builtins.int
     PAUSE_FIELD_NUMBER: _builtins.int
     PERMITS_FIELD_NUMBER: _builtins.int
+    STARTED_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """Counts up from 1 for each seat."""
     report: _builtins.int
@@ -1062,6 +1120,12 @@ class Grant(_message.Message):
         rest of a grant they add up, so a slow reader gets their sum.
         """
 
+    @_builtins.property
+    def started(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The waiters whose slots are among the amounts. Start each one that fits beside what is held, and
+        give any other slots to holds of one slot or give them up. Never keep a part of a hold.
+        """
+
     def __init__(
         self,
         *,
@@ -1075,10 +1139,11 @@ class Grant(_message.Message):
         round: _builtins.int = ...,
         pause: _builtins.float = ...,
         permits: _abc.Iterable[_builtins.float] | None = ...,
+        started: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["ticket", b"ticket"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "amounts", b"amounts", "lease", b"lease", "pause", b"pause", "permits", b"permits", "report", b"report", "round", b"round", "sequence", b"sequence", "ticket", b"ticket", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "amounts", b"amounts", "lease", b"lease", "pause", b"pause", "permits", b"permits", "report", b"report", "round", b"round", "sequence", b"sequence", "started", b"started", "ticket", b"ticket", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
