@@ -5,6 +5,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from commonpool._base import checks
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import UsageError
@@ -18,6 +20,8 @@ Pools = Mapping[str, Mapping[str, float]]
 
 _LEASE = 1e9
 _ROUND, _WINDOW, _BURST = 0.25, 1000, 1.0
+# After this many later holds have gone ahead of a hold of several slots, room is kept for it.
+_MOST_PASSES = 8
 
 
 @dataclass(eq=False)
@@ -26,6 +30,9 @@ class _Seat:
     granted: list[float]
     report: wire.Report | None = None
     token: int = 0
+    #: Its first waiting hold of several slots that did not fit, and how many have passed that.
+    blocked: int = 0
+    passes: int = 0
     #: What the member must be told even if its grant stays the same.
     news: wire.Update | None = field(default_factory=wire.Update)
 
@@ -63,6 +70,7 @@ class FakeBroker(Seating):
                     lease=_LEASE,
                     window=_WINDOW,
                     burst=_BURST,
+                    line=policy == "binary",
                 )
                 self.set_capacity(pool, capacities)
         self._session.connect()
@@ -150,10 +158,14 @@ class FakeBroker(Seating):
         terms = self._terms[pool]
         seats = {number: seat for number, seat in self._seats.items() if seat.pool == pool}
         reports = [seat.report for seat in seats.values()]
-        split = _slots if terms.policy == "binary" else _amounts
-        columns = [split(r.capacity, index, reports) for index, r in enumerate(terms.resources)]
+        capacities = [resource.capacity for resource in terms.resources]
+        if terms.policy == "binary":
+            grants = _slots(capacities, list(seats.values()))
+        else:
+            columns = [_amounts(each, index, reports) for index, each in enumerate(capacities)]
+            grants = [(list(amounts), []) for amounts in zip(*columns, strict=True)]
         updates = []
-        for (number, seat), *amounts in zip(seats.items(), *columns, strict=True):
+        for (number, seat), (amounts, started) in zip(seats.items(), grants, strict=True):
             if amounts == seat.granted and seat.news is None:
                 continue
             if any(new > old for new, old in zip(amounts, seat.granted, strict=True)):
@@ -164,6 +176,7 @@ class FakeBroker(Seating):
             update.grant.CopyFrom(
                 wire.Grant(amounts=amounts, report=report, lease=_LEASE, token=seat.token)
             )
+            update.grant.started.extend(started)
             updates.append(update)
         return updates
 
@@ -178,14 +191,31 @@ def _amounts(capacity: float, index: int, reports: list[wire.Report | None]) -> 
     return [ask if total <= capacity else ask / total * capacity for ask in asks]
 
 
-def _slots(capacity: float, index: int, reports: list[wire.Report | None]) -> list[float]:
-    held = [report.holds[index] if report else 0.0 for report in reports]
-    wants = [report.claims[index].want if report else 0.0 for report in reports]
-    free, left = max(capacity - sum(held), 0.0), capacity
-    amounts = []
-    for holds, want in zip(held, wants, strict=True):
-        kept = min(holds, left)
-        growth = min(want - holds, free)
-        left, free = left - kept, free - growth
-        amounts.append(kept + growth)
-    return amounts
+def _slots(capacities: list[float], seats: list[_Seat]) -> list[tuple[list[float], list[int]]]:
+    """Each seat's amounts, and the waiters that start with them."""
+    nothing = wire.Report(holds=[0.0] * len(capacities), claims=[wire.Claim()] * len(capacities))
+    reports = [seat.report or nothing for seat in seats]
+    left = np.array(capacities)
+    free = left - sum(np.array(report.holds) for report in reports)
+    grants = []
+    for seat, report in zip(seats, reports, strict=True):
+        held = np.array(report.holds)
+        amounts = np.minimum(held, left)
+        left -= amounts
+        started, blocked = [], 0
+        for waiter in report.waiters:
+            needs = np.array(waiter.amounts)
+            if (needs <= np.maximum(free, 0.0)).all():
+                started.append(waiter.id)
+                amounts, free = amounts + needs, free - needs
+                seat.passes += bool(blocked)
+            elif not blocked:
+                if (blocked := waiter.id) != seat.blocked:
+                    seat.blocked, seat.passes = blocked, 0
+                free -= needs * (seat.passes >= _MOST_PASSES)
+        singles = [claim.ask + claim.spare for claim in report.claims] - held
+        growth = np.maximum(np.minimum(singles, free), 0.0)
+        free -= growth
+        seat.passes += bool(blocked and growth.any())
+        grants.append(((amounts + growth).tolist(), started))
+    return grants

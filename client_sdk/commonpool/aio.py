@@ -20,7 +20,7 @@ from commonpool._limiter.limiter import BaseLimiter
 from commonpool._limiter.permits import Amounts
 from commonpool._policy.marginals import CostLike
 from commonpool._share.share import Amount, BaseShare
-from commonpool._slots.accounts import Hold
+from commonpool._slots.holds import Hold, Wanted
 from commonpool._slots.slots import BaseEvent, BaseSlot, BaseSlots
 from commonpool._transport.seating import check
 
@@ -31,6 +31,7 @@ _followers: set["asyncio.Task[None]"] = set()
 
 
 class _Closeable(Protocol):
+    async def __aenter__(self) -> object: ...
     async def __aexit__(self, *_: object) -> None: ...
 
 
@@ -57,6 +58,7 @@ class _Opening(Coroutine[Any, Any, _Opened], Generic[_Opened]):
 
     async def __aenter__(self) -> _Opened:
         self._opened = await self._coroutine
+        await self._opened.__aenter__()
         return self._opened
 
     async def __aexit__(self, *_: object) -> None:
@@ -157,7 +159,7 @@ class _Event(BaseEvent):
 
 
 class Slot(BaseSlot):
-    """A slot in use. Release it, or use it in an `async with` statement."""
+    """The slots of one hold. Release it, or use it in an `async with` statement."""
 
     def __init__(self, slots: BaseSlots, hold: Hold) -> None:
         super().__init__(slots, hold)
@@ -172,6 +174,7 @@ class Slot(BaseSlot):
         return _Done()
 
     async def __aenter__(self) -> Self:
+        self._enter(asyncio.current_task())
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -183,15 +186,19 @@ class Slots(BaseSlots, _Joining):
 
     def hold(
         self,
-        resource: str | None = None,
+        resource: Wanted = None,
         *,
         agent: str | int | None = None,
         timeout: float | None = None,
     ) -> _Opening[Slot]:
-        """Waits for a slot, with `await` or `async with`. The hold counts toward `agent`."""
+        """Waits for a slot, with `await` or `async with`. The hold counts toward `agent`.
+
+        With a mapping such as `{"gpu": 4, "licence": 1}`, it takes all of those slots or none.
+        """
 
         async def hold() -> Slot:
-            return Slot(self, await suspend(partial(self._queue, resource, agent, timeout)))
+            caller = asyncio.current_task()
+            return Slot(self, await suspend(partial(self._queue, resource, agent, timeout, caller)))
 
         return _Opening(hold())
 

@@ -67,6 +67,13 @@ class Holder(ABC):
     def tick(self, now: float) -> None:  # noqa: B027
         """Does the work that was due at `wake_at`, and moves `wake_at` on."""
 
+    def waiters(self) -> list[wire.Waiter]:
+        """The holds of several slots that wait in the pool's line."""
+        return []
+
+    def receive_started(self, waiters: Sequence[int]) -> None:  # noqa: B027
+        """Notes the waiters that the grant which is about to be taken is for."""
+
     def after_fork(self) -> None:  # noqa: B027
         """Called on the copy in a forked child, where the parent's other threads do not exist."""
 

@@ -1,1 +1,1 @@
-"""Using a grant one indivisible slot at a time: `slots`."""
+"""Using a grant in indivisible slots: `slots`."""

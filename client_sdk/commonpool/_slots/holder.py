@@ -1,110 +1,121 @@
 """The holder behind slots."""
 
 import heapq
+import itertools
 import math
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from commonpool._base.arrays import Array
 from commonpool._base.errors import CommonpoolError, CostError, UsageError
-from commonpool._base.wants import unknown_resource
 from commonpool._policy.marginals import CostLike
 from commonpool._policy.paper import chance_of_asking
 from commonpool._policy.responders.base import ratio_lines
 from commonpool._policy.saved import SavedAgent
 from commonpool._protocol.holder import Holder
-from commonpool._slots.accounts import Account, Hold, Usage, toss
+from commonpool._slots import accounts as field
+from commonpool._slots.accounts import ALL, Account, Accounts
+from commonpool._slots.callers import Callers
+from commonpool._slots.costs import Costs
+from commonpool._slots.holds import Hold, Wanted, amounts_of, obstacle
+from commonpool._slots.line import Line
 from commonpool.v1 import broker_pb2 as wire
 
-IDLE_AGENTS = 10_000
+# The broker ends a member that wants more slots of one resource than this.
+_MOST_WANTED = 10_000_000
 # Waiters toss again after this many seconds without a round, so that a bad coin does not last.
 _RETOSS = 10.0
 # A waiter younger than this may be about to get a free slot, so nobody is recalled for it.
 _GRACE = 0.1
+# Above the number of any hold, and small enough that their sum is exact.
+_LOSER = 2.0**52
 
 
 class SlotHolder(Holder):
     """Callers' slots in one binary pool: winners of the coin are asks, and the rest bid for spare.
 
     A slot is counted as held until its caller releases it, whatever the grant says. It then goes
-    back to the broker, since a waiter gets a slot only from a grant with fresh tokens.
+    back to the broker, since a waiter gets slots only from a grant with fresh tokens.
+
+    A waiting hold of several slots neither asks nor bids. It is listed for the pool's line, and
+    starts when a grant names it. No slot is ever kept for a hold that has not started, so two
+    holds cannot each have a part of what the other needs.
     """
 
     def __init__(self, pool: str, rng: "np.random.Generator") -> None:
-        self.names: tuple[str, ...] = ()
+        self.callers = Callers()
         self._pool = pool
         self._rng = rng
-        self._active: dict[str, Account] = {}
-        self._idle: OrderedDict[str, Account] = OrderedDict()
-        self._levels: dict[str, float] = {}
-        self._period, self._window = 1.0, math.inf
+        self._terms = wire.Terms()
+        self._accounts = Accounts()
+        self._costs = Costs(self._accounts)
+        self._line = Line()
+        self._numbers = itertools.count(1)
         self._began = math.inf
         self._grant_token = self._next_token = 0
+        self._started: Sequence[int] = ()
         self._claims: list[wire.Claim] | None = None
 
-    def request(self, resource: str | None, agent: str, cost: CostLike | None, now: float) -> Hold:
-        """Starts a wait, which `release` ends whether or not a slot came."""
-        if resource is None and len(self.names) > 1:
-            raise UsageError(
-                f"pool {self._pool!r} has several resources; name one of: {', '.join(self.names)}"
-            )
-        resource = self.names[0] if resource is None else resource
-        if resource not in self.names:
-            raise unknown_resource(resource, self.names)
-        account = self._account(agent, now)
-        account.weigh(cost)
-        usage = account.usages[resource]
-        hold = Hold(usage, now)
-        usage.waiting[hold] = None
-        usage.level = self._levels.get(resource, math.inf)
-        self._active[agent] = account
-        self._idle.pop(agent, None)
-        toss([usage], self._rng)
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The pool's resources."""
+        return self._accounts.names
+
+    @property
+    def limits(self) -> dict[str, float]:
+        """The most slots of each resource that this member's tenant can have at once."""
+        return {
+            r.name: min(r.capacity, r.max if r.HasField("max") else math.inf)
+            for r in self._terms.resources
+        }
+
+    def request(self, wanted: Wanted, agent: str, cost: CostLike | None, now: float) -> Hold:
+        """Starts a wait, which `release` ends whether or not the slots came."""
+        accounts = self._accounts
+        hold = Hold(next(self._numbers), agent, amounts_of(wanted, self._pool, self.names), now)
+        hold.patient = not isinstance(wanted, Mapping)
+        if error := obstacle(hold, self._pool, self._terms) or self._too_many(hold):
+            raise error
+        # A new agent counts as having held nothing since this member joined.
+        account = accounts.open(agent, max(now - self._began, 0.0) / accounts.period, now)
+        try:
+            self._costs.adopt(account, cost)
+        except CostError:
+            accounts.close_if_idle(account)
+            raise
+        self._count(account, field.WANT, hold, 1)
+        self._enqueue(account, hold, now)
+        accounts.toss(account.only, self._rng)
         self.wake_at = min(self.wake_at, now + _RETOSS)
-        self._claims = None
         return hold
 
     def release(self, hold: Hold, now: float) -> None:
-        """Gives a slot back, or gives up the wait for one."""
+        """Gives the slots back, or gives up the wait for them."""
         if hold.over:
             return
-        usage = hold.usage
-        self._settle(usage.account, now)
-        self._drop(hold)
-        if hold.token is not None and usage.waiting:
-            toss([usage], self._rng)
+        account = self._accounts.active[hold.agent]
+        self._accounts.settle(account.only, now)
+        self._drop(hold, now)
+        if hold.token is not None and account.singles:
+            self._accounts.toss(account.only, self._rng)
 
     def average(self, agent: str, now: float) -> dict[str, float]:
         """How many slots of each resource the agent has held on average."""
-        account = self._active.get(agent) or self._idle.get(agent)
-        if account is None:
-            return dict.fromkeys(self.names, 0.0)
-        self._settle(account, now)
-        return dict(zip(self.names, account.average.value.ravel().tolist(), strict=True))
+        return self._accounts.read(agent, now).average
 
     def save(self, now: float) -> dict[str, SavedAgent]:
         """Every agent that is remembered, the longest idle first."""
-        return {
-            agent: SavedAgent(
-                self.average(agent, now),
-                {name: usage.debt for name, usage in account.usages.items()},
-                float(np.max(account.average.rounds)),
-            )
-            for agent, account in (self._idle | self._active).items()
-        }
+        return self._accounts.save(now)
 
     def restore(self, agents: dict[str, SavedAgent], now: float) -> None:
         """Takes saved agents, other than those that are already known."""
         if agents and not any(name in s.average for s in agents.values() for name in self.names):
             raise UsageError(f"the saved averages have none of the resources of {self._pool!r}")
         for agent, saved in agents.items():
-            if agent not in self._active and agent not in self._idle:
-                account = Account(agent, self.names, min(saved.rounds, self._window), now)
-                account.average.value[:, 0] = [saved.average.get(name, 0.0) for name in self.names]
-                for name, usage in account.usages.items():
-                    usage.debt = saved.debt.get(name, 0.0)
-                self._retire(account)
+            if not self._accounts.knows(agent):
+                self._accounts.restore(agent, saved, now)
 
     def configure(self, terms: wire.Terms, now: float) -> None:
         if terms.policy != "binary":
@@ -112,15 +123,15 @@ class SlotHolder(Holder):
                 f"pool {self._pool!r} has policy {terms.policy!r}, so it has no slots; use "
                 "client.limiter or client.join, or give the pool `policy: binary`"
             )
+        accounts, before = self._accounts, (self.limits, self._terms.line)
+        self._terms = terms
+        if (self.limits, terms.line) != before:
+            self._end_the_impossible(now)
         names = tuple(resource.name for resource in terms.resources)
         if names != self.names:
-            for usage in self._usages():
-                if usage.resource not in names:
-                    self._fail_waiters(usage, unknown_resource(usage.resource, names))
-                    self._lose(usage)
-            for account in (self._idle | self._active).values():
-                account.rename(names)
-        self.names, self._period, self._window = names, terms.round, terms.window or math.inf
+            accounts.rename(names)
+            self._line.rename()
+        accounts.period, accounts.window = terms.round, terms.window or math.inf
         self._began = min(self._began, now)
         self._claims = None
 
@@ -129,171 +140,242 @@ class SlotHolder(Holder):
 
     def respond(self, signal: wire.Signal, now: float) -> None:
         self._hear(signal, now)
-        toss(self._usages(), self._rng, holders=True)
-        self._retoss_later(now)
+        self._toss_all(now, holders=True)
         # One agent may have won a slot that another of this member's agents holds and has lost.
         # The broker sees only their sum, so the recall must be made here.
-        for name in self.names:
-            usages = self._usages(name)
-            winners = sum(
-                usage.winning
-                for usage in usages
-                if usage.winning and now - next(iter(usage.waiting)).since > _GRACE
-            )
-            self._recall(usages, min(winners, sum(len(s.held) - s.keeping for s in usages)))
+        table = self._accounts.table
+        winners = (table[field.WINNING] * (now - table[field.OLDEST_SINCE] > _GRACE)).sum(axis=1)
+        losers = (table[field.HELD] - table[field.KEEPING]).sum(axis=1)
+        for resource, slots in enumerate(np.minimum(winners, losers).tolist()):
+            self._recall(resource, slots)
 
     def tick(self, now: float) -> None:
-        for account in list(self._active.values()):
-            self._reweigh(account, now)
-        toss(self._usages(), self._rng)
-        self._retoss_later(now)
-        self._claims = None
+        self._reweigh(now)
+        self._toss_all(now)
+
+    def receive_started(self, waiters: Sequence[int]) -> None:
+        self._started = waiters
 
     def take(self, amounts: Sequence[float], token: int, now: float) -> None:
         fresh = token != self._grant_token
         self._grant_token = token
         self._next_token = max(self._next_token, token)
-        for name, amount, held in zip(self.names, amounts, self.holds(), strict=True):
-            if amount < held:
-                self._recall(self._usages(name), int(held - amount))
-            elif amount > held and fresh:
-                self._hand_out(self._usages(name), int(amount - held), now)
+        started, self._started = self._started, ()
+        room = dict(zip(self.names, np.subtract(amounts, self.holds()).tolist(), strict=True))
+        for number in started if fresh else ():
+            hold = self._line.by_number.get(number)
+            if hold and all(slots <= room[name] for name, slots in hold.amounts.items()):
+                self._grant(hold, now)
+                room.update((name, room[name] - slots) for name, slots in hold.amounts.items())
+        for resource, slots in enumerate(room.values()):
+            if slots < 0:
+                self._recall(resource, -slots)
+            elif slots >= 1 and fresh:
+                self._hand_out(resource, int(slots), now)
 
     def lapse(self, now: float) -> None:
-        for usage in self._usages():
-            self._settle(usage.account, min(now, self.until))
-            self._lose(usage)
-            for hold in usage.waiting:
+        self._accounts.settle(ALL, min(now, self.until))
+        for account in list(self._accounts.each):
+            for hold in list(account.held):
+                self._lose(hold, now)
+            for hold in account.waiting():
                 hold.wake()
 
     def holds(self) -> list[float]:
-        return [float(sum(len(usage.held) for usage in self._usages(name))) for name in self.names]
+        held: list[float] = self._accounts.table[field.HELD].sum(axis=1).tolist()
+        return held
 
     def claims(self) -> list[wire.Claim]:
         if self._claims is None:
-            self._claims = [self._claim(name) for name in self.names]
+            self._claims = [self._claim(resource) for resource in range(len(self.names))]
             self.agents = max(1, *(int(claim.want) for claim in self._claims))
         return self._claims
 
-    def _claim(self, name: str) -> wire.Claim:
-        usages = self._usages(name)
-        wants = np.array([float(usage.want) for usage in usages])
-        ask = sum(usage.keeping + usage.winning for usage in usages)
-        claim = wire.Claim(ask=ask, want=wants.sum(), spare=wants.sum() - ask)
-        if usages:
-            ratios = (
-                np.array([chance_of_asking(1.0, u.average, u.gradient) for u in usages]) / wants
-            )
-            ratio_lines(claim, wants, ratios, self._levels.get(name, math.inf))
+    def waiters(self) -> list[wire.Waiter]:
+        return self._line.listed(self.names)
+
+    def _claim(self, resource: int) -> wire.Claim:
+        table = self._accounts.table[:, resource]
+        ask = table[field.KEEPING].sum() + table[field.WINNING].sum()
+        spare = table[field.HELD].sum() + table[field.SINGLES].sum() - ask
+        claim = wire.Claim(ask=ask, want=table[field.WANT].sum(), spare=spare)
+        if claim.want:
+            wanting = table[field.WANT] > 0
+            wants = table[field.WANT][wanting]
+            ratios = chance_of_asking(1.0, table[field.POINT], table[field.GRADIENT])[wanting]
+            ratio_lines(claim, wants, ratios / wants, float(self._accounts.levels[resource, 0]))
         return claim
 
-    def _usages(self, name: str | None = None) -> list[Usage]:
-        accounts = self._active.values()
-        if name is None:
-            return [usage for a in accounts for usage in a.usages.values() if usage.want]
-        return [usage for a in accounts if (usage := a.usages[name]).waiting or usage.held]
+    def _too_many(self, hold: Hold) -> UsageError | None:
+        for name, slots in hold.amounts.items():
+            wanted = self._accounts.table[field.WANT, self.names.index(name)].sum()
+            if wanted + slots > _MOST_WANTED:
+                return UsageError(
+                    f"this client would hold or wait for more than {_MOST_WANTED:,} slots of "
+                    f"{name!r}; count the resource in larger units"
+                )
+        return None
 
-    def _account(self, agent: str, now: float) -> Account:
-        account = self._active.get(agent) or self._idle.get(agent)
-        if account is None:
-            # A new agent counts as having held nothing since this member joined.
-            rounds = min(max(now - self._began, 0.0) / self._period, self._window)
-            return Account(agent, self.names, rounds, now)
-        self._settle(account, now)
-        return account
-
-    def _settle(self, account: Account, now: float) -> None:
-        account.settle(now, self._period, self._window)
+    def _end_the_impossible(self, now: float) -> None:
+        """Ends the waits that new terms rule out, and the holds of resources that have gone."""
+        self._accounts.settle(ALL, now)
+        names = self.limits.keys()
+        for account in list(self._accounts.each):
+            for hold in reversed(account.waiting()):
+                if error := obstacle(hold, self._pool, self._terms):
+                    self._fail(hold, error, now)
+            for hold in list(account.held):
+                if not hold.amounts.keys() <= names:
+                    self._lose(hold, now)
 
     def _hear(self, signal: wire.Signal, now: float) -> None:
-        self._levels = dict(zip(self.names, signal.levels, strict=True))
-        for account in list(self._active.values()):
-            self._reweigh(account, now)
-            for name, usage in account.usages.items():
-                usage.level = self._levels[name]
-        self._claims = None
+        self._reweigh(now)
+        self._accounts.levels = np.array(signal.levels).reshape(len(self.names), 1)
 
-    def _reweigh(self, account: Account, now: float) -> None:
-        self._settle(account, now)
-        try:
-            account.weigh(account.cost)
-        except CostError as error:
+    def _reweigh(self, now: float) -> None:
+        self._accounts.settle(ALL, now)
+        for account, error in self._costs.reweigh():
             # Other agents share this member, and a slot in use is never taken.
-            for usage in account.usages.values():
-                self._fail_waiters(usage, error)
+            for hold in reversed(account.waiting()):
+                self._fail(hold, error, now)
+        self._claims = None
 
-    def _retoss_later(self, now: float) -> None:
-        waiting = any(usage.waiting for usage in self._usages())
-        self.wake_at = now + _RETOSS if waiting else math.inf
+    def _toss_all(self, now: float, *, holders: bool = False) -> None:
+        self._accounts.toss(ALL, self._rng, holders=holders)
+        self.wake_at = now + _RETOSS if self._accounts.table[field.SINGLES].any() else math.inf
 
-    def _hand_out(self, usages: list[Usage], slots: int, now: float) -> None:
-        """Gives slots to winners of the coin first, and among equals to the longest wait."""
+    def _hand_out(self, resource: int, slots: int, now: float) -> None:
+        """Gives single slots to winners of the coin first, and among equals to the longest wait."""
+        table, name = self._accounts.table[:, resource], self.names[resource]
 
-        def rank(place: int) -> tuple[bool, float, int]:
-            return not usages[place].winning, next(iter(usages[place].waiting)).since, place
-
-        queue = [rank(place) for place, usage in enumerate(usages) if usage.waiting]
-        heapq.heapify(queue)
+        first, ranks = np.flatnonzero(table[field.SINGLES]), _rank(table)
+        if first.size > slots:
+            first = first[np.argpartition(ranks[first], slots)[:slots]]
+        queue = sorted(zip(ranks[first].tolist(), first.tolist(), strict=True))
         while queue and slots:
-            place = heapq.heappop(queue)[-1]
-            usage = usages[place]
-            self._settle(usage.account, now)
-            hold, _ = usage.waiting.popitem(last=False)
-            usage.held[hold] = None
-            usage.keeping += 1
-            usage.winning = max(usage.winning - 1, 0)
-            hold.token, hold.since = self._next_token, now
-            self._next_token += 1
+            account = self._accounts.each[heapq.heappop(queue)[1]]
+            self._grant(next(iter(account.singles[name])), now)
             slots -= 1
-            hold.wake()
-            if usage.waiting:
-                heapq.heappush(queue, rank(place))
-        self._claims = None
+            if name in account.singles:
+                heapq.heappush(queue, (float(_rank(table[:, account.index])), account.index))
 
-    def _recall(self, usages: list[Usage], slots: int) -> None:
-        """Recalls slots until this many are: losers of the coin first, then the longest held."""
-
-        def ranked(usage: Usage) -> Iterator[tuple[bool, float, Hold]]:
-            kept = [hold for hold in usage.held if not hold.recalled]
-            for place, hold in enumerate(kept):
-                yield place >= len(kept) - usage.keeping, hold.since, hold
-
-        slots -= sum(hold.recalled for usage in usages for hold in usage.held)
-        if slots <= 0:
-            return
-        candidates = [entry for usage in usages for entry in ranked(usage)]
-        for keeping, _, hold in heapq.nsmallest(slots, candidates, key=lambda entry: entry[:2]):
-            hold.recalled = True
-            hold.usage.keeping -= keeping
-            hold.wake()
-        self._claims = None
-
-    def _lose(self, usage: Usage) -> None:
-        for hold in list(usage.held):
-            hold.lost = hold.recalled = True
-            self._drop(hold)
-
-    def _fail_waiters(self, usage: Usage, error: CommonpoolError) -> None:
-        for hold in list(usage.waiting):
-            hold.error = error
-            self._drop(hold)
-
-    def _drop(self, hold: Hold) -> None:
-        usage = hold.usage
-        hold.over = True
-        usage.waiting.pop(hold, None)
-        usage.held.pop(hold, None)
-        usage.winning = min(usage.winning, len(usage.waiting))
-        if usage.keeping:
-            usage.keeping = min(usage.keeping, sum(not held.recalled for held in usage.held))
-        if usage.account.idle:
-            self._retire(usage.account)
-        self._claims = None
+    def _grant(self, hold: Hold, now: float) -> None:
+        account, table = self._accounts.active[hold.agent], self._accounts.table
+        self._accounts.settle(account.only, now)
+        if not hold.several:
+            self._count(account, field.WINNING, hold, -1)
+            winning = table[field.WINNING, :, account.index]
+            np.maximum(winning, 0.0, out=winning)
+        self._dequeue(account, hold, now)
+        account.held[hold] = False
+        self._count(account, field.HELD, hold, 1)
+        self._count(account, field.KEEPING, hold, 1)
+        hold.token, hold.since = self._next_token, now
+        self._next_token += 1
         hold.wake()
 
-    def _retire(self, account: Account) -> None:
-        self._active.pop(account.agent, None)
-        self._idle[account.agent] = account
-        account.cost = None
-        if len(self._idle) > IDLE_AGENTS:
-            self._idle.popitem(last=False)
+    def _recall(self, resource: int, slots: float) -> None:
+        """Recalls holds until this many slots are: losers of the coin first, then longest held."""
+        table, name = self._accounts.table[:, resource], self.names[resource]
+        slots -= table[field.RECALLED].sum()
+        if slots <= 0:
+            return
+
+        def ranked(account: Account) -> Iterator[tuple[bool, float, int, Hold]]:
+            keeping = table[field.KEEPING, account.index]
+            for hold in reversed(account.held):
+                if name in hold.amounts and not hold.recalled:
+                    keeping -= hold.amounts[name]
+                    yield keeping >= 0, hold.since, hold.number, hold
+
+        holding = np.flatnonzero(table[field.HELD]).tolist()
+        candidates = [entry for index in holding for entry in ranked(self._accounts.each[index])]
+        for *_, hold in heapq.nsmallest(math.ceil(slots), candidates):
+            if slots > 0:
+                slots -= hold.amounts[name]
+                account = self._accounts.active[hold.agent]
+                account.held[hold] = hold.recalled = True
+                self._count(account, field.RECALLED, hold, 1)
+                self._limit_asks(account)
+                hold.wake()
+
+    def _lose(self, hold: Hold, now: float) -> None:
+        hold.lost = hold.recalled = True
+        self._drop(hold, now)
+
+    def _fail(self, hold: Hold, error: CommonpoolError, now: float) -> None:
+        hold.error = error
+        self._drop(hold, now)
+
+    def _drop(self, hold: Hold, now: float) -> None:
+        account = self._accounts.active[hold.agent]
+        hold.over = True
+        self.callers.remove(hold)
+        self._count(account, field.WANT, hold, -1)
+        if hold.token is None:
+            self._dequeue(account, hold, now)
+        else:
+            self._count(account, field.HELD, hold, -1)
+            if account.held.pop(hold):
+                self._count(account, field.RECALLED, hold, -1)
+        self._limit_asks(account)
+        if self._accounts.close_if_idle(account):
+            self._costs.forget(account)
+        hold.wake()
+
+    def _enqueue(self, account: Account, hold: Hold, now: float) -> None:
+        if not hold.several:
+            [name] = hold.amounts
+            account.singles.setdefault(name, OrderedDict())[hold] = None
+            self._count_singles(account, name)
+            return
+        for name, slots in hold.amounts.items():
+            place = field.LARGEST, self.names.index(name), account.index
+            self._accounts.table[place] = max(self._accounts.table[place], slots)
+        account.several[hold] = None
+        self._line.add(hold)
+        self._give_turn(account, now)
+
+    def _dequeue(self, account: Account, hold: Hold, now: float) -> None:
+        if hold.several:
+            del account.several[hold]
+            self._line.remove(hold)
+            self._give_turn(account, now)
+        else:
+            [name] = hold.amounts
+            del account.singles[name][hold]
+            self._count_singles(account, name)
+
+    def _give_turn(self, account: Account, now: float) -> None:
+        """Only an agent's first hold has a turn, which comes once it is no longer ahead."""
+        first = next(iter(account.several), None)
+        if first is not None and first.turn == math.inf:
+            self._line.remove(first)
+            resources = [self.names.index(name) for name in first.amounts]
+            first.turn = now + self._accounts.until_even(account, resources)
+            self._line.add(first)
+
+    def _count_singles(self, account: Account, name: str) -> None:
+        numbers = self._accounts.table[:, self.names.index(name), account.index]
+        queue = account.singles[name]
+        numbers[field.SINGLES] = len(queue)
+        if oldest := next(iter(queue), None):
+            numbers[field.OLDEST], numbers[field.OLDEST_SINCE] = oldest.number, oldest.since
+        else:
+            del account.singles[name]
+
+    def _count(self, account: Account, column: int, hold: Hold, sign: int) -> None:
+        for name, slots in hold.amounts.items():
+            self._accounts.table[column, self.names.index(name), account.index] += sign * slots
+        self._claims = None
+
+    def _limit_asks(self, account: Account) -> None:
+        numbers = self._accounts.table[:, :, account.index]
+        kept = numbers[field.HELD] - numbers[field.RECALLED]
+        numbers[field.KEEPING] = np.minimum(numbers[field.KEEPING], kept)
+        numbers[field.WINNING] = np.minimum(numbers[field.WINNING], numbers[field.SINGLES])
+
+
+def _rank(table: Array) -> Array:
+    rank: Array = table[field.OLDEST] + _LOSER * (table[field.WINNING] == 0)
+    return rank

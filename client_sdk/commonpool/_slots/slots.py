@@ -1,5 +1,7 @@
 """The objects that `Client.slots` and `Slots.hold` return."""
 
+import math
+import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Self
@@ -11,8 +13,8 @@ from commonpool._base.waiting import Steps, Wake, block
 from commonpool._policy.marginals import CostLike
 from commonpool._policy.saved import dump_slots, load_slots
 from commonpool._protocol.member import Member
-from commonpool._slots.accounts import Hold
 from commonpool._slots.holder import SlotHolder
+from commonpool._slots.holds import Hold, Wanted, checked, describe
 from commonpool._transport.seating import Seating, check
 
 # Even a free slot takes a trip to the broker, so a shorter timeout would refuse them all.
@@ -59,12 +61,16 @@ class BaseSlots:
             self._restore()
 
     def _queue(
-        self, resource: str | None, agent: str | int | None, timeout: float | None, wake: Wake
+        self,
+        wanted: Wanted,
+        agent: str | int | None,
+        timeout: float | None,
+        caller: object,
+        wake: Wake,
     ) -> Steps[Hold]:
         seating, member = self._seating, self._member
         patience, name = max(checks.seconds(timeout), _SHORTEST_WAIT), _agent(agent)
-        if resource is not None:
-            checks.name(resource, "the resource")
+        wanted = checked(wanted)
         deadline = monotonic() + patience
         yield from self._ready(wake, patience)
         hold: Hold | None = None
@@ -75,30 +81,58 @@ class BaseSlots:
                     if hold is not None and hold.token is not None:
                         if not self._is_lost(hold):
                             hold.wakes.discard(wake)
+                            self._holder.callers.add(hold, caller)
                             return hold
-                        # The slot was granted and then lost before this caller woke up.
+                        # The slots were granted and then lost before this caller woke up.
                         self._release(hold)
                         hold = None
                     if hold is None:
-                        hold = self._holder.request(resource, name, self._cost, monotonic())
+                        hold = self._holder.request(wanted, name, self._cost, monotonic())
+                        # With a timeout, callers expect a WaitTimeoutError after that time.
+                        if patience == math.inf and (
+                            why := self._own_way(hold, caller, entered=True)
+                        ):
+                            raise UsageError(f"this hold would wait forever: {why}")
                         hold.wakes.add(wake)
                         seating.touch(member)
                         continue
                     if hold.error is not None:
                         raise hold.error
                 if (left := deadline - monotonic()) <= 0:
-                    raise WaitTimeoutError(
-                        f"no {hold.usage.resource!r} from pool {member.pool!r} within "
-                        f"{patience:g} s: "
-                        + seating.why_not(
-                            member, "the pool is full; wait longer, or raise its capacity"
-                        )
-                    )
+                    raise self._timed_out(hold, caller, patience)
                 yield left
         except BaseException:
             if hold is not None:
                 self._release(hold)
             raise
+
+    def _timed_out(self, hold: Hold, caller: object, patience: float) -> WaitTimeoutError:
+        with self._seating.lock:
+            why = self._own_way(hold, caller, entered=False) or self._seating.why_not(
+                self._member, "the pool is full; wait longer, or raise its capacity"
+            )
+        what = describe(hold.amounts) if hold.several else repr(next(iter(hold.amounts)))
+        return WaitTimeoutError(
+            f"no {what} from pool {self._member.pool!r} within {patience:g} s: {why}"
+        )
+
+    def _own_way(self, hold: Hold, caller: object, *, entered: bool) -> str | None:
+        """Says so if what the caller holds already leaves no room for this hold."""
+        holder = self._holder
+        held, limits = holder.callers.held_by(caller, entered=entered), holder.limits
+        for name, slots in hold.amounts.items():
+            if held[name] and held[name] + slots > limits.get(name, math.inf):
+                kind = "thread" if isinstance(caller, threading.Thread) else "task"
+                return (
+                    f"this {kind} already holds {held[name]} of the {limits[name]:g} {name!r} that "
+                    f"it can have in pool {self._member.pool!r}; release that first, or ask for "
+                    "all that it needs in one hold"
+                )
+        return None
+
+    def _enter(self, hold: Hold, caller: object) -> None:
+        with self._seating.lock:
+            self._holder.callers.add(hold, caller, entered=True)
 
     def _is_lost(self, hold: Hold) -> bool:
         # This needs no lock and no other thread, so it is correct even just after the process was
@@ -163,11 +197,12 @@ class BaseSlot:
         assert hold.token is not None
         #: A fencing token. It is greater than that of any hold that ended before this one began.
         self.token: int = hold.token
+        self._enter = partial(slots._enter, hold)
         self._release = partial(slots._release, hold)
 
 
 class Slot(BaseSlot):
-    """A slot in use. Release it, or use it in a `with` statement."""
+    """The slots of one hold. Release it, or use it in a `with` statement."""
 
     def __init__(self, slots: BaseSlots, hold: Hold) -> None:
         super().__init__(slots, hold)
@@ -181,6 +216,7 @@ class Slot(BaseSlot):
         self._release()
 
     def __enter__(self) -> Self:
+        self._enter(threading.current_thread())
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -192,13 +228,17 @@ class Slots(BaseSlots):
 
     def hold(
         self,
-        resource: str | None = None,
+        resource: Wanted = None,
         *,
         agent: str | int | None = None,
         timeout: float | None = None,
     ) -> Slot:
-        """Waits for a slot, or raises WaitTimeoutError. The hold counts toward `agent`."""
-        return Slot(self, block(partial(self._queue, resource, agent, timeout)))
+        """Waits for a slot, or raises WaitTimeoutError. The hold counts toward `agent`.
+
+        With a mapping such as `{"gpu": 4, "licence": 1}`, it takes all of those slots or none.
+        """
+        caller = threading.current_thread()
+        return Slot(self, block(partial(self._queue, resource, agent, timeout, caller)))
 
 
 def _agent(agent: object) -> str:

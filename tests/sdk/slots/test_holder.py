@@ -9,7 +9,7 @@ import pytest
 
 from commonpool import CostError, UsageError, costs
 from commonpool._policy.saved import dump_slots, load_slots
-from commonpool._slots import holder as _holds
+from commonpool._slots import accounts
 from commonpool._slots.holder import SlotHolder
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
@@ -58,7 +58,7 @@ class Garage:
 
     def release(self, client, hold):
         if self.in_use.pop(hold, None):
-            self.seconds[hold.usage.account.agent] += self.world.now - hold.since
+            self.seconds[hold.agent] += self.world.now - hold.since
         client.member.holder.release(hold, self.world.now)
         client.touch()
 
@@ -224,7 +224,7 @@ def test_averages_survive_a_restart_and_are_not_overwritten_by_older_ones():
 
 
 def test_only_so_many_idle_agents_are_remembered(monkeypatch):
-    monkeypatch.setattr(_holds, "IDLE_AGENTS", 3)
+    monkeypatch.setattr(accounts, "IDLE_AGENTS", 3)
     garage = Garage(1)
     client = garage.member()
     garage.request(client, "stays")

@@ -1,0 +1,101 @@
+"""A caller's request for slots, and the checks on what it asks for."""
+
+import math
+from collections.abc import Callable, Mapping
+
+from commonpool._base import checks
+from commonpool._base.errors import CommonpoolError, UnavailableError, UsageError
+from commonpool._base.wants import unknown_resource
+from commonpool.v1 import broker_pb2 as wire
+
+#: One slot of the pool's only resource, one slot of a named resource, or slots by resource.
+Wanted = str | Mapping[str, int] | None
+
+
+class Hold:
+    """One caller's request for slots, from its wait to its release."""
+
+    def __init__(self, number: int, agent: str, amounts: dict[str, int], since: float) -> None:
+        #: Rises with each of a member's holds.
+        self.number = number
+        self.agent = agent
+        #: By resource, and never zero.
+        self.amounts = amounts
+        #: A hold of several slots waits in the pool's line, and a hold of one does not.
+        self.several = sum(amounts.values()) > 1
+        #: Whether it waits even for a resource that has no capacity, as a hold by name does.
+        self.patient = False
+        #: When it began to wait, and then when it was granted.
+        self.since = since
+        #: For a hold of several slots, when its turn comes.
+        self.turn = math.inf
+        #: Set when the slots are granted.
+        self.token: int | None = None
+        self.recalled = False
+        self.lost = False
+        #: Whether the holder has let go of it.
+        self.over = False
+        #: Why the wait cannot go on.
+        self.error: CommonpoolError | None = None
+        self.wakes: set[Callable[[], object]] = set()
+
+    def wake(self) -> None:
+        """Tells whoever waits on this hold to look again."""
+        for wake in list(self.wakes):
+            wake()
+
+
+def checked(wanted: object) -> Wanted:
+    """Checks a caller's argument, as far as that can be done without the pool's terms."""
+    if wanted is None:
+        return None
+    if not isinstance(wanted, Mapping):
+        return checks.name(wanted, "the resource")
+    amounts = {}
+    for name, given in wanted.items():
+        what = f"the number of slots of {checks.name(name, 'a resource')!r}"
+        if not (amount := checks.number(given, what)).is_integer():
+            raise UsageError(f"{what} is {amount:g}; give a whole number")
+        amounts[name] = int(amount)
+    if not any(amounts.values()):
+        raise UsageError('the hold has no slots; ask for at least one, as in {"gpu": 1}')
+    return amounts
+
+
+def amounts_of(wanted: Wanted, pool: str, names: tuple[str, ...]) -> dict[str, int]:
+    """The slots of each resource that a checked argument asks for, in the pool's order."""
+    if wanted is None and len(names) > 1:
+        raise UsageError(f"pool {pool!r} has several resources; name one of: {', '.join(names)}")
+    given = wanted if isinstance(wanted, Mapping) else {wanted or names[0]: 1}
+    for name in given:
+        if name not in names:
+            raise unknown_resource(name, names)
+    return {name: given[name] for name in names if given.get(name)}
+
+
+def obstacle(hold: Hold, pool: str, terms: wire.Terms) -> CommonpoolError | None:
+    """Why a hold can never be granted under these terms, if it cannot."""
+    resources = {resource.name: resource for resource in terms.resources}
+    for name, amount in hold.amounts.items():
+        if (resource := resources.get(name)) is None:
+            return unknown_resource(name, list(resources))
+        limits = {"its capacity": resource.capacity}
+        if resource.HasField("max"):
+            limits["this tenant's max"] = resource.max
+        for what, limit in limits.items():
+            if amount > limit and not hold.patient:
+                return UsageError(
+                    f"a hold of {amount} {name!r} can never fit in pool {pool!r}, where {what} is "
+                    f"{limit:g}; ask for fewer, or raise {what}"
+                )
+    if hold.several and not terms.line:
+        return UnavailableError(
+            f"the broker that serves pool {pool!r} is too old for holds of several slots; "
+            "upgrade every replica, or hold one slot at a time"
+        )
+    return None
+
+
+def describe(amounts: Mapping[str, int]) -> str:
+    """Slots in words, for an error."""
+    return " and ".join(f"{amount} {name!r}" for name, amount in amounts.items())
