@@ -81,6 +81,7 @@ class Member:
         self._silent_signals = 0
         self._told_holds: list[float] = []
         self._told_claims: list[wire.Claim] = []
+        self._told_waiters: list[wire.Waiter] = []
         self._told_pooled = self._overloaded = False
         if self.holder.draws:
             self.holder.draws.unseat()
@@ -183,7 +184,8 @@ class Member:
 
     def _report(self, now: float) -> wire.Report | None:
         holder = self.holder
-        holds, claims = holder.holds(), holder.claims()
+        holds, claims, waiters = holder.holds(), holder.claims(), holder.waiters()
+        self._owes_report |= waiters != self._told_waiters
         renew, self._resume_at = now >= self._renew_at, math.inf
         told = (self._told_holds, self._told_claims, self._told_pooled)
         if not (renew or self._owes_report or (holds, claims, holder.pooled) != told):
@@ -195,7 +197,7 @@ class Member:
         self._sent.append((self._sequence, now))
         self._owes_report, self._silent_signals = False, 0
         self._told_holds, self._told_claims = list(holds), list(claims)
-        self._told_pooled = holder.pooled
+        self._told_pooled, self._told_waiters = holder.pooled, waiters
         renew = renew or len(self._sent) > _REPORTS_AHEAD
         if renew and self.stalls_at == math.inf:
             self._renewal, self._renew_at = self._sequence, math.inf
@@ -210,6 +212,9 @@ class Member:
             agents=self.holder.agents,
             renew=renew,
         )
+        if waiters:
+            report.waiters.extend(waiters)
+            report.clock = now
         holder.complete(report)
         return report
 
@@ -322,6 +327,7 @@ class Member:
         self._overloaded = grant.pause > 0
         if now < self.holder.until:
             self.holder.receive_permits(grant.permits)
+            self.holder.receive_started(grant.started)
             self.holder.take(amounts, grant.token, now)
         self._told_holds = list(grant.amounts)
         self._owes_report |= grant.acknowledge
