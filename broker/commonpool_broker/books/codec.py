@@ -28,6 +28,7 @@ from commonpool_broker.model.records import (
     Reply,
     Round,
     Row,
+    Turn,
     Withdrawal,
     Write,
 )
@@ -73,13 +74,20 @@ def encode_write(pool: str, write: Write, channel: str) -> tuple[str, bytes]:
         "channel": channel,
         "notice": _dumps([pool, row.replica, row.shape]),
     }
-    about = [row.cleared, row.dropped, row.spec, row.shape, row.resources, row.tenants]
+    about: list[object] = [
+        row.cleared,
+        row.dropped,
+        row.spec,
+        row.shape,
+        row.resources,
+        row.tenants,
+    ]
     if row.secret:
         about += [row.secret, row.checksums]
-        if row.overstated or row.limiters:
-            about.append(row.overstated)
-        if row.limiters:
-            about.append(row.limiters)
+        optional: list[object] = [row.overstated, row.limiters, row.turns]
+        while optional and not optional[-1]:
+            optional.pop()
+        about += optional
     return _dumps(header), _dumps(about).encode() + b"\n" + row.sums.astype("<f8").tobytes()
 
 
@@ -202,12 +210,22 @@ def _decode_entry(replica: int, value: bytes, now: int) -> Entry:
         row = row._replace(secret=str(more[0]), checksums=tuple(map(int, more[1])))
     if len(more) > 2:
         row = row._replace(overstated=tuple(tuple(map(float, each)) for each in more[2]))
-    if len(more) > 3:
+    if len(more) > 3 and more[3]:
         plain, idle, spending = (tuple(map(_finite, each)) for each in more[3][:3])
         if not len(plain) == len(idle) == len(spending) == len(resources):
             raise ValueError("a row's sums for limiters do not match its resources")
         row = row._replace(limiters=LimiterSums(plain, idle, spending, tuple(map(int, more[3][3]))))
+    if len(more) > 4:
+        row = row._replace(turns=tuple(_decode_turn(each, len(resources)) for each in more[4]))
     return Entry(row, (now - int(written)) / _MICRO, (int(ends) - now) / _MICRO)
+
+
+def _decode_turn(stored: Sequence[Any], resources: int) -> Turn:
+    at, tenant, given, since = stored[:4]
+    amounts = tuple(map(_finite, given))
+    if len(amounts) != resources or min(amounts) < 0:
+        raise ValueError("a row has a hold whose slots do not match its resources")
+    return Turn(_finite(at), str(tenant), amounts, None if since is None else _finite(since))
 
 
 # A dead replica's parcels are read at every write until its row ends.

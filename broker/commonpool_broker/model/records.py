@@ -20,6 +20,17 @@ class LimiterSums(NamedTuple):
     shunned: tuple[int, ...]
 
 
+class Turn(NamedTuple):
+    """A waiting hold of several slots whose turn has come."""
+
+    at: float
+    tenant: str
+    #: By resource.
+    amounts: tuple[float, ...]
+    #: Since when it has been first in line, if it is.
+    first_since: float | None
+
+
 class Row(NamedTuple):
     """One replica's sums for a pool."""
 
@@ -47,6 +58,8 @@ class Row(NamedTuple):
     overstated: tuple[tuple[float, ...], ...] = ()
     #: None if it has no limiters, or does not tell them from other members.
     limiters: LimiterSums | None = None
+    #: Its part of the line for holds of several slots.
+    turns: tuple[Turn, ...] = ()
 
 
 class Release(NamedTuple):
