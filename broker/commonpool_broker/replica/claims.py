@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
@@ -20,6 +21,38 @@ _FURTHEST_FREE_PIVOT = 5.0
 
 class ContractError(Exception):
     """A note broke the wire contract. The message says how, for the member's author."""
+
+
+class Listed(NamedTuple):
+    """A waiting hold of several slots, as a report lists it."""
+
+    id: int
+    amounts: tuple[float, ...]
+    #: The seconds until its turn. Below zero if that has come, and infinity if it has none.
+    delay: float
+
+
+def read_waiters(report: wire.Report, in_slots: bool) -> list[Listed]:
+    """The holds that a report lists. Its claims must have been read first."""
+    if not report.waiters:
+        return []
+    if not in_slots:
+        raise ContractError("only a binary pool has waiters")
+    if len(report.waiters) > limits.WAITERS_PER_MEMBER:
+        raise ContractError(f"a report may list at most {limits.WAITERS_PER_MEMBER} waiters")
+    listed = [Listed(w.id, tuple(w.amounts), w.turn - report.clock) for w in report.waiters]
+    if len({waiter.id for waiter in listed}) != len(listed):
+        raise ContractError("each waiter needs an id of its own")
+    for _, amounts, delay in listed:
+        whole = all(slots >= 0 and slots.is_integer() for slots in amounts)
+        if not (whole and any(amounts) and len(amounts) == len(report.claims)):
+            raise ContractError("a waiter needs a whole number for each resource, and not all 0")
+        if not (delay > -math.inf and math.isfinite(report.clock)):
+            raise ContractError("the clock must be finite, and a waiter's turn finite or infinity")
+    for index, claim in enumerate(report.claims):
+        if sum(waiter.amounts[index] for waiter in listed) > claim.want - claim.ask - claim.spare:
+            raise ContractError("want must have the waiters' slots, on top of ask and spare")
+    return listed
 
 
 def read_holds(holds: Sequence[float], resources: int, in_slots: bool) -> list[float]:

@@ -1,0 +1,114 @@
+"""The pool's line for holds of several slots: which of them start now, and what is kept free.
+
+A hold starts with all of its slots or not at all, so nobody holds a part and waits for the rest.
+
+Holds that have a turn are tried in its order. The first that does not fit is *first in line*, and
+from then on its time is cut into periods that grow. In an open period, whatever fits may pass it.
+In a closed one, the slots that come free are kept for it, and others are recalled.
+
+- It cannot starve. A closed period comes that outlasts the holds in its way.
+- It cannot block the pool for good. An open period always follows, so a caller that needs one more
+  slot before it can release its others gets that slot.
+- Replicas agree. Each writes its holds that have a turn in its row, and periods follow from the
+  books' clock alone.
+
+Like allocations, this decides only fairness: the ledger is safe whatever comes out.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from commonpool._base.arrays import Array
+from commonpool_broker.model import columns as col
+from commonpool_broker.model.records import Turn
+from commonpool_broker.policy.rules import Rules
+from commonpool_broker.policy.totals import Totals
+
+# The first closed period begins this many seconds after a hold became first in line. It ends when
+# the hold has been first for `_CLOSED` times as long, and the next begins at `_CYCLE` times.
+_FIRST_CLOSED, _CLOSED, _CYCLE = 0.1, 1.5, 2.0
+
+
+def period(first_since: float | None, now: float) -> tuple[bool, float]:
+    """Whether a hold's present period is a closed one, and when it ends."""
+    if first_since is None:
+        return False, math.inf
+    if now < first_since + _FIRST_CLOSED:
+        return False, first_since + _FIRST_CLOSED
+    began = _FIRST_CLOSED * _CYCLE ** int(math.log((now - first_since) / _FIRST_CLOSED, _CYCLE))
+    closed = now < first_since + began * _CLOSED
+    return closed, first_since + began * (_CLOSED if closed else _CYCLE)
+
+
+class Division:
+    """Divides the free slots. Call `offer` for each turn in order, then `fill` for other holds.
+
+    Tenants are given by their places in the totals.
+    """
+
+    def __init__(self, rules: Rules, totals: Totals, taken: Array) -> None:
+        """`taken` is tenants × resources: the slots that are counted or booked."""
+        self._hard = rules.hard
+        #: The free slots by resource, and what is left of each tenant's max. Both fall below zero
+        #: when more is kept than is free.
+        self.free: Array = rules.capacity - taken.sum(axis=0)
+        self.rooms: Array = rules.for_tenants(totals.tenants).maximums - taken
+        #: What running holds must leave to the line, in the pool and under each tenant's max.
+        self.kept: Array = np.zeros(self.free.shape)
+        self.kept_by_tenant: Array = np.zeros(self.rooms.shape)
+        sums = totals.by_tenant
+        waiting = sums[:, col.ASK] + sums[:, col.SPARE] - sums[:, col.HELD]
+        # Holds of one slot are not in the line. These are the ones that ask, and since when.
+        self._singles = np.maximum(np.minimum(waiting, np.minimum(sums[:, col.ASK], self.rooms)), 0)
+        self._singles_since = sums[:, col.SINCE]
+        # The resources that an earlier turn waits for, in the pool and under each tenant's max.
+        self._awaited = np.zeros(self.free.shape, dtype=bool)
+        self._awaited_by_tenant = np.zeros(self.rooms.shape, dtype=bool)
+
+    def offer(self, turn: Turn, tenant: int, now: float) -> tuple[bool, bool]:
+        """Says whether a hold that has its turn starts, and if not whether it is first in line."""
+        needs = np.array(turn.amounts)
+        closed, _ = period(turn.first_since, now)
+        earlier = self._singles * (self._singles_since < (-math.inf if closed else turn.at))
+        within_max = _fits(needs, self.rooms[tenant] - earlier[tenant])
+        if within_max and (not self._hard or _fits(needs, self.free - earlier.sum(axis=0))):
+            self._keep(needs, tenant, in_pool=True)
+            return True, False
+        # A hold that waits for its own tenant's max has no claim on other tenants' slots.
+        awaited = self._awaited if within_max else self._awaited_by_tenant[tenant]
+        first = not awaited[needs > 0].any()
+        awaited |= needs > 0
+        if first and closed:
+            self._keep(needs, tenant, in_pool=within_max)
+        return False, first
+
+    def fill(self, amounts: Sequence[float], tenant: int) -> bool:
+        """Says whether a hold starts out of turn, in slots that nobody else asks for."""
+        needs = np.array(amounts)
+        room = np.minimum(
+            self.free - self._singles.sum(axis=0), self.rooms[tenant] - self._singles[tenant]
+        )
+        if fits := _fits(needs, room):
+            self._keep(needs, tenant, in_pool=True)
+        return fits
+
+    def _keep(self, needs: Array, tenant: int, *, in_pool: bool) -> None:
+        self.rooms[tenant] -= needs
+        self.kept_by_tenant[tenant] += needs
+        if in_pool:
+            self.free -= needs
+            self.kept += needs
+
+
+def largest_holds(rules: Rules, totals: Totals) -> Array:
+    """Tenants × resources: the most that fits beside the minimums that other tenants want."""
+    tenant_rules = rules.for_tenants(totals.tenants)
+    promised = np.minimum(tenant_rules.minimums, totals.by_tenant[:, col.WANT])
+    largest: Array = rules.capacity - (promised.sum(axis=0) - promised)
+    return np.minimum(largest, tenant_rules.maximums)
+
+
+def _fits(needs: Array, room: Array) -> bool:
+    return bool((needs <= np.maximum(room, 0.0)).all())
