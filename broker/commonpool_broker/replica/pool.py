@@ -10,7 +10,6 @@ from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import CLOCK_SLACK, Ledger
-from commonpool_broker.ledger.sharing import share_out
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.bulletin import Bulletin
 from commonpool_broker.model.records import (
@@ -230,7 +229,7 @@ class Pool:
         self.limiters.prepare(now)
         self.pace.begin()
         totals = self.totals()
-        allocations = share_out(self.ledger, self.rules, totals)
+        allocations = self.roster.waiters.share_out(rules, totals, self.books_time(now))
         sums = totals.by_replica[totals.own, totals.places]
         if ledger.plan(rules, totals, allocations, self.pace.tolerance(now)):
             np.add.at(sums[:, col.GROWTH], seats.tenant, seats.table[:, col.GROWTH])
@@ -253,6 +252,7 @@ class Pool:
             seats.checksums(),
             ledger.overstated.by_tenant(),
             self.limiters.sums,
+            self.roster.waiters.turns,
         )
         lifetime = ledger.lifetime(0.0 if self.closed else rules.spec.lease, now)
         write = Write(row, lifetime, True, intact_until=self.intact_until, confirmed=ledger.version)
@@ -308,6 +308,7 @@ class Pool:
         if self.limiters.read(reply, self._others, now):
             self.changed(now)
         self._untouched &= are_same(others, self._others)
+        self._untouched &= not self.roster.waiters.read(reply, self.shape)
         self.roster.moves.read(reply, now)
         if (
             self.roster.verify(self._others, now)
@@ -323,7 +324,7 @@ class Pool:
         self.roster.announce(self.rules)
         if not self._untouched:
             totals = self.totals()
-            allocations = share_out(self.ledger, self.rules, totals)
+            allocations = self.roster.waiters.share_out(self.rules, totals, reply.now)
         tolerance = self.pace.tolerance(now)
         before = ledger.seats.table[:, col.HELD].copy()
         changed = ledger.settle(self.rules, totals, allocations, tolerance, reply.fence, reply.now)
@@ -353,6 +354,7 @@ class Pool:
             )
             and write.lifetime == self.rules.spec.lease
             and self.roster.moves.idle
+            and self.roster.waiters.idle
             and self.limiters.idle
             # An overshoot is noted at each write, to keep its metrics current.
             and not overshoot(self.rules, totals).any()
@@ -365,6 +367,9 @@ class Pool:
         # Others must learn what became of the growth that this row booked.
         if reply.others and write.row.sums[:, col.GROWTH].any():
             pace.change(now)
+        if self.roster.waiters.turns != write.row.turns:
+            pace.change(now)
+        pace.look_again(now + self.roster.waiters.look_again_at - reply.now)
         uneven = False
         if not ledger.is_exact(allocations):
             if ledger.could_grow(self.rules, totals, allocations, pace.tolerance(now)):
@@ -442,6 +447,8 @@ class Pool:
     def _differs(self, row: Row) -> bool:
         last = self._last_row
         if last is None or (last.spec, last.tenants) != (row.spec, row.tenants):
+            return True
+        if last.turns != row.turns:
             return True
         if (last.limiters and last.limiters.shunned) != (row.limiters and row.limiters.shunned):
             return True

@@ -15,10 +15,17 @@ from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import OtherRow
 from commonpool_broker.replica.broadcast import Broadcast, ConnectedMember
-from commonpool_broker.replica.claims import ContractError, read_brought, read_claims, read_holds
+from commonpool_broker.replica.claims import (
+    ContractError,
+    read_brought,
+    read_claims,
+    read_holds,
+    read_waiters,
+)
 from commonpool_broker.replica.draws import read_amounts
 from commonpool_broker.replica.limiters import Limiters
 from commonpool_broker.replica.moves import Moves
+from commonpool_broker.replica.waiters import Waiters
 
 _MOVED = "the member has moved to another stream"
 
@@ -33,6 +40,7 @@ class Roster:
         #: What keeps the replica from handing out free capacity, if anything does.
         self.obstacle = wire.Obstacle()
         self.moves = Moves(ledger)
+        self.waiters = Waiters(ledger)
         self._ledger = ledger
         self._limiters = limiters
         self._rounds = rounds
@@ -105,6 +113,7 @@ class Roster:
         holds = read_holds(report.holds, len(rules.names), rules.in_slots)
         controls = self._rounds.controls(rules, seat.tenant)
         claims = read_claims(report.claims, report.agents, self._ceilings, controls, rules.in_slots)
+        listed = read_waiters(report, rules.in_slots)
         returned, spending = self._limiters.read_report(report) if seat.limiter else ([], [])
         seat.report, seat.heard_at = report.sequence, now
         before = self._ledger.count(seat) if any(returned) else None
@@ -113,6 +122,7 @@ class Roster:
             self._limiters.take_back(returned, np.subtract(before, self._ledger.count(seat)))
         if seat.limiter:
             changed |= self._limiters.report(member, report, spending, now)
+        changed |= self.waiters.report(seat, listed, report.grant, stamp)
         member.confirmed = True
         self._broadcast.catch_up(member, report.round)
         if seat.column == col.ARRIVING:
@@ -231,6 +241,7 @@ class Roster:
         grant.round, grant.pause = self._rounds.number_at(stamp), self.pause
         # After a loss of the books, newcomers cannot draw until an earlier limiter has answered.
         grant.acknowledge |= member.seat.limiter and not self._limiters.funding.is_proven
+        self.waiters.name(member.seat, grant)
         unsent = member.outbox().grant
         grant.permits.extend(unsent.permits)
         unsent.CopyFrom(grant)
@@ -254,5 +265,6 @@ class Roster:
         self._confirming.pop(member, None)
         self._renewing.pop(member, None)
         self.moves.forget(member.seat)
+        self.waiters.forget(member.seat)
         self._limiters.forget(member)
         member.dismiss()
