@@ -174,7 +174,7 @@ class Slot(BaseSlot):
         return _Done()
 
     async def __aenter__(self) -> Self:
-        self._enter(asyncio.current_task())
+        self._enter()
         return self
 
     async def __aexit__(self, *_: object) -> None:

@@ -37,7 +37,8 @@ def period(first_since: float | None, now: float) -> tuple[bool, float]:
         return False, math.inf
     if now < first_since + _FIRST_CLOSED:
         return False, first_since + _FIRST_CLOSED
-    began = _FIRST_CLOSED * _CYCLE ** int(math.log((now - first_since) / _FIRST_CLOSED, _CYCLE))
+    cycles = math.log(min((now - first_since) / _FIRST_CLOSED, 1e100), _CYCLE)
+    began = _FIRST_CLOSED * _CYCLE ** int(cycles)
     closed = now < first_since + began * _CLOSED
     return closed, first_since + began * (_CLOSED if closed else _CYCLE)
 

@@ -1,35 +1,47 @@
-"""Which thread or task has which slots, so that one that waits for its own can be told."""
+"""Who has which slots, so that a caller that waits for its own can be told."""
 
+import sys
 from collections import Counter
+from collections.abc import Iterable, Iterator
+from types import FrameType
 
 from commonpool._slots.holds import Hold
 
 
-class Callers:
-    """A caller may pass a slot on, so having asked for one does not prove that it still has it.
-
-    A caller that has entered the slot's `with` block does have it, until it leaves the block.
-    """
+class Owners:
+    """Running holds, added up by owner."""
 
     def __init__(self) -> None:
-        self._owners: dict[Hold, tuple[object, bool]] = {}
-        self._sums: dict[tuple[object, bool], Counter[str]] = {}
+        self._owners: dict[Hold, object] = {}
+        self._sums: dict[object, Counter[str]] = {}
 
-    def add(self, hold: Hold, caller: object, *, entered: bool = False) -> None:
-        """Notes who has a hold that has started, in place of whoever had it."""
+    def __bool__(self) -> bool:
+        return bool(self._owners)
+
+    def add(self, hold: Hold, owner: object) -> None:
+        """Notes who has a hold, in place of whoever had it."""
         self.remove(hold)
         if not hold.over:
-            owner = self._owners[hold] = (caller, entered)
+            self._owners[hold] = owner
             self._sums.setdefault(owner, Counter()).update(hold.amounts)
 
     def remove(self, hold: Hold) -> None:
         """Forgets a hold."""
-        if owner := self._owners.pop(hold, None):
+        if hold in self._owners:
+            owner = self._owners.pop(hold)
             self._sums[owner] -= Counter(hold.amounts)
             if not self._sums[owner]:
                 del self._sums[owner]
 
-    def held_by(self, caller: object, *, entered: bool) -> Counter[str]:
-        """A caller's slots by resource. With `entered`, only those of its open `with` blocks."""
-        inside = self._sums.get((caller, True), Counter())
-        return inside if entered else inside + self._sums.get((caller, False), Counter())
+    def held_by(self, owners: Iterable[object]) -> Counter[str]:
+        """The slots that these owners have together, by resource."""
+        return sum((self._sums[owner] for owner in owners if owner in self._sums), Counter())
+
+
+def stack() -> Iterator[FrameType]:
+    """The frames of the application's running calls, innermost first."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        if not str(frame.f_globals.get("__name__")).startswith("commonpool."):
+            yield frame
+        frame = frame.f_back

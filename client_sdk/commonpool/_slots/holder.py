@@ -17,7 +17,7 @@ from commonpool._policy.saved import SavedAgent
 from commonpool._protocol.holder import Holder
 from commonpool._slots import accounts as field
 from commonpool._slots.accounts import ALL, Account, Accounts
-from commonpool._slots.callers import Callers
+from commonpool._slots.callers import Owners
 from commonpool._slots.costs import Costs
 from commonpool._slots.holds import Hold, Wanted, amounts_of, obstacle
 from commonpool._slots.line import Line
@@ -45,7 +45,12 @@ class SlotHolder(Holder):
     """
 
     def __init__(self, pool: str, rng: "np.random.Generator") -> None:
-        self.callers = Callers()
+        #: Running holds by the thread or task that asked for them, which may have passed them on.
+        self.askers = Owners()
+        #: The same by the frame whose `with` block has them. A call made from inside that block
+        #: cannot wait for its end. A thread would not show this: it can leave a generator's block
+        #: open and go on to other work.
+        self.blocks = Owners()
         self._pool = pool
         self._rng = rng
         self._terms = wire.Terms()
@@ -310,7 +315,8 @@ class SlotHolder(Holder):
     def _drop(self, hold: Hold, now: float) -> None:
         account = self._accounts.active[hold.agent]
         hold.over = True
-        self.callers.remove(hold)
+        self.askers.remove(hold)
+        self.blocks.remove(hold)
         self._count(account, field.WANT, hold, -1)
         if hold.token is None:
             self._dequeue(account, hold, now)

@@ -49,8 +49,13 @@ def checked(wanted: object) -> Wanted:
     """Checks a caller's argument, as far as that can be done without the pool's terms."""
     if wanted is None:
         return None
-    if not isinstance(wanted, Mapping):
+    if isinstance(wanted, str):
         return checks.name(wanted, "the resource")
+    if not isinstance(wanted, Mapping):
+        raise UsageError(
+            f"the resource is of type {type(wanted).__name__}; give its name, or slots by resource "
+            'as in {"gpu": 4}'
+        )
     amounts = {}
     for name, given in wanted.items():
         what = f"the number of slots of {checks.name(name, 'a resource')!r}"

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from typing import Self
@@ -13,6 +14,7 @@ from commonpool._base.waiting import Steps, Wake, block
 from commonpool._policy.marginals import CostLike
 from commonpool._policy.saved import dump_slots, load_slots
 from commonpool._protocol.member import Member
+from commonpool._slots.callers import stack
 from commonpool._slots.holder import SlotHolder
 from commonpool._slots.holds import Hold, Wanted, checked, describe
 from commonpool._transport.seating import Seating, check
@@ -81,18 +83,15 @@ class BaseSlots:
                     if hold is not None and hold.token is not None:
                         if not self._is_lost(hold):
                             hold.wakes.discard(wake)
-                            self._holder.callers.add(hold, caller)
+                            self._holder.askers.add(hold, caller)
                             return hold
                         # The slots were granted and then lost before this caller woke up.
                         self._release(hold)
                         hold = None
                     if hold is None:
                         hold = self._holder.request(wanted, name, self._cost, monotonic())
-                        # With a timeout, callers expect a WaitTimeoutError after that time.
-                        if patience == math.inf and (
-                            why := self._own_way(hold, caller, entered=True)
-                        ):
-                            raise UsageError(f"this hold would wait forever: {why}")
+                        if patience == math.inf:
+                            self._refuse_to_wait_for_itself(hold, caller)
                         hold.wakes.add(wake)
                         seating.touch(member)
                         continue
@@ -106,9 +105,15 @@ class BaseSlots:
                 self._release(hold)
             raise
 
+    def _refuse_to_wait_for_itself(self, hold: Hold, caller: object) -> None:
+        blocks = self._holder.blocks
+        if blocks and (why := self._in_own_way(hold, caller, blocks.held_by(stack()))):
+            raise UsageError(f"this hold would wait forever: {why}")
+
     def _timed_out(self, hold: Hold, caller: object, patience: float) -> WaitTimeoutError:
         with self._seating.lock:
-            why = self._own_way(hold, caller, entered=False) or self._seating.why_not(
+            held = self._holder.askers.held_by([caller]) | self._holder.blocks.held_by(stack())
+            why = self._in_own_way(hold, caller, held) or self._seating.why_not(
                 self._member, "the pool is full; wait longer, or raise its capacity"
             )
         what = describe(hold.amounts) if hold.several else repr(next(iter(hold.amounts)))
@@ -116,23 +121,22 @@ class BaseSlots:
             f"no {what} from pool {self._member.pool!r} within {patience:g} s: {why}"
         )
 
-    def _own_way(self, hold: Hold, caller: object, *, entered: bool) -> str | None:
+    def _in_own_way(self, hold: Hold, caller: object, held: Counter[str]) -> str | None:
         """Says so if what the caller holds already leaves no room for this hold."""
-        holder = self._holder
-        held, limits = holder.callers.held_by(caller, entered=entered), holder.limits
         for name, slots in hold.amounts.items():
-            if held[name] and held[name] + slots > limits.get(name, math.inf):
+            limit = self._holder.limits.get(name, math.inf)
+            if held[name] and held[name] + slots > limit:
                 kind = "thread" if isinstance(caller, threading.Thread) else "task"
                 return (
-                    f"this {kind} already holds {held[name]} of the {limits[name]:g} {name!r} that "
-                    f"it can have in pool {self._member.pool!r}; release that first, or ask for "
-                    "all that it needs in one hold"
+                    f"this {kind} already holds {held[name]} of the {limit:g} {name!r} that it can "
+                    f"have in pool {self._member.pool!r}; release that first, or ask for all that "
+                    "it needs in one hold"
                 )
         return None
 
-    def _enter(self, hold: Hold, caller: object) -> None:
+    def _enter(self, hold: Hold) -> None:
         with self._seating.lock:
-            self._holder.callers.add(hold, caller, entered=True)
+            self._holder.blocks.add(hold, next(stack(), None))
 
     def _is_lost(self, hold: Hold) -> bool:
         # This needs no lock and no other thread, so it is correct even just after the process was
@@ -216,7 +220,7 @@ class Slot(BaseSlot):
         self._release()
 
     def __enter__(self) -> Self:
-        self._enter(threading.current_thread())
+        self._enter()
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -1,6 +1,8 @@
 """Slots on the real protocol and ledger, with a simulated clock."""
 
+import itertools
 import random
+import sys
 from collections import Counter
 from dataclasses import replace
 from functools import partial
@@ -206,6 +208,38 @@ def test_a_cost_that_goes_bad_fails_only_that_agents_waits():
     garage.release(client, held)
     garage.world.run(0.1)
     assert other.token is not None
+
+
+def test_a_cost_written_for_one_agent_at_a_time_serves_many():
+    garage = Garage(1)
+    client, cost = garage.member(), costs.exact(lambda x: {"bay": x["bay"].item()})
+    holds = [garage.request(client, agent, cost) for agent in "abc"]
+    garage.world.run(2)
+    assert [hold.error for hold in holds] == [None] * 3
+
+
+@pytest.mark.parametrize("wanted", ["bay", {"bay": 2}])
+@pytest.mark.parametrize("shared", [True, False])
+def test_the_calls_in_a_round_and_a_hold_do_not_grow_with_the_waiters(wanted, shared):
+    def calls(waiters):
+        garage = Garage(2)
+        client, cost, count = garage.member(), costs.weighted(2), itertools.count()
+        for agent in range(waiters):
+            garage.request(
+                client, str(agent), cost if shared else costs.weighted(2), resource=wanted
+            )
+        garage.world.run(1)
+        before = sys.getprofile()
+        sys.setprofile(lambda *_: next(count))
+        try:
+            garage.release(client, next(iter(garage.in_use)))
+            garage.request(client, "last", cost, resource=wanted)
+            garage.world.run(0.5)
+        finally:
+            sys.setprofile(before)
+        return next(count)
+
+    assert calls(500) < 1.2 * calls(50)
 
 
 def test_averages_survive_a_restart_and_are_not_overwritten_by_older_ones():
