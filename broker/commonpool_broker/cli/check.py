@@ -9,7 +9,8 @@ from commonpool_broker import config
 from commonpool_broker.cli.flags import add_json
 from commonpool_broker.inputs.text import printable
 from commonpool_broker.inputs.units import format_amount
-from commonpool_broker.model.spec import PoolSpec
+from commonpool_broker.model.quota_text import format_quota, window_name
+from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +32,18 @@ def run(options: argparse.Namespace) -> int:
                     {"name": r.name, "capacity": r.capacity, "rate": r.rate} for r in pool.resources
                 ],
                 "tenants": list(pool.tenants),
+                "learn": pool.learn,
+                "quotas": [
+                    {
+                        "resource": resource.name,
+                        "tenant": tenant,
+                        "per_key": per_key,
+                        "amount": quota.amount,
+                        "window": window_name(quota),
+                    }
+                    for resource, tenant, per_key, quota in _quotas(pool)
+                ],
+                "warnings": list(_warnings(pool)),
             }
             for pool in pools
         ]
@@ -54,7 +67,13 @@ def _lines(pool: PoolSpec) -> Iterator[str]:
     if any(rates.values()):
         settings.append(f"burst {pool.burst:g}s")
     settings += [f"burst of {r.name} {r.burst:g}s" for r in pool.resources if r.burst is not None]
+    if pool.learn:
+        settings.append("learns from refusals")
     yield f"    {', '.join(settings)}"
+    for r in pool.resources:
+        for label, quotas in (("quotas", r.quotas), ("per_key", r.per_key)):
+            if quotas:
+                yield f"    {label} of {r.name}: {', '.join(map(format_quota, quotas))}"
     if pool.allow is not None:
         yield f"    allows {', '.join(pool.allow) or 'nobody'}"
     for name, tenant in pool.tenants.items():
@@ -62,6 +81,39 @@ def _lines(pool: PoolSpec) -> Iterator[str]:
         facts += [
             f"{key} {listed(x)}" for key, x in (("min", tenant.min), ("max", tenant.max)) if x
         ]
+        facts += [
+            f"quotas of {key} {', '.join(map(format_quota, quotas))}"
+            for key, quotas in tenant.quotas.items()
+            if quotas
+        ]
         if pool.allow is not None and name not in pool.allow:
             facts.append("not in allow, so it cannot join")
         yield f"    tenant {name}: {'; '.join(facts)}"
+    yield from (f"    warning: {warning}" for warning in _warnings(pool))
+
+
+def _quotas(pool: PoolSpec) -> Iterator[tuple[ResourceSpec, str | None, bool, QuotaSpec]]:
+    """Every quota, after its resource, its tenant if any, and whether it is for each key."""
+    for resource in pool.resources:
+        yield from ((resource, None, False, quota) for quota in resource.quotas)
+        yield from ((resource, None, True, quota) for quota in resource.per_key)
+        for name, tenant in pool.tenants.items():
+            yield from ((resource, name, False, q) for q in tenant.quotas.get(resource.name, ()))
+
+
+def _warnings(pool: PoolSpec) -> Iterator[str]:
+    """The quotas that are too high to have any effect, which suggests a wrong unit."""
+    for resource, tenant, per_key, quota in _quotas(pool):
+        rate, limit = resource.capacity, "the capacity"
+        if tenant and (own := pool.tenants[tenant].max.get(resource.name, rate)) < rate:
+            rate, limit = own, "its max"
+        most = rate * (quota.period + pool.burst_of(resource))
+        # Daylight saving can add an hour to a calendar's day, week or month.
+        extra = rate * 3600 if quota.resets and quota.period >= 86400 else 0.0
+        if quota.amount > (most + extra) * (1 + 1e-12):
+            kind = f"tenant {tenant}'s" if tenant else "the per_key" if per_key else "the"
+            yield (
+                f"{kind} quota of {format_quota(quota)} on {resource.name} is never reached, since "
+                f"{limit} of {format_amount(rate, True)} admits about {format_amount(most)} "
+                "in that time; check the amounts and their periods"
+            )

@@ -6,6 +6,7 @@ from pathlib import Path
 from commonpool_broker.config.document import load_document, parse_document
 from commonpool_broker.config.node import Node
 from commonpool_broker.config.pools import read_pool, read_pools
+from commonpool_broker.config.quotas import reserve_keys
 from commonpool_broker.model.spec import PoolSpec
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "parse",
     "parse_document",
     "read_pool",
+    "reserve_keys",
 ]
 
 

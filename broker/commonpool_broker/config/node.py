@@ -1,7 +1,7 @@
 """A YAML value that knows its file, line and key, so that any fault in it can name them."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import yaml
@@ -70,6 +70,19 @@ class Node:
         ]
         self._check_count(len(items), limit)
         return items
+
+    def amounts(self, limit: int) -> list["Node"]:
+        """One value, or a list of at most `limit`, where `[5,000/h]` is one value and not two."""
+        if not isinstance(self.raw, yaml.SequenceNode):
+            return [self]
+        values: list[yaml.Node] = []
+        for value in self.raw.value:
+            if values and _cut_at_comma(last := values[-1], value):
+                text = f"{last.value},{value.value}"
+                values[-1] = yaml.ScalarNode(last.tag, text, last.start_mark, value.end_mark)
+            else:
+                values.append(value)
+        return replace(self, raw=yaml.SequenceNode(self.raw.tag, values)).items(limit)
 
     def fields(
         self,
@@ -161,11 +174,14 @@ def _pairs(mapping: yaml.MappingNode) -> Iterator[tuple[yaml.Node, yaml.Node]]:
 
 
 def _continues(before: yaml.Node, key: yaml.Node, value: yaml.Node) -> bool:
+    return value.value == "" and _cut_at_comma(before, key)
+
+
+def _cut_at_comma(before: yaml.Node, after: yaml.Node) -> bool:
     return (
         isinstance(before, yaml.ScalarNode)
-        and isinstance(key, yaml.ScalarNode)
-        and value.value == ""
+        and isinstance(after, yaml.ScalarNode)
         and before.value[-1:].isdigit()
-        and key.value[:1].isdigit()
-        and key.start_mark.index == before.end_mark.index + 1
+        and after.value[:1].isdigit()
+        and after.start_mark.index == before.end_mark.index + 1
     )

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from commonpool_broker.config.node import Node
+from commonpool_broker.config.quotas import check_reserve_keys, read_quotas
 from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.text import quote, suggest
 from commonpool_broker.inputs.units import (
@@ -55,7 +56,9 @@ def read_pool(node: Node, name: str) -> PoolSpec:
     settings = {key: read(fields[key]) for key, read in _SETTINGS.items() if key in fields}
     if "tenants" in fields:
         settings["tenants"] = _tenants(fields["tenants"], resources, policy)
-    return PoolSpec(name, policy, tuple(resources.values()), **settings)
+    pool = PoolSpec(name, policy, tuple(resources.values()), **settings)
+    check_reserve_keys(node, pool)
+    return pool
 
 
 def _check_policy(fields: dict[str, Node], policy: str) -> None:
@@ -100,6 +103,13 @@ def _allow(node: Node) -> tuple[str, ...]:
     return tuple(lines)
 
 
+def _switch(node: Node) -> bool:
+    text = node.text()
+    if text.lower() not in ("true", "false"):
+        raise node.error(f"{quote(text)} is not a choice here; write true or false")
+    return text.lower() == "true"
+
+
 _SETTINGS: dict[str, Callable[[Node], Any]] = {
     "enforce": lambda node: node.choice(("hard", "soft")),
     "round": partial(_duration, shortest="10ms"),
@@ -109,6 +119,7 @@ _SETTINGS: dict[str, Callable[[Node], Any]] = {
     "backoff": lambda node: node.choice(("random", "expected")),
     "fallback": lambda node: node.choice(("stop", "keep")),
     "allow": _allow,
+    "learn": _switch,
 }
 
 _POSITIVE: tuple[Callable[[float], bool], str] = (lambda x: x > 0, "above 0")
@@ -129,10 +140,15 @@ def _resource(node: Node, name: str, policy: str) -> ResourceSpec:
     fields = {"capacity": node}
     if node.is_mapping:
         _check_policy(node.named(limits.RESOURCES_PER_POOL), policy)
-        fields = node.fields(["capacity"], ["target", "burst", *PARAMETERS[policy]])
+        fields = node.fields(
+            ["capacity"], ["target", "burst", "quotas", "per_key", *PARAMETERS[policy]]
+        )
     written = fields.pop("capacity")
     capacity, rate = _amount(written, policy)
-    parameters = {"period": written.read(parse_period)}
+    parameters: dict[str, Any] = {"period": written.read(parse_period)}
+    for key in ("quotas", "per_key"):
+        if key in fields:
+            parameters[key] = read_quotas(fields.pop(key), rate)
     if burst := fields.pop("burst", None):
         if not rate:
             raise burst.error(
@@ -174,13 +190,14 @@ def _tenants(node: Node, resources: dict[str, ResourceSpec], policy: str) -> dic
     tenants = {}
     promised = dict.fromkeys(resources, 0.0)
     for name, entry in node.named(limits.TENANTS_PER_POOL).items():
-        fields = entry.fields([], ["weight", "min", "max"])
-        settings: dict[str, Any] = {
-            key: _bounds(field, resources, policy)
-            if key != "weight"
-            else _in_range(field, key, field.read(parse_number))
-            for key, field in fields.items()
-        }
+        fields = entry.fields([], ["weight", "min", "max", "quotas"])
+        settings: dict[str, Any] = {}
+        for key, field in fields.items():
+            if key == "weight":
+                settings[key] = _in_range(field, key, field.read(parse_number))
+            else:
+                read = read_quotas if key == "quotas" else partial(_share, policy=policy)
+                settings[key] = _by_resource(field, resources, read)
         tenant = tenants[name] = TenantSpec(**settings)
         for key, least in tenant.min.items():
             resource = resources[key]
@@ -200,13 +217,16 @@ def _tenants(node: Node, resources: dict[str, ResourceSpec], policy: str) -> dic
     return tenants
 
 
-def _bounds(node: Node, resources: dict[str, ResourceSpec], policy: str) -> dict[str, float]:
-    bounds = {}
+def _by_resource(
+    node: Node, resources: dict[str, ResourceSpec], read: Callable[[Node, bool], object]
+) -> dict[str, object]:
+    """A tenant's values by resource. `read` is told whether the resource is a rate."""
+    values = {}
     for name, amount in node.named(limits.RESOURCES_PER_POOL).items():
         if name not in resources:
             raise amount.error(f"the pool has no such resource; {suggest(name, resources)}")
-        bounds[name] = _share(amount, resources[name].rate, policy)
-    return bounds
+        values[name] = read(amount, resources[name].rate)
+    return values
 
 
 def _above(amount: float, limit: float) -> bool:

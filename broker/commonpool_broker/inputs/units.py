@@ -67,6 +67,16 @@ def parse_period(text: str) -> float:
     return float(_period(period[0], f"{count}/")) if period else 1.0
 
 
+def split_amount(text: str) -> tuple[float, str | None]:
+    """The count in `90k/min` as it was written, and the text of its period if it has one."""
+    try:
+        count, *period = _PER.split(_tidy(text), maxsplit=1)
+        value = _bounded(_count(count, "".join(f"/{part}" for part in period)))
+    except _Fault as fault:
+        raise ValueError(f"{quote(text)} {fault}") from None
+    return value, period[0] if period else None
+
+
 def parse_number(text: str) -> float:
     """The value of an amount that may not be a rate, such as a weight or a count."""
     value, rate = parse_amount(text)

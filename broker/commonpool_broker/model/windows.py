@@ -26,7 +26,10 @@ def _next_reset(period: float, zone: str, at: int) -> float:
     local = datetime.fromtimestamp(at, ZoneInfo(zone))
     if period < _DAY:
         # An hour that daylight saving repeats is two windows.
-        return at - (local.minute * 60) % period + period
+        end = at - (local.minute * 60) % period + period
+        then = datetime.fromtimestamp(end, local.tzinfo)
+        # A clock that goes back by half an hour has not reached the next hour yet.
+        return end + (-then.minute * 60) % period if then.fold else end
     day = local.date()
     if period == MONTH:
         first = date(day.year + day.month // 12, day.month % 12 + 1, 1)

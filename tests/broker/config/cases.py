@@ -8,6 +8,26 @@ def file(pool):
 
 LEVEL = "policy: level, resources: {cpu: 10, calls: 60/min}"
 
+
+def rate(keys):
+    """A pool whose one resource, `a`, is a rate with these keys."""
+    return f"policy: level, resources: {{a: {{capacity: 9/s, {keys}}}}}"
+
+
+def resets(zone, amount="5/d"):
+    return rate(f"quotas: {{amount: {amount}, resets: {zone}}}")
+
+
+def windows(count):
+    return f"[{', '.join(f'5/{n + 1}h' for n in range(count))}]"
+
+
+def tenants(count):
+    """A pool with eight quotas for each of so many tenants."""
+    each = ", ".join(f"t{n}: {{quotas: {{a: {windows(8)}}}}}" for n in range(count))
+    return f"tenants: {{{each}}}"
+
+
 # Faults in the form of one value or mapping, which the schema can see too.
 OF_FORM = {
     "resources: {cpu: 1}": 'p: the key "policy" is missing; add it as one of ',
@@ -47,6 +67,19 @@ OF_FORM = {
     f"{LEVEL}, allow: [a, a]": 'p.allow[1]: "a" is already on line 2',
     f"{LEVEL}, tenants: {{a: {{weight: 0}}}}": "p.tenants.a.weight: ",
     f"{LEVEL}, tenants: {{a: {{min: 3}}}}": "p.tenants.a.min: is the single value",
+    rate("quotas: 5000"): 'a.quotas: "5000" has no period; add one, as in "5000/h"',
+    rate("quotas: "): "a.quotas: has no value",
+    rate("quotas: [[5/h]]"): "a.quotas[0]: is a list",
+    rate("quotas: -5/h"): "is negative",
+    rate("quotas: 5/mon"): 'did you mean "month"?',
+    rate("quotas: 5/year"): "has an unknown period",
+    rate("quotas: 5/d UTC"): "write a zone as {amount: ",
+    rate("quotas: {resets: UTC}"): 'the key "amount" is missing',
+    rate("quotas: {amount: 5/d, reset: UTC}"): 'did you mean "resets"?',
+    rate(f"quotas: {windows(9)}"): "has 9 entries, and the limit is 8",
+    rate(f"per_key: {windows(5)}"): "per_key quotas to 5, and the limit is 4",
+    f"{LEVEL}, learn: 1": "write true or false",
+    f"{LEVEL}, tenants: {{a: {{quotas: 5/h}}}}": "p.tenants.a.quotas: is the single value",
 }
 
 # Faults that only the reader can see.
@@ -68,9 +101,43 @@ OF_MEANING = {
     f"{LEVEL}, tenants: {{a: {{min: {{cpu: 6}}}}, b: {{min: {{cpu: 5}}}}}}": (
         "p.tenants.b.min.cpu: brings the tenants' minimums to 11, above the capacity of 10"
     ),
+    "policy: level, resources: {a: {capacity: 9, quotas: 5/h}}": "applies only to a rate",
+    "policy: binary, resources: {a: {capacity: 9, per_key: 5/h}}": "applies only to a rate",
+    f"{LEVEL}, tenants: {{a: {{quotas: {{cpu: 5/h}}}}}}": "cpu: applies only to a rate",
+    f"{LEVEL}, tenants: {{a: {{quotas: {{call: 5/h}}}}}}": 'did you mean "calls"?',
+    f"{LEVEL}, tenants: {{a: {{quotas: {{calls: 5/h}}}}}}": 'and "cpu" is not a rate',
+    "policy: level, resources: {a: {capacity: 9/s, per_key: 5/h}, b: 1}": '"b" is not a rate',
+    **{rate(f"quotas: 5/{p}"): "use 1s to a month" for p in ("999ms", "0s", "31d1s")},
+    rate("quotas: 5/m"): 'write "min" or "month"',
+    rate("quotas: [1,5/h]"): '"1,5/h" is ambiguous',
+    rate("quotas: [5/h, 6/60min]"): 'quotas[1]: the window "h" already has a quota, on line 2',
+    **{resets("UTC", f"5/{p}"): "no calendar resets" for p in ("s", "2h", "7d", "31d")},
+    **{
+        resets(zone): '"America/Los_Angeles"'
+        for zone in ("PST", "Pacific Time", "america/los_angles", "Los Angeles", "UTC-8")
+    },
+    resets("EST"): 'such as "America/New_York"',
+    **{
+        resets(zone): "is not a time zone"
+        for zone in ("../UTC", "/UTC", "America", "localtime", "posix/UTC", "x" * 5000)
+    },
+    f"{rate('quotas: 5/h')}, enforce: soft": "a.quotas: needs the pool's reserve",
+    f"{rate('per_key: 5/h')}, fallback: keep": 'write "fallback: stop", or remove per_key',
+    f"{LEVEL}, learn: true, enforce: soft": 'write "enforce: hard", or remove learn',
+    "policy: binary, resources: {a: 1}, learn: true": "a binary pool has none",
+    "policy: level, resources: {a: 1}, learn: true": "a pool with no rate has none",
+    f"policy: level, resources: {{a: &a {{capacity: 9/s, per_key: {windows(3)}}}, b: *a}}": (
+        "b.per_key: brings the pool's per_key quotas to 6"
+    ),
+    f"{rate('quotas: 5/h')}, {tenants(32)}": "to 257, and the limit is 256",
 }
 
 SOUND = [
+    rate("quotas: [0/s, 5/31d, 5 per Week, '1,000/1h30m'], per_key: {amount: 2M/month}"),
+    resets("utc", "5/month"),
+    f"{rate(f'per_key: {windows(4)}')}, {tenants(32)}",
+    f"{rate('quotas: []')}, enforce: soft, learn: false",
+    f"{LEVEL}, learn: true",
     "policy: level, resources: {cpu: 0}, round: 10ms, lease: 200ms, burst: 1ms, window: 1",
     "policy: level, resources: {a: '1,000/s', b: 16Gi, c: 1e6, d: 5 per Second, e: 9/1h30m}",
     f"{LEVEL}, round: 30 days, window: 10k, fallback: keep, allow: [a, 7, no]",

@@ -33,7 +33,11 @@ def test_schema_and_reference_have_every_key(spec):
 
 
 def test_defaults_agree():
-    defaults = {key: value["default"] for key, value in POOL.items() if "default" in value}
+    defaults = {
+        key: json.dumps(value["default"]).strip('"')
+        for key, value in POOL.items()
+        if "default" in value
+    }
     written = ", ".join(f"{key}: {value}" for key, value in defaults.items())
     pool = "policy: aimd, resources: {a: 1}"
     assert parse(cases.file(f"{pool}, {written}")) == parse(cases.file(pool))
@@ -46,6 +50,8 @@ def test_limits_agree():
     assert POOL["tenants"]["maxProperties"] == POOL["allow"]["maxItems"] == limits.TENANTS_PER_POOL
     assert SCHEMA["definitions"]["name"]["maxLength"] == limits.NAME_LENGTH
     assert SCHEMA["definitions"]["amount"]["maximum"] == limits.AMOUNT
+    assert SCHEMA["definitions"]["quotas"]["anyOf"][1]["maxItems"] == limits.QUOTAS_PER_LIST
+    assert KEYS[ResourceSpec]["per_key"]["maxItems"] == limits.KEY_QUOTAS_PER_POOL
 
 
 def test_both_accept_sound_files():

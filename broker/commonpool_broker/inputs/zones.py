@@ -1,0 +1,52 @@
+"""Time zones' names as people write them."""
+
+from functools import cache
+from importlib import resources
+
+from commonpool_broker.inputs.text import closest, quote
+
+# A few of these are also zones, but EST, for one, stays on winter time all year.
+_ABBREVIATIONS = {
+    word: zone
+    for zone, words in {
+        "America/Los_Angeles": "pst pdt pt pacific",
+        "America/Denver": "mst mdt mt mountain",
+        "America/Chicago": "cst cdt ct central",
+        "America/New_York": "est edt et eastern",
+        "Europe/London": "bst",
+        "Europe/Paris": "cet cest",
+        "Asia/Kolkata": "ist",
+        "Asia/Tokyo": "jst",
+        "Australia/Sydney": "aest aedt",
+    }.items()
+    for word in words.split()
+}
+
+
+def parse_zone(text: str) -> str:
+    """The zone's name as the IANA database spells it. `text` may be in any case.
+
+    The text is only looked up in a list, and never used as a path.
+    """
+    word, zones = text.strip().casefold(), _zones()
+    if meant := _ABBREVIATIONS.get(word.removesuffix(" time")):
+        raise ValueError(
+            f"{quote(text)} is a short name, which leaves the place or its daylight saving "
+            f"in doubt; name a zone, such as {quote(meant)}"
+        )
+    if word in zones:
+        return zones[word]
+    remedy = 'name one from the IANA database, such as "UTC" or "America/Los_Angeles"'
+    # The sign in Etc/GMT+8 is the opposite of the usual one, so an offset gets no guess.
+    if not any(character.isdigit() for character in word):
+        names = {key.rpartition("/")[2]: zone for key, zone in zones.items() if "/" in key} | zones
+        if near := closest(word.replace(" ", "_"), names):
+            remedy = f"did you mean {quote(names[near])}?"
+    raise ValueError(f"{quote(text)} is not a time zone; {remedy}")
+
+
+@cache
+def _zones() -> dict[str, str]:
+    # The system's own list differs between hosts, and has names such as "localtime".
+    names = resources.files("tzdata").joinpath("zones").read_text("utf-8").split()
+    return {name.casefold(): name for name in names if name != "Factory"}
