@@ -28,7 +28,7 @@ _CONNECTIONS = 8
 _NODE_TIMEOUT = 1.0
 _MOST_REDIRECTIONS = 3
 
-#: A script's one key, and then its arguments.
+#: A script's keys, usually one, and then its arguments.
 Words = Sequence[str | bytes]
 
 
@@ -58,15 +58,17 @@ class Servers:
         )
         self._closing: set[asyncio.Task[None]] = set()
 
-    async def run(self, script: Script, words: Words, seconds: float = TIMEOUT) -> Any:
-        """Runs a script."""
+    async def run(
+        self, script: Script, words: Words, seconds: float = TIMEOUT, keys: int = 1
+    ) -> Any:
+        """Runs a script. The first `keys` words are keys, all of one cluster slot."""
         key = str(words[0])
         async with guarded(seconds, key):
             address, asking = await self._owner(key), False
             for _ in range(_MOST_REDIRECTIONS):
                 try:
                     async with self._client(address) as client:
-                        return await _evaluate(client, script, words, asking)
+                        return await _evaluate(client, script, (keys, *words), asking)
                 except AskError as error:
                     # A redirected write was not taken, so it is safe to send it again.
                     address, asking = self._redirect(address, error)
@@ -208,14 +210,14 @@ def _casts_doubt(error: BaseException) -> bool:
     )
 
 
-async def _evaluate(client: Any, script: Script, words: Words, asking: bool) -> Any:
+async def _evaluate(client: Any, script: Script, words: Sequence[object], asking: bool) -> Any:
     if not asking:
         try:
-            return await client.execute_command("EVALSHA", script.sha, 1, *words)
+            return await client.execute_command("EVALSHA", script.sha, *words)
         except NoScriptError:
-            return await client.execute_command("EVAL", script.text, 1, *words)
+            return await client.execute_command("EVAL", script.text, *words)
     # ASKING lets the next command on its connection use a slot that is being moved to that node.
-    _, reply = await _pipe(client, [("ASKING",), ("EVAL", script.text, 1, *words)])
+    _, reply = await _pipe(client, [("ASKING",), ("EVAL", script.text, *words)])
     if isinstance(reply, Exception):
         raise reply
     return reply

@@ -1,4 +1,4 @@
-"""The books in Redis: writes, refreshes, the list of pools and the notices."""
+"""The books in Redis: writes, refreshes, counts for keys, the list of pools and notices."""
 
 import asyncio
 import json
@@ -6,14 +6,16 @@ import logging
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
-from commonpool_broker.books import codec
+from commonpool_broker.books import codec, key_codec
 from commonpool_broker.books.check import Findings, check
-from commonpool_broker.books.faults import damaged
+from commonpool_broker.books.faults import BooksError, damaged
 from commonpool_broker.books.location import Location
 from commonpool_broker.books.scripts import Scripts
 from commonpool_broker.books.servers import TIMEOUT, Servers
 from commonpool_broker.model.bulletin import Bulletin
+from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
+from commonpool_broker.model.spec import PoolSpec
 
 _log = logging.getLogger(__name__)
 # A subscription that has been quiet for this long is pinged, and after twice this it is dropped.
@@ -56,6 +58,37 @@ class Store:
             return codec.decode_reply(raw)
         except codec.DAMAGE as error:
             raise damaged(key, error) from None
+
+    async def count_keys(
+        self,
+        spec: PoolSpec,
+        counts: Sequence[KeyCount],
+        books_time: float,
+        seconds: float = TIMEOUT,
+    ) -> list[KeyVerdict]:
+        """Applies counts in order, in one trip. `books_time` is an estimate of Redis's clock."""
+        if not counts:
+            return []
+        batch = key_codec.Batch(spec, counts, books_time)
+        keys = [key_codec.prefix_of(spec.name) + "clock"]
+        keys += [key_codec.redis_key(spec.name, count.key) for count in counts]
+        words = (*keys, batch.encode())
+        try:
+            now, *answers = await self._servers.run(self._scripts.keys, words, seconds, len(keys))
+        except BooksError as error:
+            if not error.refused:
+                raise
+            # The check does not try these commands, since only pools with `per_key` need them.
+            summary = "Redis refuses to count keys"
+            message = f"{summary} ({error}); allow GET, SET and DEL, as docs/redis.md shows"
+            raise BooksError(message, refused=True, summary=summary) from None
+        if not answers:
+            ahead = now / 1000 - books_time
+            raise BooksError(f"Redis's clock is {ahead:.0f} s later than expected; try again")
+        return [
+            batch.verdict(now, int(wait), list(map(float, used)))
+            for wait, *used in map(bytes.split, answers)
+        ]
 
     async def publish(self, pool: str, news: Bulletin) -> None:
         """Sends a bulletin to every replica."""

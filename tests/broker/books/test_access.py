@@ -3,12 +3,15 @@
 import pytest
 
 from commonpool_broker.books.faults import BooksError
+from commonpool_broker.model.keys import KeyCount
+from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec
 from tests.broker.books.desks import FOR_SENTINEL, USUAL, WITHOUT_TIME, RedisDesk, as_user, write
 from tests.certificates import Authority
 from tests.live import tool
 from tests.redis_servers import Cluster, Sentinels, Server
 
 PASSWORD = "hunter/2@%+"
+FOR_KEYS = ("+get", "+set", "+del")
 
 
 def use_everything(url, pool="pool"):
@@ -73,7 +76,8 @@ def test_the_documented_acl_is_enough_and_has_nothing_to_spare(debian):
 
         use_with(USUAL, "all")
         assert redis.call("ACL", "LOG") == []
-        for rule in (rule for rule in USUAL if rule[0] in "+~&" and rule != "+info"):
+        optional = ("+info", *FOR_KEYS)
+        for rule in (rule for rule in USUAL if rule[0] in "+~&" and rule not in optional):
             named = {"~": "commonpool:pools", "&": "commonpool:notices"}.get(
                 rule[0], rule[1:].upper()
             )
@@ -85,6 +89,26 @@ def test_the_documented_acl_is_enough_and_has_nothing_to_spare(debian):
             with pytest.raises(BooksError, match=f"TIME, and in its place {rule[1:].upper()} "):
                 use_with([kept for kept in (*without, *WITHOUT_TIME) if kept != rule], rule)
         assert {redis.client.ttl(key) for key in redis.client.scan_iter()} == {-1}
+
+
+@pytest.mark.parametrize("rented", [False, True])
+def test_only_counts_for_keys_need_their_three_commands(rented):
+    spec = PoolSpec("p", "level", (ResourceSpec("r", 1, per_key=(QuotaSpec(1, 600),)),))
+    counts = [KeyCount("k", [1]), KeyCount("k", [1]), KeyCount("k", [-1], True)]
+    rules = [*USUAL, "-time", "-info", *WITHOUT_TIME] if rented else USUAL
+    with Server() as redis:
+
+        def count_without(*missing):
+            redis.call("FLUSHALL")
+            redis.call("ACL SETUSER", "commonpool", "reset", *rules, *missing)
+            with RedisDesk(as_user(redis.url)) as desk:
+                desk.use_everything()
+                return desk.run(desk.store.count_keys(spec, counts, 0.0, 30))
+
+        assert [verdict.allowed for verdict in count_without()] == [True, False, True]
+        for rule in FOR_KEYS:
+            with pytest.raises(BooksError, match=r"refuses to count keys.*allow GET, SET and DEL"):
+                count_without(f"-{rule[1:]}")
 
 
 def test_the_documented_acl_is_enough_for_sentinel():

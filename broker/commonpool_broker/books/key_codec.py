@@ -1,0 +1,128 @@
+"""Turns counts for keys into the terms of `lua/keys.lua` and `key_memory.py`, and back.
+
+Both count in whole milliseconds. docs/redis.md describes what is stored.
+"""
+
+import base64
+import hashlib
+import itertools
+import json
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from redis.crc import key_slot
+
+from commonpool_broker.books.codec import key_of
+from commonpool_broker.inputs.limits import AMOUNT
+from commonpool_broker.model.keys import KeyCount, KeyVerdict
+from commonpool_broker.model.spec import PoolSpec, QuotaSpec
+from commonpool_broker.model.windows import counts_until
+
+#: The wait of a count that can never fit.
+NEVER = -1
+# Redis's clock picks among this many calendar resets, which start a little before the estimate.
+_RESETS, _LEEWAY = 4, 5.0
+
+
+class Rule(NamedTuple):
+    """One quota, as it stands for one batch."""
+
+    #: Names its log. It leaves out the amount and the resource's place, which a reload may change.
+    id: int
+    resource: int
+    limit: float
+    period: int
+    #: The coming resets of a calendar. A window that slides has none.
+    resets: list[int]
+
+
+class Change(NamedTuple):
+    """One count. Its lists are by rule."""
+
+    amounts: list[float]
+    force: bool
+    #: When the spending that a refund undoes was to stop counting. Empty if that is not known.
+    undoes: list[int]
+
+
+class Batch:
+    """Counts for one pool, at about the time `now`."""
+
+    def __init__(self, spec: PoolSpec, counts: Sequence[KeyCount], now: float) -> None:
+        self._spec = spec
+        # Quotas that differ only in amount share a log, and the smallest decides.
+        found = {
+            _id_of(resource.name, quota): (number, quota)
+            for number, resource in enumerate(spec.resources)
+            for quota in sorted(resource.per_key, key=lambda quota: -quota.amount)
+        }
+        self._quotas = [quota for _, quota in found.values()]
+        self.rules = [
+            Rule(id_, number, float(quota.amount), _period(quota), _resets(quota, now))
+            for id_, (number, quota) in found.items()
+        ]
+        self.changes = [self._change(count) for count in counts]
+
+    def encode(self) -> str:
+        """The script's argument."""
+        return json.dumps([self.rules, self.changes], separators=(",", ":"))
+
+    def verdict(self, now: int, wait: int, used: Sequence[float]) -> KeyVerdict:
+        """`used` is by rule."""
+        remaining = [math.inf] * len(self._spec.resources)
+        for rule, spent in zip(self.rules, used, strict=True):
+            remaining[rule.resource] = min(remaining[rule.resource], max(0.0, rule.limit - spent))
+        retry_after = math.inf if wait == NEVER else wait / 1000
+        return KeyVerdict(wait == 0, retry_after, remaining, now / 1000)
+
+    def _change(self, count: KeyCount) -> Change:
+        least, size = -AMOUNT if count.force else 0, len(self._spec.resources)
+        if len(count.amounts) != size or not all(least <= x <= AMOUNT for x in count.amounts):
+            raise ValueError(
+                f"a count for a key of pool {self._spec.name!r} has the amounts {count.amounts}; "
+                f"give {size}, each from {least:g} to {AMOUNT:g}"
+            )
+        amounts = [float(count.amounts[rule.resource]) for rule in self.rules]
+        at = count.spent_at
+        undoes = [] if at is None else [_end_of(quota, at) for quota in self._quotas]
+        return Change(amounts, bool(count.force), undoes)
+
+
+def redis_key(pool: str, key: str) -> str:
+    """Where a key's counts are kept. Its length depends on neither of the two."""
+    text = f"{key_of(pool)}{key}".encode(errors="surrogatepass")
+    return prefix_of(pool) + base64.urlsafe_b64encode(hashlib.sha256(text).digest()[:18]).decode()
+
+
+@lru_cache(maxsize=4096)
+def prefix_of(pool: str) -> str:
+    """Puts keys in the cluster slot of the pool's books, without the bytes of a long name."""
+    slot = key_slot(key_of(pool).encode())
+    tag = next(number for number in itertools.count() if key_slot(b"%d" % number) == slot)
+    return f"commonpool:{{{tag}}}:"
+
+
+@lru_cache(maxsize=4096)
+def _id_of(resource: str, quota: QuotaSpec) -> int:
+    text = f"{_period(quota)} {quota.resets or ''} {resource}"
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4])
+
+
+def _period(quota: QuotaSpec) -> int:
+    return math.ceil(quota.period * 1000)
+
+
+def _resets(quota: QuotaSpec, now: float) -> list[int]:
+    resets, at = [], now - _LEEWAY
+    for _ in range(_RESETS if quota.resets else 0):
+        at = counts_until(quota, at)
+        resets.append(round(at * 1000))
+    return resets
+
+
+def _end_of(quota: QuotaSpec, spent_at: float) -> int:
+    if quota.resets:
+        return round(counts_until(quota, spent_at) * 1000)
+    return round(spent_at * 1000) + _period(quota) + 1

@@ -1,0 +1,222 @@
+"""One suite for the counts of `per_key`, in memory and in every kind of Redis."""
+
+import contextlib
+import math
+import random
+import time
+from fractions import Fraction
+
+import pytest
+
+from commonpool_broker.books.embedded import EmbeddedRedis
+from commonpool_broker.books.faults import BooksError
+from commonpool_broker.books.key_codec import redis_key
+from commonpool_broker.books.key_memory import MemoryKeys
+from commonpool_broker.books.scripts import Script
+from commonpool_broker.model.keys import KeyCount
+from commonpool_broker.model.spec import MONTH, PoolSpec, QuotaSpec, ResourceSpec
+from tests.broker.books.desks import PATIENCE, RedisDesk
+from tests.chaos.links import Network
+from tests.live import eventually, tool
+from tests.redis_servers import Cluster, Sentinels, Server
+from tests.rented_redis import Proxy
+
+# Midnight UTC on 1 January 2100, so that Redis's own clock expires nothing.
+START = 4102444800
+MINUTE = QuotaSpec(10, 60)
+
+
+def pool(name="pool", **quotas):
+    resources = (ResourceSpec(n, 1, True, per_key=tuple(q)) for n, q in quotas.items())
+    return PoolSpec(name, "level", tuple(resources))
+
+
+def send(desk, spec, *counts, estimate=None):
+    return desk.run(desk.store.count_keys(spec, counts, estimate or time.time(), PATIENCE))
+
+
+@pytest.fixture(
+    scope="module", params=["valkey", pytest.param("redis", marks=pytest.mark.integration)]
+)
+def server(request):
+    with Server(binary=tool("redis-server") if request.param == "redis" else None) as redis:
+        yield redis
+
+
+@pytest.fixture
+def count(server):
+    """Counts in Redis and in memory at a time that the test sets, and checks that they agree."""
+    server.call("FLUSHALL")
+    memory, script = MemoryKeys(), Script("keys")
+    clock = "local GRAIN = 0 local function read_clock() return redis.call('GET', 'now') + 0 end\n"
+    with RedisDesk(server.url) as desk:
+        desk.store._scripts.keys = Script(ending=clock + script.text)
+
+        def both(spec, seconds, *amounts, key="k", **more):
+            now, asked = START + seconds, KeyCount(key, list(amounts), **more)
+            server.call("SET", "now", round(now * 1e6))
+            (verdict,) = send(desk, spec, asked, estimate=now - 0.5)
+            assert [verdict] == memory.count(spec, [asked], now)
+            assert server.call("STRLEN", redis_key(spec.name, key)) <= 124
+            return verdict
+
+        yield both
+
+
+def test_ten_a_minute_is_exact(count, server):
+    spec = pool(r=[MINUTE], free=[])
+    for n in range(10):
+        assert count(spec, 5 * n, 1, 7) == (True, 0, [9 - n, math.inf], START + 5 * n)
+    assert server.call("PEXPIRETIME", redis_key("pool", "k")) == (START + 105) * 1000 + 1
+    assert count(spec, 50, 3, 0)[:2] == (False, 20.001)
+    assert count(spec, 50, 11, 0)[:2] == (False, math.inf)
+    assert [count(spec, at, 1, 0).allowed for at in (60, 60.001, 65)] == [False, True, False]
+    assert count(spec, 65, 10, 0, key="another").allowed
+    assert count(pool("another", r=[MINUTE]), 65, 10).allowed
+
+
+def test_a_refusal_a_zero_and_a_whole_refund_leave_nothing(count, server):
+    spec = pool(a=[MINUTE], b=[MINUTE])
+    assert count(spec, 0, 1, 11).remaining == count(spec, 0, 0, 0).remaining == [10, 10]
+    assert server.client.keys("commonpool:*") == []
+    assert count(spec, 0, 15, 0, force=True)[:3] == (True, 0, [0, 10])
+    assert not count(spec, 1, 0, 1).allowed
+    assert count(spec, 2, -99, -1, force=True).remaining == [10, 10]
+    assert server.client.keys("commonpool:*") == []
+
+
+@pytest.mark.parametrize("zone", [None, "UTC"])
+def test_a_refund_never_credits_a_later_window(count, zone):
+    spec = pool(r=[QuotaSpec(10, 60, zone)])
+    first = count(spec, 1, 4).at
+    assert count(spec, 2, -1, force=True, spent_at=first).remaining == [7]
+    second = count(spec, 62, 5).at
+    assert count(spec, 63, -3, force=True, spent_at=first).remaining == [5]
+    assert count(spec, 64, -9, force=True, spent_at=second).remaining == [10]
+
+
+def test_redis_s_clock_chooses_the_calendar_window(count):
+    spec = pool(r=[QuotaSpec(1, 86400, "America/Los_Angeles")])
+    assert count(spec, 0, 1).allowed
+    assert count(spec, 0, 1).retry_after == 8 * 3600
+    assert count(spec, 8 * 3600, 1).allowed
+    assert count(spec, 8 * 3600, 1).retry_after == 86400
+
+
+def test_counts_survive_reloads(count):
+    count(pool(a=[MINUTE], b=[MINUTE]), 0, 1, 2)
+    later = pool(b=[QuotaSpec(30, 60), QuotaSpec(20, 60)], a=[MINUTE], c=[QuotaSpec(5, 3600)])
+    assert count(later, 1, 0, 0, 1).remaining == [18, 9, 4]
+    count(pool(a=[MINUTE]), 2, 1)
+    assert count(later, 3, 0, 0, 0).remaining == [18, 8, 4]
+    for n in range(5):
+        many = pool(r=[QuotaSpec(1, MONTH - 4 * n - m) for m in range(4)])
+        assert count(many, 4, 0.1).remaining == [0.9]
+
+
+def test_fractions_and_huge_amounts(count):
+    small, huge = pool(a=[QuotaSpec(0.3, 60)]), pool(b=[QuotaSpec(1e18, 60)])
+    assert [count(small, n, 0.1).allowed for n in range(4)] == [True, True, True, False]
+    assert [count(huge, 5, amount).allowed for amount in (1e18, 1)] == [True, False]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_window_admits_more_than_its_quota(count, seed):
+    dice, now, logs = random.Random(seed), 0, {"a": [], "b": []}
+    quotas = [(0, QuotaSpec(60, 10)), (0, QuotaSpec(250, 60, "UTC")), (1, QuotaSpec(9e4, 30))]
+    spec = pool(r=[quota for _, quota in quotas[:2]], tokens=[quotas[2][1]])
+    refused = 0
+    for _ in range(500):
+        now += dice.choice([0, 1, 40, 90, 700])
+        log = logs[key := dice.choice("aaaaab")]
+        if log and dice.random() < 0.1:
+            _, at, amounts = log.pop(-dice.randint(1, min(40, len(log))))
+            count(spec, now / 1000, *(-x for x in amounts), key=key, force=True, spent_at=at)
+            continue
+        amounts = [dice.choice([1, 1, 2, 0.5, 7]), dice.choice([0, 300, dice.random() * 5000])]
+        verdict = count(spec, now / 1000, *amounts, key=key)
+        refused += not verdict.allowed
+        if verdict.allowed:
+            log.append((now, verdict.at, amounts))
+            for r, quota in quotas:
+                since = now - now % 60_000 if quota.resets else now - quota.period * 1000
+                spent = sum(Fraction(each[r]) for at, _, each in log if at >= since)
+                assert spent <= quota.amount
+                assert verdict.remaining[r] <= quota.amount - spent + 1e-6
+    assert 0 < refused < 250
+
+
+def test_merging_costs_a_steady_stream_little():
+    spec, keys = pool(r=[QuotaSpec(200, 60)]), MemoryKeys()
+    verdicts = [keys.count(spec, [KeyCount("k", [1])], START + n / 3)[0] for n in range(900)]
+    assert all(verdict.allowed for verdict in verdicts), "180 a minute is 90% of the quota"
+
+
+def test_memory_forgets_keys():
+    spec, keys = pool(r=[MINUTE]), MemoryKeys()
+    keys.count(spec, [KeyCount(str(n), [n]) for n in range(20)], 0)
+    keys.count(spec, [KeyCount("1", [1])], 30)
+    for now, left in ((60, 10), (61, 1), (91, 0)):
+        keys.count(spec, [], now)
+        assert len(keys) == left
+
+
+@pytest.mark.parametrize("amounts", [[-1], [math.nan], [math.inf], [1, 1]])
+def test_bad_amounts_are_named(amounts):
+    with pytest.raises(ValueError, match="give 1, each from 0"):
+        MemoryKeys().count(pool(r=[MINUTE]), [KeyCount("k", amounts)], 0)
+
+
+def test_a_damaged_value_counts_as_empty(server):
+    spec, key = pool("damaged", r=[MINUTE]), redis_key("damaged", "k")
+    with RedisDesk(server.url) as desk:
+        server.call("HSET", key, "a", "b")
+        assert send(desk, spec, KeyCount("k", [1]))[0].remaining == [9]
+        sound = server.call("GET", key)
+        for value in (b"", b"text", sound[:-1], b"\x91" * 9999, b"\xdd\xff\xff\xff\xff", b"\x90"):
+            server.call("SET", key, value)
+            assert send(desk, spec, KeyCount("k", [1]))[0].remaining == [9]
+
+
+def test_a_stale_estimate_of_the_clock_takes_nothing(server):
+    spec = pool("stale", r=[QuotaSpec(1, 60, "UTC")])
+    with RedisDesk(server.url) as desk, pytest.raises(BooksError, match="later than expected"):
+        send(desk, spec, KeyCount("k", [1]), estimate=time.time() - 3600)
+    assert not server.call("EXISTS", redis_key("stale", "k"))
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["rented", *(pytest.param(k, marks=pytest.mark.integration) for k in (Sentinels, Cluster))],
+)
+def test_every_kind_of_redis_counts_and_expires(kind):
+    with contextlib.ExitStack() as stack:
+        redis = stack.enter_context(Server() if kind == "rented" else kind())
+        url = Proxy(stack.enter_context(Network()), redis).url if kind == "rented" else redis.url
+        desk = stack.enter_context(RedisDesk(url))
+        desk.check()
+        spec = pool("}{ 池", r=[QuotaSpec(10, 0.05)])
+        counts = [KeyCount(key, [4]) for key in ("", "{x}", "é" * 512) * 3]
+        verdicts = send(desk, spec, *counts)
+        assert [verdict.allowed for verdict in verdicts] == [True] * 6 + [False] * 3
+        assert verdicts == MemoryKeys().count(spec, counts, verdicts[0].at)
+        servers = getattr(redis, "servers", [redis])
+        eventually(lambda: not any(each.client.keys("commonpool:{*") for each in servers))
+
+
+def test_the_embedded_server_keeps_counts_over_a_restart(tmp_path):
+    for left in (6, 2):
+        with EmbeddedRedis(tmp_path) as redis, RedisDesk(redis.url) as desk:
+            assert send(desk, pool(r=[QuotaSpec(10, 3600)]), KeyCount("k", [4]))[0].remaining == [
+                left
+            ]
+
+
+def test_a_full_server_takes_nothing_and_recovers():
+    spec = pool(r=[QuotaSpec(10, 3600)])
+    with Server("maxmemory 1") as redis, RedisDesk(redis.url) as desk:
+        with pytest.raises(BooksError) as fault:
+            send(desk, spec, KeyCount("k", [1]))
+        assert not fault.value.refused
+        redis.call("CONFIG SET", "maxmemory", "0")
+        assert send(desk, spec, KeyCount("k", [1]))[0].remaining == [9]
