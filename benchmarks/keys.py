@@ -76,7 +76,9 @@ async def measure(redis: Any, keys: int) -> None:
     redis.call("FLUSHALL")
     await fill(store, pool((10, 1)), keys // 20)
     due = time.monotonic() + 1
-    while (left := redis.call("DBSIZE")) and time.monotonic() < due + 60:
+    for _ in range(1200):
+        if not (left := redis.call("DBSIZE")):
+            break
         await asyncio.sleep(0.05)
     print(f"{keys // 20} keys of 10/s: {left} left {time.monotonic() - due:.1f} s after the period")
     await store.close()

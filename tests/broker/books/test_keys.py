@@ -8,6 +8,7 @@ from fractions import Fraction
 
 import pytest
 
+from commonpool_broker.books.codec import key_of
 from commonpool_broker.books.embedded import EmbeddedRedis
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.key_codec import redis_key
@@ -18,7 +19,7 @@ from commonpool_broker.model.spec import MONTH, PoolSpec, QuotaSpec, ResourceSpe
 from tests.broker.books.desks import PATIENCE, RedisDesk
 from tests.chaos.links import Network
 from tests.live import eventually, tool
-from tests.redis_servers import Cluster, Sentinels, Server
+from tests.redis_servers import HOST, Cluster, Sentinels, Server
 from tests.rented_redis import Proxy
 
 # Midnight UTC on 1 January 2100, so that Redis's own clock expires nothing.
@@ -220,3 +221,23 @@ def test_a_full_server_takes_nothing_and_recovers():
         assert not fault.value.refused
         redis.call("CONFIG SET", "maxmemory", "0")
         assert send(desk, spec, KeyCount("k", [1]))[0].remaining == [9]
+
+
+@pytest.mark.integration
+def test_counts_pause_while_their_slot_moves_and_then_follow_it():
+    spec, key = pool(r=[QuotaSpec(10, 3600)]), redis_key("pool", "k")
+    with Cluster() as redis, RedisDesk(redis.url) as desk:
+        send(desk, spec, KeyCount("k", [1]))
+        old = redis.owner(key)
+        new = next(server for server in redis.servers if server is not old)
+        slot = old.call("CLUSTER KEYSLOT", key_of("pool"))
+        new.call("CLUSTER SETSLOT", slot, "IMPORTING", old.call("CLUSTER MYID"))
+        old.call("CLUSTER SETSLOT", slot, "MIGRATING", new.call("CLUSTER MYID"))
+        for _ in ("before the key moves", "after"):
+            with pytest.raises(BooksError) as fault:
+                send(desk, spec, KeyCount("k", [1]))
+            assert not fault.value.refused
+            old.call("MIGRATE", HOST, new.port, "", 0, 30_000, "KEYS", key)
+        for server in (new, old):
+            server.call("CLUSTER SETSLOT", slot, "NODE", new.call("CLUSTER MYID"))
+        assert send(desk, spec, KeyCount("k", [1]))[0].remaining == [8]
