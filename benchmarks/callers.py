@@ -7,6 +7,7 @@ from functools import partial
 from commonpool._base.waiting import Wait
 from commonpool._limiter.callers import Callers
 from commonpool._limiter.holder import RateHolder
+from commonpool._limiter.keys import Call
 from commonpool._limiter.permits import Amounts
 from commonpool_broker.simulation.world import Alarm, Client, World
 
@@ -42,14 +43,16 @@ class SimulatedLimiter:
         self.admitted: list[tuple[float, Amounts]] = []
         #: How many calls there have been, and how many of them needed the replica.
         self.calls = self.trips = 0
+        self.last_call = Call()
 
-    def try_acquire(self, amounts: Amounts = 1, then: Then = _ignore) -> None:
+    def try_acquire(self, amounts: Amounts = 1, then: Then = _ignore, key: str = "") -> None:
         """As the SDK's on a thread. `then` gets the decision, now or when the answer has come."""
         needs = self.permits.needs(amounts)
         self.calls += 1
-        if (admitted := self.callers.at_once(needs, may_draw=True)) is None:
+        self.last_call = call = Call(key)
+        if (admitted := None if key else self.callers.at_once(needs, may_draw=True)) is None:
             self.trips += 1
-            self._run(partial(self.callers.ask_once, needs), amounts, then)
+            self._run(partial(self.callers.ask_once, needs, call), amounts, then)
         else:
             self._finish(admitted, amounts, then)
 
@@ -62,19 +65,20 @@ class SimulatedLimiter:
         return admitted
 
     def acquire(
-        self, amounts: Amounts = 1, timeout: float = math.inf, then: Then = _ignore
+        self, amounts: Amounts = 1, timeout: float = math.inf, then: Then = _ignore, key: str = ""
     ) -> None:
         """Starts a wait, and calls `then` with whether it was admitted."""
         needs, now = self.permits.needs(amounts), self.client.now
         self.calls += 1
-        if self.permits.admit(needs, now, will_wait=True):
+        self.last_call = call = Call(key)
+        if not key and self.permits.admit(needs, now, will_wait=True):
             self._finish(True, amounts, then)
         else:
-            self._run(partial(self.callers.wait, needs, now + timeout), amounts, then)
+            self._run(partial(self.callers.wait, needs, call, now + timeout), amounts, then)
 
-    def adjust(self, amounts: Amounts) -> None:
+    def adjust(self, amounts: Amounts, key: str = "") -> None:
         """As the SDK's."""
-        self.callers.adjust(self.permits.needs(amounts, signed=True))
+        self.callers.adjust(self.permits.needs(amounts, signed=True), key)
 
     def saturate(self, amounts: Amounts = 1, until: float = math.inf) -> None:
         """One caller that asks again as soon as it is admitted."""

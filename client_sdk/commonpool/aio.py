@@ -131,21 +131,28 @@ class _Joining:
 class Limiter(BaseLimiter, _Joining):
     """This process's part of a pool of rates. Tasks, loops and threads may all share it."""
 
-    async def acquire(self, amounts: Amounts = None, timeout: float | None = None) -> None:  # noqa: ASYNC109
+    async def acquire(
+        self,
+        amounts: Amounts = None,
+        timeout: float | None = None,  # noqa: ASYNC109
+        *,
+        key: str | None = None,
+    ) -> None:
         """Waits in line and takes all of the amounts, or takes none and raises WaitTimeoutError."""
-        await self._acquire_async(amounts, timeout)
+        await self._acquire_async(amounts, timeout, key)
 
-    async def check(self, amounts: Amounts = None) -> Decision:
+    async def check(self, amounts: Amounts = None, *, key: str | None = None) -> Decision:
         """Takes the amounts if the pool has them now, and says when to try again and what is left.
 
         Unlike `try_acquire` on a loop, this can draw from the pool's reserve.
         """
         if not self._member.served:
             await suspend(partial(self._seating.seated, self._member))
-        needs = self._permits.needs(amounts)
-        if (admitted := self._callers.at_once(needs, may_draw=True)) is None:
-            admitted = await suspend(partial(self._callers.ask_once, needs))
-        return self._decided(needs, admitted)
+        needs, call = self._permits.needs(amounts), self._call(key)
+        admitted = None if call.key else self._callers.at_once(needs, may_draw=True)
+        if admitted is None:
+            admitted = await suspend(partial(self._callers.ask_once, needs, call))
+        return self._decided(needs, call, admitted)
 
 
 class _Event(BaseEvent):

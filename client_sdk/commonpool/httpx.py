@@ -45,7 +45,7 @@ class _Gate:
             # If the limiter has ended meanwhile, the next request raises the error. This request
             # already has a response, so return it.
             with contextlib.suppress(CommonpoolError):
-                self.limiter.pause(min(_retry_after(response.headers), self._longest_pause))
+                self.limiter.throttled(min(_retry_after(response.headers), self._longest_pause))
         return response
 
 

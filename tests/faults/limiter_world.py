@@ -4,6 +4,7 @@ import math
 from functools import partial
 
 from benchmarks.callers import SimulatedLimiter
+from commonpool._limiter.keys import Call
 from commonpool_broker.model.records import Write
 from commonpool_broker.model.spec import DEFAULT_TENANT
 from tests.faults.bound import Bound
@@ -43,7 +44,7 @@ class Limiter(SimulatedLimiter):
         cancel_at = client.now + seconds
 
         def wait(wake):
-            steps = self.callers.wait(needs, math.inf, wake)
+            steps = self.callers.wait(needs, Call(), math.inf, wake)
             try:
                 while client.now < cancel_at:
                     yield min(next(steps), cancel_at - client.now)

@@ -13,6 +13,7 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
+from commonpool_broker.books import documents
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.bulletin import Ask, Bulletin, Head, Lent, Settled
 from commonpool_broker.model.control import Control
@@ -66,6 +67,12 @@ def encode_write(pool: str, write: Write, channel: str) -> tuple[str, bytes]:
             for name, override in write.overrides.items()
         },
         "handovers": {quote(name, safe=""): each for name, each in write.handovers.items()},
+        "documents": {
+            documents.PREFIX + name: documents.encode(document)
+            for name, document in write.documents.items()
+        },
+        "discards": {documents.PREFIX + name: rank for name, rank in write.discards.items()},
+        "guarded": write.guarded,
         "round": _round_field(row.shape),
         "commit": "" if write.commit is None else _encode_round(write.commit),
         "after": write.after,
@@ -86,7 +93,7 @@ def encode_write(pool: str, write: Write, channel: str) -> tuple[str, bytes]:
 def decode_reply(raw: Sequence[Any]) -> Reply:
     """What the script returned."""
     now = int(raw[0])
-    others, parcels, overrides, withdrawn, round_ = [], {}, {}, {}, None
+    others, parcels, overrides, withdrawn, kept, round_ = [], {}, {}, {}, {}, None
     for field, value in zip(raw[5::2], raw[6::2], strict=True):
         kind, _, name = field.decode().partition(":")
         if kind == "row":
@@ -100,6 +107,10 @@ def decode_reply(raw: Sequence[Any]) -> Reply:
             overrides[unquote(name)] = _checked(Override(float(at), *json.loads(rest)[:2]))
         elif kind == "withdrawn":
             withdrawn[unquote(name)] = Withdrawal(*map(_finite, value.split()))
+        elif kind.startswith(documents.PREFIX):
+            name = kind.removeprefix(documents.PREFIX)
+            if document := documents.decode(name, value):
+                kept[name] = document
     recovering_until, fence = int(raw[1]) / _MICRO, int(raw[2])
     committed, digest = bool(raw[3]), raw[4].decode()
     return Reply(
@@ -113,6 +124,7 @@ def decode_reply(raw: Sequence[Any]) -> Reply:
         fence,
         digest,
         withdrawn,
+        kept,
     )
 
 

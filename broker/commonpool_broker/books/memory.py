@@ -3,6 +3,7 @@
 import hashlib
 
 from commonpool_broker.books.unbooked import Facts, Unbooked, hand_over
+from commonpool_broker.model.documents import TALLY, Document
 from commonpool_broker.model.records import (
     Entry,
     Notice,
@@ -35,6 +36,7 @@ class MemoryBooks:
         self._rounds: dict[str, Round] = {}
         self._overrides: dict[str, Override] = {}
         self._unbooked: dict[str, Unbooked] = {}
+        self._documents: dict[str, Document] = {}
 
     def exchange(
         self, write: Write | Refresh, now: float
@@ -67,6 +69,8 @@ class MemoryBooks:
         for name, override in write.overrides.items():
             if name not in self._overrides or override.at > self._overrides[name].at:
                 self._overrides = self._overrides | {name: override}
+        if write.documents or write.discards:
+            self._keep(write)
         stored = self._rounds.get(row.shape)
         if not others:
             self._rounds = {} if stored is None else {row.shape: stored}
@@ -104,9 +108,17 @@ class MemoryBooks:
             self._fence,
             self._digest(row.replica, now) if write.resting else "",
             {name: withdrawn for name, (_, withdrawn) in settled.items() if withdrawn},
+            {name: d for name, d in self._documents.items() if name != f"{TALLY}{row.replica}"},
         )
         publish = commit is not None or (write.notify and bool(others))
         return reply, Notice(row.replica, row.shape, commit) if publish else None
+
+    def _keep(self, write: Write) -> None:
+        documents = dict(self._documents)
+        for name, document in write.documents.items():
+            if name not in documents or document.rank > documents[name].rank:
+                documents[name] = document
+        self._documents = {n: d for n, d in documents.items() if write.discards.get(n) != d.rank}
 
     def _refresh(self, refresh: Refresh, now: float) -> Refreshed:
         row, _, ends = self._rows.get(refresh.replica, (None, 0.0, 0.0))
@@ -125,7 +137,7 @@ class MemoryBooks:
                     return ""
                 rows.append(row._replace(version=0, sums=row.sums.tobytes()))  # type: ignore[arg-type]
         rest = (self._parcels, self._rounds, self._overrides, self._lost_at, self._recovering_until)
-        return hashlib.sha256(repr((rows, rest)).encode()).hexdigest()
+        return hashlib.sha256(repr((rows, rest, self._documents)).encode()).hexdigest()
 
     def _recover(self, write: Write, lost: bool, now: float) -> None:
         self.intact = True

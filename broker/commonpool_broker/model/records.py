@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from commonpool._base.arrays import Array
 from commonpool_broker.model.control import Control
+from commonpool_broker.model.documents import Document
 
 
 class LimiterSums(NamedTuple):
@@ -132,6 +133,11 @@ class Write(NamedTuple):
     resting: bool = False
     #: By resource.
     handovers: Mapping[str, Handover] = {}
+    documents: Mapping[str, Document] = {}
+    #: Documents to remove, if they still have these ranks.
+    discards: Mapping[str, int] = {}
+    #: Whether the pool has rules that a replica which knows only format 1 would go around.
+    guarded: bool = False
 
 
 class Refresh(NamedTuple):
@@ -175,6 +181,8 @@ class Reply(NamedTuple):
     digest: str = ""
     #: By resource.
     withdrawn: Mapping[str, Withdrawal] = {}
+    #: All but the writer's own tally.
+    documents: Mapping[str, Document] = {}
 
 
 class Notice(NamedTuple):

@@ -77,6 +77,12 @@ class PoolSpec:
         """The resources' names, in order."""
         return tuple(resource.name for resource in self.resources)
 
+    @property
+    def counts(self) -> bool:
+        """Whether it has quotas of any kind, which only limiters can keep to."""
+        tenants = any(any(tenant.quotas.values()) for tenant in self.tenants.values())
+        return tenants or any(resource.quotas or resource.per_key for resource in self.resources)
+
     def burst_of(self, resource: ResourceSpec) -> float:
         """The seconds of a rate that limiters may save up."""
         return self.burst if resource.burst is None else resource.burst

@@ -39,6 +39,7 @@ from commonpool_broker.permits.line import Draw, seconds_of
 from commonpool_broker.permits.meter import Meter
 from commonpool_broker.permits.part import Part
 from commonpool_broker.permits.peers import REPEAT
+from commonpool_broker.permits.quotas.allotment import Allotment
 from commonpool_broker.permits.refunds import Refunds
 from commonpool_broker.permits.stock import Loan
 from commonpool_broker.permits.supply import Supply
@@ -55,13 +56,16 @@ _MUCH, _LONG_WAIT = 0.5, 0.75
 # Keeping permits for longer than this costs a tenant turns, since it keeps the room from refilling.
 _PROMPT = 0.1
 _MOST_CALLERS = 1000
+# A request that waits for a calendar's next window joins the line this many seconds before it.
+_BEFORE_RESET = 2.0
 
 
 class Reserve(Part):
     """Decides requests. After any change call `serve`, and again at `wake_at`."""
 
-    def __init__(self, replica: int, shape: str, view: View) -> None:
+    def __init__(self, replica: int, shape: str, view: View, allotment: Allotment) -> None:
         super().__init__(replica, shape, view)
+        self.allotment = allotment
         self.meter = Meter(len(view.burst))
         #: Whether the part may serve requests, whether it may answer other replicas' asks now, and
         #: whether it may then lend them anything.
@@ -77,6 +81,10 @@ class Reserve(Part):
         self.fill(now)
         if self._is_plain(draw, now):
             self._grant(draw, draw.amounts, None, now)
+            return
+        if self.allotment.quotas and (wait := self._refusal_by_quota(draw, now)):
+            assert draw.answer is not None
+            draw.answer(wait, now)
             return
         self.peers.look(now, in_need=True)
         if (delay := self._refusal(draw, now)) is not None:
@@ -127,6 +135,8 @@ class Reserve(Part):
                 self._refuse(draw, Supply(self, now).time_to(draw) or SOON, now)
         if peers.each:
             peers.look(now, in_need=bool(self.line))
+        if self.allotment.claimed:
+            self.allotment.drop_claims()
         head = None
         while self.line and head is None and wake_at == math.inf:
             head, wake_at = self._next(now)
@@ -150,6 +160,8 @@ class Reserve(Part):
         for peer, news in self.peers.heard():
             if peer.head(now) or min(news.permits) < 0:
                 return False
+        if self.allotment.quotas and self.allotment.short_of(draw.tenant, draw.amounts, now):
+            return False
         return not self.maximums.wait(draw.tenant, draw.amounts, now) and covers(
             self.stock.permits, self.needs(draw, self.stock.top, now)
         )
@@ -172,20 +184,42 @@ class Reserve(Part):
         self._recall_idle(now)
         return supply.time_to(draw) or SOON
 
-    def _next(self, now: float) -> tuple[Draw | None, float]:
-        """Deals with the first request that its tenant's max allows.
+    def _refusal_by_quota(self, draw: Draw, now: float) -> float:
+        """When to try again, for a request that is not to wait for its quotas in the line."""
+        delay, is_for_reset = self.allotment.wait(
+            draw.tenant, draw.amounts, draw.arrived, now, is_last=not (draw.waits or draw.in_line)
+        )
+        # A reset frees all of a quota, so until then smaller requests may have what is left.
+        steps_aside = delay == math.inf or (is_for_reset and delay > _BEFORE_RESET)
+        return delay if steps_aside or not draw.waits or now + delay > draw.deadline else 0.0
 
-        Gives the request if it must wait, and when to look again. None and infinity mean go on.
+    def _next(self, now: float) -> tuple[Draw | None, float]:
+        """Deals with the first request that its tenant's max and its tenant's quotas allow.
+
+        Gives the request if it must wait for the rate, and when to look again. None and infinity
+        mean go on.
         """
-        wake_at = math.inf
+        wake_at, allotment = math.inf, self.allotment
         for draw in self.line.heads():
-            if not (delay := self._wait_for_max(draw, now)):
+            if delay := self._wait_for_max(draw, now):
+                if draw.deadline < now + delay < math.inf:
+                    self._refuse(draw, delay, now)
+                    return None, math.inf
+                wake_at = min(wake_at, now + min(delay + 1e-6, REPEAT))
+            elif not (draw.answer and allotment.short_of(draw.tenant, draw.amounts, now)):
                 at = self._try(draw, now)
                 return (None, math.inf) if at is None else (draw, min(at, wake_at, now + REPEAT))
-            if draw.deadline < now + delay < math.inf:
+            elif delay := self._refusal_by_quota(draw, now):
                 self._refuse(draw, delay, now)
                 return None, math.inf
-            wake_at = min(wake_at, now + min(delay + 1e-6, REPEAT))
+            else:
+                backlog = self.line.ahead_of(draw.tenant)
+                delay, holds_all = allotment.wait_for(
+                    draw.tenant, draw.amounts, backlog, draw.arrived, now
+                )
+                wake_at = min(wake_at, now + min(delay + 1e-6 if delay else SOON, REPEAT))
+                if holds_all:
+                    break
         return None, wake_at
 
     def _held_by_max(self, now: float) -> dict[str, float]:
@@ -296,6 +330,7 @@ class Reserve(Part):
             stock.settle(loan)
             self._charges.queue_piece(draw.tenant, self.large.whole, now)
             return
+        self.allotment.take(draw.tenant, draw.amounts, now)
         if not draw.waits:
             self.line.note_try(draw.tenant, draw.amounts, now, refused=False)
         loan.on_end.append(partial(self._end_loan, draw, now))
@@ -310,6 +345,7 @@ class Reserve(Part):
         self.stock.skim(list(map(min, amounts, self.maximums.left(saver, amounts))))
 
     def _end_loan(self, draw: Draw, granted_at: float, spent: bool) -> None:
+        self.allotment.settle(draw.tenant, draw.amounts, self.now, spent=spent)
         if spent:
             self.meter.add(draw.amounts, self.now)
         else:

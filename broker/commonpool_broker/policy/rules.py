@@ -46,6 +46,9 @@ class Rules:
         self.any_rate = any(resource.rate for resource in spec.resources)
         #: A soft pool grants every ask, and under `keep` a limiter needs a grant that it can keep.
         self.has_reserve = self.any_rate and self.hard and spec.fallback == "stop"
+        #: Whether it has quotas, and whether it has any rule that an old SDK would go around.
+        self.counts = spec.counts
+        self.is_guarded = self.counts or spec.learn
         self._tenant_rules: dict[tuple[str, ...], TenantRules] = {}
 
     def has_max(self, tenant: str) -> bool:

@@ -6,12 +6,14 @@ from dataclasses import asdict, fields, replace
 from functools import lru_cache
 from typing import Any
 
+from commonpool_broker.model.documents import LEARNED, Document, Learned
 from commonpool_broker.model.records import Override, Row
 from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
+from commonpool_broker.policy import learning
 
 
 class Agreement:
-    """One replica's definition of a pool, the other replicas' definitions, and the overrides."""
+    """The replicas' definitions of a pool, its overrides, and what it has learned."""
 
     def __init__(self, spec: PoolSpec) -> None:
         #: This replica's definition, as its row has it.
@@ -19,11 +21,38 @@ class Agreement:
         self.overrides: Mapping[str, Override] = {}
         #: The overrides as the books last had them.
         self.stored: Mapping[str, Override] = {}
+        self.learned: Learned | None = None
         self._others: set[str] = set()
+        self._stored_rank = 0
 
-    def in_force(self) -> PoolSpec:
-        """The definition that every replica works to."""
-        return agree({self.text, *self._others}, self.overrides)
+    def in_force(self, time: float) -> PoolSpec:
+        """The definition that every replica works to at that time, by the books' clock."""
+        spec = agree({self.text, *self._others}, self.overrides)
+        if not spec.learn or (part := learning.fraction(self.learned, time)) == 1:
+            return spec
+        resources = (
+            replace(r, capacity=r.capacity * part) if r.rate else r for r in spec.resources
+        )
+        return replace(spec, resources=tuple(resources))
+
+    def refused(self, retry_after: float, time: float) -> bool:
+        """Takes a refusal by the provider, and says whether it is news."""
+        learned = learning.after_refusal(self.learned, retry_after, time)
+        self.learned = learned or self.learned
+        return learned is not None
+
+    def unstored_documents(self) -> dict[str, Document]:
+        """What has been learned, if the books have lost it or have not had it yet."""
+        learned = self.learned
+        return {LEARNED: learned} if learned and learned.rank > self._stored_rank else {}
+
+    def read_documents(self, documents: Mapping[str, Document]) -> bool:
+        """Takes what the books say has been learned, and says whether it is news."""
+        stored, known = documents.get(LEARNED), self.learned
+        self._stored_rank = stored.rank if stored else 0
+        if isinstance(stored, Learned) and (known is None or stored.rank >= known.rank):
+            self.learned = stored
+        return self.learned != known
 
     def unstored(self) -> dict[str, Override]:
         """The overrides that the books have lost, or have not had yet."""
@@ -60,19 +89,45 @@ def to_json(spec: PoolSpec) -> str:
 def agree(texts: Iterable[str], overrides: Mapping[str, Override]) -> PoolSpec:
     """Merges definitions of one shape, the same way on every replica.
 
-    The lowest capacity and the strictest enforcement hold, so a cut applies as soon as one replica
-    has it. For the rest any one definition will do, as long as all pick the same.
+    The lowest capacity, every quota and the strictest enforcement hold, so a cut applies as soon as
+    one replica has it. For the rest any one definition will do, as long as all pick the same.
     """
     specs = [_from_json(text) for text in sorted(texts)]
-    resources = []
+    resources, counted = [], any(spec.counts for spec in specs)
     for versions in zip(*(spec.resources for spec in specs), strict=True):
         capacity = min(version.capacity for version in versions)
         override = overrides.get(versions[0].name)
         if override is not None and override.capacity is not None:
             capacity = override.capacity
-        resources.append(replace(versions[0], capacity=capacity))
-    hard = any(spec.enforce == "hard" for spec in specs)
-    return replace(specs[0], resources=tuple(resources), enforce="hard" if hard else "soft")
+        quotas, per_key = _lowest(v.quotas for v in versions), _lowest(v.per_key for v in versions)
+        # Only a rate has quotas.
+        first = max(versions, key=lambda version: version.rate) if counted else versions[0]
+        resources.append(replace(first, capacity=capacity, quotas=quotas, per_key=per_key))
+    tenants = dict(specs[0].tenants)
+    for name in dict.fromkeys(n for spec in specs for n, t in spec.tenants.items() if t.quotas):
+        each = [spec.tenants[name].quotas for spec in specs if name in spec.tenants]
+        named = dict.fromkeys(resource for own in each for resource in own)
+        lowest = {resource: _lowest(own.get(resource, ()) for own in each) for resource in named}
+        tenants[name] = replace(tenants.get(name, TenantSpec()), quotas=lowest)
+    hard, learn = any(spec.enforce == "hard" for spec in specs), any(spec.learn for spec in specs)
+    return replace(
+        specs[0],
+        resources=tuple(resources),
+        tenants=tenants,
+        enforce="hard" if hard else "soft",
+        fallback="stop" if counted or learn else specs[0].fallback,
+        learn=learn,
+    )
+
+
+def _lowest(lists: Iterable[tuple[QuotaSpec, ...]]) -> tuple[QuotaSpec, ...]:
+    """For each window that any list has, the lowest amount."""
+    lowest: dict[tuple[float, str | None], QuotaSpec] = {}
+    for quota in (quota for each in lists for quota in each):
+        window = (quota.period, quota.resets)
+        if window not in lowest or quota.amount < lowest[window].amount:
+            lowest[window] = quota
+    return tuple(lowest.values())
 
 
 @lru_cache(maxsize=64)
@@ -90,7 +145,7 @@ def _resource(given: dict[str, Any]) -> ResourceSpec:
 
 def _tenant(given: dict[str, Any]) -> TenantSpec:
     quotas = {name: _quotas(each) for name, each in given.get("quotas", {}).items()}
-    return TenantSpec(**_known(TenantSpec, given) | {"quotas": quotas})
+    return replace(TenantSpec(**_known(TenantSpec, given)), quotas=quotas)
 
 
 def _quotas(given: Iterable[dict[str, Any]]) -> tuple[QuotaSpec, ...]:

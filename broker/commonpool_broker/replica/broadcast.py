@@ -56,7 +56,7 @@ class Broadcast:
         name = member.seat.tenant
         if name not in self._tenants:
             parameters = rounds.parameters(rules, name)
-            terms, signal = terms_of(rules, parameters), rounds.signal(rules, name)
+            terms, signal = terms_of(rules, name, parameters), rounds.signal(rules, name)
             self._tenants[name] = _Tenant(rules, parameters, terms, signal)
         tenant = self._tenants[name]
         tenant.members[member] = None
@@ -86,7 +86,7 @@ class Broadcast:
             parameters = rounds.parameters(rules, name)
             if rules is not tenant.rules or parameters != tenant.parameters:
                 tenant.rules, tenant.parameters = rules, parameters
-                tenant.terms = terms_of(rules, parameters)
+                tenant.terms = terms_of(rules, name, parameters)
                 for member in tenant.members:
                     member.outbox().terms.CopyFrom(tenant.terms)
             signal = rounds.signal(rules, name)
@@ -109,9 +109,10 @@ def _signal(member: ConnectedMember, signal: wire.Signal) -> None:
         update.signal.CopyFrom(signal)
 
 
-def terms_of(rules: Rules, parameters: list[dict[str, float]]) -> wire.Terms:
+def terms_of(rules: Rules, tenant: str, parameters: list[dict[str, float]]) -> wire.Terms:
     """The terms for a tenant that has these parameters for its resources."""
     spec = rules.spec
+    own_quotas = spec.tenants[tenant].quotas if tenant in spec.tenants else {}
     return wire.Terms(
         policy=spec.policy,
         resources=[
@@ -121,6 +122,8 @@ def terms_of(rules: Rules, parameters: list[dict[str, float]]) -> wire.Terms:
                 rate=r.rate,
                 parameters=given,
                 burst=spec.burst_of(r) if r.rate else 0.0,
+                quota=bool(r.quotas or own_quotas.get(r.name)),
+                per_key=bool(r.per_key),
             )
             for r, given in zip(spec.resources, parameters, strict=True)
         ],
@@ -131,4 +134,5 @@ def terms_of(rules: Rules, parameters: list[dict[str, float]]) -> wire.Terms:
         burst=min((spec.burst_of(r) for r in spec.resources if r.rate), default=spec.burst),
         keep=spec.fallback == "keep",
         reserve=rules.has_reserve,
+        learn=spec.learn,
     )

@@ -8,17 +8,23 @@ from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import CLOCK_SLACK
 from commonpool_broker.model.bulletin import Amounts
+from commonpool_broker.model.keys import KeyVerdict
 from commonpool_broker.permits.amounts import covers, plus
+from commonpool_broker.permits.keys import KeyQueue
 from commonpool_broker.permits.line import Draw
+from commonpool_broker.permits.quotas.spender import Spender
 from commonpool_broker.permits.reserve import GRACE, SOON, Reserve
-from commonpool_broker.permits.stock import Loan
+from commonpool_broker.permits.stock import LOAN_TIME, Loan
 from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.claims import ContractError
+from commonpool_broker.replica.keyed import KeyedDraws, read_key
 
 # A loan of more than this fraction of the part's room is to be settled at once.
 _URGENT = 0.05
 # A limiter that has a rate of its own may not draw in a contested pool, and is told to wait this.
 _CONTESTED = math.inf
+# Seconds after which to try a key again, when the books gave no verdict.
+_KEY_RETRY = 0.25
 
 
 def read_amounts(
@@ -38,8 +44,11 @@ def read_amounts(
 class Drawer:
     """One connected limiter."""
 
-    def __init__(self, member: ConnectedMember, reserve: Reserve) -> None:
+    def __init__(self, member: ConnectedMember, reserve: Reserve, keys: KeyQueue) -> None:
+        self.spender = Spender(reserve.allotment, member.seat.tenant, len(reserve.view.burst))
         self._member, self._reserve = member, reserve
+        self._keyed = KeyedDraws(keys)
+        self._closed = False
         self._waiting: dict[int, Draw] = {}
         self._loans: dict[int, Loan] = {}
         self._last_id = 0
@@ -68,11 +77,18 @@ class Drawer:
         for number in draws.spent:
             if loan := self._loans.get(number):
                 reserve.settle(loan, now, spent=True)
+            self._keyed.end(number, spent=True)
         for number in draws.withdrawn:
             if draw := self._waiting.pop(number, None):
                 reserve.line.remove(draw)
             elif loan := self._loans.get(number):
                 reserve.settle(loan, now, spent=False)
+            self._keyed.end(number, spent=False)
+        if len(draws.keys) > limits.DRAWS_PER_MEMBER:
+            raise ContractError(f"a note may correct at most {limits.DRAWS_PER_MEMBER} keys")
+        for each in draws.keys:
+            amounts = read_amounts(each.amounts, reserve.view.burst, "a correction", signed=True)
+            self._keyed.correct(read_key(each.key), amounts)
         if draws.adjust:
             amounts = read_amounts(draws.adjust, reserve.view.burst, "adjust", signed=True)
             amounts = [max(a, -most) for a, most in zip(amounts, self._refundable, strict=True)]
@@ -83,7 +99,7 @@ class Drawer:
         self, draws: wire.Draws, now: float, stamp: float, *, allowed: bool, holds_rate: bool
     ) -> None:
         """Takes new draws. `stamp` is the books' time."""
-        reserve, tenant = self._reserve, self._member.seat.tenant
+        reserve, tenant, most = self._reserve, self._member.seat.tenant, limits.DRAWS_PER_MEMBER
         for asked in draws.draws:
             number, wait, waited = asked.id, asked.wait, asked.waited
             if number <= self._last_id:
@@ -91,11 +107,16 @@ class Drawer:
             amounts = read_amounts(asked.amounts, reserve.view.burst, "a draw")
             if not (wait >= 0 and 0 <= waited < math.inf):
                 raise ContractError("a draw's wait or waited is negative or NaN")
-            if len(self._waiting) + len(self._loans) >= limits.DRAWS_PER_MEMBER:
-                raise ContractError(f"a member may have at most {limits.DRAWS_PER_MEMBER} draws")
+            key = read_key(asked.key) if asked.key else ""
+            if len(self._waiting) + max(len(self._loans), len(self._keyed)) >= most:
+                raise ContractError(f"a member may have at most {most} draws")
             self._last_id = number
-            answer = partial(self._answer, number, amounts)
-            if not allowed:
+            answer = partial(self._answer, number, amounts, key)
+            if key and self._keyed.is_backed_up:
+                self._hear_verdict(number, None, None, now)
+            elif key and asked.key_only:
+                self._keyed.count(number, key, amounts, partial(self._hear_verdict, number, None))
+            elif not allowed:
                 answer(SOON, now)
             elif holds_rate and reserve.view.contested and not wait:
                 # What the reserve has then is the share of the limiters that have no rate.
@@ -110,13 +131,18 @@ class Drawer:
 
     def tell(self, now: float) -> wire.Reserve:
         """Sends the state of the reserve."""
-        news = self._member.outbox().reserve
-        news.remaining[:] = self._reserve.remaining(self._member.seat.tenant, now)
-        news.recall = self._reserve.recalls.in_force(now)
+        news, reserve, tenant = self._member.outbox().reserve, self._reserve, self.spender.tenant
+        remaining = reserve.remaining(tenant, now)
+        if reserve.allotment.quotas:
+            remaining = reserve.allotment.left(tenant, remaining, now)
+        news.remaining[:] = remaining
+        news.recall = reserve.recalls.in_force(now)
         return news
 
     def close(self) -> None:
         """The member has gone. Loans that it has not settled run until they end."""
+        self._closed = True
+        self._keyed.close()
         while self._waiting:
             self._reserve.line.remove(self._waiting.popitem()[1])
 
@@ -124,18 +150,62 @@ class Drawer:
         """Whether the member draws and does not read the answers."""
         return len(self._member.outbox().reserve.answers) > 2 * limits.DRAWS_PER_MEMBER
 
-    def _answer(self, number: int, amounts: Amounts, outcome: Loan | float, now: float) -> None:
-        self._waiting.pop(number, None)
+    def _answer(
+        self, number: int, amounts: Amounts, key: str, outcome: Loan | float, now: float
+    ) -> None:
+        draw = self._waiting.pop(number, None)
         if not isinstance(outcome, Loan):
-            self.tell(now).answers.add(id=number, retry_after=outcome)
+            self._refuse(number, amounts, draw, outcome, now)
             return
         self._loans[number] = outcome
         outcome.on_end.append(partial(self._end, number, amounts))
-        until = self._clock + (outcome.usable_until - self._heard_at) * CLOCK_SLACK
-        urgent = not covers([top * _URGENT for top in self._reserve.stock.top], amounts)
-        self.tell(now).answers.add(id=number, granted=True, until=until, urgent=urgent)
+        if key:
+            # The pool's permits are in hand, and go back if the key has too little left.
+            self._keyed.count(number, key, amounts, partial(self._hear_verdict, number, outcome))
+        else:
+            self._grant(number, outcome.usable_until, self._is_urgent(amounts), now)
+
+    def _refuse(
+        self, number: int, amounts: Amounts, draw: Draw | None, delay: float, now: float
+    ) -> None:
+        allotment, limit = self._reserve.allotment, wire.LIMIT_UNSPECIFIED
+        if allotment.quotas:
+            since, tenant = draw.arrived if draw else math.inf, self.spender.tenant
+            if wait := allotment.wait(tenant, amounts, since, now, is_last=True)[0]:
+                delay, limit = wait if delay == math.inf else max(delay, wait), wire.LIMIT_QUOTA
+        self.tell(now).answers.add(id=number, retry_after=delay, limit=limit)
+
+    def _hear_verdict(
+        self, number: int, loan: Loan | None, verdict: KeyVerdict | None, now: float
+    ) -> None:
+        if loan and not (verdict and verdict.allowed):
+            self._reserve.settle(loan, now, spent=False)
+        if self._closed:
+            return
+        if verdict is None:
+            self.tell(now).answers.add(
+                id=number, retry_after=_KEY_RETRY, limit=wire.LIMIT_KEY_UNKNOWN
+            )
+            return
+        if verdict.allowed:
+            until = loan.usable_until if loan else now + LOAN_TIME
+            answer = self._grant(number, until, bool(loan and self._is_urgent(loan.amounts)), now)
+        else:
+            answer = self.tell(now).answers.add(
+                id=number, retry_after=verdict.retry_after, limit=wire.LIMIT_KEY
+            )
+        answer.key_remaining.extend(verdict.remaining)
+
+    def _is_urgent(self, amounts: Amounts) -> bool:
+        return not covers([top * _URGENT for top in self._reserve.stock.top], amounts)
+
+    def _grant(self, number: int, usable_until: float, urgent: bool, now: float) -> wire.Answer:
+        until = self._clock + (usable_until - self._heard_at) * CLOCK_SLACK
+        return self.tell(now).answers.add(id=number, granted=True, until=until, urgent=urgent)
 
     def _end(self, number: int, amounts: Amounts, spent: bool) -> None:
         del self._loans[number]
+        self._keyed.end(number, spent=spent)
         if spent:
             self._refundable = plus(self._refundable, amounts)
+            self.spender.note_counted(amounts, self._reserve.now)

@@ -10,10 +10,14 @@ from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import POOLED, SPENDING, Seat
 from commonpool_broker.model.bulletin import Bulletin
 from commonpool_broker.model.records import Handover, LimiterSums, Reply
+from commonpool_broker.model.spec import RESERVE
+from commonpool_broker.permits.keys import KeyQueue
+from commonpool_broker.permits.quotas.allotment import Allotment
 from commonpool_broker.permits.reserve import Reserve
 from commonpool_broker.permits.view import View
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import OtherRow, Totals
+from commonpool_broker.replica.allowances import Allowances
 from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.claims import ContractError
 from commonpool_broker.replica.draws import Drawer, read_amounts
@@ -31,7 +35,7 @@ class Limiters:
     """Sans-IO. Methods that can change the row say whether they did."""
 
     def __init__(self, ledger: Ledger, rules: Rules, shape: str) -> None:
-        self.rules = rules
+        self.allotment, self.keys = Allotment(ledger.replica), KeyQueue()
         self.funding = Funding(ledger, len(rules.names))
         self.outlook = Outlook(len(rules.names))
         #: Made when it is first needed, so that other pools pay nothing for it.
@@ -44,17 +48,38 @@ class Limiters:
         self._recall = wire.RECALL_UNSPECIFIED
         self._allocation: Array | None = None
         self._writing = False
+        self._allowances = Allowances(self.allotment)
+        self._paused_until, self._replicas = -math.inf, 1
+        self.define(rules)
 
     @property
     def wake_at(self) -> float:
         """When `poll` or `bulletin` is next due."""
-        return min(self.reserve.wake_at, self.reserve.bulletin_at) if self.reserve else math.inf
+        if (reserve := self.reserve) is None:
+            return math.inf
+        if self.keys.is_due:
+            return -math.inf
+        return min(reserve.wake_at, reserve.bulletin_at, self._allowances.wake_at)
 
     @property
     def idle(self) -> bool:
         """Whether later writes have nothing left to do here."""
         drawn = self.reserve is not None and self.reserve.meter.is_running
-        return not (drawn or self.funding.has_deposit or self.funding.retiring)
+        funding = self.funding
+        return self.allotment.idle and not (drawn or funding.has_deposit or funding.retiring)
+
+    def define(self, rules: Rules) -> None:
+        """Takes the rules in force."""
+        self.rules = rules
+        self.allotment.define(rules.spec)
+        slowest = min((rate for rate in rules.capacity * rules.is_rate if rate), default=1)
+        self._window = min(max(_WINDOW, _PERMITS_IN_WINDOW / slowest), _LONGEST_WINDOW)
+
+    def pause(self, until: float, now: float) -> None:
+        """Has every limiter admit nothing until then."""
+        self._paused_until = until
+        for drawer in self._drawers.values() if now < until else ():
+            drawer.tell(now).pause = until - now
 
     def read_report(self, report: wire.Report) -> tuple[list[float], list[float]]:
         """What a limiter returns and spends. Raises ContractError, and changes nothing."""
@@ -79,9 +104,9 @@ class Limiters:
         line[POOLED] = pooled
         self.funding.heard_from(seat, report.grant)
         if rules.has_reserve and member not in self._drawers:
-            self._drawers[member] = drawer = Drawer(member, self._reserve())
-            if self._recall:
-                drawer.tell(now)
+            self._drawers[member] = drawer = Drawer(member, self._reserve(), self.keys)
+            if self._recall or now < self._paused_until:
+                drawer.tell(now).pause = max(self._paused_until - now, 0.0)
         if known := self._drawers.get(member):
             known.hear_rate(self._ledger.count(seat), now)
         return changed
@@ -102,6 +127,8 @@ class Limiters:
         if note.HasField("draws"):
             seat, draws = member.seat, note.draws
             drawer.settle(draws, now)
+            if draws.HasField("allowance"):
+                self._allowances.hear(drawer, draws.allowance, self.rules.bursts, now)
             if (draws.draws or draws.ping) and not note.HasField("leave"):
                 holds_rate = not self._ledger.seats.table[seat.index, POOLED, 0]
                 allowed = self.rules.has_reserve and self.funding.may_serve(seat)
@@ -113,6 +140,7 @@ class Limiters:
         """The member has gone."""
         if drawer := self._drawers.pop(member, None):
             drawer.close()
+            self._allowances.forget(drawer, member.seat)
             assert self.reserve is not None
             self.reserve.wake_at = -math.inf
 
@@ -124,7 +152,7 @@ class Limiters:
     def poll(self, now: float) -> bool:
         """Serves the line, and gives up rate that is no longer ours to hold."""
         if (reserve := self.reserve) is None:
-            return False
+            return self.allotment.is_due(now)
         funding, changed = self.funding, False
         if funding.seat is not None:
             reserve.fill(now)
@@ -142,6 +170,10 @@ class Limiters:
             self._recall = recall
             for drawer in self._drawers.values():
                 drawer.tell(now)
+        if self.allotment.is_known or self.allotment.quotas or self._allowances.is_busy:
+            self._allowances.serve(now)
+            self.allotment.set_replicas(self._replicas if self._drawers else 0)
+            changed |= self.allotment.is_due(now)
         return changed
 
     def prepare(self, now: float) -> None:
@@ -152,12 +184,11 @@ class Limiters:
     def for_row(self, sums: Array, now: float) -> dict[str, Handover]:
         """Updates `sums` for a row that has these sums by tenant, and gives its handovers."""
         seats, rules = self._ledger.seats, self.rules
+        self.sums = None
         if not rules.any_rate:
-            self.sums = None
             return {}
         self._writing = True
         drawn = self.reserve.meter.rates(now) if self.reserve else [0.0] * len(rules.names)
-        self.sums = None
         if any(drawn) or self.funding.seat or any(seat.limiter for seat in seats.each):
             self.sums = limiter_sums(seats, drawn, self.outlook.shunned)
         return self.funding.handovers(rules, sums) if rules.has_reserve else {}
@@ -195,18 +226,15 @@ class Limiters:
 
     def review(self, totals: Totals, replicas: int, now: float) -> bool:
         """Tells the reserve how the pool stands after a write."""
-        self._writing = False
+        self._writing, self._replicas = False, replicas
         if self.reserve is None or not self.rules.any_rate:
-            return False
+            return self.allotment.is_due(now)
         own = limiter_sums(self._ledger.seats, [0.0] * len(self.rules.names), ())
         recovering = self._ledger.recovery is not None
         view = self.outlook.view(
             self.rules, totals, own, recovering=recovering, shared=replicas > 1
         )
-        slowest = min(
-            (rate for rate in self.rules.capacity * self.rules.is_rate if rate), default=1
-        )
-        self.reserve.meter.window = min(max(_WINDOW, _PERMITS_IN_WINDOW / slowest), _LONGEST_WINDOW)
+        self.reserve.meter.window = self._window
         self.reserve.define(view, now)
         return self.poll(now)
 
@@ -236,17 +264,17 @@ class Limiters:
             rules, nothing = self.rules, [0.0] * len(self.rules.names)
             rate = (rules.target_amounts * rules.is_rate).tolist()
             view = View(
-                rules.bursts,
-                rate,
-                rules.overdrafts,
-                nothing,
-                nothing,
-                {},
-                nothing,
-                {"": rate},
-                {},
-                False,
-                False,
+                burst=rules.bursts,
+                whole_rate=rate,
+                overdraft=rules.overdrafts,
+                busy=nothing,
+                idle=nothing,
+                holders={},
+                stuck=nothing,
+                shares={RESERVE: rate},
+                maximums={},
+                contested=False,
+                shared=False,
             )
-            self.reserve = Reserve(self._ledger.replica, self._shape, view)
+            self.reserve = Reserve(self._ledger.replica, self._shape, view, self.allotment)
         return self.reserve

@@ -1,7 +1,7 @@
 """One pool on one replica, sans-IO: the cycle of writing to the books and acting on the reply."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from commonpool_broker.ledger.ledger import CLOCK_SLACK, Ledger
 from commonpool_broker.ledger.sharing import share_out
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.bulletin import Bulletin
+from commonpool_broker.model.keys import KeyVerdict
 from commonpool_broker.model.records import (
     Notice,
     Refresh,
@@ -23,6 +24,8 @@ from commonpool_broker.model.records import (
     Write,
 )
 from commonpool_broker.model.spec import PoolSpec
+from commonpool_broker.permits.quotas.quota import Quota
+from commonpool_broker.policy import learning
 from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import (
@@ -88,11 +91,15 @@ class Pool:
         self._untouched = False
         # The books' clock less ours. It is measured after each reply, so it errs on the early side.
         self._offset: float | None = None
+        # When the capacity that has been learned next grows.
+        self._grows_at = math.inf
 
     @property
     def wake_at(self) -> float:
         """When `poll` and then `bulletin` are next due."""
-        return min(self._step_at, math.inf if self.finished else self.limiters.wake_at)
+        if self.finished:
+            return self._step_at
+        return min(self._step_at, self.limiters.wake_at, self._grows_at)
 
     @property
     def bulletin_at(self) -> float:
@@ -152,6 +159,22 @@ class Pool:
         self._apply_rules(now)
         return at
 
+    def throttled(self, retry_after: float, now: float) -> None:
+        """The provider has refused a member's call."""
+        if self.rules.spec.learn and self.agreement.refused(retry_after, self.books_time(now)):
+            self._learn(now)
+
+    def set_spent(self, quota: Quota, amount: float, now: float) -> None:
+        """Corrects a quota's count."""
+        self.limiters.allotment.set_spent(quota, amount, now)
+        self.changed(now)
+        self.pace.hurry(now)
+
+    def keys_counted(self, verdicts: Sequence[KeyVerdict], now: float) -> None:
+        """Takes the books' verdicts on a batch of keys, or none if the trip failed."""
+        self.limiters.keys.counted(verdicts, now)
+        self.serve(now)
+
     def close(self, now: float) -> None:
         """Sends members elsewhere. Their seats stay booked until released or until leases end."""
         self.closed = self.limiters.closed = True
@@ -182,6 +205,8 @@ class Pool:
     def poll(self, now: float) -> Write | Refresh | None:
         """Ends the leases that are over, and gives a write or a refresh if one is due."""
         self._expire(now)
+        if now >= self._grows_at and not self.finished:
+            self._apply_rules(now)
         if self.limiters.reserve is not None and not self.finished:
             self.serve(now)
         self.roster.pause = self.shortest_round if self.shortest_round >= _OVERLOADED else 0.0
@@ -256,10 +281,11 @@ class Pool:
         )
         lifetime = ledger.lifetime(0.0 if self.closed else rules.spec.lease, now)
         write = Write(row, lifetime, True, intact_until=self.intact_until, confirmed=ledger.version)
-        write = write._replace(handovers=handovers)
+        write = write._replace(handovers=handovers, guarded=rules.is_guarded)
         # After a refusal the row goes alone, in case something that went with it was the cause.
         if not self.health.refused:
             write = self._load(write, totals, now)
+        write = self.limiters.allotment.load(write, now)
         self.intact_until = 0.0
         self._flight, self._refresh = _Flight(write, totals, allocations), None
         self._untouched = True
@@ -268,8 +294,8 @@ class Pool:
     def _load(self, write: Write, totals: Totals, now: float) -> Write:
         """Adds everything else that the books should have."""
         parcels, unstored = self.roster.moves.parcels(), self.agreement.unstored()
-        commit = self._propose(totals, now)
-        news = bool(parcels or unstored or self._heard or self._differs(write.row))
+        commit, documents = self._propose(totals, now), self.agreement.unstored_documents()
+        news = bool(parcels or unstored or documents or self._heard or self._differs(write.row))
         return write._replace(
             notify=news,
             commit=commit,
@@ -277,6 +303,7 @@ class Pool:
             parcels=parcels,
             heard=self._heard[: limits.RELEASES_PER_WRITE],
             overrides=unstored,
+            documents=documents,
             resting=not news and commit is None,
         )
 
@@ -305,6 +332,7 @@ class Pool:
         others = self._others
         ledger.written(write.row.version, until, reply.recovering_until if recovering else None)
         self._read(reply, now)
+        self.limiters.allotment.read(reply, self._sent, until, now)
         if self.limiters.read(reply, self._others, now):
             self.changed(now)
         self._untouched &= are_same(others, self._others)
@@ -428,13 +456,25 @@ class Pool:
         self.replicas = 1 + len(peers)
         if self.agreement.read([row for row in peers if row.shape == self.shape], reply.overrides):
             self._apply_rules(now)
-        elif self.agreement.unstored():
+        if self.agreement.read_documents(reply.documents):
+            self._learn(now)
+        if self.agreement.unstored() or self.agreement.unstored_documents():
             self.pace.hurry(now)
 
+    def _learn(self, now: float) -> None:
+        self._apply_rules(now)
+        if self.rules.spec.learn and (learned := self.agreement.learned):
+            left = min(learned.paused_until - self.books_time(now), learning.LONGEST_PAUSE)
+            self.limiters.pause(now + left, now)
+
     def _apply_rules(self, now: float) -> None:
-        spec = self.agreement.in_force()
+        time = self.books_time(now)
+        spec = self.agreement.in_force(time)
+        step = learning.next_step(self.agreement.learned, time) if spec.learn else math.inf
+        self._grows_at = now + max(step - time, 1e-3)
         if spec != self.rules.spec:
-            self.rules = self.limiters.rules = Rules(spec)
+            self.rules = Rules(spec)
+            self.limiters.define(self.rules)
             self.roster.announce(self.rules)
         self.changed(now)
         self.pace.hurry(now)

@@ -65,6 +65,7 @@ class Replica:
         successor.counters = pool.counters
         successor.counters.restarts += 1
         successor.agreement.overrides = pool.agreement.overrides
+        successor.agreement.learned = pool.agreement.learned
         successor.redefine(pool.spec, now)
         return successor
 

@@ -52,6 +52,10 @@ class Roster:
         if rules is not self._rules:
             self._rules = rules
             self._ceilings = np.maximum(self._ceilings, rules.capacity).tolist()
+            for member in list(self.members.values()) if rules.is_guarded else ():
+                unfit = _why_unfit(rules, member.revision, member.seat.limiter)
+                if unfit and member.seat in self.members:
+                    self.end(member, wire.REASON_INVALID, unfit)
         elif self._rounds.current.number == self._announced:
             return
         self._announced = self._rounds.current.number
@@ -74,6 +78,8 @@ class Roster:
     ) -> ConnectedMember:
         """Seats a member. It is welcomed once a row with its holdings is in the books."""
         rules = self._rules
+        if unfit := _why_unfit(rules, join.revision, join.limiter):
+            raise ContractError(unfit)
         holds = read_brought(join.holds, rules.names, rules.in_slots)
         has_ticket = join.HasField("ticket")
         if has_ticket and (seat := self.moves.unconfirmed(join.ticket, tenant)):
@@ -256,3 +262,14 @@ class Roster:
         self.moves.forget(member.seat)
         self._limiters.forget(member)
         member.dismiss()
+
+
+def _why_unfit(rules: Rules, revision: int, limiter: bool) -> str | None:
+    """Why a member could not keep to the pool's rules, if it could not."""
+    pool = f"pool {rules.spec.name!r}"
+    if rules.is_guarded and revision < 2:
+        has = "quotas" if rules.counts else "`learn: true`"
+        return f"{pool} has {has}, which this client is too old to keep to; upgrade its SDK"
+    if rules.counts and not limiter:
+        return f"{pool} has quotas, which only a limiter can count; use client.limiter"
+    return None

@@ -82,11 +82,14 @@ class Stream:
             stamp = pool.books_time(now)
             if kind in (None, "report"):
                 changed = kind == "report" and pool.roster.report(member, note.report, now, stamp)
-                if member.seat.limiter or note.HasField("draws"):
+                draws = note.draws if note.HasField("draws") else None
+                if member.seat.limiter or draws is not None:
                     pool.limiters.hear(member, note, now, stamp)
-                    if note.HasField("draws"):
-                        pool.serve(now)
-                        self._replica.on_change(pool)
+                if draws is not None:
+                    if draws.HasField("throttled"):
+                        pool.throttled(_read_pause(draws.throttled), now)
+                    pool.serve(now)
+                    self._replica.on_change(pool)
                 if not changed:
                     return
             elif kind == "leave":
@@ -178,3 +181,9 @@ class Stream:
     def _dismiss(self, number: int, tenant: str) -> None:
         if self._members.pop(number, None):
             self._replica.members.add(tenant, -1)
+
+
+def _read_pause(seconds: float) -> float:
+    if not seconds >= 0:
+        raise ContractError("throttled is negative or NaN")
+    return seconds

@@ -5,7 +5,7 @@ import logging
 import math
 import random
 from collections import deque
-from collections.abc import Coroutine, Hashable, Iterable, Mapping
+from collections.abc import Coroutine, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,7 @@ from commonpool._base.clock import monotonic
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.store import Registration, Store
 from commonpool_broker.model.bulletin import Bulletin
+from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
 from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.replica.pool import Pool
@@ -36,8 +37,9 @@ _RECENT_FAULT, _RESTART_DELAY = 30.0, 2.0
 class _Running:
     at: float = math.inf
     timer: asyncio.TimerHandle | None = None
-    #: The failure that was last logged.
+    #: The failures that were last logged, of a write and of a count of keys.
     fault: str = ""
+    key_fault: str = ""
     #: Bulletins that wait for the one before them, so that they arrive in order.
     bulletins: deque[Bulletin] = field(default_factory=lambda: deque(maxlen=_BULLETINS_QUEUED))
     publishing: bool = False
@@ -157,9 +159,10 @@ class Driver:
             return
         if running.timer is not None:
             running.timer.cancel()
-        # Another replica may be waiting for a bulletin, so one that is due goes at once.
+        # Someone may be waiting for a bulletin or for a key's count, so those go at once.
         now = monotonic()
-        running.at, delay = at, 0.0 if pool.bulletin_at <= now else max(at - now, _TICK)
+        is_awaited = pool.bulletin_at <= now or pool.limiters.keys.is_due
+        running.at, delay = at, 0.0 if is_awaited else max(at - now, _TICK)
         running.timer = asyncio.get_running_loop().call_later(delay, self._turn, pool, running)
 
     def _turn(self, pool: Pool, running: _Running) -> None:
@@ -173,6 +176,8 @@ class Driver:
                 if not running.publishing:
                     running.publishing = True
                     self._start(self._publish(pool, running))
+            if counts := pool.limiters.keys.batch():
+                self._start(self._count_keys(pool, counts))
             if isinstance(due, Refresh):
                 self._batch(pool, due)
                 if pool.limiters.wake_at == math.inf:
@@ -202,6 +207,25 @@ class Driver:
         else:
             self._meters.redis_latency.observe(monotonic() - began)
             self._answer(pool, reply)
+
+    async def _count_keys(self, pool: Pool, counts: list[KeyCount]) -> None:
+        verdicts: Sequence[KeyVerdict] = ()
+        try:
+            try:
+                spec, time = pool.rules.spec, pool.books_time(monotonic())
+                verdicts = await self._store.count_keys(spec, counts, time, _QUICKEST_TIMEOUT)
+            except BooksError as error:
+                self._meters.redis_errors.inc()
+                running = self._running.get(pool)
+                # The heartbeat logs an outage, once for all pools.
+                if error.refused and running and running.key_fault != str(error):
+                    _log.warning("cannot count the keys of pool %r: %s", pool.spec.name, error)
+                    running.key_fault = str(error)
+            if pool in self._running:
+                pool.keys_counted(verdicts, monotonic())
+                self._schedule(pool)
+        except Exception as error:
+            self._restart(pool, error)
 
     async def _publish(self, pool: Pool, running: _Running) -> None:
         try:

@@ -95,7 +95,7 @@ class Lockstep:
         parameters = self.rounds.parameters(self.rules, seat.tenant)
         if changed := parameters != self._parameters.get(seat):
             self._parameters[seat] = parameters
-            group.configure(terms_of(self.rules, parameters), 0.0)
+            group.configure(terms_of(self.rules, "", parameters), 0.0)
         return changed
 
     def _count(self) -> Totals:

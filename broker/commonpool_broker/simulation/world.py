@@ -17,8 +17,10 @@ from commonpool._protocol.holder import Holder
 from commonpool._protocol.member import Member
 from commonpool._protocol.session import Session
 from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.books.key_memory import MemoryKeys
 from commonpool_broker.books.memory import MemoryBooks, StaleWriteError
 from commonpool_broker.model.bulletin import Bulletin
+from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
 from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.replica.pool import Pool
@@ -38,6 +40,7 @@ class World:
         self.specs = {spec.name: spec for spec in specs}
         self.random = random.Random(seed)
         self.books: defaultdict[str, MemoryBooks] = defaultdict(MemoryBooks)
+        self.keys: defaultdict[str, MemoryKeys] = defaultdict(MemoryKeys)
         #: How many requests, responses, writes and bulletins have been sent.
         self.requests = self.responses = self.writes = self.bulletins = 0
         self.clients: list[Client] = []
@@ -145,6 +148,24 @@ class Broker(Process):
         if news := pool.bulletin(self.now):
             self.world.bulletins += 1
             self.publish(pool.spec.name, news)
+        if counts := pool.limiters.keys.batch():
+            self.count_keys(pool, counts)
+        self._schedule(pool)
+
+    def count_keys(self, pool: Pool, counts: list[KeyCount]) -> None:
+        """Has the books count a batch of keys."""
+        world, spec = self.world, pool.rules.spec
+        books = world.books[spec.name]
+
+        def count() -> None:
+            verdicts = world.keys[spec.name].count(spec, counts, world.now)
+            world.carry(books, self, verdicts, partial(self.keys_counted, pool, verdicts))
+
+        world.carry(self, books, counts, count)
+
+    def keys_counted(self, pool: Pool, verdicts: list[KeyVerdict]) -> None:
+        """Hands a pool the verdicts on its keys."""
+        pool.keys_counted(verdicts, self.now)
         self._schedule(pool)
 
     def publish(self, name: str, news: Bulletin) -> None:

@@ -44,6 +44,8 @@ class Bucket:
         #: What has been drawn from the reserve and not refunded, and what cuts have taken out of
         #: the bucket since the last report.
         self.refundable = self.returned = 0.0
+        #: What the pool's quotas let it admit, and the level at which it asks for more.
+        self.allowance, self.low = math.inf, 0.0
         self.clear_counts()
 
     @property
@@ -135,3 +137,7 @@ class Bucket:
         self.goal = max(self.head if self.saves_for_head else 0.0, self.expected)
         self.add(0.0)
         self.saved = min(self.saved, max(self.goal - self.balance, 0.0))
+
+
+#: What a request takes from each bucket.
+Needs = list[tuple[Bucket, float]]

@@ -66,6 +66,12 @@ class Demand:
         """Whether the bid has yet to fall to that of an idle limiter."""
         return bool(self._bid)
 
+    def keep(self) -> None:
+        """Raises the want to the recent traffic, which large requests do not ask for in advance."""
+        recent = (self._amount + max(self._bucket.taken, 0.0)) / max(self._seconds, _SHORTEST)
+        self.want = max(self.want, min(recent, self._bucket.capacity))
+        self._spent = 0.0
+
     def is_news(self, deficit: float) -> bool:
         """Whether a shortage of `deficit` should be reported before the next measurement is due."""
         if self.want >= self._bucket.capacity:

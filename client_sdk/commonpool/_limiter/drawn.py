@@ -1,6 +1,7 @@
 """Counts a limiter's draws as traffic, so that it claims a rate for them."""
 
-from commonpool._limiter.permits import Needs, Permits
+from commonpool._limiter.bucket import Needs
+from commonpool._limiter.permits import Permits
 
 
 def count_drawn(permits: Permits, needs: Needs, waited: float, now: float) -> None:

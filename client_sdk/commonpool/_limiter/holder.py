@@ -23,6 +23,8 @@ _PERIOD, _SOONEST, _FADING = 0.25, 0.05, 2.0
 _MEMORY = 60.0
 # A limiter whose callers outgrew its bucket tries a rate of its own again after this many seconds.
 _OUTGROWN = 5.0
+# Callers go on waiting in the pool's line for this many seconds after one last had to.
+_IN_LINE = 2.0
 _ONE = 1 - 1e-10
 
 
@@ -60,6 +62,9 @@ class RateHolder(Holder):
         self._group = Group(1, None, None, rng)
         self._demands: dict[Bucket, Demand] = {}
         self._measured_at = self._local_at = 0.0
+        # Until when callers wait in the pool's line, and until when the provider's refusal lasts.
+        self._line_until = self._throttled_until = -math.inf
+        self._learns = False
 
     @property
     def until(self) -> float:
@@ -94,12 +99,18 @@ class RateHolder(Holder):
                 bucket.saves_for_head = not terms.reserve
                 bucket.set_rate(bucket.rate)
             permits.set_reserve(terms.reserve)
+            permits.allowance.define([b for b in self._demands if rates[b.name].quota])
+            permits.keys.are_counted = any(resource.per_key for resource in terms.resources)
+            permits.keys.forget()
+            self._learns = terms.learn
             self._choose(now)
         self._group.configure(terms, now)
 
     def start(self, signal: wire.Signal, now: float) -> None:
         self._group.start(signal, now)
         self._state_wants()
+        with self.permits.lock:
+            self.permits.allowance.restart()
         self.recall(wire.RECALL_UNSPECIFIED, now)
 
     def recall(self, recall: wire.Recall.ValueType, now: float) -> None:
@@ -107,6 +118,33 @@ class RateHolder(Holder):
             with self.permits.lock:
                 self._recall = recall
                 self._choose(now)
+
+    def hear(self, news: wire.Reserve, now: float) -> None:
+        permits = self.permits
+        if news.pause:
+            permits.pause(now + news.pause, now)
+        if news.allowance or news.allowance_after or news.scarce:
+            with permits.lock:
+                permits.allowance.read(news, permits.names, now)
+                if not (permits.local or self.bids):
+                    permits.allowance.give_back()
+                if news.allowance_after:
+                    self.on_line(now)
+                permits.wake_head()
+
+    def throttled(self, seconds: float, now: float) -> None:
+        """The provider has refused a call. The limiter pauses, and keeps its rate from others."""
+        permits = self.permits
+        with permits.lock:
+            permits.pause(now + seconds, now)
+            if self._learns:
+                news = self.draws.compose()
+                news.throttled = max(news.throttled, seconds)
+            elif permits.paused_until > self._throttled_until:
+                for demand in self._demands.values():
+                    demand.keep()
+                self._throttled_until = permits.paused_until
+        self._measure_by(now)
 
     def notice_loop(self, now: float) -> None:
         """`try_acquire` has been called on an event loop."""
@@ -135,6 +173,7 @@ class RateHolder(Holder):
             # A bucket that cannot hold one permit is of no use to anyone.
             self._for_loop &= not any(0 < bucket.top < _ONE for bucket in self._demands)
             self._choose(now)
+            permits.allowance.top_up([], now)
             permits.wake_head()
             if permits.local and self.draws.waiting and before != self.holds():
                 # Callers in the pool's line may now fit in the bucket.
@@ -178,6 +217,7 @@ class RateHolder(Holder):
             permits.fill(now)
             permits.local = not permits.has_reserve
             permits.pass_on_debts()
+            permits.allowance.give_back()
             returned = [(b, b.returned + max(b.balance, 0.0)) for b in self._demands]
             for bucket in self._demands:
                 bucket.empty()
@@ -187,7 +227,17 @@ class RateHolder(Holder):
         permits = self.permits
         with permits.lock:
             permits.fill(now)
+            permits.allowance.account()
             seconds, self._measured_at = max(now - self._measured_at, 0.0), now
+            if now < self._throttled_until:
+                # Its traffic says nothing while it is paused, so its want stays as it was.
+                self._choose(now)
+                self._state_wants()
+                self.wake_at = self._throttled_until
+                self._measured_at = self._throttled_until - _SOONEST
+                return
+            awaited = any(bucket.awaited_sizes for bucket in self._demands)
+            permits.in_line &= awaited or now < self._line_until
             changed = climbing = False
             for bucket, demand in self._demands.items():
                 before = demand.want
@@ -236,6 +286,14 @@ class RateHolder(Holder):
             # The want was raised to clear the queue. Measure again soon, so that it is not wasted.
             self._measure_by(now + 2 * CALM)
 
+    def on_line(self, now: float) -> None:
+        with self.permits.lock:
+            self._line_until = now + _IN_LINE
+            if not self.permits.in_line:
+                self.permits.in_line = True
+                self.permits.wake_all()
+                self._measure_by(now)
+
     def on_timer(self) -> None:
         self.alarm()
 
@@ -245,7 +303,12 @@ class RateHolder(Holder):
         alone, recalled = not permits.has_reserve, self._recall == wire.RECALL_ALL
         # A rate is of no use to a caller whose request would not fit in its bucket.
         outgrown = any(size > b.last_top for b in self._demands for size in b.awaited_sizes)
-        local = alone or ((self.on_loop or self._busyness.busy) and not (recalled or outgrown))
+        if permits.in_line:
+            outgrown |= not self.on_loop or any(b.awaited_sizes for b in self._demands)
+        local = (self.on_loop or self._busyness.busy) and not outgrown
+        # A rate that went to the reserve during a pause would be spent by others.
+        local = alone or ((local or now < self._throttled_until) and not recalled)
+        permits.allowance.is_busy = self._busyness.busy
         in_case = self._for_loop and self._recall == wire.RECALL_UNSPECIFIED
         self.bids = alone or in_case or (self.on_loop and local)
         self.pooled, permits.saves = not local, alone or self.on_loop
@@ -253,6 +316,7 @@ class RateHolder(Holder):
             permits.fill(now)
             for bucket in self._demands:
                 bucket.set_rate(0.0)
+            permits.allowance.give_back()
         if local:
             self._local_at = now
         if local != permits.local:

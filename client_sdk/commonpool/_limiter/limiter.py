@@ -11,17 +11,22 @@ from commonpool._base import checks
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import UsageError, WaitTimeoutError
 from commonpool._base.waiting import Steps, Wake, block, suspend
-from commonpool._limiter.callers import Callers
+from commonpool._limiter.bucket import Needs
+from commonpool._limiter.callers import Callers, can_never_fit
 from commonpool._limiter.decision import Decision, describe
 from commonpool._limiter.holder import RateHolder
-from commonpool._limiter.permits import Amounts, Needs
+from commonpool._limiter.keys import Call
+from commonpool._limiter.permits import Amounts
 from commonpool._protocol.member import Member
 from commonpool._transport.seating import Seating, check
+from commonpool.v1 import broker_pb2 as wire
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A new limiter waits up to this long for its first permit, so that a first try can succeed.
 _WARM_UP = 0.25
+# The pause after a refusal that does not say how long to wait.
+_DEFAULT_PAUSE = 1.0
 _NAN = float("nan")
 
 
@@ -45,13 +50,13 @@ class BaseLimiter:
         self._warm = False
         self._suspended = _Suspended()
 
-    def try_acquire(self, amounts: Amounts = None) -> bool:
+    def try_acquire(self, amounts: Amounts = None, *, key: str | None = None) -> bool:
         """Takes the amounts if they are there and nobody is waiting. It never waits for permits.
 
         It may wait up to 0.1 s for the broker's answer, but never on an event loop's thread.
 
         Give the amounts by resource, or as one number if the pool has only one rate. The default is
-        one of each.
+        one of each. With `key` they count for that key too, which needs the broker's answer.
         """
         permits = self._permits
         # This is `Permits.admit` inlined for a pool of one resource, because function calls are
@@ -59,7 +64,7 @@ class BaseLimiter:
         # checks that the two paths agree.
         with permits.lock:
             bucket = permits.direct
-            if bucket is not None:
+            if bucket is not None and key is None:
                 need: Any = 1.0
                 if amounts is not None:
                     need = amounts
@@ -80,29 +85,45 @@ class BaseLimiter:
                         ):
                             bucket.refused += need
                             return False
-                    elif need <= (top := bucket.top) and bucket.goal <= top:
+                    elif (
+                        need <= (top := bucket.top)
+                        and bucket.goal <= top
+                        and (allowance := bucket.allowance - need) >= bucket.low
+                    ):
+                        bucket.allowance = allowance
                         bucket.balance = (balance if balance < top else top) - need
                         bucket.stamp = now
                         bucket.taken += need
                         bucket.calls += 1
                         return True
-        if self._member.served and self._try(permits.needs(amounts)):
+        if self._member.served and self._try(permits.needs(amounts), self._call(key)):
             return True
         check(self._member)
         return False
 
-    def adjust(self, amounts: Amounts) -> None:
+    def adjust(self, amounts: Amounts, *, key: str | None = None) -> None:
         """Corrects an estimate. Pass what was used minus what was acquired; below 0 is a refund."""
         check(self._member)
         if not self._member.served:
             raise UsageError("there is nothing to adjust before the first acquire")
-        self._callers.adjust(self._permits.needs(amounts, signed=True))
+        permits = self._permits
+        self._callers.adjust(permits.needs(amounts, signed=True), permits.keys.check(key))
 
     def pause(self, seconds: float) -> None:
-        """Admits nothing in this process for that long, as when a provider answers 429."""
+        """Admits nothing in this process for that long. Other processes may use its part."""
         check(self._member)
         now = monotonic()
         self._permits.pause(now + checks.number(seconds, "the pause"), now)
+
+    def throttled(self, retry_after: float | None = None) -> None:
+        """Says that the provider refused a call, and for how long to pause. The default is 1 s.
+
+        This process pauses, and nobody else gets its part. With `learn: true` the whole pool
+        pauses, and lowers its capacity.
+        """
+        check(self._member)
+        seconds = _DEFAULT_PAUSE if retry_after is None else retry_after
+        self._holder.throttled(checks.number(seconds, "retry_after"), monotonic())
 
     @overload
     def __call__(self, function: Function, /) -> Function: ...
@@ -140,34 +161,47 @@ class BaseLimiter:
 
         return limited_async if checks.is_async(function) else limited
 
-    def _try(self, needs: Needs) -> bool:
+    def _call(self, key: str | None) -> Call:
+        return Call(self._permits.keys.check(key))
+
+    def _try(self, needs: Needs, call: Call) -> bool:
         on_loop = on_event_loop()
+        if on_loop and call.key:
+            raise UsageError(
+                "a key's count is at the broker, and this call would block the event loop for it; "
+                "use `await limiter.check(key=...)` on a limiter from commonpool.aio"
+            )
         if on_loop and not self._holder.on_loop:
             self._holder.notice_loop(monotonic())
-        admitted = self._callers.at_once(needs, may_draw=not on_loop)
-        return block(partial(self._callers.ask_once, needs)) if admitted is None else admitted
+        admitted = None if call.key else self._callers.at_once(needs, may_draw=not on_loop)
+        return block(partial(self._callers.ask_once, needs, call)) if admitted is None else admitted
 
-    def _decided(self, needs: Needs, admitted: bool) -> Decision:
+    def _decided(self, needs: Needs, call: Call, admitted: bool) -> Decision:
         if not admitted:
             check(self._member)
-        return describe(self._permits, needs, admitted, monotonic())
+        return describe(self._permits, needs, call, admitted, monotonic())
 
-    def _acquire(self, amounts: Amounts, timeout: float | None) -> None:
-        if self._at_once(amounts, timeout):
+    def _acquire(self, amounts: Amounts, timeout: float | None, key: str | None = None) -> None:
+        if key is None and self._at_once(amounts, timeout):
             return
         if self._suspended.count:
             raise UsageError(
                 "this call would block the event loop behind that loop's own waiting tasks; "
                 "make it async, or run it with asyncio.to_thread"
             )
-        block(partial(self._queue, amounts, timeout))
+        block(partial(self._queue, amounts, timeout, key))
 
-    async def _acquire_async(self, amounts: Amounts, timeout: float | None) -> None:  # noqa: ASYNC109
-        if self._at_once(amounts, timeout):
+    async def _acquire_async(
+        self,
+        amounts: Amounts,
+        timeout: float | None,  # noqa: ASYNC109
+        key: str | None = None,
+    ) -> None:
+        if key is None and self._at_once(amounts, timeout):
             return
         self._suspended.count += 1
         try:
-            await suspend(partial(self._queue, amounts, timeout))
+            await suspend(partial(self._queue, amounts, timeout, key))
         finally:
             self._suspended.count -= 1
 
@@ -179,21 +213,38 @@ class BaseLimiter:
             permits.needs(amounts), monotonic(), will_wait=True
         )
 
-    def _queue(self, amounts: Amounts, timeout: float | None, wake: Wake) -> Steps[None]:
+    def _queue(
+        self, amounts: Amounts, timeout: float | None, key: str | None, wake: Wake
+    ) -> Steps[None]:
         member, permits = self._member, self._permits
         patience = checks.seconds(timeout)
         deadline = monotonic() + patience
         yield from self._seating.seated(member, wake, patience)
-        if not (yield from self._callers.wait(permits.needs(amounts), deadline, wake)):
-            raise WaitTimeoutError(
-                f"no permit from pool {member.pool!r} within {patience:g} s: "
-                + self._seating.why_not(member, self._shortage(monotonic()))
+        needs, call = permits.needs(amounts), self._call(key)
+        if (yield from self._callers.wait(needs, call, deadline, wake)):
+            return
+        if can_never_fit(call):
+            whole = "per_key quota" if call.is_stopped_by_key else "quota"
+            raise UsageError(
+                f"{ {b.name: n for b, n in needs} } is more than a whole {whole} of pool "
+                f"{member.pool!r}, so it can never be admitted; ask for less, or raise the quota"
             )
+        raise WaitTimeoutError(
+            f"no permit from pool {member.pool!r} within {patience:g} s: "
+            + self._seating.why_not(member, self._shortage(call, monotonic()))
+        )
 
-    def _shortage(self, now: float) -> str:
+    def _shortage(self, call: Call, now: float) -> str:
         permits = self._permits
         if now < permits.paused_until:
             return f"the limiter is paused for {permits.paused_until - now:.1f} s more"
+        limit, again = call.answer and call.answer.limit, f"{call.retry_after(now):,.1f} s"
+        if limit == wire.LIMIT_KEY_UNKNOWN:
+            return "the broker could not count the key; check its Redis"
+        if limit == wire.LIMIT_KEY:
+            return f"the key has spent its per_key quota, and has enough again in {again}"
+        if limit == wire.LIMIT_QUOTA:
+            return f"a quota is spent, and has enough again in {again}; see `commonpool status`"
         remedy = "Wait longer, send less, or raise the pool's capacity or burst"
         if not permits.local:
             rates = ", ".join(f"{b.capacity:.4g} {n}/s" for n, b in permits.buckets.items())
@@ -224,12 +275,14 @@ def on_event_loop() -> bool:
 class Limiter(BaseLimiter):
     """This process's part of a pool of rates. Any number of threads may share it."""
 
-    def acquire(self, amounts: Amounts = None, timeout: float | None = None) -> None:
+    def acquire(
+        self, amounts: Amounts = None, timeout: float | None = None, *, key: str | None = None
+    ) -> None:
         """Waits in line and takes all of the amounts, or takes none and raises WaitTimeoutError."""
-        self._acquire(amounts, timeout)
+        self._acquire(amounts, timeout, key)
 
-    def check(self, amounts: Amounts = None) -> Decision:
+    def check(self, amounts: Amounts = None, *, key: str | None = None) -> Decision:
         """As `try_acquire`, and also says when to try again and what is left."""
         check(self._member)
-        needs = self._permits.needs(amounts)
-        return self._decided(needs, self._try(needs))
+        needs, call = self._permits.needs(amounts), self._call(key)
+        return self._decided(needs, call, self._try(needs, call))

@@ -9,14 +9,17 @@ from typing import Protocol
 from commonpool._base.checks import number
 from commonpool._base.errors import UsageError
 from commonpool._base.wants import unknown_resource
-from commonpool._limiter.bucket import Bucket
+from commonpool._limiter.allowance import Allowance
+from commonpool._limiter.bucket import Bucket, Needs
+from commonpool._limiter.keys import Keys
 from commonpool._protocol.draws import Draws
 
 Amounts = Mapping[str, float] | float | None
-Needs = list[tuple[Bucket, float]]
 
 # A wait shorter than this may come and go between two measurements of traffic.
 _BRIEF = 0.25
+# A caller that waits for an allowance looks again after this many seconds, unless it is woken.
+_ALLOWANCE_POLL = 0.25
 
 
 class Waiter:
@@ -39,6 +42,9 @@ class Watcher(Protocol):
 
     def on_relief(self, waited: float, now: float) -> None:
         """The queue has emptied, and its last caller waited that many seconds."""
+
+    def on_line(self, now: float) -> None:
+        """Callers need something that only the pool's line can give: a quota, or a key's count."""
 
     def on_timer(self) -> None:
         """The draws have something to send, now or later."""
@@ -64,12 +70,18 @@ class Permits:
         self.direct: Bucket | None = None
         self.draws = Draws(self.lock)
         self.watcher = watcher
+        self.allowance = Allowance(self.draws, self.in_order, watcher.on_timer)
+        self.keys = Keys(pool)
+        #: Whether every caller that waits does so in the pool's line, whatever its size.
+        self.in_line = False
         #: Whether the pool has a reserve, and whether callers wait for this limiter's own rate.
         self.has_reserve, self.local = False, True
         #: Whether the buckets save up for requests that are larger than they are.
         self.saves = True
         #: The reserve is known to lack `dry_for`, and anything larger, until `dry_until`.
         self.dry_until, self.dry_for = math.inf, 0.0
+        #: Whether that is because a quota is spent.
+        self.dry_by_quota = False
         #: One for each waiting caller, wherever it waits.
         self.wakes: dict[Callable[[], object], None] = {}
         self._dry_needs: Needs = []
@@ -123,13 +135,23 @@ class Permits:
                     if not bucket.covers(amount):
                         break
                 else:
-                    for bucket, amount in needs:
-                        bucket.spend(amount)
-                        self._expect(bucket, amount, now)
-                    return True
+                    if not self.allowance.counted or self.allowance.take(needs, now):
+                        for bucket, amount in needs:
+                            bucket.spend(amount)
+                            self._expect(bucket, amount, now)
+                        return True
             if not will_wait:
                 self.refuse(needs, now)
             return False
+
+    def could_admit(self, needs: Needs, now: float) -> bool:
+        """Whether `admit` would take the needs."""
+        with self.lock:
+            self.fill(now)
+            if self._queue or not all(bucket.covers(amount) for bucket, amount in needs):
+                return False
+            self.allowance.top_up(needs, now)
+            return self.allowance.covers(needs) and (self.local or not self.draws.waiting)
 
     def refuse(self, needs: Needs, now: float) -> None:
         """Counts a request that was turned away."""
@@ -154,7 +176,7 @@ class Permits:
         """Whether a caller waits for this limiter's own rate, and not in the pool's line."""
         if not self.has_reserve:
             return True
-        return self.local and all(amount <= bucket.top for bucket, amount in needs)
+        return self.local and not self.in_line and all(n <= bucket.top for bucket, n in needs)
 
     def is_hopeless(self, needs: Needs, deadline: float, now: float) -> bool:
         """Whether even the pool's whole rate could not meet the needs in time."""
@@ -169,11 +191,11 @@ class Permits:
             return False
         return not (self._queue or (now < self.dry_until and self.is_known_lacking(needs)))
 
-    def set_dry(self, needs: Needs, wet_at: float, until: float) -> None:
+    def set_dry(self, needs: Needs, wet_at: float, until: float, by_quota: bool = False) -> None:
         """The reserve says that it lacks the needs until `wet_at`. Believe it until `until`."""
         with self.lock:
             self._dry_needs, self.wet_at, self.dry_until = needs, wet_at, until
-            self.dry_for = needs[0][1] if needs else 0.0
+            self.dry_for, self.dry_by_quota = needs[0][1] if needs else 0.0, by_quota
 
     def in_order(self, needs: Needs) -> list[float]:
         """The amounts for all of the pool's resources, as the protocol has them."""
@@ -211,6 +233,10 @@ class Permits:
             if delay or now >= self.until:
                 self._mark_short(now)
                 return delay or math.inf
+            if not self.allowance.take(waiter.needs, now):
+                if not self.allowance.asking:
+                    self.watcher.on_line(now)
+                return _ALLOWANCE_POLL
             for bucket, amount in waiter.needs:
                 bucket.spend(amount)
                 # If the bucket is too small for even one permit, keep saving for one, so that only
@@ -246,6 +272,7 @@ class Permits:
                     overflow = min(overflow, bucket.refundable)
                 if self.has_reserve and overflow > -amount * 1e-9 > 0:
                     refunds.append((bucket, -overflow))
+            self.allowance.correct(changes)
             self._pass_on(refunds)
             self.pass_on_debts()
             self.rouse(now)
@@ -277,10 +304,13 @@ class Permits:
         """Seconds until there is one permit of each resource, or infinity if it would not fit."""
         with self.lock:
             self.fill(now)
+            if self.allowance.asking:
+                return math.inf
             return max(b.time_to(1.0) if b.top >= 1 else math.inf for b in self.buckets.values())
 
     def reshape(self, names: list[str], rates: Iterable[str], now: float) -> None:
         """Sets the pool's resources and which are rates. A rate that remains keeps its bucket."""
+        self.allowance.define([])
         self.names = names
         self.draws.drop_adjustments()
         self.buckets = {name: self.buckets.get(name) or Bucket(name, now) for name in rates}
@@ -307,6 +337,7 @@ class Permits:
         with self.lock:
             for bucket in self.buckets.values():
                 bucket.empty()
+            self.allowance.give_back()
             self.wake_all()
 
     def wake_all(self) -> None:

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
+from itertools import islice
 
 from commonpool.v1 import broker_pb2 as wire
 
@@ -10,15 +11,21 @@ from commonpool.v1 import broker_pb2 as wire
 MOST_DRAWS = 256
 # Saying that a draw is spent can wait this long for a note that is sent anyway.
 _LAZY = 0.02
+# What did not fit in a note goes after this many seconds.
+_NEXT_NOTE = 0.001
 # While draws wait in the line, the replica is pinged after this many seconds of silence. One that
 # answers neither a ping nor a draw for this long is given up on.
 _PING, _PATIENCE = 1.0, 1.5
+# The most keys whose corrections go in one note, and that may wait for a stream.
+_CORRECTIONS_PER_NOTE, _MOST_CORRECTIONS = 16, 10_000
+# A note has draws for keys of at most this many characters in all, to keep messages small.
+_KEY_TEXT_PER_NOTE = 4096
 
 
 class Draw:
     """One caller's request. `wake` is called, under the lock, when it has an answer."""
 
-    __slots__ = ("amounts", "answer", "deadline", "id", "since", "wake")
+    __slots__ = ("amounts", "answer", "deadline", "id", "key", "key_only", "since", "wake")
 
     def __init__(
         self, amounts: list[float], since: float, deadline: float | None, wake: Callable[[], object]
@@ -26,6 +33,8 @@ class Draw:
         self.amounts, self.since, self.wake = amounts, since, wake
         #: None if the caller waits only for the answer.
         self.deadline = deadline
+        #: The key that it counts for, if any, and whether it counts for nothing else.
+        self.key, self.key_only = "", False
         #: Zero until it is sent.
         self.id = 0
         self.answer: wire.Answer | None = None
@@ -48,6 +57,8 @@ class Draws:
         self._spent: list[int] = []
         self._withdrawn: list[int] = []
         self._adjust: list[float] = []
+        self._composed: wire.Draws | None = None
+        self._corrections: dict[str, list[float]] = {}
         self._send_at = self._ping_at = math.inf
 
     @property
@@ -87,6 +98,28 @@ class Draws:
             self._adjust = [a + b for a, b in zip(earlier, amounts, strict=True)]
             self._send_by(-math.inf)
 
+    def compose(self) -> wire.Draws:
+        """A message that goes with the next note. Hold the lock while adding to it."""
+        if self._composed is None:
+            self._composed = wire.Draws()
+        self._send_by(-math.inf)
+        return self._composed
+
+    def correct_key(self, key: str, amounts: list[float]) -> None:
+        """Charges a key, or with amounts below zero refunds it."""
+        with self.lock:
+            if key in self._corrections or len(self._corrections) < _MOST_CORRECTIONS:
+                earlier = self._corrections.get(key) or [0.0] * len(amounts)
+                self._corrections[key] = [a + b for a, b in zip(earlier, amounts, strict=True)]
+                self._send_by(-math.inf)
+
+    def drop_allowance(self) -> None:
+        """Leaves out of the next note what was said of an earlier seat's allowance."""
+        with self.lock:
+            if self._composed is not None and self._composed.HasField("allowance"):
+                corrected = wire.Allowance(corrected=self._composed.allowance.corrected)
+                self._composed.allowance.CopyFrom(corrected)
+
     def unseat(self) -> None:
         """The seat has ended, and its permits with it. Unanswered draws go to the next seat."""
         with self.lock:
@@ -94,13 +127,14 @@ class Draws:
                 draw.id, draw.answer = 0, None
             self._unsent = dict.fromkeys([*self._sent.values(), *self._unsent])
             self._sent, self._spent, self._withdrawn = {}, [], []
-            self._send_at = -math.inf if self._unsent or self._adjust else math.inf
+            pending = self._unsent or self._adjust or self._corrections
+            self._send_at = -math.inf if pending or self._composed is not None else math.inf
             self.due_at, self._ping_at, self.stalls_at = self._send_at, math.inf, math.inf
 
     def drop_adjustments(self) -> None:
         """The pool's resources have changed, so amounts in the old order mean nothing."""
         with self.lock:
-            self._adjust, self.remaining = [], []
+            self._adjust, self.remaining, self._composed, self._corrections = [], [], None, {}
             while self._unsent:
                 draw, _ = self._unsent.popitem()
                 draw.answer = wire.Answer()
@@ -120,15 +154,25 @@ class Draws:
             if self._adjust:
                 note.draws.adjust.extend(self._adjust)
             self._spent, self._withdrawn, self._adjust = [], [], []
-            expects = False
-            while self._unsent and len(self._sent) < MOST_DRAWS:
+            if self._composed is not None:
+                note.draws.MergeFrom(self._composed)
+                self._composed = None
+            for key in list(islice(self._corrections, _CORRECTIONS_PER_NOTE)):
+                note.draws.keys.add(key=key, amounts=self._corrections.pop(key))
+            expects, key_text = False, 0
+            while self._unsent and len(self._sent) < MOST_DRAWS and key_text < _KEY_TEXT_PER_NOTE:
                 draw = next(iter(self._unsent))
                 del self._unsent[draw]
                 draw.id = self._last_id = self._last_id + 1
                 self._sent[draw.id] = draw
                 wait = 0.0 if draw.deadline is None else max(draw.deadline - now, 1e-6)
                 waited = max(now - draw.since, 0.0)
-                note.draws.draws.add(id=draw.id, amounts=draw.amounts, wait=wait, waited=waited)
+                sent = note.draws.draws.add(
+                    id=draw.id, amounts=draw.amounts, wait=wait, waited=waited
+                )
+                if draw.key:
+                    sent.key, sent.key_only = draw.key, draw.key_only
+                    key_text += len(draw.key)
                 expects |= not wait
             if now >= self._ping_at and self._sent:
                 note.draws.ping = expects = True
@@ -140,6 +184,8 @@ class Draws:
                 self._ping_at = min(self._ping_at, now + _PING)
             # An answer is likely soon. Setting the timer for it now saves waking a thread then.
             self._send_at = now + _LAZY if note.draws.draws else math.inf
+            if self._corrections or key_text >= _KEY_TEXT_PER_NOTE:
+                self._send_at = now + _NEXT_NOTE
             self.due_at = min(self._send_at, self._ping_at)
 
     def read(self, news: wire.Reserve, now: float) -> None:

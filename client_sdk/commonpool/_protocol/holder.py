@@ -73,6 +73,9 @@ class Holder(ABC):
     def recall(self, recall: wire.Recall.ValueType, now: float) -> None:  # noqa: B027
         """Gives up the rates that the reserve wants back."""
 
+    def hear(self, news: wire.Reserve, now: float) -> None:  # noqa: B027
+        """Takes an allowance, or a pause of the whole pool."""
+
     def receive_permits(self, amounts: Sequence[float]) -> None:  # noqa: B027
         """Notes the permits that come with the grant which is about to be taken."""
 

@@ -23,7 +23,7 @@ _SILENT_SIGNALS = 6
 # A renewal may go this fraction of a lease early, to share a request with other members' notes.
 _EARLY = 0.05
 #: The revision of the protocol that this SDK speaks; see `Join.revision`.
-REVISION = 1
+REVISION = 2
 _ERRORS: dict[int, type[CommonpoolError]] = {
     wire.REASON_UNKNOWN_POOL: UsageError,
     wire.REASON_INVALID: UsageError,
@@ -262,6 +262,7 @@ class Member:
             self._follow(update, signalled, granted, now)
         # A caller that is refused tries its own bucket next, so the grant is applied first.
         if update.HasField("reserve") and self.holder.draws:
+            self.holder.hear(update.reserve, now)
             self.holder.draws.read(update.reserve, now)
 
     def _follow(self, update: wire.Update, signalled: bool, granted: bool, now: float) -> None:

@@ -52,5 +52,6 @@ def check_grant(grant: wire.Grant, resources: int, reports: range) -> None:
 def check_reserve(news: wire.Reserve) -> None:
     """Checks the reserve's answers."""
     numbers = [*news.remaining, *(answer.retry_after for answer in news.answers)]
-    if not all(number >= 0 for number in numbers):
-        raise ValueError("the reserve has an amount or a delay that is negative or NaN")
+    numbers += [news.allowance_after, *news.allowance, news.pause]
+    if not all(number >= 0 for number in numbers) or math.inf in (*news.allowance, news.pause):
+        raise ValueError("the reserve has an amount or a delay that is out of range")

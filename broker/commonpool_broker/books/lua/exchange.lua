@@ -3,7 +3,7 @@
 -- KEYS[1] is the pool's hash, ARGV[1] the write as JSON, ARGV[2] the row. Times are microseconds.
 local write = cjson.decode(ARGV[1])
 local books, changes, removals = read_books(), {}, {}
-if books.format and books.format ~= FORMAT then
+if books.format and not is_known(books.format) then
   return redis.error_reply('these books have format ' .. books.format .. '; upgrade the broker')
 end
 local server, now = name_server(), read_clock()
@@ -14,10 +14,10 @@ local function set(field, value)
   changes[#changes + 1] = field
   changes[#changes + 1] = value
 end
--- Rows, rounds and overrides begin with the number that orders their versions.
+-- Rows, rounds, overrides and documents begin with the number that orders their versions.
 local function rank(field) return tonumber(string.match(books[field] or '-1', '^%S+')) end
 
-local own = 'row:' .. write.replica
+local own, own_tally = 'row:' .. write.replica, 'kept/tally/' .. write.replica
 local facts = {writer = write.replica, now = now, fence_before = books.fence}
 facts.rows, facts.released = {}, {}
 facts.first = not books.fence and write.confirmed == 0
@@ -25,10 +25,11 @@ facts.was_forgotten = not books[own] and write.confirmed > 0
 local lost = books[SERVER] ~= server and now >= write.intact_until
 -- A row that has gone back to an older version shows a loss too, whatever the server's name is.
 if books[own] and rank(own) < write.confirmed then lost = true end
-if books[SERVER] ~= server then
-  set('format', FORMAT)
-  set(SERVER, server)
-end
+if books[SERVER] ~= server then set(SERVER, server) end
+-- A replica's first write is made before it has read the others' rules.
+local guarded = write.guarded or (write.confirmed == 0 and books.format == GUARDED)
+local format = guarded and GUARDED or FORMAT
+if books.format ~= format then set('format', format) end
 if not lost and rank(own) >= write.version then
   return redis.error_reply('STALE a later write from this replica got here first')
 end
@@ -67,8 +68,13 @@ end
 
 for field, value in pairs(write.parcels) do set(field, value) end
 for _, field in ipairs(write.heard) do remove(field) end
-for field, value in pairs(write.overrides) do
-  if tonumber(string.match(value, '^%S+')) > rank(field) then set(field, value) end
+for _, ranked in ipairs({write.overrides, write.documents}) do
+  for field, value in pairs(ranked) do
+    if tonumber(string.match(value, '^%S+')) > rank(field) then set(field, value) end
+  end
+end
+for field, discarded in pairs(write.discards) do
+  if rank(field) == discarded then remove(field) end
 end
 local committed = write.commit ~= '' and rank(write.round) <= write.after
 if committed then set(write.round, write.commit) end
@@ -76,6 +82,7 @@ if committed then set(write.round, write.commit) end
 local reply = {digits(now), books.recovering_until or '0', books.fence, committed and 1 or 0, ''}
 for field, value in pairs(books) do
   local kind, subject = string.match(field, '^(%a+:)([^:]*)')
+  if field ~= own_tally then kind = kind or string.match(field, '^kept/') end
   if kind == 'parcel:' and not books['row:' .. subject] then
     remove(field)
   elseif kind == 'round:' and field ~= write.round then

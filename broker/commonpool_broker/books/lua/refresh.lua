@@ -3,7 +3,9 @@
 -- Gives the time, or 0 if the replica must make a full write to find out what has changed.
 local books, own = read_books(), ARGV[1]
 local version, ends, rest = string.match(books[own] or '', '^(%d+) %d+ (%d+) ()')
-if version ~= ARGV[2] or books.format ~= FORMAT or books[SERVER] ~= name_server() then return 0 end
+if version ~= ARGV[2] or not is_known(books.format) or books[SERVER] ~= name_server() then
+  return 0
+end
 local now = read_clock()
 if tonumber(ends) <= now or digest(books, own, now) ~= ARGV[4] then return 0 end
 ends = math.max(tonumber(ends), now + ARGV[3] + GRAIN)

@@ -1,0 +1,63 @@
+"""The stored form of the books' documents: the rank, a space, and the other fields as JSON."""
+
+import json
+import math
+from functools import lru_cache
+
+from commonpool_broker.model.documents import (
+    HISTORY,
+    LEARNED,
+    TALLY,
+    Document,
+    History,
+    Learned,
+    Tally,
+)
+
+#: Begins a document's field in the pool's hash.
+PREFIX = "kept/"
+
+
+def encode(document: Document) -> str:
+    """The field's value."""
+    fields: list[object] = list(document[1:])
+    if isinstance(document, History):
+        fields[-1] = {name: list(spent.items()) for name, spent in document.spent.items()}
+    return f"{document.rank} {json.dumps(fields, separators=(',', ':'), allow_nan=False)}"
+
+
+# Every write reads all documents, and most have not changed.
+@lru_cache(maxsize=1024)
+def decode(name: str, value: bytes) -> Document | None:
+    """A field's value, or None if a later release wrote a kind that this one does not know."""
+    rank, _, rest = value.partition(b" ")
+    fields = json.loads(rest)
+    if name == HISTORY:
+        origin, before, spent = fields[:3]
+        amounts = {quota: dict(map(_pair, each)) for quota, each in spent.items()}
+        return History(int(rank), *_pair((origin, before)), amounts)
+    if name == LEARNED:
+        return Learned(int(rank), *map(_finite, fields[:3]))
+    if name.startswith(TALLY):
+        until, spent, held, claims = fields[:4]
+        return Tally(
+            int(rank),
+            _finite(until),
+            {
+                quota: [(_finite(e[0]), *_pair(e[1:])) for e in each]
+                for quota, each in spent.items()
+            },
+            {quota: _pair(pair) for quota, pair in held.items()},
+            {quota: _pair(pair) for quota, pair in claims.items()},
+        )
+    return None
+
+
+def _pair(numbers: tuple[float, float]) -> tuple[float, float]:
+    return _finite(numbers[0]), _finite(numbers[1])
+
+
+def _finite(number: float) -> float:
+    if not math.isfinite(number):
+        raise ValueError("a number is not finite")
+    return float(number)

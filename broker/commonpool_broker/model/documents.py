@@ -1,0 +1,49 @@
+"""What the books keep beyond the life of a row. Times are by the books' clock.
+
+A document replaces the stored one of its name only if its rank is higher. A loss of the books
+removes none, and replicas put back those that are missing. Quotas are named by `Quota.name`.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+HISTORY, LEARNED, TALLY = "history", "learned", "tally/"
+
+
+class Tally(NamedTuple):
+    """One replica's dealings with the pool's quotas. Its name is TALLY and the replica's id."""
+
+    rank: int
+    #: When the replica's row ends. From then on what it holds counts as spent.
+    until: float
+    #: Each entry has when it was written, when it stops counting, and the amount.
+    spent: Mapping[str, Sequence[tuple[float, float, float]]]
+    #: What the replica may yet spend, and when that would stop counting if it were spent last.
+    held: Mapping[str, tuple[float, float]]
+    #: When the first request came that the replica cannot meet, and its amount.
+    claims: Mapping[str, tuple[float, float]]
+
+
+class History(NamedTuple):
+    """The sum of what all tallies had before some time, so that old ones can be removed."""
+
+    rank: int
+    #: When it was begun. A loss of the books can leave two, and then the older takes in the other.
+    origin: float
+    before: float
+    #: Amounts by when they stop counting.
+    spent: Mapping[str, Mapping[float, float]]
+
+
+class Learned(NamedTuple):
+    """What the provider's latest refusal has taught the pool."""
+
+    rank: int
+    #: When it came, and when the pause that it asked for ends.
+    at: float
+    paused_until: float
+    #: The part of the capacity that is in force when the pause ends.
+    fraction: float
+
+
+Document = Tally | History | Learned

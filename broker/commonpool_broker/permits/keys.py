@@ -1,0 +1,51 @@
+"""The counts for keys that wait for a trip to the books. A replica keeps nothing else of a key."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
+
+from commonpool_broker.model.keys import KeyCount, KeyVerdict
+
+#: Gets the books' verdict, or None if they gave none, and the time.
+OnVerdict = Callable[[KeyVerdict | None, float], object]
+# The most counts in one trip, and the most corrections that may wait.
+_BATCH, _MOST_WAITING = 200, 20_000
+
+
+class KeyQueue:
+    """The driver takes a `batch`, and answers it with `counted`. One is on its way at a time."""
+
+    def __init__(self) -> None:
+        self._waiting: deque[tuple[KeyCount, OnVerdict | None]] = deque()
+        self._sent: list[OnVerdict | None] = []
+
+    @property
+    def is_due(self) -> bool:
+        """Whether there is a batch to take."""
+        return bool(self._waiting and not self._sent)
+
+    def ask(self, count: KeyCount, on_verdict: OnVerdict) -> None:
+        """Queues a count that the books may refuse."""
+        self._waiting.append((count, on_verdict))
+
+    def correct(self, count: KeyCount) -> None:
+        """Queues a charge or a refund. It is sent once, since a repeat could count twice."""
+        if len(self._waiting) < _MOST_WAITING:
+            self._waiting.append((count, None))
+
+    def batch(self) -> list[KeyCount]:
+        """The counts to send now."""
+        size = min(len(self._waiting), _BATCH) if self.is_due else 0
+        taken = [self._waiting.popleft() for _ in range(size)]
+        self._sent += [on_verdict for _, on_verdict in taken]
+        return [count for count, _ in taken]
+
+    def counted(self, verdicts: Sequence[KeyVerdict], now: float) -> None:
+        """Takes the verdicts on the batch. With none, those that wait behind it fail too."""
+        sent, self._sent = self._sent, []
+        if not verdicts:
+            sent += [on_verdict for _, on_verdict in self._waiting]
+            self._waiting = deque(entry for entry in self._waiting if entry[1] is None)
+        for on_verdict, verdict in zip_longest(sent, verdicts):
+            if on_verdict:
+                on_verdict(verdict, now)

@@ -1,0 +1,278 @@
+"""What one replica may hand out of a pool's quotas. There is no I/O here.
+
+The promise: in no window of a quota do limiters admit, less refunds, more than its amount. It holds
+because at every moment what is spent in the window and what is held fit in the amount together.
+Four rules keep it so. docs/quotas.md and the tests use the same numbers.
+
+1. A holding is booked before it is handed out.
+   A replica writes what it wants to hold into its tally, reads the other tallies in the same atomic
+   step, and keeps only what fits beside them.
+2. Spending is counted from when it is heard of, which is never before it happened.
+   Until then it stays held. So it counts in its own window, and may count in the next as well.
+3. What is held and never accounted for counts as spent.
+   That goes for a draw whose loan ends, a limiter whose seat ends and a replica whose row ends.
+4. After a loss of the books, replicas put back what they remember.
+   Until the recovery ends, each keeps back what the others could spend unseen. One that remembers
+   nothing books nothing.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from commonpool_broker.ledger.ledger import CLOCK_SLACK
+from commonpool_broker.model.bulletin import Amounts
+from commonpool_broker.model.documents import Tally
+from commonpool_broker.model.records import Reply, Write
+from commonpool_broker.model.spec import PoolSpec, QuotaSpec
+from commonpool_broker.model.windows import counts_until
+from commonpool_broker.permits.quotas.accounts import Accounts
+from commonpool_broker.permits.quotas.quota import Quota, name_of
+
+
+class Allotment:
+    """Methods take the time on this replica's clock."""
+
+    def __init__(self, replica: int) -> None:
+        self.quotas: dict[str, Quota] = {}
+        #: The quotas that a request waits for, here or elsewhere.
+        self.claimed: set[Quota] = set()
+        self._accounts = Accounts(replica)
+        self._shared: list[Quota] = []
+        self._by_tenant: dict[str, list[Quota]] = {}
+        # What each tenant has been handed and has not accounted for, by resource.
+        self._out: defaultdict[tuple[str, int], float] = defaultdict(float)
+        self._touched: set[Quota] = set()
+        self._lease, self._replicas = 0.0, 0
+        # Whether our latest tally holds or claims anything, and whether the latest write had it.
+        self._is_booked = self._was_loaded = False
+        # Our holdings are booked until this time.
+        self._until = -math.inf
+        # The books' time in their latest reply, and ours when we sent the write and had the reply.
+        self._books_time = self._sent_at = 0.0
+        self._read_at = -math.inf
+        self._recovery: float | None = None
+        self._remembers = self._is_news = False
+        #: Whether the latest reply was read for the counts, so that they mean something.
+        self.is_known = False
+
+    @property
+    def idle(self) -> bool:
+        """Whether the books have all that we know, and we hold nothing."""
+        return not (self._is_booked or self._accounts.has_unstored or self._accounts.has_repairs)
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether the books have all of this replica's counts."""
+        return not self._accounts.has_unstored
+
+    def define(self, spec: PoolSpec) -> None:
+        """Takes the definition in force. A quota whose window stays the same keeps its count."""
+        known, self.quotas, self._lease = self.quotas, {}, spec.lease
+        for tenant, index, each in _quotas_of(spec):
+            resource = spec.resources[index]
+            name = name_of(tenant, resource.name, each)
+            quota = self.quotas[name] = known.get(name) or Quota(name, tenant, index, each)
+            if name not in known or each.amount < quota.spec.amount:
+                quota.spec, quota.free, quota.growth = each, 0.0, 0.0
+                quota.read(self._accounts.standing(name), self._books_time)
+                out = self._out.items()
+                quota.out = sum(n for (t, r), n in out if r == index and tenant in ("", t))
+            quota.spec = each
+            quota.moment = resource.capacity * (spec.burst_of(resource) + 1)
+            quota.lease_worth = resource.capacity * (spec.burst_of(resource) + spec.lease)
+        self._shared = [quota for quota in self.quotas.values() if not quota.tenant]
+        self._by_tenant = {}
+        for quota in self.quotas.values():
+            if quota.tenant:
+                self._by_tenant.setdefault(quota.tenant, [*self._shared]).insert(0, quota)
+        self._touched = set(self.quotas.values())
+        self.claimed &= self._touched
+
+    def set_replicas(self, replicas: int) -> None:
+        """Takes how many replicas serve the pool, or zero while this one has no limiters."""
+        if replicas != self._replicas:
+            self._replicas, self._touched = replicas, set(self.quotas.values())
+
+    def of(self, tenant: str) -> Sequence[Quota]:
+        """The quotas that a tenant's spending counts against, with its own first."""
+        return self._by_tenant.get(tenant, self._shared)
+
+    def earliest(self, now: float) -> float:
+        """The books' time, or a little before it."""
+        return self._books_time + (now - self._read_at if self._books_time else 0.0)
+
+    def latest(self, now: float) -> float:
+        """The books' time, or a little after it."""
+        return self._books_time + (now - self._sent_at) / CLOCK_SLACK
+
+    def short_of(self, tenant: str, amounts: Amounts, now: float) -> list[Quota]:
+        """The quotas of which this replica does not hold enough."""
+        return [
+            quota
+            for quota in self.of(tenant)
+            if (need := amounts[quota.resource]) and not (now < self._until and quota.has(need))
+        ]
+
+    def wait(
+        self, tenant: str, amounts: Amounts, since: float, now: float, *, is_last: bool = False
+    ) -> tuple[float, bool]:
+        """Seconds until enough is left, and whether that takes a calendar's next window.
+
+        At zero it may still have to be fetched or recalled. `is_last` puts the request behind one
+        that already waits here.
+        """
+        time, longest = self.earliest(now), (0.0, False)
+        for quota in self.of(tenant):
+            need, ahead = amounts[quota.resource], quota.claim[1] if is_last and quota.claim else 0
+            if need and not quota.has(need + ahead):
+                seconds = quota.time_to(need, since, time, ahead)
+                longest = max(longest, (seconds, quota.spec.resets is not None))
+        return longest
+
+    def wait_for(
+        self, tenant: str, amounts: Amounts, backlog: Amounts, since: float, now: float
+    ) -> tuple[float, bool]:
+        """Claims what a request lacks, until the next `drop_claims`.
+
+        Gives the seconds until enough is left, and whether other tenants must wait behind it.
+        """
+        time, short = self.earliest(now), self.short_of(tenant, amounts, now)
+        waits = {quota: quota.time_to(amounts[quota.resource], since, time) for quota in short}
+        # A tenant that waits for a quota of its own holds nobody else up.
+        short = [quota for quota in short if quota.tenant and waits[quota]] or short
+        for quota in short:
+            need = amounts[quota.resource]
+            quota.claim = min(quota.claim or (since, need), (since, need))
+            quota.wanted += backlog[quota.resource]
+            self.claimed.add(quota)
+        return max(waits.values()), not all(quota.tenant for quota in short)
+
+    def left(self, tenant: str, permits: Amounts, now: float) -> Amounts:
+        """How many of those permits a tenant's quotas allow."""
+        permits, time = permits.copy(), self.earliest(now)
+        for quota in self.of(tenant):
+            left = max(quota.left(time) - quota.out, 0.0)
+            permits[quota.resource] = min(permits[quota.resource], left)
+        return permits
+
+    def drop_claims(self) -> None:
+        """Forgets who waits on this replica."""
+        for quota in self.claimed:
+            quota.claim, quota.wanted = None, 0.0
+        self._touched |= self.claimed
+        self.claimed = {quota for quota in self.claimed if quota.is_claimed}
+
+    def take(self, tenant: str, amounts: Amounts, now: float) -> None:
+        """Hands out amounts that no quota is short of. End that with `settle`."""
+        for quota in self.of(tenant):
+            quota.take(amounts[quota.resource], self.earliest(now))
+            self._touched.add(quota)
+        self._move_out(tenant, amounts, 1)
+
+    def settle(self, tenant: str, amounts: Amounts, now: float, *, spent: bool) -> None:
+        """Says what became of amounts that were handed out."""
+        self._move_out(tenant, amounts, -1)
+        for quota in self.of(tenant):
+            amount, dust = amounts[quota.resource], quota.spec.amount * 1e-12
+            if spent:
+                self._count(quota, amount, counts_until(quota.spec, self.latest(now)))
+            else:
+                # The quota may be newer, or lower, than what was handed out.
+                quota.free += max(min(amount, quota.booked - quota.free - quota.out + amount), 0)
+            quota.out = quota.out - amount if quota.out > amount + dust else 0.0
+            self._touched.add(quota)
+
+    def correct(self, tenant: str, amounts: Amounts, time: float) -> None:
+        """Counts charges, or refunds of what was counted at that time by the books' clock."""
+        for quota in self.of(tenant):
+            amount = amounts[quota.resource]
+            self._count(quota, amount, counts_until(quota.spec, time))
+            quota.free = max(quota.free - max(amount, 0.0), 0.0)
+            self._touched.add(quota)
+
+    def set_spent(self, quota: Quota, amount: float, now: float) -> None:
+        """Corrects a count. A rise counts from now, and a fall cancels the oldest spending."""
+        change = amount - quota.spent(self.earliest(now))
+        if change > 0:
+            self._count(quota, change, counts_until(quota.spec, self.earliest(now)))
+            quota.free = 0.0
+        for ends, counted in quota.entries(self.earliest(now)) if change < 0 else ():
+            self._count(quota, cancelled := max(change, -counted), ends)
+            change -= cancelled
+        self._touched.add(quota)
+        self._is_news = True
+
+    def scarce(self, now: float) -> list[Quota]:
+        """The quotas for which allowances are needed back. Call it before `is_due`."""
+        return [q for q in self._touched | self.claimed if q.is_scarce(self.earliest(now))]
+
+    def is_due(self, now: float) -> bool:
+        """Whether anything since the last call needs a write."""
+        time, quotas, self._touched = self.earliest(now), self._touched | self.claimed, set()
+        if not self.is_known:
+            return bool(quotas)
+        return self._accounts.has_repairs or any(q.is_due(time, self._replicas) for q in quotas)
+
+    def load(self, write: Write, now: float) -> Write:
+        """Adds our tally to a write, and whatever else the books lack."""
+        self._was_loaded = bool(self.quotas) or not self.idle
+        if not self._was_loaded:
+            return write
+        time, until, news = self.earliest(now), self.latest(now) + write.lifetime, self._is_news
+        self._is_news = False
+        held, claims = {}, {}
+        for name, quota in self.quotas.items() if self.is_known else ():
+            before = quota.booked, quota.told_claim
+            quota.plan(time, self._replicas if write.lifetime else 0)
+            news |= quota.told_claim != before[1] or (
+                quota.is_claimed and quota.booked != before[0]
+            )
+            if quota.booked:
+                held[name] = (quota.booked, counts_until(quota.spec, until))
+            if quota.told_claim:
+                claims[name] = quota.told_claim
+        self._is_booked = bool(held or claims)
+        tally = Tally(write.row.version, until, {}, held, claims)
+        documents, discards = self._accounts.for_write(tally, self.latest(now))
+        return write._replace(
+            documents={**write.documents, **documents},
+            discards=discards,
+            notify=write.notify or news,
+            resting=write.resting and not self._is_booked,
+        )
+
+    def read(self, reply: Reply, sent: float, until: float, now: float) -> None:
+        """Takes the reply to a write that was sent at `sent`, and whose row lasts until `until`."""
+        recovery = reply.recovering_until if reply.now < reply.recovering_until else None
+        if recovery != self._recovery:
+            self._recovery, self._remembers = recovery, now < self._read_at + self._lease
+        self._books_time, self._sent_at, self._read_at, self._until = reply.now, sent, now, until
+        self.is_known = bool(self.quotas or self._was_loaded)
+        if not self.is_known:
+            return
+        self._accounts.read(reply.documents, reply.now, recovery)
+        for name, quota in self.quotas.items():
+            unseen = quota.lease_worth if self._remembers else math.inf
+            quota.kept_back = 0.0 if recovery is None else unseen
+            quota.read(self._accounts.standing(name), reply.now)
+        self._touched = set(self.quotas.values())
+        self.claimed = {quota for quota in self._touched if quota.is_claimed}
+
+    def _count(self, quota: Quota, amount: float, ends: float) -> None:
+        if amount:
+            quota.add(amount, ends)
+            self._accounts.add(quota.name, amount, ends)
+
+    def _move_out(self, tenant: str, amounts: Amounts, sign: int) -> None:
+        for resource, amount in enumerate(amounts):
+            out = self._out.pop((tenant, resource), 0.0) + sign * amount
+            if out > amount * 1e-9:
+                self._out[tenant, resource] = out
+
+
+def _quotas_of(spec: PoolSpec) -> Iterator[tuple[str, int, QuotaSpec]]:
+    for index, resource in enumerate(spec.resources):
+        yield from (("", index, quota) for quota in resource.quotas)
+        for name, tenant in spec.tenants.items():
+            yield from ((name, index, quota) for quota in tenant.quotas.get(resource.name, ()))

@@ -1,0 +1,89 @@
+"""Counts one limiter's draws for their keys, and takes a count back if its draw is not spent."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from commonpool_broker.inputs import limits
+from commonpool_broker.model.bulletin import Amounts
+from commonpool_broker.model.keys import KeyCount, KeyVerdict
+from commonpool_broker.permits.keys import KeyQueue, OnVerdict
+from commonpool_broker.replica.claims import ContractError
+
+
+def read_key(key: str) -> str:
+    """A key from a note."""
+    if len(key.encode()) > limits.KEY_BYTES:
+        raise ContractError(f"a key may have at most {limits.KEY_BYTES:,} bytes")
+    return key
+
+
+@dataclass(eq=False, slots=True)
+class _Count:
+    key: str
+    amounts: Amounts
+    #: When the books counted it, once they have.
+    at: float | None = None
+    wanted: bool = True
+
+
+class KeyedDraws:
+    """Draws are named by their ids."""
+
+    def __init__(self, queue: KeyQueue) -> None:
+        self._queue = queue
+        self._open: dict[int, _Count] = {}
+        self._unwanted = 0
+
+    def __len__(self) -> int:
+        return len(self._open)
+
+    @property
+    def is_backed_up(self) -> bool:
+        """Whether many counts whose draws have ended are still on their way to the books."""
+        return self._unwanted >= limits.DRAWS_PER_MEMBER
+
+    def count(self, number: int, key: str, amounts: Amounts, on_verdict: OnVerdict) -> None:
+        """Asks the books. If the draw ends before they answer, `on_verdict` gets None."""
+        count = self._open[number] = _Count(key, amounts)
+        self._queue.ask(KeyCount(key, amounts), partial(self._hear, number, count, on_verdict))
+
+    def end(self, number: int, *, spent: bool) -> None:
+        """A draw is over. One that ends before its verdict cannot have been spent."""
+        if (count := self._open.pop(number, None)) is None:
+            return
+        if count.at is None:
+            count.wanted = False
+            self._unwanted += 1
+        elif not spent:
+            self._refund(count)
+
+    def correct(self, key: str, amounts: Amounts) -> None:
+        """Charges a key, or refunds it."""
+        self._queue.correct(KeyCount(key, amounts, force=True))
+
+    def close(self) -> None:
+        """The member has gone. What it was granted may have been spent."""
+        for number in list(self._open):
+            self.end(number, spent=True)
+
+    def _hear(
+        self,
+        number: int,
+        count: _Count,
+        on_verdict: OnVerdict,
+        verdict: KeyVerdict | None,
+        now: float,
+    ) -> None:
+        if verdict and verdict.allowed:
+            count.at = verdict.at
+        else:
+            self._open.pop(number, None)
+        if not count.wanted:
+            self._unwanted -= 1
+            self._refund(count)
+        on_verdict(verdict if count.wanted else None, now)
+
+    def _refund(self, count: _Count) -> None:
+        if count.at is not None:
+            refund = [-amount for amount in count.amounts]
+            self._queue.correct(KeyCount(count.key, refund, force=True, spent_at=count.at))

@@ -1,0 +1,126 @@
+"""What a limiter may admit from its own buckets, in a pool that has quotas."""
+
+import math
+from collections.abc import Callable, Iterable, MutableSequence
+
+from commonpool._limiter.bucket import Bucket, Needs
+from commonpool._protocol.draws import Draws
+from commonpool.v1 import broker_pb2 as wire
+
+# A busy limiter asks for this many seconds of its rate, and asks again when half of that is left.
+_SECONDS = 4.0
+# After a refusal it asks again within this many seconds, in case others give some back.
+_LATEST = 1.0
+
+
+class Allowance:
+    """Call every method under the limiter's lock.
+
+    `in_order` lists amounts as the protocol has them, and `alarm` has the notes sent.
+    """
+
+    def __init__(
+        self, draws: Draws, in_order: Callable[[Needs], list[float]], alarm: Callable[[], object]
+    ) -> None:
+        #: The buckets that have a quota, each with its allowance when that was last accounted for.
+        self.counted: dict[Bucket, float] = {}
+        self.asking = False
+        #: Whether the limiter has steady traffic, and not just a bucket in case of a call.
+        self.is_busy = False
+        self._draws, self._in_order, self._alarm = draws, in_order, alarm
+        self._ask_at = self._enough_at = -math.inf
+
+    def define(self, counted: list[Bucket]) -> None:
+        """Sets which buckets have a quota."""
+        if counted != list(self.counted):
+            self.give_back()
+            for bucket in self.counted:
+                bucket.allowance = math.inf
+            self.counted = dict.fromkeys(counted, 0.0)
+            self._empty()
+
+    def restart(self) -> None:
+        """The member has a new seat. The old one counts what was left as spent."""
+        self._empty()
+        self.asking, self._ask_at = False, -math.inf
+        self._draws.drop_allowance()
+
+    def covers(self, needs: Needs) -> bool:
+        """Whether the needs could be taken now."""
+        return all(amount <= bucket.allowance for bucket, amount in needs)
+
+    def take(self, needs: Needs, now: float) -> bool:
+        """Takes all of the needs or none, and asks for more if little is left."""
+        if is_covered := self.covers(needs):
+            for bucket, amount in needs:
+                bucket.allowance -= amount
+        self.top_up(needs, now)
+        return is_covered
+
+    def top_up(self, needs: Needs, now: float) -> None:
+        """Asks for more of what is low, or is less than those needs."""
+        if self.asking or now < self._ask_at:
+            return
+        sizes, wants, least = dict(needs), [], []
+        for bucket in self.counted:
+            size = sizes.get(bucket, 0.0) or (0.0 if needs else min(bucket.top, 1.0))
+            if bucket.rate and bucket.allowance < max(bucket.low, size):
+                ahead = max(bucket.top, bucket.rate * _SECONDS * self.is_busy)
+                wants.append((bucket, ahead - bucket.allowance))
+                least.append((bucket, size or min(bucket.top, 1.0)))
+        if least:
+            self.account()
+            self.asking, note = True, self._draws.compose().allowance
+            note.wants[:] = self._in_order([(b, max(amount, 0.0)) for b, amount in wants])
+            note.needs[:] = self._in_order(least)
+            self._alarm()
+
+    def account(self) -> None:
+        """Reports what has been spent."""
+        spent = [(b, had - b.allowance) for b, had in self.counted.items() if had > b.allowance]
+        if spent:
+            self._add(self._draws.compose().allowance.spent, spent)
+            self.counted = {bucket: bucket.allowance for bucket in self.counted}
+
+    def give_back(self) -> None:
+        """Returns all that is left."""
+        self.account()
+        if left := [(bucket, bucket.allowance) for bucket in self.counted if bucket.allowance]:
+            self._add(self._draws.compose().allowance.returned, left)
+            self._empty()
+
+    def correct(self, changes: Needs) -> None:
+        """Reports charges, or refunds below zero."""
+        if changes := [(bucket, amount) for bucket, amount in changes if bucket in self.counted]:
+            # A refund can cancel only spending that the replica has heard of.
+            self.account()
+            self._add(self._draws.compose().allowance.corrected, changes)
+
+    def read(self, news: wire.Reserve, names: Iterable[str], now: float) -> None:
+        """Takes the replica's answer to an ask, or its call to give everything back."""
+        if news.allowance:
+            self.account()
+            amounts = dict(zip(names, news.allowance, strict=False))
+            for bucket in self.counted:
+                if amount := amounts.get(bucket.name):
+                    self.counted[bucket] = bucket.allowance = bucket.allowance + amount
+                    bucket.low = bucket.allowance / 2
+            self.asking, self._enough_at = False, -math.inf
+        elif news.allowance_after:
+            self.asking, self._enough_at = False, now + news.allowance_after
+            self._ask_at = min(self._enough_at, now + _LATEST)
+        if news.scarce:
+            self.give_back()
+
+    def time_to(self, needs: Needs, now: float) -> float:
+        """About how long until the needs could be taken, if the replica has said so."""
+        return 0.0 if self.covers(needs) else max(self._enough_at - now, 0.0)
+
+    def _empty(self) -> None:
+        for bucket in self.counted:
+            self.counted[bucket] = bucket.allowance = bucket.low = 0.0
+
+    def _add(self, field: MutableSequence[float], changes: Needs) -> None:
+        amounts = self._in_order(changes)
+        field[:] = [a + b for a, b in zip(field, amounts, strict=True)] if field else amounts
+        self._alarm()
