@@ -61,6 +61,9 @@ async def measure(redis: Any, keys: int) -> None:
     await fill(store, spec, keys)
     print(f"{keys} keys of one call: {(used() - empty) / keys:.0f} bytes each")
     print(f"a decision among {keys} keys: {await decide(redis, store, spec, keys)}")
+    redis.call("FLUSHALL")
+    await fill(store, spec, 10)
+    print(f"a decision among 10 keys again: {await decide(redis, store, spec, 10)}")
 
     redis.call("FLUSHALL")
     busy = pool((1e6, 600), (1e6, 3600), (1e6, 86400), (1e6, 7 * 86400))
@@ -84,14 +87,16 @@ async def measure(redis: Any, keys: int) -> None:
     await store.close()
 
 
-def use(*quotas: tuple[float, float]) -> float:
-    """What a key gets of an exact log's admissions, when it asks at random at twice its quota."""
+def use(*quotas: tuple[float, float], size: float = 1) -> float:
+    """What a key gets of an exact log's admissions, when it asks at random at 1.1 times its quota."""
     amount, period = quotas[0]
-    spec, keys, dice = pool(*quotas), MemoryKeys(), random.Random(1)
+    spec = pool(*((calls * size, seconds) for calls, seconds in quotas))
+    keys, dice = MemoryKeys(), random.Random(1)
     exact: list[float] = []
     now, admitted = 0.0, 0
-    while (now := now + dice.expovariate(2 * amount / period)) < 10 * period:
-        admitted += keys.count(spec, [KeyCount("k", [1])], 1.8e9 + now)[0].allowed
+    # Under a heavier load a key spends in bursts, and the gaps between them hide the loss.
+    while (now := now + dice.expovariate(1.1 * amount / period)) < 40 * period:
+        admitted += keys.count(spec, [KeyCount("k", [size])], 1.8e9 + now)[0].allowed
         if len(exact) < amount or exact[-int(amount)] <= now - period:
             exact.append(now)
     return admitted / len(exact)
@@ -104,10 +109,14 @@ def main() -> None:
     options = parser.parse_args()
     with Server(binary=options.binary) as redis:
         asyncio.run(measure(redis, options.keys))
-    others = [(1e4, 3600), (1e5, 86400), (1e6, 7 * 86400)]
     for amount in (10, 100, 1000):
+        # These fill as fast as they can without being the ones that refuse.
+        others = [(amount * minutes, 60 * minutes) for minutes in (60, 1440, 10080)]
         alone, beside = use((amount, 60)), use((amount, 60), *others)
         print(f"use of {amount}/min: {alone:.1%} alone, {beside:.1%} beside three other quotas")
+    close = [(100, 60), (220, 120), (330, 180), (440, 240)]
+    whole, fractions = use(*close), use(*close, size=1.1)
+    print(f"use of 100/min beside 2, 3 and 4 min: {whole:.1%}, or {fractions:.1%} in fractions")
 
 
 if __name__ == "__main__":

@@ -163,10 +163,11 @@ def _shrink(logs: _Logs, rules: Sequence[Rule], now: int) -> None:
         if len(log) < 2:
             continue
         scale = scales.get(id_) or _total(log) * (log[-1].ends - now)
+        # An entry may hold spending that would have ended just after the entry before it, or now.
+        # Leaving that out would let one entry swallow a steady stream, and never end.
+        first = now if log[0].merged else log[0].ends
         for n in range(len(log) - 1):
-            # An entry may hold spending from as far back as the one before it. Leaving that out
-            # would let the newest entry swallow a steady stream, and never end.
-            span = log[n + 1].ends - log[max(n - 1, 0)].ends
+            span = log[n + 1].ends - (log[n - 1].ends if n else first)
             cost = (log[n].amount + log[n + 1].amount) * span / scale
             if not chosen or cost < least:
                 least, chosen, place = cost, log, n

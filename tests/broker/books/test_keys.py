@@ -153,6 +153,13 @@ def test_merging_costs_a_steady_stream_little():
     assert all(verdict.allowed for verdict in verdicts), "180 a minute is 90% of the quota"
 
 
+def test_a_crowded_log_does_not_become_one_entry_that_never_ends():
+    others = [QuotaSpec(1100 * minutes, 60 * minutes) for minutes in (2, 3, 4)]
+    spec, keys = pool(r=[QuotaSpec(1000, 60), *others]), MemoryKeys()
+    verdicts = [keys.count(spec, [KeyCount("k", [1])], START + n / 5)[0] for n in range(6000)]
+    assert all(verdict.allowed for verdict in verdicts), "300 a minute is 30% of the quota"
+
+
 def test_memory_forgets_keys():
     spec, keys = pool(r=[MINUTE]), MemoryKeys()
     keys.count(spec, [KeyCount(str(n), [n]) for n in range(20)], 0)

@@ -134,8 +134,9 @@ local function shrink(logs)
     if #log > 1 then
       local rule = rules[n]
       local scale = rule and rule.limit * rule.period or total(log) * (log[#log].ends - now)
+      local first = log[1].merged == 1 and now or log[1].ends
       for i = 1, #log - 1 do
-        local span = log[i + 1].ends - (log[i - 1] or log[i]).ends
+        local span = log[i + 1].ends - (i > 1 and log[i - 1].ends or first)
         local cost = (log[i].amount + log[i + 1].amount) * span / scale
         if not least or cost < least then least, chosen, place = cost, log, i end
       end
