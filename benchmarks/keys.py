@@ -88,7 +88,7 @@ async def measure(redis: Any, keys: int) -> None:
 
 
 def use(*quotas: tuple[float, float], size: float = 1) -> float:
-    """What a key gets of an exact log's admissions, when it asks at random at 1.1 times its quota."""
+    """What a key gets of an exact log's admissions, asking at random at 1.1 times its quota."""
     amount, period = quotas[0]
     spec = pool(*((calls * size, seconds) for calls, seconds in quotas))
     keys, dice = MemoryKeys(), random.Random(1)
