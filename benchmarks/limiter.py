@@ -11,6 +11,7 @@ import multiprocessing
 import random
 import sys
 import time
+from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -122,6 +123,32 @@ def central(
     return served, waits
 
 
+def central_by_weight(requests: Sequence[Request], rate: float, timeout: float) -> float:
+    """The tokens that the same bucket serves, if its line takes the services in equal turns.
+
+    A service that is within its share then never queues behind another's backlog. So there is less
+    backlog to serve when a rush ends, and a little less is served in all.
+    """
+    lines: dict[str, deque[Request]] = {request.service: deque() for request in requests}
+    turns = dict.fromkeys(sorted(lines), 0.0)
+    served, level, now, present = 0.0, rate * BURST, 0.0, 0.0
+    for arrival in [*requests, None]:
+        while waiting := [name for name in turns if lines[name]]:
+            name = min(waiting, key=lambda name: (max(turns[name], present), lines[name][0].time))
+            asked_at, _, tokens = lines[name][0]
+            if (go := now + max(tokens - level, 0.0) / rate) <= asked_at + timeout:
+                if arrival and go > arrival.time:
+                    break
+                level, now, served = max(level - tokens, 0.0), go, served + tokens
+                present = max(turns[name], present)
+                turns[name] = present + tokens
+            lines[name].popleft()
+        if arrival:
+            level, now = min(level + (arrival.time - now) * rate, rate * BURST), arrival.time
+            lines[arrival.service].append(arrival)
+    return served
+
+
 def replay(
     requests: Sequence[Request],
     rate: float,
@@ -161,9 +188,11 @@ def replay(
     world.run(requests[-1].time + timeout + 1)
     permits = [(t, t, n) for own in services.values() for one in own for t, n in one.admitted]
     by_central, central_waits = central(requests, rate, timeout)
+    by_weight = by_central if one_tenant else central_by_weight(requests, rate, timeout)
     return {
         "central serves": by_central / sum(request.tokens for request in requests),
         "we serve, of that": sum(n for *_, n in permits) / by_central,
+        "central with weights, of that": by_weight / by_central,
         "p99 wait": float(np.percentile(waits, 99)),
         "central's": float(np.percentile(central_waits, 99)),
         "worst interval, in bursts": worst_excess(permits, rate) / (rate * BURST),

@@ -9,6 +9,7 @@ import pytest
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.memory import MemoryBooks, StaleWriteError
 from commonpool_broker.model.control import Control
+from commonpool_broker.model.documents import Tally
 from commonpool_broker.model.records import Notice, Override, Parcel, Refresh, Release, Round, Write
 from tests.broker.books.desks import FOREVER, MemoryDesk, RedisDesk, plain, row, write
 from tests.chaos.links import Network
@@ -292,3 +293,16 @@ def test_random_writes_get_the_same_replies_as_in_memory(desk, pool, margin):
 def _comparable(reply):
     rows = {entry.row.replica: plain(entry.row) for entry in reply.others}
     return rows, reply.parcels, reply.round, reply.committed, reply.overrides
+
+
+def test_documents_go_by_rank_and_a_replica_does_not_read_its_own_tally(desk):
+    old, new = (Tally(rank, 5.0, {}, {}, {}) for rank in (1, 2))
+
+    def exchange(replica, **parts):
+        step = write(replica, next(_versions), intact_until=FOREVER, **parts)
+        return desk.exchange("documents", step).documents
+
+    assert exchange(1, documents={"tally/1": new}) == {}
+    assert exchange(2, documents={"tally/1": old}) == {"tally/1": new}
+    assert exchange(2, discards={"tally/1": old.rank}) == {"tally/1": new}
+    assert exchange(2, discards={"tally/1": new.rank}) == {}

@@ -9,6 +9,7 @@ import pytest
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.control import Control
+from commonpool_broker.model.documents import History, Tally
 from commonpool_broker.model.records import Override, Parcel, Release, Round, Row, Write
 from tests.broker.books.desks import FOREVER, RedisDesk, plain, write
 from tests.redis_servers import Server
@@ -82,12 +83,12 @@ def test_format_1_is_read(redis, desk, additions):
 
 
 def test_a_later_format_is_refused_and_left_alone(redis, desk):
-    later = {b"format": b"2", b"row:1": b"?"}
+    later = {b"format": b"3", b"row:1": b"?"}
     for key in (KEY, LIST):
         redis.client.hset(key, mapping=later)
-    with pytest.raises(BooksError, match="format 2; upgrade the broker"):
+    with pytest.raises(BooksError, match="format 3; upgrade the broker"):
         desk.exchange(POOL, write(1, 1, intact_until=FOREVER))
-    with pytest.raises(BooksError, match="format 2; upgrade the broker"):
+    with pytest.raises(BooksError, match="format 3; upgrade the broker"):
         desk.register(POOL)
     assert [redis.client.hgetall(key) for key in (KEY, LIST)] == [later, later]
 
@@ -98,6 +99,8 @@ def test_a_later_format_is_refused_and_left_alone(redis, desk):
         {"row:7": "3 1 8000000000000000 nonsense"},
         {"row:7": "nonsense"},
         {"fence": "nonsense"},
+        {"kept/history": '1 [0,0,{"q":[[1,NaN]]}]'},
+        {"kept/tally/7": "1 nonsense"},
         {"override:cpu": '1.0 [NaN,"ops"]'},
     ],
 )
@@ -125,3 +128,21 @@ def test_a_row_s_secret_and_checksums_come_last_where_the_first_release_ignores_
         STORED_ROW.replace(b"]]\n", b'],"c0ffee",[5,6]]\n')
     )
     assert plain(desk.exchange(POOL, write(1, 1)).others[0].row) == plain(sealed)
+
+
+def test_a_guarded_pool_has_format_2_and_its_documents(redis, desk):
+    documents = {
+        "history": History(2, 1.5, 60.0, {"q": {90.0: 4.0}}),
+        "tally/7": Tally(3, 80.0, {"q": [(70.0, 90.0, 2.0)]}, {"q": (1.0, 95.0)}, {}),
+    }
+    desk.exchange(POOL, Write(ROW, 600, documents=documents, guarded=True))
+    assert redis.client.hmget(KEY, "format", "kept/history", "kept/tally/7") == [
+        b"2",
+        b'2 [1.5,60.0,{"q":[[90.0,4.0]]}]',
+        b'3 [80.0,{"q":[[70.0,90.0,2.0]]},{"q":[1.0,95.0]},{}]',
+    ]
+    # A replica that has just started has not yet read the rules of the others.
+    assert desk.exchange(POOL, write(1, 1)).documents == documents
+    assert redis.client.hget(KEY, "format") == b"2"
+    desk.exchange(POOL, write(1, 2, confirmed=1))
+    assert redis.client.hget(KEY, "format") == b"1"
