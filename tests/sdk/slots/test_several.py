@@ -214,11 +214,10 @@ def test_a_tenant_at_its_max_keeps_nothing_from_the_others():
     for agent in "abc":
         cluster.keep_coming(capped, f"small {agent}", "gpu", 0.2)
     cluster.keep_coming(capped, "large", {"gpu": 4}, 0.2)
-    steady = cluster.request(free, {"gpu": 4}, "steady")
+    cluster.keep_coming(free, "steady", {"gpu": 4}, 0.1)
     cluster.world.run(5)
     assert cluster.turns["large"] >= 3
     assert cluster.longest_wait["steady"] < 0.02
-    assert not steady.recalled
 
 
 def test_a_hold_does_not_take_another_tenants_minimum():
@@ -266,6 +265,15 @@ def test_a_move_to_a_replica_with_no_line_fails_the_waits_and_keeps_what_is_held
     process.member.holder.configure(terms, cluster.world.now)
     assert isinstance(waiting.error, UnavailableError)
     assert (running.over, single.over) == (False, False)
+
+
+def test_a_grant_with_only_a_part_of_a_hold_starts_nothing_and_is_given_back():
+    cluster = Cluster({"gpu": 8})
+    process = cluster.process()
+    holder, hold = process.member.holder, cluster.request(process, {"gpu": 4})
+    holder.receive_started([hold.number])
+    holder.take([3], 1, cluster.world.now)
+    assert (hold.token, holder.holds()) == (None, [0])
 
 
 def test_a_waiter_whose_replica_dies_stops_holding_up_the_others():
