@@ -7,6 +7,7 @@ import pytest
 
 from commonpool_broker import config
 from commonpool_broker.ledger import ledger
+from commonpool_broker.permits.quotas import allotment
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text("utf-8")
@@ -40,9 +41,10 @@ def test_the_readme_s_pools_file_is_valid():
     assert config.parse(text.encode(), "README.md")["openai"].tenants["checkout"].weight == 3
 
 
-def test_the_ledger_and_the_guarantees_number_the_same_rules():
-    page = (ROOT / "docs/guarantees.md").read_text("utf-8")
-    rules = re.findall(r"^(\d)\. (.*)", ledger.__doc__, re.MULTILINE)
+@pytest.mark.parametrize(("module", "name"), [(ledger, "guarantees"), (allotment, "quotas")])
+def test_the_code_and_its_page_number_the_same_rules(module, name):
+    page = (ROOT / f"docs/{name}.md").read_text("utf-8")
+    rules = re.findall(r"^(\d)\. (.*)", module.__doc__, re.MULTILINE)
     assert rules
     assert re.findall(r"^(\d)\. \*\*(.*)\*\*", page, re.MULTILINE) == rules
 

@@ -19,7 +19,6 @@ from commonpool_broker.model.records import (
     Refresh,
     Refreshed,
     Reply,
-    Round,
     Row,
     Write,
 )
@@ -43,6 +42,7 @@ from commonpool_broker.replica.health import Health
 from commonpool_broker.replica.limiters import Limiters
 from commonpool_broker.replica.pace import Pace
 from commonpool_broker.replica.roster import Roster
+from commonpool_broker.replica.round_timer import RoundTimer
 
 # A replica whose rounds have stretched to this many seconds is overloaded, not just in a burst.
 _OVERLOADED = 1.0
@@ -81,7 +81,8 @@ class Pool:
         self.shortest_round = 0.0
         self._others: list[OtherRow] = []
         self._heard: list[str] = []
-        self._version = self._stored_round = 0
+        self._timer = RoundTimer(self.rounds, self.pace, self.roster)
+        self._version = 0
         self._last_row: Row | None = None
         self._flight: _Flight | Refresh | None = None
         self._sent = 0.0
@@ -193,7 +194,9 @@ class Pool:
             self.serve(now)
             return
         self.pace.change(now)
-        if notice.shape == self.shape and self._adopt(notice.round, None):
+        if notice.shape == self.shape and self._timer.adopt(
+            self.rules, notice.round, self.counters, None
+        ):
             self.roster.announce(self.rules)
             self.pace.round_at = math.inf
 
@@ -294,7 +297,11 @@ class Pool:
     def _load(self, write: Write, totals: Totals, now: float) -> Write:
         """Adds everything else that the books should have."""
         parcels, unstored = self.roster.moves.parcels(), self.agreement.unstored()
-        commit, documents = self._propose(totals, now), self.agreement.unstored_documents()
+        commit, documents = None, self.agreement.unstored_documents()
+        if self._offset is not None:
+            commit = self._timer.propose(
+                self.rules, totals, self.counters, self.shortest_round, now, self.books_time(now)
+            )
         news = bool(parcels or unstored or documents or self._heard or self._differs(write.row))
         return write._replace(
             notify=news,
@@ -347,7 +354,9 @@ class Pool:
         self.explain()
         if write.commit is not None and not reply.committed:
             self.rounds.forget()
-        self._adopt(reply.round, totals if reply.committed else None)
+        self._timer.adopt(
+            self.rules, reply.round, self.counters, totals if reply.committed else None
+        )
         self.roster.announce(self.rules)
         if not self._untouched:
             totals = self.totals()
@@ -406,45 +415,10 @@ class Pool:
                 pace.look_again(now + entry.left)
         if ledger.recovery is not None:
             pace.look_again(now + ledger.recovery - reply.now)
-        planned, pace.round_at = pace.round_at, math.inf
-        if self._runs_rounds(totals) and (
-            not self.rounds.resting or self.rounds.has_news(self.rules, totals)
-        ):
-            pace.round_at = max(min(planned, now), self._round_due(now))
-
-    def _runs_rounds(self, totals: Totals) -> bool:
-        return bool(self.roster.members and np.count_nonzero(totals.by_tenant[:, col.MEMBERS]))
-
-    def _round_due(self, now: float) -> float:
-        period = max(self.rules.spec.round, self.shortest_round)
-        return now + (self.rounds.due_at(period, self.books_time(now)) - self.books_time(now))
-
-    def _propose(self, totals: Totals, now: float) -> Round | None:
-        if self._offset is None or not self._runs_rounds(totals):
-            return None
-        # A pool at rest runs no rounds, unless the books have lost the one that it rests in.
-        stored = self._stored_round >= self.rounds.current.number
-        if stored and self.rounds.resting and not self.rounds.has_news(self.rules, totals):
-            return None
-        due = self._round_due(now)
-        if now < min(due, self.pace.round_at):
-            return None
-        # The stretch counts as lag too, although a stretched round begins when it was planned to.
-        period, time = self.rules.spec.round, self.books_time(now)
-        stretch = min(self.shortest_round - period, time - self.rounds.due_at(period, time))
-        self.counters.round_lag = max(0.0, now - self.pace.round_at) + max(0.0, stretch)
-        return self.rounds.propose(self.rules, totals, time)
-
-    def _adopt(self, round_: Round | None, ours: Totals | None) -> bool:
-        if round_ is None or round_.number <= self.rounds.current.number:
-            return False
-        self.counters.rest_until(min(round_.number, self.rounds.number_at(round_.began) + 1))
-        self.rounds.adopt(round_, self.rules.spec.round)
-        self.counters.end_round(self.rules, ours, round_.number)
-        return True
+        self._timer.plan(self.rules, totals, self.shortest_round, now, self.books_time(now))
 
     def _read(self, reply: Reply, now: float) -> None:
-        self._heard, self._stored_round = [], reply.round.number if reply.round else 0
+        self._heard, self._timer.stored = [], reply.round.number if reply.round else 0
         for name, parcel in reply.parcels.items():
             if parcel.replica == self.ledger.replica:
                 self._heard.append(name)

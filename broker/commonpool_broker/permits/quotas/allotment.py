@@ -174,13 +174,10 @@ class Allotment:
         """Says what became of amounts that were handed out."""
         self._move_out(tenant, amounts, -1)
         for quota in self.of(tenant):
-            amount, dust = amounts[quota.resource], quota.spec.amount * 1e-12
+            amount = amounts[quota.resource]
+            quota.settle(amount, self.earliest(now), spent=spent)
             if spent:
                 self._count(quota, amount, counts_until(quota.spec, self.latest(now)))
-            else:
-                # The quota may be newer, or lower, than what was handed out.
-                quota.free += max(min(amount, quota.booked - quota.free - quota.out + amount), 0)
-            quota.out = quota.out - amount if quota.out > amount + dust else 0.0
             self._touched.add(quota)
 
     def correct(self, tenant: str, amounts: Amounts, time: float) -> None:

@@ -85,6 +85,13 @@ class Quota:
         self.free, self.out = max(self.free - amount, 0.0), self.out + amount
         self._lately, self._lately_at = self._handed_lately(time) + amount, time
 
+    def settle(self, amount: float, time: float, *, spent: bool) -> None:
+        """An amount that was handed out is no longer so. If it was spent, `add` it too."""
+        self.out = self.out - amount if self.out > amount + self.spec.amount * _ROUNDING else 0.0
+        if not spent:
+            # The quota may have been lowered since then.
+            self.free = max(min(self.free + amount, self._room(time)), self.free)
+
     def time_to(self, need: float, since: float, time: float, ahead: float = 0.0) -> float:
         """Seconds until enough is left for a request that came at `since`, after earlier ones."""
         amount = self.spec.amount * (1 + _ROUNDING)

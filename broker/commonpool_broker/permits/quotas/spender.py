@@ -63,7 +63,11 @@ class Spender:
             if any(part := list(map(min, refund, counted))):
                 self._allotment.correct(self.tenant, minus(self._nothing, part), time)
                 self._counted[index], refund = (time, minus(counted, part)), minus(refund, part)
-        if any(charge := at_least_zero(amounts)):
+        # A huge charge would do no more than this, and would swallow the count's small digits.
+        most = self._nothing.copy()
+        for quota in self._allotment.of(self.tenant):
+            most[quota.resource] = max(most[quota.resource], quota.spec.amount)
+        if any(charge := at_least_zero(map(min, amounts, most))):
             self._allotment.correct(self.tenant, charge, self._allotment.latest(now))
             self.note_counted(charge, now)
 

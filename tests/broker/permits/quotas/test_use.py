@@ -196,6 +196,19 @@ def test_a_busy_limiter_follows_a_quota_that_comes_and_goes():
     assert taken(limiter, since=world.now - 1) >= 95
 
 
+def test_an_allowance_that_comes_back_after_a_cut_is_not_handed_out_again():
+    world, busy, other = start(spec(1000, QuotaSpec(100_000, HOUR)), 2)
+    offer(busy, 100, 3)
+    world.run(3.5)
+    spent = taken(busy)
+    redefine(world, spec(1000, QuotaSpec(spent + 5, HOUR)))
+    world.run(0.002)
+    for _ in range(3):
+        other.saturate(5)
+    world.run(2)
+    assert taken(busy, other) == spent + 5
+
+
 def test_an_admin_sets_what_is_spent():
     world, limiter = start(spec(100, QuotaSpec(50, HOUR)))
     pool = world.brokers[0].replica.pools["api"]
