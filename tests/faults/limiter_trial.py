@@ -282,15 +282,20 @@ class LimiterTrial(Trial):
         # This empties the bucket, which could otherwise stand in for the rate.
         world.run(0.5)
         served = set()
+
+        def is_met():
+            """Admissions only add up, so a window that has enough need not run to its end."""
+            served.update(limiter for limiter in limiters if limiter.admitted)
+            taken = sum(each[RESOURCE] for limiter in limiters for _, each in limiter.admitted)
+            found[-1] = round(taken / seconds / CAPACITY, 2)
+            return found[-1] >= fraction and len(served) == len(limiters)
+
         for _ in range(int(6 * LEASE / seconds)):
             meanwhile()
             for limiter in limiters:
                 limiter.admitted.clear()
-            world.run(seconds)
-            served.update(limiter for limiter in limiters if limiter.admitted)
-            taken = sum(each[RESOURCE] for limiter in limiters for _, each in limiter.admitted)
-            found.append(round(taken / seconds / CAPACITY, 2))
-            if found[-1] >= fraction and len(served) == len(limiters):
+            found.append(0.0)
+            if world.wait_for(is_met, seconds, 0.1):
                 running.clear()
                 return
         raise AssertionError(f"{len(served)} of {len(limiters)} limiters get {found} of the rate")

@@ -25,6 +25,7 @@ from tests.faults.trial import HARMLESS, SETUP, STEPS, WAITS, Trial
 
 SCHEDULES_PER_SEED = 20
 _FAULTS_PER_SCHEDULE = 5
+_SEEDS_PER_REPORT = 25
 # What the hostile members do after each of those.
 _ATTACKS = (["attack"], ["claim_extremes"], ["attack"], ["attack"], [])
 
@@ -92,6 +93,13 @@ def _attempt(run, seed):
     return failure, time.process_time() - started, watched
 
 
+def _summary(seeds, failures, seconds):
+    return (
+        f"{seeds * SCHEDULES_PER_SEED:,} schedules from {seeds:,} seeds, "
+        f"{failures} failed, {seconds:.0f} CPU-seconds"
+    )
+
+
 def main(arguments=None):
     parser = argparse.ArgumentParser(prog="python -m tests.faults.schedules", description=__doc__)
     parser.add_argument("--count", type=int, default=1000, help="how many schedules to run")
@@ -108,16 +116,15 @@ def main(arguments=None):
     failures, seconds, calm = 0, 0.0, 0.0
     with ProcessPoolExecutor(options.processes) as workers:
         results = (workers.map if options.processes > 1 else map)(partial(_attempt, runner), seeds)
-        for seed, (failure, spent, watched) in zip(seeds, results, strict=True):
-            seconds, calm = seconds + spent, calm + watched
+        for done, (failure, spent, watched) in enumerate(results, 1):
+            seed, seconds, calm = seeds[done - 1], seconds + spent, calm + watched
             if failure:
                 failures += 1
                 print(f"{failure}\n  reproduce: {parser.prog}{flag} --replay {seed}", flush=True)
+            if done % _SEEDS_PER_REPORT == 0 and done < len(seeds):
+                print(f"up to seed {seed}: {_summary(done, failures, seconds)}", flush=True)
     leases = f"; no lease was allowed to end in {calm / 3600:.1f} simulated hours of them"
-    print(
-        f"{len(seeds) * SCHEDULES_PER_SEED:,} schedules from {len(seeds):,} seeds, "
-        f"{failures} failed, {seconds:.0f} CPU-seconds{'' if options.limiters else leases}"
-    )
+    print(_summary(len(seeds), failures, seconds) + ("" if options.limiters else leases))
     return 1 if failures else 0
 
 
