@@ -14,19 +14,23 @@ from tests.faults.world import POOL, with_capacity
 
 CAPACITY = 40.0
 _MOST_LIMITERS, _MOST_WAITING = 4, 3
+# How many schedules in a row may admit nothing before the pool gets a rest.
+_MOST_STALLED = 2
 _WHO, _WHERE = range(12), range(6)
 _LENGTHS = (0.1, 0.4, 0.9, 1.5, 4.0)
 _SIZES = ("one", "part", "part", "half", "nearly", "whole", "overdraft", "oversized")
 _SHARES = {"part": 0.2, "half": 0.5, "nearly": 0.95, "whole": 1.0}
 _POLICIES = ("level", "aimd")
+# Below and above the time that a loan lasts.
+_BURSTS = (0.5, 0.5, 2.0, 5.0)
+_TENANTS = (DEFAULT_TENANT, "other", "capped")
 
 SETUP = {
     "seed": range(1 << 16),
     "policy": _POLICIES,
     "replicas": (2, 2, 2, 3, 1),
     "rates": (1, 1, 2),
-    # Below and above the time that a loan lasts.
-    "burst": (0.5, 0.5, 2.0, 5.0),
+    "burst": _BURSTS,
     # The seconds that the capacity is written over, which set the largest overdraft.
     "written_over": (1.0, 6.0),
     "capped": (False, True),
@@ -35,6 +39,8 @@ SETUP = {
     "timeout": (1.0, 3.0, 13.0),
     "loses_books": (True, True, False),
     "hostile": (False, False, True),
+    # The rate that a share beside the limiters wants at first, if there is one.
+    "share": (0, 0, 0, 8, 30),
 }
 _REUSED = (
     *("leave", "kill_client", "pause_client", "hold_stream", "hop", "move", "sever"),
@@ -58,8 +64,20 @@ def step(call=False, **choices):
 
 
 class LimiterTrial(Trial):
+    schedules_with_admissions = _stalled = 0
+
     def __init__(
-        self, policy, rates, burst, written_over, capped, period, loses_books, hostile, **settings
+        self,
+        policy,
+        rates,
+        burst,
+        written_over,
+        capped,
+        period,
+        loses_books,
+        hostile,
+        share,
+        **rest,
     ):
         resources = (
             ResourceSpec(RESOURCE, CAPACITY, rate=True, period=written_over),
@@ -69,17 +87,27 @@ class LimiterTrial(Trial):
         spec = PoolSpec(
             POOL, policy, resources, lease=LEASE, round=period, burst=burst, tenants=tenants
         )
-        self.world = world = LimiterWorld(spec, **settings)
+        self.world = world = LimiterWorld(spec, **rest)
         self._loses_books = loses_books
         self._extremist = self._forger = None
         world.limiter()
         world.limiter(tenant="capped" if capped else "other")
         self._hostile = HostileDrawer(world) if hostile else None
+        if share:
+            world.share(share)
         world.run(0.5)
 
     @property
     def _living(self):
-        return [client for client in super()._living if not client.is_hostile]
+        """The clients of the honest limiters."""
+        return [c for c in super()._living if not c.is_hostile and c not in self.world.shares]
+
+    @property
+    def _shares(self):
+        return [client for client in super()._living if client in self.world.shares]
+
+    def _subjects(self, name):
+        return self._living + self._shares if name in _REUSED else self._living
 
     def take(self, name, **arguments):
         super().take(name, **arguments)
@@ -99,6 +127,31 @@ class LimiterTrial(Trial):
         world.clients = [
             c for c in world.clients if c.now < c.holder.until or (c.session.members and not c.dead)
         ]
+
+    def end_schedule(self, admitted):
+        """A pool that admits nothing cannot pass its bound, so one that has stalled gets a rest."""
+        world = self.world
+        self.schedules_with_admissions += admitted
+        self._stalled = 0 if admitted else self._stalled + 1
+        if self._stalled < _MOST_STALLED:
+            return
+        self._stalled = 0
+        if not self._living:
+            world.limiter()
+        if not all(pool.rules.capacity.all() for pool in world.pools):
+            world.override(0, None)
+        world.wait_for(self._has_permits, 2 * LEASE, 0.5)
+
+    def _has_permits(self):
+        """Whether some limiter has room for a caller, and a replica that is earning for it."""
+        for client in self._living:
+            if client.limiter.is_ready and len(client.limiter.permits.wakes) < _MOST_WAITING:
+                reserves = [pool.limiters.reserve for pool in client.broker.alarms]
+                stocks = [reserve.stock for reserve in reserves if reserve]
+                earning = any(min(s.rate) > 0 and client.broker.now < s.until for s in stocks)
+                if client.link and not client.broker.dead and earning:
+                    return True
+        return False
 
     def _amounts(self, size):
         amounts = {}
@@ -177,10 +230,18 @@ class LimiterTrial(Trial):
         for client in self._living:
             self._call(client, _grab, client.limiter, self._amounts(size))
 
-    @step(where=_WHERE, tenant=(DEFAULT_TENANT, "other", "capped"), for_loop=(False, False, True))
+    @step(where=_WHERE, tenant=_TENANTS, for_loop=(False, False, True))
     def join(self, replica, tenant, for_loop):
         if len(self._living) < _MOST_LIMITERS:
             self.world.limiter(replica, tenant, for_loop=for_loop)
+
+    @step(where=_WHERE, tenant=_TENANTS, want=(0, 8, 20, 38, 40))
+    def want_a_share(self, replica, tenant, want):
+        """The share changes its want, which moves rate to or from the reserve. Or one joins."""
+        if shares := self._shares:
+            self.world.want(shares[0], want)
+        else:
+            self.world.share(want, replica, tenant)
 
     @step(act=HostileDrawer.ACTS, share=(0.1, 0.5, 1.0, 1.5, 50.0))
     def attack(self, act, share):
@@ -215,6 +276,40 @@ class LimiterTrial(Trial):
         world.at(world.after(0.6), partial(self.join, replica, DEFAULT_TENANT, False))
         world.at(world.after(0.9), partial(self.grab, "part"))
 
+    @step(who=_WHO, seconds=(1.5, 4.0))
+    def leave_a_cut_off_replica(self, client, seconds):
+        """One member moves. Its old replica cannot hear of that, and goes on serving the rest."""
+        world = self.world
+        if client.broker in world.brokers:
+            replica = world.brokers.index(client.broker)
+            world.lose(replica, "writes", seconds)
+            world.lose(replica, "notices", seconds)
+            world.hop(client, (replica + 1) % len(world.brokers), lag=seconds)
+            world.at(world.after(1.2), partial(self.grab, "part"))
+
+    @step(who=_WHO, size=("half", "nearly", "whole"), seconds=(0.4, 0.9))
+    def crash_a_lender(self, client, size, seconds):
+        """A caller stalls on permits from the next replica, which dies. Its members move."""
+        world = self.world
+        if client.broker not in world.brokers:
+            return
+        borrower = world.brokers.index(client.broker)
+        lender = (borrower + 1) % len(world.brokers)
+
+        def crash():
+            for other in self._living + self._shares:
+                if other.broker is world.brokers[lender]:
+                    world.hop(other, borrower)
+            world.crash(lender, down=1.5)
+
+        self.pause_with_an_answer(client, size, seconds)
+        world.at(world.after(10 * world.latency()), crash)
+        world.at(world.after(seconds - 0.05), partial(self.grab, "part"))
+
+    @step(where=_WHERE, everywhere=(False, True, True), burst=_BURSTS)
+    def reload_burst(self, burst, **where):
+        self._reload(replace(self.world.spec, burst=burst), **where)
+
     @step(where=_WHERE, capacity=(None, None, 0, 12, 56))
     def override(self, replica, capacity):
         self.world.override(replica, capacity)
@@ -240,6 +335,8 @@ class LimiterTrial(Trial):
         world._latency = 0.002
         while world.now < world.calm_at:
             world.run_until(world.calm_at)
+        for client in self._shares:
+            client.do(client.leave)
         world.reload(replace(with_capacity(world.spec, CAPACITY), round=1.0))
         # An override is stamped by the books' clock, which a failover may have set back.
         world.override(0, CAPACITY)
@@ -251,12 +348,17 @@ class LimiterTrial(Trial):
             self._forgive_charges()
         assert world.wait_for(self._nobody_waits, 40 * LEASE, 0.5), "a caller waits for ever"
         self._expect_rate(0.9)
+        assert world.wait_for(self._bursts_are_agreed, 2 * LEASE, 0.5), "an old burst is still used"
         for client in self._living:
             client.do(client.leave)
         assert world.wait_for(lambda: not self._leftovers(), 4 * LEASE, 2.0), self._leftovers()
 
     def _all_are_seated(self):
         return all(c.member.seated and c.now < c.holder.until for c in self._living)
+
+    def _bursts_are_agreed(self):
+        spec, bounds = self.world.spec, self.world.bounds
+        return all(bounds[r.name].burst == spec.burst_of(r) for r in spec.resources)
 
     def _nobody_waits(self):
         return not any(client.limiter.permits.wakes for client in self._living)

@@ -6,7 +6,9 @@ from functools import partial
 from benchmarks.callers import SimulatedLimiter
 from commonpool_broker.model.records import Write
 from commonpool_broker.model.spec import DEFAULT_TENANT
+from commonpool_broker.permits.stock import LOAN_TIME
 from tests.faults.bound import Bound
+from tests.faults.holders import Steady
 from tests.faults.processes import FaultyBroker
 from tests.faults.world import POOL, FaultyWorld
 
@@ -119,7 +121,12 @@ class WatchedBroker(FaultyBroker):
         reserve = make()
         if "refund" not in vars(reserve):
             reserve.refund = partial(self._refund, pool, reserve.refund)
+            reserve.define = partial(self._define, pool, reserve.define)
         return reserve
+
+    def _define(self, pool, define, view, now):
+        self.world.note_reserve(pool, view)
+        define(view, now)
 
     def _refund(self, pool, refund, amounts):
         self._credit(pool, amounts)
@@ -142,7 +149,12 @@ class LimiterWorld(FaultyWorld):
 
     def __init__(self, spec, **settings):
         self.bounds = {r.name: Bound(r.name, r.capacity, spec.burst_of(r)) for r in spec.resources}
-        self.limiters = []
+        self.limiters, self.shares = [], []
+        self.admissions = 0
+        # For a rate whose burst has been reloaded: when each value was last known to be in use.
+        self._bursts = {}
+        # The sizes that replicas have given the reserve beside shares, and until when each counts.
+        self._sizes = {}
         #: The replicas that have written to empty books, while none of them remembers the pool.
         self.newcomers = None
         super().__init__(spec, **settings)
@@ -152,19 +164,99 @@ class LimiterWorld(FaultyWorld):
         self.limiters.append(Limiter(self, tenant, replica, for_loop))
         return self.limiters[-1]
 
+    def share(self, want, replica=None, tenant=DEFAULT_TENANT):
+        """A member that holds a rate and cannot draw."""
+        client = self.add(Steady(want), tenant, replica)
+
+        def check_promise():
+            self.promise.check_client(client)
+            held = client.holder.usable(client.now)
+            until = (client.holder.until - client.offset) / client.rate
+            for name, bound in self.bounds.items():
+                bound.set_share(client, held.get(name, 0.0), until, self.now)
+
+        client.check_promise = check_promise
+        self.shares.append(client)
+        return client
+
+    def reload(self, spec, replicas=None):
+        for resource in spec.resources:
+            name, burst = resource.name, spec.burst_of(resource)
+            if name in self._bursts or burst != self.bounds[name].burst:
+                self._bursts.setdefault(name, {self.bounds[name].burst: math.inf})[burst] = math.inf
+        self._follow_bursts()
+        super().reload(spec, replicas)
+
+    def run_until(self, time):
+        super().run_until(time)
+        self._follow_bursts()
+
     def admit(self, limiter, amounts, saved_for):
+        self.admissions += 1
+        self._follow_bursts()
         for name, amount in amounts.items():
             bound, excuses = self.bounds[name], {}
             if name in saved_for:
                 excuses[limiter] = saved_for[name]
-            if amount > self._lowest_capacity(name) * bound.burst:
+            if amount > self._lowest_capacity(name) * min(self._bursts.get(name, [bound.burst])):
                 excuses[None] = amount
-            bound.admit(amount, self.now, excuses)
+            bound.admit(amount, self.now, excuses, self._least_reserve(name))
+
+    def note_reserve(self, pool, view):
+        """Shares make the reserve smaller. A replica's last size counts until its loans end."""
+        if self.shares:
+            sizes = (rate * burst for rate, burst in zip(view.whole_rate, view.burst, strict=True))
+            self._sizes = {
+                key: min(end, self.now + 2 * LOAN_TIME) if key[0] is pool else end
+                for key, end in self._sizes.items()
+                if end > self.now
+            }
+            for name, size in zip(pool.rules.names, sizes, strict=True):
+                self._sizes[pool, name, size] = math.inf
+
+    def _least_reserve(self, name):
+        sizes = (
+            size
+            for (pool, rate, size), end in self._sizes.items()
+            if rate == name and end > self.now and self._may_have_loans(pool)
+        )
+        return min(sizes, default=math.inf)
+
+    def _may_have_loans(self, pool):
+        brokers = (*self.brokers, *self.departed)
+        return any(pool in b.alarms and b.now < pool.ledger.row_until for b in brokers)
 
     def _lowest_capacity(self, name):
         specs = (pool.rules.spec for broker in self.brokers for pool in broker.alarms)
         capacities = (r.capacity for spec in specs for r in spec.resources if r.name == name)
         return min(capacities, default=self.bounds[name].capacity)
+
+    def _follow_bursts(self):
+        """The largest burst applies until nobody has it, and the loans made under it have ended."""
+        for name, ends in self._bursts.items():
+            in_use = set(self._bursts_in_use(name))
+            for burst, end in list(ends.items()):
+                if end == math.inf:
+                    ends[burst] = self.now + LOAN_TIME
+                elif end < self.now:
+                    del ends[burst]
+            ends.update(dict.fromkeys(in_use, math.inf))
+            self.bounds[name].set_burst(max(ends), self.now)
+
+    def _bursts_in_use(self, name):
+        specs = [self.spec]
+        for broker in (*self.brokers, *self.departed):
+            for pool in broker.alarms:
+                if broker.dead and broker.now >= pool.ledger.row_until:
+                    continue
+                specs.append(pool.rules.spec)
+                if (reserve := pool.limiters.reserve) and any(reserve.stock.rate):
+                    yield reserve.stock.burst[pool.rules.names.index(name)]
+        yield from (spec.burst_of(r) for spec in specs for r in spec.resources if r.name == name)
+        for limiter in self.limiters:
+            bucket = limiter.permits.buckets.get(name)
+            if bucket and limiter.client.now < limiter.permits.until:
+                yield bucket.burst
 
     def _follow(self, limits):
         for name, bound in self.bounds.items():

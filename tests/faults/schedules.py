@@ -8,7 +8,9 @@ Most steps are faults that may cost a member its lease. One seed in four takes n
 a lease lost there can only be the work of a hostile member.
 
 With --limiters the pool has rates and its members are limiters. Two of the five steps are then
-faults and three are calls, and what callers are admitted is held to the bound.
+faults and three are calls, and what callers are admitted is held to the bound. Some pools have a
+share beside the limiters. A pool that has admitted nothing for two schedules is left to recover for
+a while before the next.
 """
 
 import argparse
@@ -72,32 +74,29 @@ def run_limiters(seed, *, faults=None, calls=None, recover=True, log=lambda *lin
     faults = faults or ["join", "hop", *rng.sample(others, rng.choice((2, 4, 7)))]
     calls = calls or rng.sample(limiter_trial.CALLS, rng.choice((2, 4)))
     for _ in range(SCHEDULES_PER_SEED):
+        admissions = trial.world.admissions
         for kinds in (calls, faults, calls, faults, ["grab", *calls[:1]]):
             for name in [rng.choice(kinds), *["attack"] * (setup["hostile"] and kinds is faults)]:
                 arguments = draw(steps[name])
                 log(f"{trial.world.now:8.3f}", name, arguments)
                 trial.take(name, **arguments)
             trial.wait(rng.choice(limiter_trial.WAITS))
+        trial.end_schedule(admitted=trial.world.admissions > admissions)
     if recover:
         trial.recover()
     return trial
 
 
 def _attempt(run, seed):
-    started, failure, watched = time.process_time(), None, 0.0
+    started, failure, watched = time.process_time(), None, 0
     try:
         with warnings.catch_warnings(action="error"):
-            watched = run(seed).seconds_without_excuse
+            trial = run(seed)
+        is_limiters = isinstance(trial, limiter_trial.LimiterTrial)
+        watched = trial.schedules_with_admissions if is_limiters else trial.seconds_without_excuse
     except Exception as error:
         failure = traceback.format_exception_only(error)[-1].strip()
     return failure, time.process_time() - started, watched
-
-
-def _summary(seeds, failures, seconds):
-    return (
-        f"{seeds * SCHEDULES_PER_SEED:,} schedules from {seeds:,} seeds, "
-        f"{failures} failed, {seconds:.0f} CPU-seconds"
-    )
 
 
 def main(arguments=None):
@@ -113,18 +112,29 @@ def main(arguments=None):
         runner(options.replay, log=print)
         return 0
     seeds = range(options.first, options.first - (-options.count // SCHEDULES_PER_SEED))
-    failures, seconds, calm = 0, 0.0, 0.0
+    failures, seconds, total = 0, 0.0, 0
+
+    def summary(done):
+        watched = (
+            f"callers were admitted in {total:,} of them"
+            if options.limiters
+            else f"no lease was allowed to end in {total / 3600:.1f} simulated hours of them"
+        )
+        return (
+            f"{done * SCHEDULES_PER_SEED:,} schedules from {done:,} seeds, "
+            f"{failures} failed, {seconds:.0f} CPU-seconds; {watched}"
+        )
+
     with ProcessPoolExecutor(options.processes) as workers:
         results = (workers.map if options.processes > 1 else map)(partial(_attempt, runner), seeds)
         for done, (failure, spent, watched) in enumerate(results, 1):
-            seed, seconds, calm = seeds[done - 1], seconds + spent, calm + watched
+            seed, seconds, total = seeds[done - 1], seconds + spent, total + watched
             if failure:
                 failures += 1
                 print(f"{failure}\n  reproduce: {parser.prog}{flag} --replay {seed}", flush=True)
             if done % _SEEDS_PER_REPORT == 0 and done < len(seeds):
-                print(f"up to seed {seed}: {_summary(done, failures, seconds)}", flush=True)
-    leases = f"; no lease was allowed to end in {calm / 3600:.1f} simulated hours of them"
-    print(_summary(len(seeds), failures, seconds) + ("" if options.limiters else leases))
+                print(f"up to seed {seed}: {summary(done)}", flush=True)
+    print(summary(len(seeds)))
     return 1 if failures else 0
 
 

@@ -4,9 +4,11 @@ import warnings
 
 import pytest
 
+from commonpool_broker.permits.stock import Stock
 from tests.faults import reserve_mutants as mutants
 from tests.faults import schedules
 from tests.faults.bound import Bound
+from tests.faults.mutants import _wrap
 from tests.faults.promise import BrokenPromiseError
 
 _SMALL = {"burst": 0.5, "written_over": 6.0, "replicas": 2, "latency": 0.002, "rates": 1}
@@ -17,6 +19,18 @@ _EXPOSED_BY = {
     mutants.rule_2_lent_room_refills: (("pause_with_an_answer",), ("try_acquire",)),
     mutants.rule_3_a_rate_that_is_given_up_leaves_its_room_full: (("join", "move"), ("saturate",)),
     mutants.rule_4_an_overdraft_leaves_no_debt: (("join",), ("all_ask_for_much",)),
+    mutants.rule_5_a_part_is_taken_while_a_member_remains: (
+        ("leave_a_cut_off_replica", "join"),
+        ("saturate",),
+    ),
+    mutants.rule_5_a_part_is_taken_while_it_is_borrowed_from: (
+        ("crash_a_lender", "move"),
+        ("try_acquire",),
+    ),
+    mutants.rule_5_a_deserted_replica_keeps_its_part: (
+        ("desert_replica", "leave"),
+        ("try_acquire",),
+    ),
 }
 
 
@@ -33,11 +47,35 @@ def test_schedules_break_the_bound_without_a_rule(mutant, monkeypatch):
 
     def search():
         for seed in range(1, 30):
-            settings = _SMALL | {"recover": False, "hostile": False}
+            settings = _SMALL | {"recover": False, "hostile": False, "share": 0}
             schedules.run_limiters(seed, faults=faults, calls=calls, **settings)
 
     with pytest.raises(BrokenPromiseError):
         search()
+
+
+def test_schedules_notice_a_reserve_that_earns_a_share_s_rate_too(monkeypatch):
+    def resize(real, self, rate, burst):
+        self.whole_rate = 40.0 * any(rate)
+        return real(self, rate, burst)
+
+    def earn(real, self, now):
+        rate, self.rate = self.rate, [getattr(self, "whole_rate", 0.0)]
+        real(self, now)
+        self.rate = rate
+
+    _wrap(monkeypatch, Stock, "resize", resize)
+    _wrap(monkeypatch, Stock, "_earn", earn)
+    settings = _SMALL | {"replicas": 1, "written_over": 1.0, "hostile": False, "share": 30}
+    with pytest.raises(BrokenPromiseError, match="callers and shares"):
+        schedules.run_limiters(1, faults=("move",), calls=("saturate",), **settings)
+
+
+def test_schedules_notice_a_reserve_that_ignores_a_lower_burst(monkeypatch):
+    _wrap(monkeypatch, Stock, "resize", lambda real, self, rate, _: real(self, rate, [5.0]))
+    settings = _SMALL | {"replicas": 1, "burst": 5.0, "hostile": False, "share": 0}
+    with pytest.raises(AssertionError, match="an old burst is still used"):
+        schedules.run_limiters(1, faults=("reload_burst",), calls=("try_acquire",), **settings)
 
 
 @pytest.mark.parametrize(
@@ -65,3 +103,12 @@ def test_the_check_allows_a_rate_of_10_a_burst_of_20_and_one_large_request(allow
         take(*each)
     with pytest.raises(BrokenPromiseError):
         take(*too_much)
+
+
+def test_the_check_counts_a_share_s_rate_as_spent_until_its_lease_ends():
+    bound = Bound("a", 10, 2)
+    bound.set_share("share", 6, 1.0, 0.0)
+    bound.admit(20, 0.0, {})
+    bound.admit(4 + 10, 2.0, {})
+    with pytest.raises(BrokenPromiseError, match="callers and shares"):
+        bound.admit(1, 2.0, {})

@@ -100,11 +100,15 @@ class Trial:
         honest = [c for c in self.world.clients if c is not self._extremist]
         return [c for c in honest if not c.dead and c.session.members]
 
+    def _subjects(self, name):
+        """The clients that the step of that name can pick from."""
+        return self._living
+
     def take(self, name, *, who=None, where=None, **arguments):
         """Takes a step. `who` picks a client and `where` a replica, from those that there are."""
         world = self.world
         if who is not None:
-            if not (living := self._living):
+            if not (living := self._subjects(name)):
                 return
             arguments["client"] = living[who % len(living)]
         if where is not None:
