@@ -40,7 +40,12 @@ def test_the_bound_holds_and_the_pool_recovers(seed):
         schedules.run_limiters(seed, hostile=seed == 3)
 
 
-@pytest.mark.parametrize("mutant", _EXPOSED_BY, ids=lambda mutant: mutant.__name__)
+def _case(mutant):
+    is_slow = mutant is mutants.rule_5_a_deserted_replica_keeps_its_part
+    return pytest.param(mutant, id=mutant.__name__, marks=[pytest.mark.integration] * is_slow)
+
+
+@pytest.mark.parametrize("mutant", [_case(mutant) for mutant in _EXPOSED_BY])
 def test_schedules_break_the_bound_without_a_rule(mutant, monkeypatch):
     mutant(monkeypatch)
     faults, calls = _EXPOSED_BY[mutant]
