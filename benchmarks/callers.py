@@ -52,7 +52,7 @@ class SimulatedLimiter:
         self.last_call = call = Call(key)
         if (admitted := None if key else self.callers.at_once(needs, may_draw=True)) is None:
             self.trips += 1
-            self._run(partial(self.callers.ask_once, needs, call), amounts, then)
+            self._run(partial(self.callers.ask_once, needs, call), amounts, then, key)
         else:
             self._finish(admitted, amounts, then)
 
@@ -74,7 +74,7 @@ class SimulatedLimiter:
         if not key and self.permits.admit(needs, now, will_wait=True):
             self._finish(True, amounts, then)
         else:
-            self._run(partial(self.callers.wait, needs, call, now + timeout), amounts, then)
+            self._run(partial(self.callers.wait, needs, call, now + timeout), amounts, then, key)
 
     def adjust(self, amounts: Amounts, key: str = "") -> None:
         """As the SDK's."""
@@ -85,13 +85,13 @@ class SimulatedLimiter:
         if self.world.now < until:
             self.acquire(amounts, then=lambda _: self.saturate(amounts, until))
 
-    def _finish(self, admitted: bool, amounts: Amounts, then: Then) -> None:
+    def _finish(self, admitted: bool, amounts: Amounts, then: Then, key: str = "") -> None:
         if admitted:
             self.admitted.append((self.world.now, amounts))
         if then is not _ignore:
             self.client.at(self.client.now, partial(then, admitted))
 
-    def _run(self, wait: Wait[bool], amounts: Amounts, then: Then) -> None:
+    def _run(self, wait: Wait[bool], amounts: Amounts, then: Then, key: str = "") -> None:
         client, over = self.client, False
 
         def step() -> None:
@@ -103,7 +103,7 @@ class SimulatedLimiter:
                 alarm.set(client.now + max(next(steps), 1e-7))
             except StopIteration as end:
                 over = True
-                self._finish(end.value, amounts, then)
+                self._finish(end.value, amounts, then, key)
 
         alarm = Alarm(client, step)
         steps = wait(lambda: alarm.set(client.now))

@@ -4,11 +4,18 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from commonpool_broker.model.spec import DEFAULT_TENANT, PoolSpec, ResourceSpec, TenantSpec
+from commonpool_broker.model.spec import (
+    DEFAULT_TENANT,
+    PoolSpec,
+    QuotaSpec,
+    ResourceSpec,
+    TenantSpec,
+)
 from tests.faults import trial
 from tests.faults.holders import RESOURCE
 from tests.faults.hostile_drawer import HostileDrawer
 from tests.faults.limiter_world import LimiterWorld
+from tests.faults.quota_world import QuotaWorld
 from tests.faults.trial import LEASE, Trial
 from tests.faults.world import POOL, with_capacity
 
@@ -23,6 +30,13 @@ _SHARES = {"part": 0.2, "half": 0.5, "nearly": 0.95, "whole": 1.0}
 _POLICIES = ("level", "aimd")
 # Below and above the time that a loan lasts.
 _BURSTS = (0.5, 0.5, 2.0, 5.0)
+_QUOTAS = {"sliding": QuotaSpec(150, 6.0), "calendar": QuotaSpec(400, 60.0, "UTC")}
+# The steps after which a replica may not have read the books, or may never write to them again.
+_AWAY = (
+    *("hold_books", "lose_messages", "cut_off_replica", "delay_one_write", "books_away"),
+    *("lose_books_and_a_replica", "crash_replica", "shut_down_replica", "pause_replica"),
+    *("reload_shape", "reload_lease", "leave_a_cut_off_replica", "crash_a_lender"),
+)
 _TENANTS = (DEFAULT_TENANT, "other", "capped")
 
 SETUP = {
@@ -42,6 +56,8 @@ SETUP = {
     # The rate that a share beside the limiters wants at first, if there is one.
     "share": (0, 0, 0, 8, 30),
 }
+#: A seed has one of these by its number. A pool with quotas has no share.
+QUOTAS = (None, None, None, None, *_QUOTAS)
 _REUSED = (
     *("leave", "kill_client", "pause_client", "hold_stream", "hop", "move", "sever"),
     *("hop_as_the_lease_ends", "hold_books", "lose_messages", "cut_off_replica"),
@@ -77,6 +93,7 @@ class LimiterTrial(Trial):
         loses_books,
         hostile,
         share,
+        quota,
         **rest,
     ):
         resources = (
@@ -87,13 +104,17 @@ class LimiterTrial(Trial):
         spec = PoolSpec(
             POOL, policy, resources, lease=LEASE, round=period, burst=burst, tenants=tenants
         )
-        self.world = world = LimiterWorld(spec, **rest)
+        self._has_quotas = quota is not None
+        if quota:
+            self.world = world = QuotaWorld(_with_quotas(spec, _QUOTAS[quota]), **rest)
+        else:
+            self.world = world = LimiterWorld(spec, **rest)
         self._loses_books = loses_books
         self._extremist = self._forger = None
         world.limiter()
         world.limiter(tenant="capped" if capped else "other")
         self._hostile = HostileDrawer(world) if hostile else None
-        if share:
+        if share and not quota:
             world.share(share)
         world.run(0.5)
 
@@ -112,6 +133,8 @@ class LimiterTrial(Trial):
     def take(self, name, **arguments):
         super().take(name, **arguments)
         world, seconds = self.world, arguments.get("seconds") or arguments.get("lag")
+        if name in _AWAY:
+            world.note_away(world.calm_at - world.now)
         if seconds and name not in CALLS and world.random.random() < 0.5:
             # Room is most likely to be used twice just as a fault ends.
             ends = world.after(seconds + world.random.choice((-0.05, -0.05, 0.15)))
@@ -163,6 +186,9 @@ class LimiterTrial(Trial):
         # Some requests leave the second rate alone.
         return amounts if self.world.random.random() < 0.7 else {RESOURCE: amounts[RESOURCE]}
 
+    def _key(self):
+        return self.world.random.choice(("", "", "k", "other")) if self._has_quotas else ""
+
     def _call(self, client, action, *arguments):
         limiter = client.limiter
 
@@ -181,7 +207,8 @@ class LimiterTrial(Trial):
 
     @step(call=True, who=_WHO, size=_SIZES, timeout=(math.inf, 3.0, 0.3, 0.01))
     def acquire(self, client, size, timeout):
-        self._call(client, client.limiter.acquire, self._amounts(size), timeout)
+        acquire = partial(client.limiter.acquire, key=self._key())
+        self._call(client, acquire, self._amounts(size), timeout)
 
     @step(call=True, who=_WHO, size=_SIZES, after=(0.003, 0.02, 0.1, 1.0))
     def cancel(self, client, size, after):
@@ -189,7 +216,9 @@ class LimiterTrial(Trial):
 
     @step(call=True, who=_WHO, size=_SIZES)
     def try_acquire(self, client, size):
-        self._call(client, client.limiter.try_acquire, self._amounts(size))
+        self._call(
+            client, partial(client.limiter.try_acquire, key=self._key()), self._amounts(size)
+        )
 
     @step(call=True, who=_WHO, size=("one", "one", "part", "overdraft"))
     def try_on_loop(self, client, size):
@@ -240,7 +269,7 @@ class LimiterTrial(Trial):
         """The share changes its want, which moves rate to or from the reserve. Or one joins."""
         if shares := self._shares:
             self.world.want(shares[0], want)
-        else:
+        elif not self._has_quotas:
             self.world.share(want, replica, tenant)
 
     @step(act=HostileDrawer.ACTS, share=(0.1, 0.5, 1.0, 1.5, 50.0))
@@ -337,7 +366,8 @@ class LimiterTrial(Trial):
             world.run_until(world.calm_at)
         for client in self._shares:
             client.do(client.leave)
-        world.reload(replace(with_capacity(world.spec, CAPACITY), round=1.0))
+        world.has_quotas = False
+        world.reload(replace(_with_quotas(with_capacity(world.spec, CAPACITY), None), round=1.0))
         # An override is stamped by the books' clock, which a failover may have set back.
         world.override(0, CAPACITY)
         world.limiter(0)
@@ -407,6 +437,7 @@ class LimiterTrial(Trial):
         for pool in self.world.pools:
             limiters, reserve = pool.limiters, pool.limiters.reserve
             parts = {"seat": limiters.funding.seat, "drawers": limiters._drawers}
+            parts |= {"allowances": limiters.allotment._out, "keys": limiters.keys._waiting}
             if reserve:
                 peers = reserve.peers
                 parts |= {"line": reserve.line, "loans": reserve.stock.loans, "lent": peers._lent}
@@ -414,6 +445,21 @@ class LimiterTrial(Trial):
                 parts["rate"] = any(reserve.stock.rate)
             left += [name for name, value in parts.items() if value]
         return left
+
+
+def _with_quotas(spec, quota):
+    """The pool has this quota, its keys have a third of it, and its capped tenant half."""
+
+    def part(divisor):
+        return (QuotaSpec(quota.amount / divisor, 6.0),) if quota else ()
+
+    resources = [
+        replace(r, quotas=(quota,) if quota else (), per_key=part(3)) if r.name == RESOURCE else r
+        for r in spec.resources
+    ]
+    own = {RESOURCE: part(2)} if quota else {}
+    tenants = {name: replace(tenant, quotas=own) for name, tenant in spec.tenants.items()}
+    return replace(spec, resources=tuple(resources), tenants=tenants)
 
 
 def _has_row(broker, pool):

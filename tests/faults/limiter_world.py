@@ -62,6 +62,7 @@ class Limiter(SimulatedLimiter):
         self.permits.fill(self.client.now)
         buckets = self.permits.buckets
         before = {name: max(bucket.available, 0.0) for name, bucket in buckets.items()}
+        self.world.refund(self, amounts)
         super().adjust(amounts)
         for name, bucket in buckets.items():
             self.world.bounds[name].refund(max(bucket.available - before[name], 0), self.world.now)
@@ -82,12 +83,12 @@ class Limiter(SimulatedLimiter):
         buckets = self.permits.buckets if now < self.permits.until else {}
         return {name: bucket.rate for name, bucket in buckets.items()}
 
-    def _finish(self, admitted, amounts, then):
+    def _finish(self, admitted, amounts, then, key=""):
         if admitted:
             buckets = self.permits.buckets
             # A bucket sets `_largest_draw` when it pays with savings.
             saved_for = {n: size for n, size in self._saved_for.items() if buckets[n]._largest_draw}
-            self.world.admit(self, amounts, saved_for)
+            self.world.admit(self, amounts, saved_for, key)
         super()._finish(admitted, amounts, then)
 
 
@@ -192,7 +193,13 @@ class LimiterWorld(FaultyWorld):
         super().run_until(time)
         self._follow_bursts()
 
-    def admit(self, limiter, amounts, saved_for):
+    def refund(self, limiter, amounts):
+        """A caller corrects an estimate. The bound follows refunds only as they are credited."""
+
+    def note_away(self, seconds=0.0):
+        """A step has taken a replica away, which matters only to quotas."""
+
+    def admit(self, limiter, amounts, saved_for, key=""):
         self.admissions += 1
         self._follow_bursts()
         for name, amount in amounts.items():

@@ -18,6 +18,7 @@ from commonpool_broker.simulation.world import Alarm, Broker, Client, Process
 # Keeps a timer from ringing a rounding error before its time, and so for ever.
 _TICK = 1e-9
 _GRACE = 3.0
+_KEY_TIMEOUT = 0.5
 
 
 class Mortal(Process):
@@ -238,6 +239,21 @@ class FaultyBroker(Broker, Mortal):
     def publish(self, name, news):
         late = self.late_bulletins.pop() if self.late_bulletins else 0.0
         self._travel("writes", partial(self._spread, encode_bulletin(name, news).encode()), late)
+
+    def count_keys(self, pool, counts):
+        world, spec, pending = self.world, pool.rules.spec, [True]
+
+        def land():
+            if world.now >= world.books_away_until:
+                verdicts = world.keys[spec.name].count(spec, counts, world.now)
+                self._travel("replies", partial(self.do, partial(answer, verdicts)))
+
+        def answer(verdicts):
+            if pending and pending.pop():
+                self.keys_counted(pool, verdicts)
+
+        self.at(self.now + _KEY_TIMEOUT, partial(answer, []))
+        self._travel("writes", land)
 
     def exchange(self, books, write):
         return books.exchange(write, self.world.books_now)

@@ -9,8 +9,8 @@ a lease lost there can only be the work of a hostile member.
 
 With --limiters the pool has rates and its members are limiters. Two of the five steps are then
 faults and three are calls, and what callers are admitted is held to the bound. Some pools have a
-share beside the limiters. A pool that has admitted nothing for two schedules is left to recover for
-a while before the next.
+share beside the limiters, and one in three has quotas and keys. A pool that has admitted nothing
+for two schedules is left to recover for a while before the next.
 """
 
 import argparse
@@ -67,7 +67,8 @@ def run_limiters(seed, *, faults=None, calls=None, recover=True, log=lambda *lin
     def draw(choices):
         return {name: rng.choice(values) for name, values in choices.items()}
 
-    setup = draw(limiter_trial.SETUP) | fixed
+    quota = limiter_trial.QUOTAS[seed % len(limiter_trial.QUOTAS)]
+    setup = draw(limiter_trial.SETUP) | {"quota": quota} | fixed
     log(setup)
     trial = limiter_trial.LimiterTrial(**setup)
     others = [name for name in steps if name not in (*limiter_trial.CALLS, "attack", "grab")]

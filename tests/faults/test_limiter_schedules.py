@@ -4,6 +4,7 @@ import warnings
 
 import pytest
 
+from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.permits.stock import Stock
 from tests.faults import reserve_mutants as mutants
 from tests.faults import schedules
@@ -12,6 +13,7 @@ from tests.faults.mutants import _wrap
 from tests.faults.promise import BrokenPromiseError
 
 _SMALL = {"burst": 0.5, "written_over": 6.0, "replicas": 2, "latency": 0.002, "rates": 1}
+_SMALL |= {"quota": None}
 #: The faults and the calls among which schedules soon expose a mutant. Worked examples in
 #: tests/broker/permits expose every one.
 _EXPOSED_BY = {
@@ -34,10 +36,31 @@ _EXPOSED_BY = {
 }
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2, 6))
 def test_the_bound_holds_and_the_pool_recovers(seed):
     with warnings.catch_warnings(action="error"):
         schedules.run_limiters(seed, hostile=seed == 3)
+
+
+@pytest.mark.integration
+def test_a_tenant_whose_share_has_left_gets_its_turns_again():
+    assert schedules.run_limiters(102).world.admissions
+
+
+def test_schedules_pass_a_quota_if_holdings_are_not_counted(monkeypatch):
+    def read(real, self, standing, time):
+        real(self, standing._replace(held=0.0), time)
+
+    _wrap(monkeypatch, Quota, "read", read)
+    settings = _SMALL | {"quota": "sliding", "recover": False, "hostile": False}
+
+    def search():
+        for seed in range(1, 30):
+            faults, calls = ("cut_off_replica", "join"), ("saturate", "grab")
+            schedules.run_limiters(seed, faults=faults, calls=calls, **settings)
+
+    with pytest.raises(BrokenPromiseError, match="in one window"):
+        search()
 
 
 def _case(mutant):

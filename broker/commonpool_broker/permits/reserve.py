@@ -170,7 +170,7 @@ class Reserve(Part):
         """When to try again, for a request that is not to join the line."""
         if self.line.length(draw.tenant) >= limits.DRAWS_PER_TENANT:
             return REPEAT
-        if any(n and not rate for n, rate in zip(draw.amounts, self.view.whole_rate, strict=True)):
+        if self._has_no_rate(draw):
             return math.inf
         supply, is_saved_for = Supply(self, now), True
         if not covers(self.large.largest, draw.amounts):
@@ -192,6 +192,11 @@ class Reserve(Part):
         # A reset frees all of a quota, so until then smaller requests may have what is left.
         steps_aside = delay == math.inf or (is_for_reset and delay > _BEFORE_RESET)
         return delay if steps_aside or not draw.waits or now + delay > draw.deadline else 0.0
+
+    def _has_no_rate(self, draw: Draw) -> bool:
+        """A reserve of no size is always full, so it must not let a request overdraw."""
+        pairs = zip(draw.amounts, self.view.whole_rate, strict=True)
+        return any(amount and not rate for amount, rate in pairs)
 
     def _next(self, now: float) -> tuple[Draw | None, float]:
         """Deals with the first request that its tenant's max and its tenant's quotas allow.
@@ -240,6 +245,9 @@ class Reserve(Part):
         """Grants or refuses the first request, or else says when to look at it again."""
         if not self.serves:
             return math.inf
+        if draw.answer is not None and self._has_no_rate(draw):
+            self._refuse(draw, math.inf, now)
+            return None
         supply = Supply(self, now)
         if draw.answer is None and not (
             covers(supply.room, draw.amounts) and not supply.is_hopeless(draw)

@@ -29,3 +29,5 @@ class View(NamedTuple):
     contested: bool
     #: Whether any other replica serves the pool.
     shared: bool
+    #: Each tenant's fair part of the rate before what its members hold is taken off.
+    full_shares: Mapping[str, Amounts] = {}

@@ -117,6 +117,7 @@ class Outlook:
                 most = np.array([tenant.max.get(resource, math.inf) for resource in rules.names])
                 taken = held[totals.tenants.index(name)] if name in totals.tenants else 0.0
                 maximums[name] = np.maximum(most - taken, 0.0).tolist()
+        shares, full_shares = _shares(rules, totals)
         asked = sums[:, col.ASK].sum(axis=0)
         return View(
             rules.bursts,
@@ -126,10 +127,11 @@ class Outlook:
             (idle * is_rate).tolist(),
             self._holders,
             stuck.tolist(),
-            _shares(rules, totals),
+            shares,
             maximums,
             bool((asked * is_rate > rules.target_amounts * 0.999).any()),
             shared,
+            full_shares,
         )
 
     def _add_up(self, stated: dict[int, LimiterSums | None], others: Sequence[OtherRow]) -> None:
@@ -151,8 +153,8 @@ class Outlook:
         self.has_limiters = any(stated.values())
 
 
-def _shares(rules: Rules, totals: Totals) -> dict[str, list[float]]:
-    """Divides each rate among the tenants that want any, and takes off what their members hold."""
+def _shares(rules: Rules, totals: Totals) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
+    """Divides each rate among the tenants that want any: less what members hold, and in full."""
     tenant_rules = rules.for_tenants(totals.tenants)
     weights, wanting = tenant_rules.weights, totals.by_tenant[:, col.WANT].any(axis=1)
     per_weight = rules.target_amounts * rules.is_rate / (weights[wanting].sum() or 1.0)
@@ -162,5 +164,7 @@ def _shares(rules: Rules, totals: Totals) -> dict[str, list[float]]:
             amount, least = rules.target_amounts[index], tenant_rules.minimums[wanting, index]
             most = np.full(least.size, amount)
             shares[wanting, index] = by_weight(amount, weights[wanting], least, most)
+    full = dict(zip(totals.tenants, shares.tolist(), strict=True))
     shares = np.maximum(shares - totals.granted, np.outer(weights, per_weight) * _LEAST_SHARE)
-    return dict(zip(totals.tenants, shares.tolist(), strict=True)) | {RESERVE: per_weight.tolist()}
+    left = dict(zip(totals.tenants, shares.tolist(), strict=True))
+    return left | {RESERVE: per_weight.tolist()}, full

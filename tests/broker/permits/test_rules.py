@@ -238,3 +238,12 @@ def test_a_deserted_replica_gives_its_part_up_before_it_serves_a_newcomer():
     newcomer = world.limiter(0)
     world.wait_for(lambda: newcomer.client.member.served, 1.0, step=0.001)
     assert drain(newcomer, 4) == 0
+
+
+def test_a_waiting_request_does_not_overdraw_a_reserve_that_a_share_has_emptied():
+    world, limiter = start(0, count=1, written_over=6.0)
+    assert gets(limiter, 10)
+    ask(limiter, 10)
+    world.share(10)
+    world.run(0.5)
+    assert taken(limiter) == 10
