@@ -8,6 +8,7 @@ from commonpool_broker.permits.large import Large
 from commonpool_broker.permits.line import Draw, Line, seconds_of
 from commonpool_broker.permits.maximums import Maximums
 from commonpool_broker.permits.peers import REPEAT, Peers
+from commonpool_broker.permits.pulse import Pulse
 from commonpool_broker.permits.recall import Recalls
 from commonpool_broker.permits.stock import LOAN_TIME, Stock
 from commonpool_broker.permits.view import View
@@ -31,6 +32,7 @@ class Part:
         self.large = Large(view)
         self.maximums = Maximums()
         self.recalls = Recalls()
+        self.pulse = Pulse(self.stock)
         #: The time up to which the stock has been filled.
         self.now = -math.inf
         self.bulletin_at = math.inf

@@ -37,6 +37,8 @@ _STABLE_AFTER = 2.0
 _FIRST_TRY = 1.5
 # A replica that asks for more rejoins than this, per member per second, cannot seat anyone.
 _MOST_REJOINS = 3
+# If it was this process that stood still, the answer is waiting. The reader gets this long for it.
+_CATCH_UP = 0.05
 _OUTAGE = wire.OBSTACLE_KIND_OUTAGE
 _REFUSALS = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED)
 
@@ -74,6 +76,7 @@ class Connection(Seating):
         self._link: _Link | None = None
         self._ended_links: list[_Link] = []
         self._retry_at = 0.0
+        self._give_up_at = math.inf
         self._failures = 0
         self._fault = "no answer"
         self._troubled = self._forking = False
@@ -189,12 +192,12 @@ class Connection(Seating):
         session.poll(now, send=False)
         until = session.wake_at
         if link is not None:
-            if now >= link.answer_by or (due and session.gives_up(now)):
+            if now >= link.answer_by or self._is_stalled(now, due=due):
                 self._drop(link, "it took the connection but gave no answer")
                 return 0.0, link
             if session.pending:
                 self._to_send.notify_all()
-            until = min(until, link.answer_by)
+            until = min(until, link.answer_by, self._give_up_at)
         elif session.pending:
             until = now
         elif session.members and not self._forking:
@@ -202,6 +205,15 @@ class Connection(Seating):
                 self._open(now)
             until = min(until, self._retry_at)
         return until - now, None
+
+    def _is_stalled(self, now: float, *, due: bool) -> bool:
+        """Whether the replica has been silent for too long. `due` says that a timer has rung."""
+        if now >= self._give_up_at:
+            self._give_up_at = math.inf
+            return self._session.gives_up(now)
+        if due and any(now >= member.gives_up_at for member in self._session.members):
+            self._give_up_at = min(self._give_up_at, now + _CATCH_UP)
+        return False
 
     def _open(self, now: float) -> None:
         addresses = self._settings.addresses

@@ -1,5 +1,7 @@
 """What quiet limiters get while replicas, Redis and other limiters fail."""
 
+import math
+
 import pytest
 
 from tests.broker.permits.pools import MOMENT, ask, drain, gets, longest_gap, start, taken
@@ -79,3 +81,45 @@ def test_a_killed_quiet_process_ties_up_next_to_nothing(replica):
     survivor.saturate({"a": 2.0})
     world.run(5.0)
     assert taken(survivor, since=began) >= 58
+
+
+@pytest.mark.parametrize("paused_at", [3.0, 4.1, 5.2])
+@pytest.mark.parametrize("bystander", ["idle", "busy"])
+def test_limiters_that_do_not_draw_do_not_hold_up_a_paused_replica_s_part(bystander, paused_at):
+    world, quiet, other = start(0, 0, rate=200.0)
+
+    def call(limiter, every):
+        limiter.try_acquire({"a": 2.0})
+        world.at(world.now + every, lambda: call(limiter, every))
+
+    call(quiet, 0.2)
+    if bystander == "busy":
+        call(other, 0.05)
+    world.run_until(paused_at)
+    assert other.rates.pooled == (bystander == "idle")
+    # A real client tries the address after the one that it is on.
+    quiet.client._backoff.address = other.client._backoff.address = 0
+    world.brokers[0].pause(13.0)
+    world.run(8.0)
+    # They move after 1.5 s of silence, the part is taken 0.25 s later, and calls are 0.2 s apart.
+    assert longest_gap(quiet, since=paused_at) < 2.3
+
+
+@pytest.mark.parametrize(
+    ("replicas", "count", "pulses"),
+    [((0, 0), 2, True), ((0, 0), 1, False), ((0, 1), 2, False), ((0,), 2, False)],
+)
+def test_a_pulse_is_sent_only_where_others_could_be_held_up(replicas, count, pulses):
+    world, limiter, *_ = start(*replicas, count=count)
+    assert gets(limiter, 1)
+    world.run(1.0)
+    assert (limiter.permits.draws.stalls_at < math.inf) == pulses
+
+
+def test_the_pulse_of_a_pool_at_rest_ends_and_nobody_moves():
+    world, *limiters = start(0, 0)
+    links = [limiter.client.link for limiter in limiters]
+    assert gets(limiters[0], 1)
+    world.run(65.0)
+    assert [limiter.client.link for limiter in limiters] == links
+    assert all(limiter.permits.draws.stalls_at == math.inf for limiter in limiters)
