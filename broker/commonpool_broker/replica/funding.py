@@ -11,7 +11,7 @@ import numpy as np
 
 from commonpool._base.arrays import Array
 from commonpool_broker.ledger.ledger import Ledger
-from commonpool_broker.ledger.seats import ENDS, FRESH, LIMITER, RESERVE_SEAT, Seat
+from commonpool_broker.ledger.seats import ENDS, FRESH, LIMITER, POOLED, RESERVE_SEAT, Seat
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Handover, Withdrawal
 from commonpool_broker.model.spec import RESERVE
@@ -22,6 +22,8 @@ from commonpool_broker.policy.rules import Rules
 # The seat bids as much for each limiter that does not as an idle limiter would, as a fraction of
 # the capacity.
 _BID = 0.01
+# A part with this many times the rate that is asked of it does not need to grow soon.
+_AMPLE = 2.0
 
 
 class Funding:
@@ -64,6 +66,21 @@ class Funding:
                 (s for s in candidates if s.limiter and s.version and s.index >= 0), None
             )
         return self._anchor is not None
+
+    def only_asks(self, seat: Seat) -> bool:
+        """Whether a seat is a quiet limiter's that holds nothing and bids for nothing."""
+        line = self._ledger.seats.table[seat.index]
+        if seat.column != col.HELD or not line[POOLED, 0]:
+            return False
+        return not (any(line[col.SPARE].tolist()) or any(self._ledger.count(seat)))
+
+    def is_ample(self) -> bool:
+        """Whether the part's rate is far above all that its quiet limiters ask for."""
+        if self.seat is None or self.retiring:
+            return False
+        table = self._ledger.seats.table
+        asked = table[:, POOLED, 0] @ table[:, col.ASK]
+        return bool((asked * _AMPLE <= table[self.seat.index, col.HELD]).all())
 
     def books_were_lost(self) -> None:
         """A recovery has begun."""

@@ -4,6 +4,8 @@ import math
 
 # Events that come this close together share one write.
 _COALESCE = 0.002
+# A change that nobody waits for is written within this many seconds.
+_UNHURRIED = 1.0
 # A step costs time for every member, so large pools step less often. Work in Redis then does not
 # grow with the number of members.
 _GAP_PER_MEMBER = 50e-6
@@ -58,6 +60,10 @@ class Pace:
     def change(self, now: float) -> None:
         """Something happened that the books or the members should hear of."""
         self._changed_at = min(self._changed_at, now)
+
+    def change_slightly(self, now: float) -> None:
+        """Something happened that nobody waits for, so it can share a later write."""
+        self.change(now + _UNHURRIED)
 
     def hurry(self, now: float) -> None:
         """The rules have changed, so every grant must go to its allocation now."""

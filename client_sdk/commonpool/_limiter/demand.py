@@ -96,8 +96,9 @@ class Demand:
         keep = math.exp(-seconds / _STEADY_MEMORY) * bool(self._calls and not pooled)
         self._steady = self._steady * keep + traffic
         self._steady_over = (self._steady_over * keep + seconds) * bool(self._calls)
+        # The reserve evens out the wants that go to it, so those need not be exact.
         if self.pressed or pooled or not self._is_cushioned():
-            self._settle(min(need, bucket.capacity))
+            self._settle(min(need, bucket.capacity), loosely=self.pressed or pooled)
         else:
             self._settle_closely(need)
         self._rebid(traffic, seconds)
@@ -144,10 +145,10 @@ class Demand:
         free = seconds - bucket.starved
         return most if free < seconds / 10 else min((taken + bucket.refused) / free, most)
 
-    def _settle(self, need: float) -> None:
+    def _settle(self, need: float, *, loosely: bool) -> None:
         # The fewer the calls, the noisier the rate, so the wider the band.
         margin = min(max(1.5 / math.sqrt(self._calls or 1.0), _NARROWEST), _WIDEST)
-        if self.pressed:
+        if loosely:
             margin = _WIDEST
         if not need <= self.want <= min(need * (1 + margin) ** 2, self._bucket.capacity):
             self.want = min(need * (1 + margin), self._bucket.capacity)
