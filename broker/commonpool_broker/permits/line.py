@@ -135,6 +135,8 @@ class Line:
 
     def refused(self, now: float) -> dict[str, Amounts]:
         """The size of a request, for each tenant that has lately been refused."""
+        if not self._refused:
+            return {}
         self._refused = {name: kept for name, kept in self._refused.items() if kept[1] > now}
         return {name: amounts for name, (amounts, _) in self._refused.items()}
 

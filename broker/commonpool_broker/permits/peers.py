@@ -6,7 +6,7 @@ or as a refund that did not fit.
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -102,7 +102,7 @@ class Peers:
     @property
     def asking(self) -> bool:
         """Whether a replica that is thought to be alive has yet to answer us."""
-        return any(peer.asked and not peer.silent for peer in self.each.values())
+        return self.next_timer < math.inf
 
     @property
     def collecting(self) -> bool:
@@ -136,12 +136,17 @@ class Peers:
     @property
     def next_timer(self) -> float:
         """When an ask will have gone unanswered for too long."""
-        asks = (peer.asked for peer in self.each.values() if not peer.silent)
-        return min((ask.clock + _PATIENCE for ask in asks if ask), default=math.inf)
+        soonest = math.inf
+        for peer in self.each.values():
+            if peer.asked and not peer.silent:
+                soonest = min(soonest, peer.asked.clock + _PATIENCE)
+        return soonest
 
-    def heard(self) -> Iterator[tuple[Peer, Bulletin]]:
+    def heard(self) -> list[tuple[Peer, Bulletin]]:
         """The replicas that can be expected to lend."""
-        return ((peer, peer.news) for peer in self.each.values() if peer.news and not peer.silent)
+        if not self.each:
+            return []
+        return [(peer, peer.news) for peer in self.each.values() if peer.news and not peer.silent]
 
     def owes(self, replica: int) -> bool:
         """Whether permits from that replica may still reach a caller through us."""
@@ -162,7 +167,7 @@ class Peers:
                 peer.asked, peer.silent = None, True
             if in_need and not peer.asked and (peer.silent or peer.news is None):
                 self._ask(peer, [0.0] * len(self._stock.rate), now)
-        if any(now >= borrowed.until for borrowed in self.in_hand):
+        if self.in_hand and any(now >= borrowed.until for borrowed in self.in_hand):
             self.give_back()
 
     def hear(self, news: Bulletin, now: float) -> None:
@@ -220,8 +225,10 @@ class Peers:
     def even_out(self, now: float) -> float:
         """Borrows from parts that would overflow while ours has space. Says when to look again."""
         stock, again = self._stock, math.inf
+        if stock.is_within(_UNEVEN):
+            return again
         space = stock.space
-        for peer, news in self.heard() if any(space) else ():
+        for peer, news in self.heard():
             permits = peer.permits(stock.burst, now)
             theirs = at_least_zero(minus(minus(times(news.rate, stock.burst), news.lent), permits))
             amounts, due = [], math.inf

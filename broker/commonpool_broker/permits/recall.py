@@ -27,7 +27,9 @@ class Recalls:
 
     def next_change(self, now: float) -> float:
         """When the recall in force ends."""
-        return next((at for at in (self._all_until, self._idle_until) if at > now), math.inf)
+        if now < self._all_until:
+            return self._all_until
+        return self._idle_until if now < self._idle_until else math.inf
 
     def recall_idle(self, now: float) -> None:
         """A request could have been met from rates that are held only in case."""

@@ -60,6 +60,13 @@ class Stock:
         """When the oldest loan ends."""
         return next(iter(self.loans)).ends if self.loans else math.inf
 
+    def is_within(self, fraction: float) -> bool:
+        """Whether at most that fraction of the room is space for more permits."""
+        for top, lent, have in zip(self.top, self.lent, self.permits, strict=True):
+            if top - lent - have > top * fraction:
+                return False
+        return True
+
     def fill(self, now: float) -> None:
         """Adds what the rate has earned up to `now`, and ends the loans that have run out."""
         while self.loans and (oldest := next(iter(self.loans))).ends <= now:
