@@ -1,18 +1,23 @@
 """What a draw from the reserve costs, and how seldom a busy limiter needs one."""
 
+import itertools
 import math
+import multiprocessing
 import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 from benchmarks.contenders import OURS, QUOTAS
+from benchmarks.drawer import draw_flat_out
 from benchmarks.scale import cpu_seconds
 from commonpool._limiter.callers import Callers
 
-_SECONDS = 4.0
+_SECONDS, _STARTUP = 4.0, 120.0
 #: How many clients draw at once, and with how many threads each.
 CROWDS = ((8, 1), (2, 8))
+#: Clients in one process share its GIL, and so leave a replica idle. This many have their own.
+PROCESSES = 8
 
 
 def draw_cost(contenders):
@@ -25,22 +30,44 @@ def draw_cost(contenders):
                 times.append(time.perf_counter() - before)
         return times
 
-    def cpu():
-        return sum(cpu_seconds(broker) for broker in contenders.brokers)
-
     def per_cpu_second(clients, each):
         with (
             contenders.open(OURS, "ample", ["default"] * clients) as limiters,
             ThreadPoolExecutor(clients * each) as threads,
         ):
-            before = cpu()
-            return sum(map(len, threads.map(draws, limiters * each))) / (cpu() - before)
+            before = _cpu(contenders)
+            count = sum(map(len, threads.map(draws, limiters * each)))
+            return count / (_cpu(contenders) - before)
 
     # These callers would otherwise get a rate of their own, and stop drawing.
     with mock.patch("commonpool._limiter.busy._CALLS", math.inf):
         with contenders.open(OURS, "ample") as [decide]:
             median = statistics.median(draws(decide))
         return median, [per_cpu_second(*crowd) for crowd in CROWDS]
+
+
+def draws_from_processes(contenders):
+    """Draws for a second of the replicas' CPU, when each client is a process with one caller."""
+    context = multiprocessing.get_context("spawn")
+    gate, counts = context.Barrier(PROCESSES + 1, timeout=_STARTUP), context.Queue()
+    addresses = itertools.cycle(broker.address for broker in contenders.brokers)
+    clients = [
+        context.Process(target=draw_flat_out, args=(next(addresses), _SECONDS, gate, counts))
+        for _ in range(PROCESSES)
+    ]
+    for client in clients:
+        client.start()
+    gate.wait()
+    before = _cpu(contenders)
+    draws = sum(counts.get(timeout=_STARTUP) for _ in clients)
+    spent = _cpu(contenders) - before
+    for client in clients:
+        client.join()
+    return draws / spent
+
+
+def _cpu(contenders):
+    return sum(cpu_seconds(broker) for broker in contenders.brokers)
 
 
 def local_part(contenders, offer, load):

@@ -9,7 +9,7 @@ from importlib.metadata import version
 import numpy as np
 
 from benchmarks.contenders import FLOOR, OURS, QUOTAS, Contenders
-from benchmarks.draws import CROWDS, draw_cost, local_part
+from benchmarks.draws import CROWDS, PROCESSES, draw_cost, draws_from_processes, local_part
 from commonpool_broker.cli.flags import add_plot
 from commonpool_broker.cli.tables import table
 from commonpool_broker.simulation.plots import picture
@@ -206,6 +206,8 @@ def main():
             print(
                 f"{clients} clients × {threads} threads: {count:,.0f} draws a replica's CPU-second"
             )
+        count = draws_from_processes(contenders)
+        print(f"{PROCESSES} processes × 1 thread: {count:,.0f} draws a replica's CPU-second")
         # The draws keep the replica so busy that it slows its rounds for a while.
         time.sleep(_RECOVER)
         shared = [OURS] if options.ours else [OURS, *contenders.peers]

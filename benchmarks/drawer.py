@@ -1,0 +1,19 @@
+"""A client process for `benchmarks.draws`."""
+
+import math
+import time
+from unittest import mock
+
+from commonpool import Client
+
+
+def draw_flat_out(address, seconds, gate, counts):
+    """Draws from when all are at the gate, and puts the number that were granted in `counts`."""
+    # This caller would otherwise get a rate of its own, and stop drawing.
+    with mock.patch("commonpool._limiter.busy._CALLS", math.inf), Client(address) as client:
+        limiter = client.limiter("ample")
+        gate.wait()
+        granted, end = 0, time.perf_counter() + seconds
+        while time.perf_counter() < end:
+            granted += limiter.try_acquire()
+        counts.put(granted)
