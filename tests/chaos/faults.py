@@ -96,6 +96,20 @@ def replica_paused_past_its_lease(rig, episode):
         episode.last(1.3)
 
 
+@fault(grants_kept, quiet=quiet_move_on)
+def replica_with_every_client_paused(rig, episode):
+    """It has the whole reserve, so nobody can draw until every client has moved."""
+    full, *others = rig.replicas
+    for replica in others:
+        assert replica.stop() == 0, replica.log[-30:]
+        replica.start()
+        replica.wait_until_ready()
+    episode.last(0.3)
+    episode.begin()
+    with paused(full.process):
+        episode.last(1.3)
+
+
 @fault(unnoticed)
 def rolling_restart(rig, episode):
     for replica in rig.replicas:
