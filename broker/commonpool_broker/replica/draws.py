@@ -137,6 +137,7 @@ class Drawer:
             remaining = reserve.allotment.left(tenant, remaining, now)
         news.remaining[:] = remaining
         news.recall = reserve.recalls.in_force(now)
+        news.pulse = reserve.pulse.beating
         return news
 
     def close(self) -> None:

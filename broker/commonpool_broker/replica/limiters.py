@@ -43,6 +43,8 @@ class Limiters:
         #: What the latest row said of limiters.
         self.sums: LimiterSums | None = None
         self.closed = False
+        #: Whether the replica is overloaded, and must send no more than it has to.
+        self.overloaded = False
         self._ledger, self._shape = ledger, shape
         self._drawers: dict[ConnectedMember, Drawer] = {}
         self._recall = wire.RECALL_UNSPECIFIED
@@ -59,7 +61,9 @@ class Limiters:
             return math.inf
         if self.keys.is_due:
             return -math.inf
-        return min(reserve.wake_at, reserve.bulletin_at, self._allowances.wake_at)
+        return min(
+            reserve.wake_at, reserve.bulletin_at, reserve.pulse.next_at, self._allowances.wake_at
+        )
 
     @property
     def idle(self) -> bool:
@@ -166,7 +170,8 @@ class Limiters:
         reserve.answers_asks = not self._writing
         reserve.lends = funding.is_proven
         reserve.serve(now)
-        if (recall := reserve.recalls.in_force(now)) != self._recall:
+        beat = reserve.pulse.poll(reserve.view, len(self._drawers), now, overloaded=self.overloaded)
+        if (recall := reserve.recalls.in_force(now)) != self._recall or beat:
             self._recall = recall
             for drawer in self._drawers.values():
                 drawer.tell(now)

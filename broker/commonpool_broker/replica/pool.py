@@ -37,6 +37,7 @@ from commonpool_broker.policy.totals import (
     read_others,
 )
 from commonpool_broker.replica.agreement import Agreement, shape_of, to_json
+from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.counters import Counters, overshoot
 from commonpool_broker.replica.health import Health
 from commonpool_broker.replica.limiters import Limiters
@@ -149,6 +150,18 @@ class Pool:
         self._untouched = False
         self.pace.change(now)
 
+    def report(self, member: ConnectedMember, report: wire.Report, now: float) -> bool:
+        """Takes a member's report, and says whether the books should hear of it at once."""
+        funding, seat = self.limiters.funding, member.seat
+        # An overloaded replica answers a renewal with its next step.
+        only_asked = seat.limiter and not self.roster.pause and funding.only_asks(seat)
+        changed = self.roster.report(member, report, now, self.books_time(now))
+        if changed and only_asked and funding.only_asks(seat) and funding.is_ample():
+            self._untouched = False
+            self.pace.change_slightly(now)
+            return False
+        return changed
+
     def redefine(self, spec: PoolSpec, now: float) -> None:
         """Takes a new definition of the same shape."""
         self.spec, self.agreement.text = spec, to_json(spec)
@@ -210,6 +223,7 @@ class Pool:
         self._expire(now)
         if now >= self._grows_at and not self.finished:
             self._apply_rules(now)
+        self.limiters.overloaded = self.shortest_round >= _OVERLOADED
         if self.limiters.reserve is not None and not self.finished:
             self.serve(now)
         self.roster.pause = self.shortest_round if self.shortest_round >= _OVERLOADED else 0.0

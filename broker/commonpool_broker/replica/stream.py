@@ -81,14 +81,14 @@ class Stream:
         try:
             stamp = pool.books_time(now)
             if kind in (None, "report"):
-                changed = kind == "report" and pool.roster.report(member, note.report, now, stamp)
+                changed = kind == "report" and pool.report(member, note.report, now)
                 draws = note.draws if note.HasField("draws") else None
                 if member.seat.limiter or draws is not None:
                     pool.limiters.hear(member, note, now, stamp)
-                if draws is not None:
-                    if draws.HasField("throttled"):
-                        pool.throttled(_read_pause(draws.throttled), now)
-                    pool.serve(now)
+                    if draws is not None:
+                        if draws.HasField("throttled"):
+                            pool.throttled(_read_pause(draws.throttled), now)
+                        pool.serve(now)
                     self._replica.on_change(pool)
                 if not changed:
                     return

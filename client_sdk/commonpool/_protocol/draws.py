@@ -14,7 +14,7 @@ _LAZY = 0.02
 # What did not fit in a note goes after this many seconds.
 _NEXT_NOTE = 0.001
 # While draws wait in the line, the replica is pinged after this many seconds of silence. One that
-# answers neither a ping nor a draw for this long is given up on.
+# answers neither a ping nor a draw for this long is given up on, and so is one whose pulse stops.
 _PING, _PATIENCE = 1.0, 1.5
 # The most keys whose corrections go in one note, and that may wait for a stream.
 _CORRECTIONS_PER_NOTE, _MOST_CORRECTIONS = 16, 10_000
@@ -191,7 +191,8 @@ class Draws:
     def read(self, news: wire.Reserve, now: float) -> None:
         """Takes the replica's answers."""
         with self.lock:
-            self.remaining, self.stalls_at = list(news.remaining), math.inf
+            self.remaining = list(news.remaining)
+            self.stalls_at = now + _PATIENCE if news.pulse else math.inf
             for answer in news.answers:
                 if (draw := self._sent.get(answer.id)) and draw.answer is None:
                     draw.answer = answer

@@ -750,6 +750,7 @@ class Reserve(_message.Message):
     ALLOWANCE_AFTER_FIELD_NUMBER: _builtins.int
     SCARCE_FIELD_NUMBER: _builtins.int
     PAUSE_FIELD_NUMBER: _builtins.int
+    PULSE_FIELD_NUMBER: _builtins.int
     recall: Global___Recall.ValueType
     allowance_after: _builtins.float
     """If that is all zero: about how long until the quotas could meet the needs. Ask again after that,
@@ -759,6 +760,10 @@ class Reserve(_message.Message):
     """Others wait for the rest of a quota. Give back any allowance that is not being spent."""
     pause: _builtins.float
     """The pool is paused: admit nothing for this many seconds."""
+    pulse: _builtins.bool
+    """More news will come within half a second. If it does not, the member should move, since others
+    cannot draw on this replica's part of the reserve until it has.
+    """
     @_builtins.property
     def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Answer]:
         """Every answer since the last update, however slowly the member reads."""
@@ -781,10 +786,11 @@ class Reserve(_message.Message):
         allowance_after: _builtins.float = ...,
         scarce: _builtins.bool = ...,
         pause: _builtins.float = ...,
+        pulse: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowance", b"allowance", "allowance_after", b"allowance_after", "answers", b"answers", "pause", b"pause", "recall", b"recall", "remaining", b"remaining", "scarce", b"scarce"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowance", b"allowance", "allowance_after", b"allowance_after", "answers", b"answers", "pause", b"pause", "pulse", b"pulse", "recall", b"recall", "remaining", b"remaining", "scarce", b"scarce"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
