@@ -8,6 +8,7 @@ from commonpool_broker.permits.large import Large
 from commonpool_broker.permits.line import Draw, Line, seconds_of
 from commonpool_broker.permits.maximums import Maximums
 from commonpool_broker.permits.peers import REPEAT, Peers
+from commonpool_broker.permits.pulse import Pulse
 from commonpool_broker.permits.recall import Recalls
 from commonpool_broker.permits.stock import LOAN_TIME, Stock
 from commonpool_broker.permits.view import View
@@ -17,6 +18,9 @@ from commonpool_broker.permits.view import View
 _GAP, _SMALL_CHANGE = 0.01, 0.1
 # Most loans end within this time, so bulletins leave younger ones out.
 _BRIEF_LOAN = 0.05
+# Rates that a tenant's members hold add at most this many seconds to what one request costs it.
+# They may be given up at any time, and the tenant's turn does not come back with them.
+_MOST_ADDED = 10.0
 
 
 class Part:
@@ -31,6 +35,7 @@ class Part:
         self.large = Large(view)
         self.maximums = Maximums()
         self.recalls = Recalls()
+        self.pulse = Pulse(self.stock)
         #: The time up to which the stock has been filled.
         self.now = -math.inf
         self.bulletin_at = math.inf
@@ -78,7 +83,10 @@ class Part:
 
     def seconds_of_share(self, tenant: str, amounts: Amounts) -> float:
         """How long a tenant's fair share takes to earn the amounts."""
-        return seconds_of(self.view.shares.get(tenant) or self.view.shares[""], amounts)
+        seconds = seconds_of(self.view.shares.get(tenant) or self.view.shares[""], amounts)
+        if full := self.view.full_shares.get(tenant):
+            return min(seconds, seconds_of(full, amounts) + _MOST_ADDED)
+        return seconds
 
     def count(self, tenant: str, amounts: Amounts, now: float) -> None:
         """Notes what a tenant was given."""
