@@ -16,6 +16,10 @@ from tests.sdk.slots.cluster import Cluster
 DAY = 86400.0
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.integration)
+
+
 def started(*holds):
     return [hold.token is not None for hold in holds]
 
@@ -25,11 +29,8 @@ def started(*holds):
     [
         ("aaaaaa", 1),
         ("a", 1),
-        ("aab", 2),
-        *(
-            pytest.param(*case, marks=pytest.mark.integration)
-            for case in [("aaaaaa", 2), ("aa", 2), ("abbaab", 1), ("aabbab", 2)]
-        ),
+        *(slow(tenants, 2) for tenants in ("aaaaaa", "aa", "aab", "aabbab")),
+        slow("abbaab", 1),
     ],
 )
 def test_jobs_of_one_to_six_gpus_on_eight_all_get_turns_and_use_most_of_them(tenants, replicas):
@@ -71,7 +72,9 @@ def test_a_hold_takes_nothing_until_it_can_take_everything(replicas):
     assert (job.token > licence.token, job.recalled) == (True, False)
 
 
-@pytest.mark.parametrize(("tenants", "replicas"), [("a", 1), ("aa", 1), ("ab", 1), ("ab", 2)])
+@pytest.mark.parametrize(
+    ("tenants", "replicas"), [("a", 1), slow("aa", 1), slow("ab", 1), ("ab", 2)]
+)
 @pytest.mark.parametrize("period", [0.25, DAY])
 def test_holds_that_each_need_most_of_two_resources_take_turns(tenants, replicas, period):
     cluster = Cluster({"gpu": 8, "licence": 3}, replicas=replicas, round=period)
@@ -83,7 +86,7 @@ def test_holds_that_each_need_most_of_two_resources_take_turns(tenants, replicas
     assert min(cluster.turns[agent] for agent in "xy") >= 7
 
 
-@pytest.mark.parametrize(("tenants", "replicas"), [("a", 1), ("aa", 2), ("ab", 2)])
+@pytest.mark.parametrize(("tenants", "replicas"), [("a", 1), slow("aa", 2), ("ab", 2)])
 @pytest.mark.parametrize(("small", "period"), [(1, 0.25), (1, DAY), (2, DAY)])
 def test_a_stream_of_small_holds_cannot_starve_one_of_the_whole_pool(
     tenants, replicas, small, period
@@ -99,7 +102,7 @@ def test_a_stream_of_small_holds_cannot_starve_one_of_the_whole_pool(
     assert started(large) == [True]
 
 
-@pytest.mark.parametrize("replicas", [1, 2])
+@pytest.mark.parametrize("replicas", [1, slow(2)])
 def test_large_holds_cannot_starve_a_hold_of_one_slot(replicas):
     cluster = Cluster({"gpu": 8}, replicas=replicas)
     large, small = cluster.process(), cluster.process()
@@ -176,6 +179,7 @@ def test_only_as_many_slots_are_recalled_as_a_hold_needs(processes):
     assert (started(large), large.recalled) == ([True], False)
 
 
+@pytest.mark.integration
 def test_jobs_that_run_until_they_are_recalled_take_turns():
     cluster = Cluster({"gpu": 8})
     for size in (3, 4, 6):
@@ -184,7 +188,7 @@ def test_jobs_that_run_until_they_are_recalled_take_turns():
     assert all(cluster.mean("gpu", size) > 1.5 for size in "346")
 
 
-@pytest.mark.parametrize("processes", [1, 3])
+@pytest.mark.parametrize("processes", [1, slow(3)])
 def test_fairness_counts_slot_time(processes):
     cluster = Cluster({"gpu": 8})
     clients = itertools.cycle([cluster.process() for _ in range(processes)])
@@ -195,7 +199,7 @@ def test_fairness_counts_slot_time(processes):
     assert cluster.mean("gpu", "long") == pytest.approx(8 / 3, abs=0.4)
 
 
-@pytest.mark.parametrize("replicas", [1, 2])
+@pytest.mark.parametrize("replicas", [1, slow(2)])
 def test_tenants_share_by_weight_however_many_new_agents_they_bring(replicas):
     tenants = {"many": TenantSpec(weight=1), "few": TenantSpec(weight=3)}
     cluster = Cluster({"gpu": 8}, replicas=replicas, tenants=tenants)
@@ -303,7 +307,7 @@ def test_the_line_goes_on_after_the_books_are_lost():
     assert min(cluster.turns[agent] for agent in "ab") >= 3
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, *map(slow, range(2, 10))])
 def test_every_hold_is_served_and_nothing_leaks_through_anything_at_random(seed):
     rng, capacities = random.Random(seed), {"gpu": 8, "licence": 3}
     tenants = {"a": TenantSpec(weight=2), "b": TenantSpec(max={"gpu": 6})}
