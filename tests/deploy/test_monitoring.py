@@ -30,6 +30,12 @@ pools:
   batch: {policy: aimd, lease: 4s, enforce: soft, resources: {cpu: 20}}
   disk: {policy: level, lease: 4s, resources: {space: 200}, tenants: {checkout: {weight: 3}}}
   garage: {policy: binary, lease: 4s, resources: {bay: 4}}
+  provider:
+    policy: level
+    lease: 4s
+    learn: true
+    resources: {calls: {capacity: 100/s, quotas: 1000/d}}
+    tenants: {checkout: {quotas: {calls: 200/h}}}
 """
 
 
@@ -124,7 +130,7 @@ def check_dashboard(viewer, replicas):
     prometheus.wait_until_empty(viewer.blank)
     for title, value in {
         "Ready replicas": 2,
-        "Members": 8,
+        "Members": 9,
         "Hard pools over capacity": 0,
         "Recovering pools": 0,
         "Overrides": 1,
@@ -132,6 +138,9 @@ def check_dashboard(viewer, replicas):
     }.items():
         viewer.expect(title, {"": value})
     viewer.expect("Members and agents", {"batch members": 2, "batch agents": 100})
+    left = {"provider/calls per d": 1 - 950 / 1000, "checkout: provider/calls per h": 1 - 50 / 200}
+    viewer.expect("Quota left", left)
+    viewer.expect("Learned capacity", {"provider/calls": 0.9, "provider paused": 1})
     viewer.expect("Streams by replica", {replica.metrics: 1 for replica in replicas})
     assert {
         variable["name"]: set(prometheus.options(fill(variable["query"], viewer.variables)))
@@ -140,7 +149,7 @@ def check_dashboard(viewer, replicas):
     } == {
         "namespace": {"shop"},
         "job": {viewer.variables["job"]},
-        "pool": {"api", "batch", "disk", "garage"},
+        "pool": {"api", "batch", "disk", "garage", "provider"},
         "tenant": {"checkout", ODD_TENANT},
     }
 
@@ -155,7 +164,7 @@ def check_rules(prometheus):
         active = [(r, alert["labels"]) for r in prometheus.rules() for alert in r.get("alerts", [])]
         missing = {
             (f"Commonpool{name}", install["job"])
-            for name in ("ConfigInvalid", "OverrideLeftOn")
+            for name in ("ConfigInvalid", "OverrideLeftOn", "QuotaRunningOut")
             for install in INSTALLS
         } - {(rule["name"], labels["job"]) for rule, labels in active}
         return [*missing, *(labels for _, labels in active if labels["severity"] == "critical")]
@@ -192,6 +201,11 @@ def test_two_replicas_under_load(serve, tmp_path):
         assert done.returncode == 0, done.stderr
         check_utilization(viewers[0], shares, [15, 5], 20)
         viewers[0].expect("Overshoot", {"disk/space": 0, "disk/space peak": 200 / 20 - 1})
+
+        for words in (["calls=950"], ["calls=50", "--tenant", "checkout"]):
+            done = command("pool", "spent", "provider", *words, "--broker", two.address)
+            assert done.returncode == 0, done.stderr
+        clients[0].limiter("provider").throttled(retry_after=300)
 
         one.config.write_text(f"{POOLS}# saved again")
         two.config.write_text("pools: [")

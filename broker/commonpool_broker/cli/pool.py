@@ -1,8 +1,10 @@
-"""`commonpool pool list | show | set-capacity | reset`"""
+"""`commonpool pool list | show | set-capacity | reset | spent`"""
 
 import argparse
 import getpass
 import socket
+from collections import Counter
+from collections.abc import Iterable
 
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.cli import tables
@@ -11,7 +13,7 @@ from commonpool_broker.cli.remote import Remote, add_admin
 from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.inputs.text import printable, quote
-from commonpool_broker.inputs.units import format_amount, parse_amount
+from commonpool_broker.inputs.units import format_amount, parse_amount, split_amount
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("show", "show one pool and its tenants"),
         ("set-capacity", "override capacities on every replica; 0 drains a resource"),
         ("reset", "return capacities to what the config says"),
+        ("spent", "set what has been spent of a quota"),
     ):
         action = actions.add_parser(name, help=summary, description=summary)
         if name != "list":
@@ -31,7 +34,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             action.add_argument("capacities", nargs="+", type=kind, metavar="RESOURCE=AMOUNT")
         if name == "reset":
             action.add_argument("resources", nargs="*", type=checked(_name), metavar="RESOURCE")
-        if name in ("set-capacity", "reset"):
+        if name == "spent":
+            action.add_argument("spent", nargs="+", type=checked(_spent), metavar="RESOURCE=AMOUNT")
+            text = "which quota, if there are several: such as h, or 'd America/Los_Angeles'"
+            action.add_argument("--window", type=checked(_name), metavar="WINDOW", help=text)
+            # COMMONPOOL_TENANT is set wherever a client runs, and must not choose the quota.
+            text = "that tenant's own quota, and not the whole pool's; no variable sets this"
+            argparse.ArgumentParser.add_argument(
+                action, "--tenant", type=checked(_name), metavar="NAME", help=text
+            )
+        if name in ("set-capacity", "reset", "spent"):
             text = "the name to log with the change (default: USER@HOST)"
             action.add_argument("--by", type=checked(_name), metavar="NAME", help=text)
         add_admin(action)
@@ -53,6 +65,16 @@ def run(options: argparse.Namespace) -> int:
             pool=options.pool, resources=options.resources, by=_who(options)
         )
         pools = [remote.call(lambda stub: stub.ResetCapacity, reset).pool]
+    elif options.action == "spent":
+        _check_once(name for name, _ in options.spent)
+        correction = admin.SetSpentRequest(
+            pool=options.pool,
+            spent=dict(options.spent),
+            window=options.window,
+            tenant=options.tenant,
+            by=_who(options),
+        )
+        pools = [remote.call(lambda stub: stub.SetSpent, correction).pool]
     if options.json:
         print(tables.to_json(pools))
     else:
@@ -73,13 +95,31 @@ def _capacity(text: str) -> tuple[str, float, bool]:
     return _name(name), *parse_amount(amount)
 
 
+def _spent(text: str) -> tuple[str, float]:
+    name, equals, given = text.rpartition("=")
+    if not equals:
+        raise ValueError(f"{quote(text)} has no amount; write RESOURCE=AMOUNT, as tokens=40k")
+    amount, period = split_amount(given)
+    if period is not None:
+        raise ValueError(
+            f"{quote(given)} is a rate; write what is spent as a plain amount, as in "
+            f"{name}={format_amount(amount)}, and choose the quota with --window"
+        )
+    return _name(name), amount
+
+
+def _check_once(names: Iterable[str]) -> None:
+    for name, times in Counter(names).items():
+        if times > 1:
+            raise InputError(f"{quote(name)} is given twice; give it once")
+
+
 def _in_units(given: list[tuple[str, float, bool]], pool: admin.PoolStatus) -> dict[str, float]:
     """Refuses a bare number for a rate, which could be off by a factor of 60 in an incident."""
     known = {resource.name: resource for resource in pool.resources}
     capacities: dict[str, float] = {}
+    _check_once(name for name, _, _ in given)
     for name, amount, rate in given:
-        if name in capacities:
-            raise InputError(f"{quote(name)} is given twice; give it once")
         if name in known and amount and rate != known[name].rate:
             kind = "is a rate" if known[name].rate else "is not a rate"
             example = format_amount(known[name].configured, known[name].rate)

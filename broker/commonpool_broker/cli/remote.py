@@ -65,6 +65,8 @@ class Remote:
                     return send(request, timeout=_TIMEOUT, metadata=settings.metadata())
                 except grpc.RpcError as error:
                     cause = error.details() or error.code().name
+                    if error.code() == grpc.StatusCode.UNIMPLEMENTED:
+                        cause = f"the broker at {address} lacks this call ({cause}); upgrade it"
                     if error.code() not in _UNREACHED:
                         kind = InputError if error.code() in _BAD_INPUT else Failure
                         raise kind(cause) from None

@@ -1,6 +1,7 @@
 """Pools' status as text and as JSON."""
 
 import json
+import math
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -37,7 +38,7 @@ def overview(pools: Sequence[admin.PoolStatus]) -> str:
 
 
 def detail(pool: admin.PoolStatus) -> str:
-    """A pool's resources, and each tenant's part of them."""
+    """A pool's resources and quotas, and each tenant's part of them."""
     facts = [pool.policy, pool.enforce, f"round {pool.round}"]
     for count, word in (
         (pool.members, "member"),
@@ -46,6 +47,9 @@ def detail(pool: admin.PoolStatus) -> str:
     ):
         facts.append(f"{count:,} {word}{'s' * (count != 1)}")
     lines = [table(["RESOURCE", *_AMOUNTS], [[r.name, *_amounts(r)] for r in pool.resources])]
+    if quotas := _quota_rows(pool):
+        header = ["QUOTA OF", "RESOURCE", "QUOTA", "SPENT", "LEFT", "RESETS"]
+        lines += ["", table(header, quotas)]
     rows = [
         [
             *(tenant.name, f"{tenant.weight:g}", str(tenant.members), part.name),
@@ -62,6 +66,10 @@ def detail(pool: admin.PoolStatus) -> str:
         lines.append("Above capacity until holders acknowledge a cut or finish moving.")
     if pool.recovering:
         lines.append("Recovering: capacity that no member holds is kept back for one lease.")
+        if pool.quotas:
+            lines.append("Until then, counts may lack spending that a replica has yet to put back.")
+    if pool.HasField("paused_until"):
+        lines.append(f"Paused until {_time(pool.paused_until)}: the provider refused a call.")
     if pool.stale:
         lines.append("Out of date: this replica cannot reach Redis.")
     if pool.obstacle:
@@ -88,23 +96,72 @@ _AMOUNTS = ("CAPACITY", "WANT", "GRANTED", "USE", "")
 def _amounts(resource: admin.ResourceStatus) -> list[str]:
     used = resource.used if resource.HasField("used") else resource.granted
     use = f"{used / resource.capacity:.0%}" if resource.capacity else "-"
-    note = ""
-    if resource.HasField("override"):
-        when = datetime.fromtimestamp(resource.override.at, UTC).strftime("%Y-%m-%d %H:%M UTC")
-        configured = format_amount(resource.configured, resource.rate)
-        note = f"override by {resource.override.by} at {when}; the config has {configured}"
     capacity = format_amount(resource.capacity, resource.rate)
+    if _is_lowered(resource):
+        capacity = _amount(resource.capacity, resource)
     return [
         capacity,
         _amount(resource.want, resource),
         _amount(resource.granted, resource),
         use,
-        note,
+        _origin(resource),
     ]
 
 
+def _is_lowered(resource: admin.ResourceStatus) -> bool:
+    return resource.HasField("learned_fraction") and resource.learned_fraction < 1
+
+
+def _origin(resource: admin.ResourceStatus) -> str:
+    """Why the capacity is not the config's, if it is not."""
+    notes, override = [], resource.override
+    if _is_lowered(resource):
+        notes.append(
+            f"learned from refusals: {math.floor(resource.learned_fraction * 100 + 1e-9)}%"
+        )
+    if resource.HasField("override"):
+        when = datetime.fromtimestamp(override.at, UTC).strftime("%Y-%m-%d %H:%M UTC")
+        if notes:
+            notes.append(f"of the {format_amount(override.capacity, resource.rate)}")
+        notes.append(f"override by {override.by} at {when}")
+    configured = format_amount(resource.configured, resource.rate)
+    return f"{' '.join(notes)}; the config has {configured}" if notes else ""
+
+
 def _amount(value: float, resource: admin.ResourceStatus) -> str:
-    return format_like(value, resource.capacity, resource.rate)
+    # A learned capacity keeps moving, and would be shown over a different period each time.
+    written = resource.override.capacity if resource.HasField("override") else resource.configured
+    return format_like(
+        value, written if _is_lowered(resource) else resource.capacity, resource.rate
+    )
+
+
+def _quota_rows(pool: admin.PoolStatus) -> list[list[str]]:
+    rows = []
+    for quota in pool.quotas:
+        counts = ["unknown", "unknown", "-"]
+        if quota.HasField("spent"):
+            counts = [_count(quota.spent), _count(quota.left), _resets(quota)]
+        whose = f"tenant {quota.tenant}" if quota.tenant else "the pool"
+        rows.append([whose, quota.resource, quota.quota, *counts])
+    keyed = [(resource.name, quota) for resource in pool.resources for quota in resource.per_key]
+    return rows + [["each key", name, quota, "-", "-", "-"] for name, quota in keyed]
+
+
+def _count(value: float) -> str:
+    return f"{value:,.3f}".rstrip("0").rstrip(".")
+
+
+def _resets(quota: admin.QuotaStatus) -> str:
+    if not quota.HasField("resets_at"):
+        return "-"
+    if quota.clears_at == quota.resets_at:
+        return _time(quota.resets_at)
+    return f"from {_time(quota.resets_at)} to {_time(quota.clears_at)}"
+
+
+def _time(at: float) -> str:
+    return datetime.fromtimestamp(math.ceil(at), UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
 
 
 def _plain(message: Message) -> dict[str, Any]:
@@ -113,7 +170,7 @@ def _plain(message: Message) -> dict[str, Any]:
         if field.has_presence and not message.HasField(field.name):
             return None
         if field.is_repeated:
-            return [_plain(item) for item in value]
+            return [_plain(item) if isinstance(item, Message) else item for item in value]
         return _plain(value) if isinstance(value, Message) else value
 
     fields: Any = message.DESCRIPTOR.fields

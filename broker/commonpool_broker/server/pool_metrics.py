@@ -1,6 +1,7 @@
 """Pools' metrics. Every replica reports the same gauges, and only the counts that it made.
 
 So `max` over replicas is right for a gauge and `sum` for a counter, with one replica or five.
+The few gauges that need `min` say so.
 """
 
 from collections.abc import Iterable
@@ -19,9 +20,13 @@ OTHER_TENANTS = "(other)"
 
 _POOL, _RESOURCE = ("pool",), ("pool", "resource")
 _TENANT = ("pool", "resource", "tenant")
+_QUOTA = (*_TENANT, "window")
 _GAUGES = {
     "capacity": (_RESOURCE, "The capacity in force. Rates are per second."),
     "capacity_overridden": (_RESOURCE, "1 while an operator's override is in force."),
+    "capacity_learned_ratio": (_RESOURCE, "The part of the capacity that refusals leave in force."),
+    "paused": (_POOL, "1 while a pool that learns pauses after a provider's refusal."),
+    "backoff_timestamp_seconds": (_POOL, "When a provider's refusal last lowered the capacity."),
     "want": (_RESOURCE, "What members could use. A tenant counts for at most the capacity."),
     "asked": (_RESOURCE, "What the policy has members ask for."),
     "granted": (_RESOURCE, "What members may be holding."),
@@ -43,6 +48,11 @@ _GAUGES = {
     "tenant_want": (_TENANT, "What a tenant could use, up to the capacity."),
     "tenant_granted": (_TENANT, "What a tenant may be holding."),
     "tenant_members": (("pool", "tenant"), "A tenant's connected members."),
+    "quota_amount": (_QUOTA, "What a quota allows in its window. The pool's own has no tenant."),
+    "quota_spent": (_QUOTA, "What counts against a quota."),
+    "quota_left": (_QUOTA, "What is left of a quota. Take its min."),
+    "quota_reset_timestamp_seconds": (_QUOTA, "When more of a quota will be left. Take its min."),
+    "quota_clear_timestamp_seconds": (_QUOTA, "When all that is now spent has stopped counting."),
 }
 _COUNTERS = {
     "rounds": (_POOL, "Rounds that have ended."),
@@ -102,6 +112,12 @@ class PoolMetrics:
         for index in range(len(status.resources)):
             self._add_resource(status, index, overs[index], peaks[index])
         self._add_tenants(pool, status)
+        for quota in status.quotas:
+            self._add_quota(name, quota)
+        if pool.rules.spec.learn:
+            self._set([name], paused=status.HasField("paused_until"))
+            if learned := pool.agreement.learned:
+                self._set([name], backoff_timestamp_seconds=learned.at)
 
     def _add_resource(self, status: admin.PoolStatus, index: int, over: float, peak: float) -> None:
         resource = status.resources[index]
@@ -120,6 +136,18 @@ class PoolMetrics:
             overshoot_ratio=over,
             overshoot_peak_ratio=max(peak, over),
         )
+        if resource.HasField("learned_fraction"):
+            labels = [status.name, resource.name]
+            self._set(labels, capacity_learned_ratio=resource.learned_fraction)
+
+    def _add_quota(self, pool: str, quota: admin.QuotaStatus) -> None:
+        labels = [pool, quota.resource, quota.tenant, quota.window]
+        self._set(labels, quota_amount=quota.amount)
+        if quota.HasField("spent"):
+            self._set(labels, quota_spent=quota.spent, quota_left=quota.left)
+        if quota.HasField("resets_at"):
+            self._set(labels, quota_reset_timestamp_seconds=quota.resets_at)
+            self._set(labels, quota_clear_timestamp_seconds=quota.clears_at)
 
     def _add_tenants(self, pool: Pool, status: admin.PoolStatus) -> None:
         # Tenants in the config come first. The order must be the same on every replica.

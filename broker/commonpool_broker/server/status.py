@@ -7,9 +7,12 @@ import numpy as np
 from commonpool._base.arrays import Array
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.model import columns as col
+from commonpool_broker.model.quota_text import format_quota
 from commonpool_broker.model.spec import RESERVE
+from commonpool_broker.policy import learning
 from commonpool_broker.policy.totals import Totals
 from commonpool_broker.replica.pool import Pool
+from commonpool_broker.server.quota_status import describe_quotas, is_out_of_quota
 
 # The policies hover this close to a limit rather than on it.
 _NEAR = 0.05
@@ -34,7 +37,11 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
         recovering=rules.hard and pool.ledger.recovery is not None,
         obstacle=pool.roster.obstacle.detail,
         stale=pool.ledger.row_until - now < rules.spec.lease / 4,
+        quotas=describe_quotas(pool, now),
     )
+    learned, time = pool.agreement.learned, pool.books_time(now)
+    if rules.spec.learn and learned and time < learned.paused_until:
+        status.paused_until = learned.paused_until
     for index, resource in enumerate(rules.spec.resources):
         entry = status.resources.add(
             name=resource.name,
@@ -45,10 +52,15 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
             asked=sums[:, col.ASK, index].sum(),
             granted=held[:, index].sum(),
             used=max(totals.in_use[index], 0.0),
+            per_key=map(format_quota, resource.per_key),
         )
+        if rules.spec.learn and resource.rate:
+            entry.learned_fraction = learning.fraction(learned, time)
         override = pool.agreement.overrides.get(resource.name)
         if override is not None and override.capacity is not None:
-            entry.override.CopyFrom(admin.CapacityOverride(by=override.by, at=override.at))
+            entry.override.CopyFrom(
+                admin.CapacityOverride(by=override.by, at=override.at, capacity=override.capacity)
+            )
     tenant_rules = rules.for_tenants(totals.tenants)
     for place, name in enumerate(totals.tenants):
         if name == RESERVE:
@@ -66,7 +78,13 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
                 max=most if most < math.inf else None,
             )
             alone = int(np.count_nonzero(wants[:, index])) <= 1
-            part.limited_by = _limit(part, sums[place, col.WANT, index], status, index, alone)
+            want = sums[place, col.WANT, index]
+            if is_out_of_quota(pool, name, index, want, now):
+                part.limited_by = "quota"
+            elif status.HasField("paused_until") and status.resources[index].rate:
+                part.limited_by = "pause"
+            else:
+                part.limited_by = _limit(part, want, status, index, alone)
     return status
 
 

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19\x63ommonpool/v1/admin.proto\x12\rcommonpool.v1\" \n\x10ListPoolsRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\"=\n\x11ListPoolsResponse\x12(\n\x05pools\x18\x01 \x03(\x0b\x32\x19.commonpool.v1.PoolStatus\"\xa8\x01\n\x12SetCapacityRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x45\n\ncapacities\x18\x02 \x03(\x0b\x32\x31.commonpool.v1.SetCapacityRequest.CapacitiesEntry\x12\n\n\x02\x62y\x18\x03 \x01(\t\x1a\x31\n\x0f\x43\x61pacitiesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\">\n\x13SetCapacityResponse\x12\'\n\x04pool\x18\x01 \x01(\x0b\x32\x19.commonpool.v1.PoolStatus\"C\n\x14ResetCapacityRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x11\n\tresources\x18\x02 \x03(\t\x12\n\n\x02\x62y\x18\x03 \x01(\t\"@\n\x15ResetCapacityResponse\x12\'\n\x04pool\x18\x01 \x01(\x0b\x32\x19.commonpool.v1.PoolStatus\"\xaa\x02\n\nPoolStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06policy\x18\x02 \x01(\t\x12\x0f\n\x07\x65nforce\x18\x03 \x01(\t\x12\r\n\x05round\x18\x04 \x01(\x04\x12\x0f\n\x07members\x18\x05 \x01(\r\x12\x0e\n\x06\x61gents\x18\x06 \x01(\x04\x12\x10\n\x08replicas\x18\x07 \x01(\r\x12\x12\n\nrecovering\x18\x08 \x01(\x08\x12\r\n\x05stale\x18\t \x01(\x08\x12\x30\n\tresources\x18\n \x03(\x0b\x32\x1d.commonpool.v1.ResourceStatus\x12,\n\x07tenants\x18\x0b \x03(\x0b\x32\x1b.commonpool.v1.TenantStatus\x12\x16\n\x0e\x63onfig_refused\x18\x0c \x01(\x08\x12\x10\n\x08obstacle\x18\r \x01(\t\"\xcf\x01\n\x0eResourceStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04rate\x18\x02 \x01(\x08\x12\x10\n\x08\x63\x61pacity\x18\x03 \x01(\x01\x12\x12\n\nconfigured\x18\x04 \x01(\x01\x12\x31\n\x08override\x18\x05 \x01(\x0b\x32\x1f.commonpool.v1.CapacityOverride\x12\x0c\n\x04want\x18\x06 \x01(\x01\x12\r\n\x05\x61sked\x18\x07 \x01(\x01\x12\x0f\n\x07granted\x18\x08 \x01(\x01\x12\x11\n\x04used\x18\t \x01(\x01H\x00\x88\x01\x01\x42\x07\n\x05_used\"*\n\x10\x43\x61pacityOverride\x12\n\n\x02\x62y\x18\x01 \x01(\t\x12\n\n\x02\x61t\x18\x02 \x01(\x01\"o\n\x0cTenantStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06weight\x18\x02 \x01(\x01\x12\x0f\n\x07members\x18\x03 \x01(\r\x12\x30\n\tresources\x18\x04 \x03(\x0b\x32\x1d.commonpool.v1.TenantResource\"\x87\x01\n\x0eTenantResource\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04want\x18\x02 \x01(\x01\x12\r\n\x05\x61sked\x18\x03 \x01(\x01\x12\x0f\n\x07granted\x18\x04 \x01(\x01\x12\x0b\n\x03min\x18\x05 \x01(\x01\x12\x10\n\x03max\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x12\n\nlimited_by\x18\x07 \x01(\tB\x06\n\x04_max2\x90\x02\n\x0c\x41\x64minService\x12N\n\tListPools\x12\x1f.commonpool.v1.ListPoolsRequest\x1a .commonpool.v1.ListPoolsResponse\x12T\n\x0bSetCapacity\x12!.commonpool.v1.SetCapacityRequest\x1a\".commonpool.v1.SetCapacityResponse\x12Z\n\rResetCapacity\x12#.commonpool.v1.ResetCapacityRequest\x1a$.commonpool.v1.ResetCapacityResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19\x63ommonpool/v1/admin.proto\x12\rcommonpool.v1\" \n\x10ListPoolsRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\"=\n\x11ListPoolsResponse\x12(\n\x05pools\x18\x01 \x03(\x0b\x32\x19.commonpool.v1.PoolStatus\"\xa8\x01\n\x12SetCapacityRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x45\n\ncapacities\x18\x02 \x03(\x0b\x32\x31.commonpool.v1.SetCapacityRequest.CapacitiesEntry\x12\n\n\x02\x62y\x18\x03 \x01(\t\x1a\x31\n\x0f\x43\x61pacitiesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\">\n\x13SetCapacityResponse\x12\'\n\x04pool\x18\x01 \x01(\x0b\x32\x19.commonpool.v1.PoolStatus\"C\n\x14ResetCapacityRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x11\n\tresources\x18\x02 \x03(\t\x12\n\n\x02\x62y\x18\x03 \x01(\t\"@\n\x15ResetCapacityResponse\x12\'\n\x04pool\x18\x01 \x01(\x0b\x32\x19.commonpool.v1.PoolStatus\"\xb3\x01\n\x0fSetSpentRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x38\n\x05spent\x18\x02 \x03(\x0b\x32).commonpool.v1.SetSpentRequest.SpentEntry\x12\x0e\n\x06window\x18\x03 \x01(\t\x12\x0e\n\x06tenant\x18\x04 \x01(\t\x12\n\n\x02\x62y\x18\x05 \x01(\t\x1a,\n\nSpentEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\";\n\x10SetSpentResponse\x12\'\n\x04pool\x18\x01 \x01(\x0b\x32\x19.commonpool.v1.PoolStatus\"\x82\x03\n\nPoolStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06policy\x18\x02 \x01(\t\x12\x0f\n\x07\x65nforce\x18\x03 \x01(\t\x12\r\n\x05round\x18\x04 \x01(\x04\x12\x0f\n\x07members\x18\x05 \x01(\r\x12\x0e\n\x06\x61gents\x18\x06 \x01(\x04\x12\x10\n\x08replicas\x18\x07 \x01(\r\x12\x12\n\nrecovering\x18\x08 \x01(\x08\x12\r\n\x05stale\x18\t \x01(\x08\x12\x30\n\tresources\x18\n \x03(\x0b\x32\x1d.commonpool.v1.ResourceStatus\x12,\n\x07tenants\x18\x0b \x03(\x0b\x32\x1b.commonpool.v1.TenantStatus\x12\x16\n\x0e\x63onfig_refused\x18\x0c \x01(\x08\x12\x10\n\x08obstacle\x18\r \x01(\t\x12*\n\x06quotas\x18\x0e \x03(\x0b\x32\x1a.commonpool.v1.QuotaStatus\x12\x19\n\x0cpaused_until\x18\x0f \x01(\x01H\x00\x88\x01\x01\x42\x0f\n\r_paused_until\"\xe4\x01\n\x0bQuotaStatus\x12\x10\n\x08resource\x18\x01 \x01(\t\x12\x0e\n\x06tenant\x18\x02 \x01(\t\x12\r\n\x05quota\x18\x03 \x01(\t\x12\x0e\n\x06\x61mount\x18\x04 \x01(\x01\x12\x0e\n\x06window\x18\x05 \x01(\t\x12\x12\n\x05spent\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\x04left\x18\x07 \x01(\x01H\x01\x88\x01\x01\x12\x16\n\tresets_at\x18\x08 \x01(\x01H\x02\x88\x01\x01\x12\x16\n\tclears_at\x18\t \x01(\x01H\x03\x88\x01\x01\x42\x08\n\x06_spentB\x07\n\x05_leftB\x0c\n\n_resets_atB\x0c\n\n_clears_at\"\x94\x02\n\x0eResourceStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04rate\x18\x02 \x01(\x08\x12\x10\n\x08\x63\x61pacity\x18\x03 \x01(\x01\x12\x12\n\nconfigured\x18\x04 \x01(\x01\x12\x31\n\x08override\x18\x05 \x01(\x0b\x32\x1f.commonpool.v1.CapacityOverride\x12\x0c\n\x04want\x18\x06 \x01(\x01\x12\r\n\x05\x61sked\x18\x07 \x01(\x01\x12\x0f\n\x07granted\x18\x08 \x01(\x01\x12\x11\n\x04used\x18\t \x01(\x01H\x00\x88\x01\x01\x12\x0f\n\x07per_key\x18\n \x03(\t\x12\x1d\n\x10learned_fraction\x18\x0b \x01(\x01H\x01\x88\x01\x01\x42\x07\n\x05_usedB\x13\n\x11_learned_fraction\"<\n\x10\x43\x61pacityOverride\x12\n\n\x02\x62y\x18\x01 \x01(\t\x12\n\n\x02\x61t\x18\x02 \x01(\x01\x12\x10\n\x08\x63\x61pacity\x18\x03 \x01(\x01\"o\n\x0cTenantStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06weight\x18\x02 \x01(\x01\x12\x0f\n\x07members\x18\x03 \x01(\r\x12\x30\n\tresources\x18\x04 \x03(\x0b\x32\x1d.commonpool.v1.TenantResource\"\x87\x01\n\x0eTenantResource\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04want\x18\x02 \x01(\x01\x12\r\n\x05\x61sked\x18\x03 \x01(\x01\x12\x0f\n\x07granted\x18\x04 \x01(\x01\x12\x0b\n\x03min\x18\x05 \x01(\x01\x12\x10\n\x03max\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x12\n\nlimited_by\x18\x07 \x01(\tB\x06\n\x04_max2\xdd\x02\n\x0c\x41\x64minService\x12N\n\tListPools\x12\x1f.commonpool.v1.ListPoolsRequest\x1a .commonpool.v1.ListPoolsResponse\x12T\n\x0bSetCapacity\x12!.commonpool.v1.SetCapacityRequest\x1a\".commonpool.v1.SetCapacityResponse\x12Z\n\rResetCapacity\x12#.commonpool.v1.ResetCapacityRequest\x1a$.commonpool.v1.ResetCapacityResponse\x12K\n\x08SetSpent\x12\x1e.commonpool.v1.SetSpentRequest\x1a\x1f.commonpool.v1.SetSpentResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,6 +33,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_SETCAPACITYREQUEST_CAPACITIESENTRY']._loaded_options = None
   _globals['_SETCAPACITYREQUEST_CAPACITIESENTRY']._serialized_options = b'8\001'
+  _globals['_SETSPENTREQUEST_SPENTENTRY']._loaded_options = None
+  _globals['_SETSPENTREQUEST_SPENTENTRY']._serialized_options = b'8\001'
   _globals['_LISTPOOLSREQUEST']._serialized_start=44
   _globals['_LISTPOOLSREQUEST']._serialized_end=76
   _globals['_LISTPOOLSRESPONSE']._serialized_start=78
@@ -47,16 +49,24 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_RESETCAPACITYREQUEST']._serialized_end=443
   _globals['_RESETCAPACITYRESPONSE']._serialized_start=445
   _globals['_RESETCAPACITYRESPONSE']._serialized_end=509
-  _globals['_POOLSTATUS']._serialized_start=512
-  _globals['_POOLSTATUS']._serialized_end=810
-  _globals['_RESOURCESTATUS']._serialized_start=813
-  _globals['_RESOURCESTATUS']._serialized_end=1020
-  _globals['_CAPACITYOVERRIDE']._serialized_start=1022
-  _globals['_CAPACITYOVERRIDE']._serialized_end=1064
-  _globals['_TENANTSTATUS']._serialized_start=1066
-  _globals['_TENANTSTATUS']._serialized_end=1177
-  _globals['_TENANTRESOURCE']._serialized_start=1180
-  _globals['_TENANTRESOURCE']._serialized_end=1315
-  _globals['_ADMINSERVICE']._serialized_start=1318
-  _globals['_ADMINSERVICE']._serialized_end=1590
+  _globals['_SETSPENTREQUEST']._serialized_start=512
+  _globals['_SETSPENTREQUEST']._serialized_end=691
+  _globals['_SETSPENTREQUEST_SPENTENTRY']._serialized_start=647
+  _globals['_SETSPENTREQUEST_SPENTENTRY']._serialized_end=691
+  _globals['_SETSPENTRESPONSE']._serialized_start=693
+  _globals['_SETSPENTRESPONSE']._serialized_end=752
+  _globals['_POOLSTATUS']._serialized_start=755
+  _globals['_POOLSTATUS']._serialized_end=1141
+  _globals['_QUOTASTATUS']._serialized_start=1144
+  _globals['_QUOTASTATUS']._serialized_end=1372
+  _globals['_RESOURCESTATUS']._serialized_start=1375
+  _globals['_RESOURCESTATUS']._serialized_end=1651
+  _globals['_CAPACITYOVERRIDE']._serialized_start=1653
+  _globals['_CAPACITYOVERRIDE']._serialized_end=1713
+  _globals['_TENANTSTATUS']._serialized_start=1715
+  _globals['_TENANTSTATUS']._serialized_end=1826
+  _globals['_TENANTRESOURCE']._serialized_start=1829
+  _globals['_TENANTRESOURCE']._serialized_end=1964
+  _globals['_ADMINSERVICE']._serialized_start=1967
+  _globals['_ADMINSERVICE']._serialized_end=2316
 # @@protoc_insertion_point(module_scope)

@@ -189,6 +189,87 @@ class ResetCapacityResponse(_message.Message):
 Global___ResetCapacityResponse: _TypeAlias = ResetCapacityResponse  # noqa: Y015
 
 @_typing.final
+class SetSpentRequest(_message.Message):
+    """Asks for counts to be corrected. A rise counts from now, and a fall cancels the oldest spending."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class SpentEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    POOL_FIELD_NUMBER: _builtins.int
+    SPENT_FIELD_NUMBER: _builtins.int
+    WINDOW_FIELD_NUMBER: _builtins.int
+    TENANT_FIELD_NUMBER: _builtins.int
+    BY_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    window: _builtins.str
+    """As in QuotaStatus. The zone, or all of it, may be left out if only one quota then fits."""
+    tenant: _builtins.str
+    """Empty means the quotas of the whole pool."""
+    by: _builtins.str
+    """As in SetCapacityRequest."""
+    @_builtins.property
+    def spent(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """By resource name. These are counts, not rates."""
+
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+        spent: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        window: _builtins.str = ...,
+        tenant: _builtins.str = ...,
+        by: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["by", b"by", "pool", b"pool", "spent", b"spent", "tenant", b"tenant", "window", b"window"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetSpentRequest: _TypeAlias = SetSpentRequest  # noqa: Y015
+
+@_typing.final
+class SetSpentResponse(_message.Message):
+    """The pool just after the change."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def pool(self) -> Global___PoolStatus: ...
+    def __init__(
+        self,
+        *,
+        pool: Global___PoolStatus | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["pool", b"pool"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["pool", b"pool"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetSpentResponse: _TypeAlias = SetSpentResponse  # noqa: Y015
+
+@_typing.final
 class PoolStatus(_message.Message):
     """One pool, over all replicas."""
 
@@ -207,6 +288,8 @@ class PoolStatus(_message.Message):
     TENANTS_FIELD_NUMBER: _builtins.int
     CONFIG_REFUSED_FIELD_NUMBER: _builtins.int
     OBSTACLE_FIELD_NUMBER: _builtins.int
+    QUOTAS_FIELD_NUMBER: _builtins.int
+    PAUSED_UNTIL_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     policy: _builtins.str
     enforce: _builtins.str
@@ -224,11 +307,17 @@ class PoolStatus(_message.Message):
     """This replica's config file is broken, so it runs on the last good one."""
     obstacle: _builtins.str
     """Why this replica cannot hand out free capacity, in the words that members get. Empty if it can."""
+    paused_until: _builtins.float
+    """Present while the pool pauses after a provider's refusal. A time as in CapacityOverride."""
     @_builtins.property
     def resources(self) -> _containers.RepeatedCompositeFieldContainer[Global___ResourceStatus]: ...
     @_builtins.property
     def tenants(self) -> _containers.RepeatedCompositeFieldContainer[Global___TenantStatus]:
         """The tenants that have a member or a running lease."""
+
+    @_builtins.property
+    def quotas(self) -> _containers.RepeatedCompositeFieldContainer[Global___QuotaStatus]:
+        """The pool's own, and then those of tenants, with or without members."""
 
     def __init__(
         self,
@@ -246,14 +335,86 @@ class PoolStatus(_message.Message):
         tenants: _abc.Iterable[Global___TenantStatus] | None = ...,
         config_refused: _builtins.bool = ...,
         obstacle: _builtins.str = ...,
+        quotas: _abc.Iterable[Global___QuotaStatus] | None = ...,
+        paused_until: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_paused_until", b"_paused_until", "paused_until", b"paused_until"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "config_refused", b"config_refused", "enforce", b"enforce", "members", b"members", "name", b"name", "obstacle", b"obstacle", "policy", b"policy", "recovering", b"recovering", "replicas", b"replicas", "resources", b"resources", "round", b"round", "stale", b"stale", "tenants", b"tenants"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_until", b"_paused_until", "agents", b"agents", "config_refused", b"config_refused", "enforce", b"enforce", "members", b"members", "name", b"name", "obstacle", b"obstacle", "paused_until", b"paused_until", "policy", b"policy", "quotas", b"quotas", "recovering", b"recovering", "replicas", b"replicas", "resources", b"resources", "round", b"round", "stale", b"stale", "tenants", b"tenants"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__paused_until: _TypeAlias = _typing.Literal["paused_until"]  # noqa: Y015
+    _WhichOneofArgType__paused_until: _TypeAlias = _typing.Literal["_paused_until", b"_paused_until"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__paused_until) -> _WhichOneofReturnType__paused_until | None: ...
 
 Global___PoolStatus: _TypeAlias = PoolStatus  # noqa: Y015
+
+@_typing.final
+class QuotaStatus(_message.Message):
+    """One quota. Times are as in CapacityOverride."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESOURCE_FIELD_NUMBER: _builtins.int
+    TENANT_FIELD_NUMBER: _builtins.int
+    QUOTA_FIELD_NUMBER: _builtins.int
+    AMOUNT_FIELD_NUMBER: _builtins.int
+    WINDOW_FIELD_NUMBER: _builtins.int
+    SPENT_FIELD_NUMBER: _builtins.int
+    LEFT_FIELD_NUMBER: _builtins.int
+    RESETS_AT_FIELD_NUMBER: _builtins.int
+    CLEARS_AT_FIELD_NUMBER: _builtins.int
+    resource: _builtins.str
+    tenant: _builtins.str
+    """Empty for a quota of the whole pool."""
+    quota: _builtins.str
+    """Such as "5k/h" or "100k/d America/Los_Angeles", and its two parts."""
+    amount: _builtins.float
+    window: _builtins.str
+    spent: _builtins.float
+    """The rest is absent until this replica has read the count. A busy limiter reports what it spends
+    a few seconds late.
+    """
+    left: _builtins.float
+    resets_at: _builtins.float
+    """When more will be left, and when all that is now spent has stopped counting. They differ only
+    for a sliding quota, which has neither while nothing is spent.
+    """
+    clears_at: _builtins.float
+    def __init__(
+        self,
+        *,
+        resource: _builtins.str = ...,
+        tenant: _builtins.str = ...,
+        quota: _builtins.str = ...,
+        amount: _builtins.float = ...,
+        window: _builtins.str = ...,
+        spent: _builtins.float | None = ...,
+        left: _builtins.float | None = ...,
+        resets_at: _builtins.float | None = ...,
+        clears_at: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_clears_at", b"_clears_at", "_left", b"_left", "_resets_at", b"_resets_at", "_spent", b"_spent", "clears_at", b"clears_at", "left", b"left", "resets_at", b"resets_at", "spent", b"spent"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_clears_at", b"_clears_at", "_left", b"_left", "_resets_at", b"_resets_at", "_spent", b"_spent", "amount", b"amount", "clears_at", b"clears_at", "left", b"left", "quota", b"quota", "resets_at", b"resets_at", "resource", b"resource", "spent", b"spent", "tenant", b"tenant", "window", b"window"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__clears_at: _TypeAlias = _typing.Literal["clears_at"]  # noqa: Y015
+    _WhichOneofArgType__clears_at: _TypeAlias = _typing.Literal["_clears_at", b"_clears_at"]  # noqa: Y015
+    _WhichOneofReturnType__left: _TypeAlias = _typing.Literal["left"]  # noqa: Y015
+    _WhichOneofArgType__left: _TypeAlias = _typing.Literal["_left", b"_left"]  # noqa: Y015
+    _WhichOneofReturnType__resets_at: _TypeAlias = _typing.Literal["resets_at"]  # noqa: Y015
+    _WhichOneofArgType__resets_at: _TypeAlias = _typing.Literal["_resets_at", b"_resets_at"]  # noqa: Y015
+    _WhichOneofReturnType__spent: _TypeAlias = _typing.Literal["spent"]  # noqa: Y015
+    _WhichOneofArgType__spent: _TypeAlias = _typing.Literal["_spent", b"_spent"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__clears_at) -> _WhichOneofReturnType__clears_at | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__left) -> _WhichOneofReturnType__left | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__resets_at) -> _WhichOneofReturnType__resets_at | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__spent) -> _WhichOneofReturnType__spent | None: ...
+
+Global___QuotaStatus: _TypeAlias = QuotaStatus  # noqa: Y015
 
 @_typing.final
 class ResourceStatus(_message.Message):
@@ -270,6 +431,8 @@ class ResourceStatus(_message.Message):
     ASKED_FIELD_NUMBER: _builtins.int
     GRANTED_FIELD_NUMBER: _builtins.int
     USED_FIELD_NUMBER: _builtins.int
+    PER_KEY_FIELD_NUMBER: _builtins.int
+    LEARNED_FRACTION_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     rate: _builtins.bool
     capacity: _builtins.float
@@ -284,9 +447,17 @@ class ResourceStatus(_message.Message):
     """
     used: _builtins.float
     """The same, with limiters counted by what they have spent in the last few seconds."""
+    learned_fraction: _builtins.float
+    """For a rate in a pool that learns: the part of the override, or else of the config's capacity,
+    that the provider's refusals have left in force. `capacity` already allows for it.
+    """
     @_builtins.property
     def override(self) -> Global___CapacityOverride:
         """Present while an override is in force."""
+
+    @_builtins.property
+    def per_key(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The quotas that are counted for each key, as in QuotaStatus.quota."""
 
     def __init__(
         self,
@@ -300,13 +471,20 @@ class ResourceStatus(_message.Message):
         asked: _builtins.float = ...,
         granted: _builtins.float = ...,
         used: _builtins.float | None = ...,
+        per_key: _abc.Iterable[_builtins.str] | None = ...,
+        learned_fraction: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_used", b"_used", "override", b"override", "used", b"used"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction", "_used", b"_used", "learned_fraction", b"learned_fraction", "override", b"override", "used", b"used"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_used", b"_used", "asked", b"asked", "capacity", b"capacity", "configured", b"configured", "granted", b"granted", "name", b"name", "override", b"override", "rate", b"rate", "used", b"used", "want", b"want"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction", "_used", b"_used", "asked", b"asked", "capacity", b"capacity", "configured", b"configured", "granted", b"granted", "learned_fraction", b"learned_fraction", "name", b"name", "override", b"override", "per_key", b"per_key", "rate", b"rate", "used", b"used", "want", b"want"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__learned_fraction: _TypeAlias = _typing.Literal["learned_fraction"]  # noqa: Y015
+    _WhichOneofArgType__learned_fraction: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction"]  # noqa: Y015
     _WhichOneofReturnType__used: _TypeAlias = _typing.Literal["used"]  # noqa: Y015
     _WhichOneofArgType__used: _TypeAlias = _typing.Literal["_used", b"_used"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__learned_fraction) -> _WhichOneofReturnType__learned_fraction | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__used) -> _WhichOneofReturnType__used | None: ...
 
 Global___ResourceStatus: _TypeAlias = ResourceStatus  # noqa: Y015
@@ -319,18 +497,22 @@ class CapacityOverride(_message.Message):
 
     BY_FIELD_NUMBER: _builtins.int
     AT_FIELD_NUMBER: _builtins.int
+    CAPACITY_FIELD_NUMBER: _builtins.int
     by: _builtins.str
     at: _builtins.float
     """Seconds since 1970, by the Redis server's clock."""
+    capacity: _builtins.float
+    """What it was set to."""
     def __init__(
         self,
         *,
         by: _builtins.str = ...,
         at: _builtins.float = ...,
+        capacity: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["at", b"at", "by", b"by"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["at", b"at", "by", b"by", "capacity", b"capacity"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -389,7 +571,8 @@ class TenantResource(_message.Message):
     max: _builtins.float
     limited_by: _builtins.str
     """Why it does not get more: "want" (it has all it wants), "max", "recovery", "capacity" (it is
-    the only tenant), "min" (its minimum is above its weighted share) or "weight".
+    the only tenant), "min" (its minimum is above its weighted share), "weight", "quota" (its
+    own or the pool's is spent) or "pause" (the provider has refused a call).
     """
     def __init__(
         self,

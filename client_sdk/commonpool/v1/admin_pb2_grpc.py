@@ -51,6 +51,11 @@ class AdminServiceStub:
                 request_serializer=commonpool_dot_v1_dot_admin__pb2.ResetCapacityRequest.SerializeToString,
                 response_deserializer=commonpool_dot_v1_dot_admin__pb2.ResetCapacityResponse.FromString,
                 _registered_method=True)
+        self.SetSpent = channel.unary_unary(
+                '/commonpool.v1.AdminService/SetSpent',
+                request_serializer=commonpool_dot_v1_dot_admin__pb2.SetSpentRequest.SerializeToString,
+                response_deserializer=commonpool_dot_v1_dot_admin__pb2.SetSpentResponse.FromString,
+                _registered_method=True)
 
 
 class AdminServiceServicer:
@@ -79,6 +84,13 @@ class AdminServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def SetSpent(self, request, context):
+        """Sets what has been spent of quotas, for every replica. Returns once the books have it.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_AdminServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -96,6 +108,11 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     servicer.ResetCapacity,
                     request_deserializer=commonpool_dot_v1_dot_admin__pb2.ResetCapacityRequest.FromString,
                     response_serializer=commonpool_dot_v1_dot_admin__pb2.ResetCapacityResponse.SerializeToString,
+            ),
+            'SetSpent': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetSpent,
+                    request_deserializer=commonpool_dot_v1_dot_admin__pb2.SetSpentRequest.FromString,
+                    response_serializer=commonpool_dot_v1_dot_admin__pb2.SetSpentResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -181,6 +198,33 @@ class AdminService:
             '/commonpool.v1.AdminService/ResetCapacity',
             commonpool_dot_v1_dot_admin__pb2.ResetCapacityRequest.SerializeToString,
             commonpool_dot_v1_dot_admin__pb2.ResetCapacityResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetSpent(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/commonpool.v1.AdminService/SetSpent',
+            commonpool_dot_v1_dot_admin__pb2.SetSpentRequest.SerializeToString,
+            commonpool_dot_v1_dot_admin__pb2.SetSpentResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -41,6 +41,8 @@ class AdminServiceStub:
     """Overrides capacities on every replica until they are reset. Returns once the books have it."""
     ResetCapacity: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ResetCapacityRequest, _admin_pb2.ResetCapacityResponse]
     """Returns capacities to what the config file says."""
+    SetSpent: _grpc.UnaryUnaryMultiCallable[_admin_pb2.SetSpentRequest, _admin_pb2.SetSpentResponse]
+    """Sets what has been spent of quotas, for every replica. Returns once the books have it."""
 
 @_typing.type_check_only
 class AdminServiceAsyncStub(AdminServiceStub):
@@ -55,6 +57,8 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """Overrides capacities on every replica until they are reset. Returns once the books have it."""
     ResetCapacity: _aio.UnaryUnaryMultiCallable[_admin_pb2.ResetCapacityRequest, _admin_pb2.ResetCapacityResponse]  # type: ignore[assignment]
     """Returns capacities to what the config file says."""
+    SetSpent: _aio.UnaryUnaryMultiCallable[_admin_pb2.SetSpentRequest, _admin_pb2.SetSpentResponse]  # type: ignore[assignment]
+    """Sets what has been spent of quotas, for every replica. Returns once the books have it."""
 
 class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
     """Where the broker has tokens, every call needs the admin token: "authorization: Bearer TOKEN".
@@ -84,5 +88,13 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_admin_pb2.ResetCapacityResponse, _abc.Awaitable[_admin_pb2.ResetCapacityResponse]]:
         """Returns capacities to what the config file says."""
+
+    @_abc_1.abstractmethod
+    def SetSpent(
+        self,
+        request: _admin_pb2.SetSpentRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.SetSpentResponse, _abc.Awaitable[_admin_pb2.SetSpentResponse]]:
+        """Sets what has been spent of quotas, for every replica. Returns once the books have it."""
 
 def add_AdminServiceServicer_to_server(servicer: AdminServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -127,7 +127,8 @@ groups:
           summary: '{{ $labels.pool }}/{{ $labels.resource }} stays {{ $value | humanizePercentage }} over capacity.'
           runbook_url: docs/runbook.md#commonpoolhardpoolovercapacity
 
-      # However brief. The wait lets the records catch up with a cut.
+      # However brief. The wait lets the records catch up with a cut. A pool that learns can cut its
+      # capacity and grow back between two scrapes.
       - alert: CommonpoolUnexplainedOvershoot
         expr: |
           max by (namespace, job, pool, resource) (
@@ -135,6 +136,8 @@ groups:
           ) > 0
           and on (namespace, job, pool) min_over_time(pool:commonpool_hard:max{job="commonpool"}[30m]) == 1
           unless resets(resource:commonpool_capacity:max{job="commonpool"}[30m]) > 0
+          unless on (namespace, job, pool)
+            time() - max_over_time(commonpool_backoff_timestamp_seconds{job="commonpool"}[30m]) < 30 * 60
         for: 2m
         labels: {severity: warning}
         annotations:
@@ -200,6 +203,21 @@ groups:
         annotations:
           summary: Tenants want {{ $value | humanizePercentage }} more of {{ $labels.pool }}/{{ $labels.resource }} than there is.
           runbook_url: docs/runbook.md#commonpoolpoolsaturated
+
+      # A busy sliding quota frees a little all the time, so the last line goes by when it all clears.
+      - alert: CommonpoolQuotaRunningOut
+        expr: |
+          min by (namespace, job, pool, resource, tenant, window) (
+            commonpool_quota_left{job="commonpool"} / (commonpool_quota_amount{job="commonpool"} > 0)
+          ) < 0.1
+          and max by (namespace, job, pool, resource, tenant, window) (
+            commonpool_quota_clear_timestamp_seconds{job="commonpool"}
+          ) - time() > 15 * 60
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ with $labels.tenant }}Tenant {{ . }}{{ else }}The pool{{ end }} has {{ $value | humanizePercentage }} left of its quota of {{ $labels.pool }}/{{ $labels.resource }} per {{ $labels.window }}.'
+          runbook_url: docs/runbook.md#commonpoolquotarunningout
 
       - alert: CommonpoolOverrideLeftOn
         expr: max by (namespace, job, pool, resource) (commonpool_capacity_overridden{job="commonpool"}) == 1

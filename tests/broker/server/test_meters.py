@@ -15,6 +15,9 @@ from tests.redis_servers import Server
 POOL, RESOURCE = 'a "pool" {x="1"}\\', "ü\\n,#"
 # The long lease would keep gauges alive for most of an hour if only leases retired them.
 TERMS = {"policy": "level", "enforce": "soft", "lease": "1h", "resources": {RESOURCE: 10}}
+# A pool with every rule that has metrics of its own.
+CALLS = {"capacity": "10/s", "quotas": {"amount": "1k/d", "resets": "UTC"}, "per_key": "5/min"}
+PROVIDER = {"policy": "level", "lease": "2s", "learn": True, "resources": {"calls": CALLS}}
 TOKEN, ADMIN_TOKEN = "t" * 20, "a" * 20
 PROMISED = {
     "capacity",
@@ -37,7 +40,8 @@ def books():
 @pytest.fixture(scope="module")
 def broker(serve_for_module, books):
     env = {"COMMONPOOL_TOKENS": f"shop={TOKEN}", "COMMONPOOL_ADMIN_TOKEN": ADMIN_TOKEN}
-    return serve_for_module(json.dumps({"pools": {POOL: TERMS}}), "--redis", books.url, env=env)
+    pools = {POOL: TERMS, "provider": PROVIDER}
+    return serve_for_module(json.dumps({"pools": pools}), "--redis", books.url, env=env)
 
 
 @pytest.fixture
@@ -45,6 +49,8 @@ def page(broker):
     """The metrics while a member holds 4."""
     with Client(broker.address, token=TOKEN, timeout=30) as client:
         client.join(POOL, want={RESOURCE: 4})
+        client.limiter("provider").throttled(retry_after=0)
+        eventually(lambda: metric(broker, "commonpool_backoff_timestamp_seconds"))
         eventually(lambda: metric(broker, "commonpool_granted", pool=POOL, resource=RESOURCE) == 4)
         eventually(lambda: metric(broker, "commonpool_streams") == 1)
         yield broker.get("/metrics")[1]
@@ -63,7 +69,7 @@ def test_the_reference_has_every_metric_with_its_type_and_labels(page):
     assert served == {name: (kind, set(re.findall(r"\w+", labels))) for name, kind, labels in rows}
     assert served.keys() >= {f"commonpool_{name}" for name in PROMISED}
     used = {label for _, labels in served.values() for label in labels}
-    assert used == {"pool", "resource", "tenant", "reason", "source"}
+    assert used == {"pool", "resource", "tenant", "window", "reason", "source"}
 
 
 @pytest.mark.integration
@@ -84,16 +90,16 @@ def test_a_refusal_is_counted_under_its_reason(broker, token, reason):
 
 
 def test_without_redis_errors_are_counted_and_pool_gauges_are_withdrawn(broker, books):
-    eventually(lambda: metric(broker, "commonpool_capacity") == 10)
+    eventually(lambda: metric(broker, "commonpool_capacity", pool=POOL) == 10)
     assert metric(broker, "commonpool_redis_latency_seconds_count") > 0
     errors = metric(broker, "commonpool_redis_errors_total")
     books.kill()
     try:
         eventually(lambda: metric(broker, "commonpool_ready") == 0)
         assert metric(broker, "commonpool_redis_errors_total") > errors
-        assert metric(broker, "commonpool_capacity") is None
-        assert metric(broker, "commonpool_rounds_total") is not None
+        assert metric(broker, "commonpool_capacity", pool=POOL) is None
+        assert metric(broker, "commonpool_rounds_total", pool=POOL) is not None
     finally:
         books.start()
     eventually(lambda: metric(broker, "commonpool_ready") == 1)
-    eventually(lambda: metric(broker, "commonpool_capacity") == 10)
+    eventually(lambda: metric(broker, "commonpool_capacity", pool=POOL) == 10)

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import grpc
@@ -13,9 +13,12 @@ from commonpool.v1.admin_pb2_grpc import AdminServiceServicer
 from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.text import quote, suggest
 from commonpool_broker.inputs.units import format_amount
+from commonpool_broker.model.quota_text import format_quota, window_name
+from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.access.gate import Gate
 from commonpool_broker.server.driver import Driver
+from commonpool_broker.server.quota_status import find_quota
 from commonpool_broker.server.status import describe
 from commonpool_broker.server.watch import Watched
 
@@ -23,6 +26,12 @@ _log = logging.getLogger(__name__)
 _Context = grpc.aio.ServicerContext[Any, Any]
 _INVALID = grpc.StatusCode.INVALID_ARGUMENT
 _PATIENCE = 3.0
+_UNNAMED = "an unnamed admin"
+_OUT_OF_TOUCH = "nothing was changed, because this replica cannot reach its books in Redis"
+_UNCONFIRMED = (
+    "Redis has not confirmed the change. It is in force on this replica, which "
+    "will store it when Redis answers; check with `commonpool pool show`"
+)
 
 
 class AdminService(AdminServiceServicer):
@@ -66,6 +75,42 @@ class AdminService(AdminServiceServicer):
         await self._override(pool, resets, request.by, context)
         return admin.ResetCapacityResponse(pool=self._describe(pool))
 
+    async def SetSpent(
+        self, request: admin.SetSpentRequest, context: _Context
+    ) -> admin.SetSpentResponse:
+        pool = await self._pool(request.pool, request.spent, context)
+        if not request.spent:
+            await context.abort(_INVALID, "name at least one resource and what is spent of it")
+        for name, amount in request.spent.items():
+            if not 0 <= amount <= limits.AMOUNT:
+                detail = f"what is spent of {quote(name)} must be from 0 to {limits.AMOUNT:g}"
+                await context.abort(_INVALID, detail)
+        await self._quotas(pool, request, context)
+        await self._check_change(pool, request.by, context)
+        allotment, deadline = pool.limiters.allotment, monotonic() + _PATIENCE
+        # The books take the difference from the count, and a quiet replica's can be seconds old.
+        if not (await self._exchange(pool, deadline) and allotment.is_known):
+            await context.abort(grpc.StatusCode.FAILED_PRECONDITION, _OUT_OF_TOUCH)
+        # A reload may have changed the quotas meanwhile.
+        for name, quota in (await self._quotas(pool, request, context)).items():
+            now, amount = monotonic(), request.spent[name]
+            was = quota.spent(allotment.earliest(now))
+            pool.set_spent(quota, amount, now)
+            whose = f" for tenant {quota.tenant!r}" if quota.tenant else ""
+            what = (
+                f"spending of {name!r} against {format_quota(quota.spec)}{whose} in pool "
+                f"{request.pool!r} set from {format_amount(was)} to {format_amount(amount)}"
+            )
+            fields = {"pool": request.pool, "resource": name, "tenant": quota.tenant}
+            counts = {"window": window_name(quota.spec), "spent": amount, "was": was}
+            self._log_change(what, {**fields, **counts}, request.by or _UNNAMED, context)
+        # A busy replica always has newer spending to store. The first write may have been on its
+        # way already, but the second has the change.
+        for _ in range(2):
+            if not allotment.is_stored and not await self._exchange(pool, deadline):
+                await context.abort(grpc.StatusCode.ABORTED, _UNCONFIRMED)
+        return admin.SetSpentResponse(pool=self._describe(pool))
+
     def _describe(self, pool: Pool) -> admin.PoolStatus:
         status = describe(pool, monotonic())
         status.config_refused = not self._config.valid
@@ -86,38 +131,62 @@ class AdminService(AdminServiceServicer):
     async def _override(
         self, pool: Pool, capacities: Mapping[str, float | None], by: str, context: _Context
     ) -> None:
-        if by and (fault := limits.name_fault(by)):
-            await context.abort(_INVALID, f"the name of who made the change {fault}")
-        if self._driver.heartbeat.fault is not None or describe(pool, monotonic()).stale:
-            detail = "nothing was changed, because this replica cannot reach its books in Redis"
-            await context.abort(grpc.StatusCode.FAILED_PRECONDITION, detail)
-        by = by or "an unnamed admin"
+        await self._check_change(pool, by, context)
+        by = by or _UNNAMED
         at = pool.override(capacities, by, monotonic())
         self._driver.replica.on_change(pool)
         rates = {resource.name: resource.rate for resource in pool.spec.resources}
-        caller, origin = {"peer": context.peer()}, context.peer()
-        if (identity := self._gate.identify(context)) and identity.certificate:
-            caller["certificate"] = identity.certificate
-            origin += f" with certificate {identity.certificate!r}"
         for name, capacity in capacities.items():
             change = "reset"
             if capacity is not None:
                 change = f"set to {format_amount(capacity, rates[name])}"
-            fields = {"pool": pool.spec.name, "resource": name, "capacity": capacity, "by": by}
-            _log.warning(
-                "capacity of %r in pool %r %s by %r from %s",
-                *(name, pool.spec.name, change, by, origin),
-                extra={"fields": fields | caller},
-            )
+            fields = {"pool": pool.spec.name, "resource": name, "capacity": capacity}
+            what = f"capacity of {name!r} in pool {pool.spec.name!r} {change}"
+            self._log_change(what, fields, by, context)
         deadline = monotonic() + _PATIENCE
-        while not all(_is_stored(pool, name, at) for name in capacities):
-            if monotonic() > deadline:
-                detail = (
-                    "Redis has not confirmed the change. It is in force on this replica, which "
-                    "will store it when Redis answers; check with `commonpool pool show`"
-                )
-                await context.abort(grpc.StatusCode.ABORTED, detail)
-            await asyncio.sleep(0.005)
+        if not await _until(lambda: all(_is_stored(pool, n, at) for n in capacities), deadline):
+            await context.abort(grpc.StatusCode.ABORTED, _UNCONFIRMED)
+
+    async def _quotas(
+        self, pool: Pool, request: admin.SetSpentRequest, context: _Context
+    ) -> dict[str, Quota]:
+        try:
+            return {n: find_quota(pool, n, request.tenant, request.window) for n in request.spent}
+        except LookupError as error:
+            await context.abort(grpc.StatusCode.NOT_FOUND, str(error))
+        except ValueError as error:
+            await context.abort(_INVALID, str(error))
+
+    async def _exchange(self, pool: Pool, deadline: float) -> bool:
+        """Has the pool write to its books and read them. Says whether it did so in time."""
+        version, now = pool.ledger.version, monotonic()
+        pool.changed(now)
+        pool.pace.hurry(now)
+        self._driver.replica.on_change(pool)
+        return await _until(lambda: pool.ledger.version > version, deadline)
+
+    async def _check_change(self, pool: Pool, by: str, context: _Context) -> None:
+        if by and (fault := limits.name_fault(by)):
+            await context.abort(_INVALID, f"the name of who made the change {fault}")
+        if self._driver.heartbeat.fault is not None or describe(pool, monotonic()).stale:
+            await context.abort(grpc.StatusCode.FAILED_PRECONDITION, _OUT_OF_TOUCH)
+
+    def _log_change(
+        self, what: str, fields: Mapping[str, object], by: str, context: _Context
+    ) -> None:
+        caller, origin = {"by": by, "peer": context.peer()}, context.peer()
+        if (identity := self._gate.identify(context)) and identity.certificate:
+            caller["certificate"] = identity.certificate
+            origin += f" with certificate {identity.certificate!r}"
+        _log.warning("%s by %r from %s", what, by, origin, extra={"fields": {**fields, **caller}})
+
+
+async def _until(is_done: Callable[[], bool], deadline: float) -> bool:
+    while not is_done():
+        if monotonic() > deadline:
+            return False
+        await asyncio.sleep(0.005)
+    return True
 
 
 def _is_stored(pool: Pool, resource: str, at: float) -> bool:
