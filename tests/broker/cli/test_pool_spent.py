@@ -170,6 +170,7 @@ def test_the_broker_checks_what_the_command_would_not_send(brokers, fields):
     assert error.value.code() == grpc.StatusCode.INVALID_ARGUMENT
 
 
+@pytest.mark.integration
 def test_a_count_survives_a_restart_of_the_broker_and_its_embedded_redis(serve, run):
     broker = serve(CONFIG)
     run(broker, "spent", "api", "calls=60")

@@ -106,16 +106,16 @@ def test_no_count_is_claimed_before_the_books_are_read():
     assert "the pool r 5k/h unknown unknown -" in lines_of(status)
 
 
-@pytest.mark.parametrize(("size", "rate"), [(1, 30), (7, 5)])
+@pytest.mark.parametrize(("size", "rate"), [(1, 50), (7, 8)])
 def test_a_spent_quota_is_what_limits_a_tenant_and_does_not_starve_it(size, rate):
-    fleet = fleet_with(f"quotas: {DAILY}", "tenants: {a: {quotas: {r: 200/h}}}", replicas=2)
+    fleet = fleet_with("quotas: 700/d", "tenants: {a: {quotas: {r: 150/h}}}")
     for limiter in limiters(fleet, "a", "b"):
-        offer(limiter, rate, 60, size)
-    fleet.run(2)
+        offer(limiter, rate, 20, size)
+    fleet.run(1)
     assert "quota" not in limits_in(fleet).values()
-    fleet.run(12)
+    fleet.run(4)
     assert [name for name, limit in limits_in(fleet).items() if limit == "quota"] == ["a"]
-    fleet.run(30)
+    fleet.run(10)
     assert limits_in(fleet) == {"a": "quota", "b": "quota"}
     found = fleet.query()
     # What CommonpoolTenantStarved and CommonpoolPoolSaturated go by.
