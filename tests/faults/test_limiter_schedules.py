@@ -47,6 +47,7 @@ def test_a_tenant_whose_share_has_left_gets_its_turns_again():
     assert schedules.run_limiters(102).world.admissions
 
 
+@pytest.mark.integration
 def test_schedules_pass_a_quota_if_holdings_are_not_counted(monkeypatch):
     def read(real, self, standing, time):
         real(self, standing._replace(held=0.0), time)

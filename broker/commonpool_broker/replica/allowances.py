@@ -79,3 +79,4 @@ class Allowances:
             news.allowance[:] = plus(answer, news.allowance) if news.allowance else answer
         else:
             news.allowance_after = max(answer, SOON)
+            news.quota_short |= answer > 0

@@ -135,6 +135,7 @@ class Drawer:
         remaining = reserve.remaining(tenant, now)
         if reserve.allotment.quotas:
             remaining = reserve.allotment.left(tenant, remaining, now)
+            news.quota_short |= reserve.allotment.is_waited_for(tenant, now)
         news.remaining[:] = remaining
         news.recall = reserve.recalls.in_force(now)
         news.pulse = reserve.pulse.beating
@@ -174,7 +175,9 @@ class Drawer:
             since, tenant = draw.arrived if draw else math.inf, self.spender.tenant
             if wait := allotment.wait(tenant, amounts, since, now, is_last=True)[0]:
                 delay, limit = wait if delay == math.inf else max(delay, wait), wire.LIMIT_QUOTA
-        self.tell(now).answers.add(id=number, retry_after=delay, limit=limit)
+        news = self.tell(now)
+        news.quota_short |= limit == wire.LIMIT_QUOTA
+        news.answers.add(id=number, retry_after=delay, limit=limit)
 
     def _hear_verdict(
         self, number: int, loan: Loan | None, verdict: KeyVerdict | None, now: float

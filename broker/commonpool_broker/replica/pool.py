@@ -150,6 +150,11 @@ class Pool:
         self._untouched = False
         self.pace.change(now)
 
+    def write_soon(self, now: float) -> None:
+        """Has the next write go at once, and take every grant to its allocation."""
+        self.changed(now)
+        self.pace.hurry(now)
+
     def report(self, member: ConnectedMember, report: wire.Report, now: float) -> bool:
         """Takes a member's report, and says whether the books should hear of it at once."""
         funding, seat = self.limiters.funding, member.seat
@@ -181,8 +186,7 @@ class Pool:
     def set_spent(self, quota: Quota, amount: float, now: float) -> None:
         """Corrects a quota's count."""
         self.limiters.allotment.set_spent(quota, amount, now)
-        self.changed(now)
-        self.pace.hurry(now)
+        self.write_soon(now)
 
     def keys_counted(self, verdicts: Sequence[KeyVerdict], now: float) -> None:
         """Takes the books' verdicts on a batch of keys, or none if the trip failed."""
@@ -195,8 +199,7 @@ class Pool:
         while self.roster.members:
             member = next(iter(self.roster.members.values()))
             self.roster.end(member, wire.REASON_REJOIN, "the pool has been redefined or removed")
-        self.changed(now)
-        self.pace.hurry(now)
+        self.write_soon(now)
 
     def notice(self, notice: Notice | Bulletin, now: float) -> None:
         """Takes what a replica published."""
@@ -464,8 +467,7 @@ class Pool:
             self.rules = Rules(spec)
             self.limiters.define(self.rules)
             self.roster.announce(self.rules)
-        self.changed(now)
-        self.pace.hurry(now)
+        self.write_soon(now)
 
     def _differs(self, row: Row) -> bool:
         last = self._last_row

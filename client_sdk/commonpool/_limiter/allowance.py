@@ -11,6 +11,8 @@ from commonpool.v1 import broker_pb2 as wire
 _SECONDS = 4.0
 # After a refusal it asks again within this many seconds, in case others give some back.
 _LATEST = 1.0
+# An allowance that came in pieces can add up to this much of what was needed.
+_ALMOST = 1 - 1e-10
 
 
 class Allowance:
@@ -47,13 +49,13 @@ class Allowance:
 
     def covers(self, needs: Needs) -> bool:
         """Whether the needs could be taken now."""
-        return all(amount <= bucket.allowance for bucket, amount in needs)
+        return all(amount * _ALMOST <= bucket.allowance for bucket, amount in needs)
 
     def take(self, needs: Needs, now: float) -> bool:
         """Takes all of the needs or none, and asks for more if little is left."""
         if is_covered := self.covers(needs):
             for bucket, amount in needs:
-                bucket.allowance -= amount
+                bucket.allowance = max(bucket.allowance - amount, 0.0)
         self.top_up(needs, now)
         return is_covered
 
@@ -64,10 +66,12 @@ class Allowance:
         sizes, wants, least = dict(needs), [], []
         for bucket in self.counted:
             size = sizes.get(bucket, 0.0) or (0.0 if needs else min(bucket.top, 1.0))
-            if bucket.rate and bucket.allowance < max(bucket.low, size):
+            if bucket.rate and bucket.allowance < max(bucket.low, size * _ALMOST):
                 ahead = max(bucket.top, bucket.rate * _SECONDS * self.is_busy)
                 wants.append((bucket, ahead - bucket.allowance))
-                least.append((bucket, size or min(bucket.top, 1.0)))
+                size = size or min(bucket.top, 1.0)
+                lacks = bucket.allowance < size * _ALMOST
+                least.append((bucket, size - bucket.allowance if lacks else size))
         if least:
             self.account()
             self.asking, note = True, self._draws.compose().allowance

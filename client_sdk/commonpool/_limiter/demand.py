@@ -78,19 +78,21 @@ class Demand:
             return False
         return not self.pressed or deficit / _HORIZON > 2 * self.want
 
-    def measure(self, seconds: float, *, pooled: bool = False) -> None:
+    def measure(self, seconds: float, *, pooled: bool = False, held_back: bool = False) -> None:
         """Updates the want and the bid from the bucket's counts, which cover the last `seconds`.
 
-        `pooled` says that the rate will go to the reserve.
+        `pooled` says that the rate will go to the reserve, and `held_back` that more rate would not
+        help the callers that were refused or kept waiting.
         """
         bucket = self._bucket
         # A caller that retries in a loop is one request, however often it was refused.
         refusal = min(bucket.refusal, self._bucket.capacity * max(self._bucket.burst, 1.0) + 1)
+        refusal *= not held_back
         traffic = bucket.taken + refusal
         self._follow(traffic, bucket.calls + bool(refusal), seconds)
         self._since_refusal = 0.0 if refusal else self._since_refusal + seconds
         waiting = bucket.short or bucket.awaited or bucket.stamp - bucket.last_short < CALM
-        self.pressed = bool(waiting or refusal)
+        self.pressed = bool(waiting or refusal) and not held_back
         need = self._ahead()
         if pooled and need and self._calls:
             # In a full pool the reserve has only the room that such wants bring it.

@@ -25,6 +25,8 @@ _MEMORY = 60.0
 _OUTGROWN = 5.0
 # Callers go on waiting in the pool's line for this many seconds after one last had to.
 _IN_LINE = 2.0
+# News that a quota is short is believed for this long. A limiter with callers hears more often.
+_QUOTA_SHORT = 1.5
 _ONE = 1 - 1e-10
 
 
@@ -64,6 +66,7 @@ class RateHolder(Holder):
         self._measured_at = self._local_at = 0.0
         # Until when callers wait in the pool's line, and until when the provider's refusal lasts.
         self._line_until = self._throttled_until = -math.inf
+        self._quota_short_until = -math.inf
         self._learns = False
 
     @property
@@ -121,6 +124,8 @@ class RateHolder(Holder):
 
     def hear(self, news: wire.Reserve, now: float) -> None:
         permits = self.permits
+        if news.quota_short:
+            self._quota_short_until = now + _QUOTA_SHORT
         if news.pause:
             permits.pause(now + news.pause, now)
         if news.allowance or news.allowance_after or news.scarce:
@@ -241,7 +246,7 @@ class RateHolder(Holder):
             changed = climbing = False
             for bucket, demand in self._demands.items():
                 before = demand.want
-                demand.measure(seconds, pooled=self.pooled)
+                demand.measure(seconds, pooled=self.pooled, held_back=now < self._quota_short_until)
                 changed |= demand.want != before
                 climbing |= demand.pressed and 2 * before < demand.want < bucket.capacity
             demands = self._demands.values()
@@ -258,7 +263,7 @@ class RateHolder(Holder):
                 bucket.clear_counts()
                 if now >= bucket.expected_until:
                     bucket.stop_expecting()
-            idle = not (permits.waiting or active)
+            idle = not (permits.waiting or active or now < self._quota_short_until)
             if not idle:
                 due = now + (_SOONEST if climbing else _PERIOD)
             else:
@@ -278,7 +283,8 @@ class RateHolder(Holder):
         self._measure_by(now + _PERIOD)
 
     def on_shortage(self, bucket: Bucket, deficit: float, now: float) -> None:
-        if (demand := self._demands.get(bucket)) and demand.is_news(deficit):
+        demand = self._demands.get(bucket)
+        if demand and demand.is_news(deficit) and now >= self._quota_short_until:
             self._measure_by(max(now, self._measured_at + _SOONEST))
 
     def on_relief(self, waited: float, now: float) -> None:

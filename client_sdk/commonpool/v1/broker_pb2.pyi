@@ -439,7 +439,7 @@ class Draws(_message.Message):
     def draws(self) -> _containers.RepeatedCompositeFieldContainer[Global___Draw]: ...
     @_builtins.property
     def allowance(self) -> Global___Allowance:
-        """Where a resource has `quota`. It is read first."""
+        """Where a resource has `quota`. It and `keys` are read before `draws`."""
 
     @_builtins.property
     def keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___KeyCorrection]:
@@ -751,6 +751,7 @@ class Reserve(_message.Message):
     SCARCE_FIELD_NUMBER: _builtins.int
     PAUSE_FIELD_NUMBER: _builtins.int
     PULSE_FIELD_NUMBER: _builtins.int
+    QUOTA_SHORT_FIELD_NUMBER: _builtins.int
     recall: Global___Recall.ValueType
     allowance_after: _builtins.float
     """If that is all zero: about how long until the quotas could meet the needs. Ask again after that,
@@ -764,6 +765,8 @@ class Reserve(_message.Message):
     """More news will come within half a second. If it does not, the member should move, since others
     cannot draw on this replica's part of the reserve until it has.
     """
+    quota_short: _builtins.bool
+    """Its callers are held back by a quota, so they are no reason to claim more rate."""
     @_builtins.property
     def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Answer]:
         """Every answer since the last update, however slowly the member reads."""
@@ -787,10 +790,11 @@ class Reserve(_message.Message):
         scarce: _builtins.bool = ...,
         pause: _builtins.float = ...,
         pulse: _builtins.bool = ...,
+        quota_short: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowance", b"allowance", "allowance_after", b"allowance_after", "answers", b"answers", "pause", b"pause", "pulse", b"pulse", "recall", b"recall", "remaining", b"remaining", "scarce", b"scarce"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowance", b"allowance", "allowance_after", b"allowance_after", "answers", b"answers", "pause", b"pause", "pulse", b"pulse", "quota_short", b"quota_short", "recall", b"recall", "remaining", b"remaining", "scarce", b"scarce"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

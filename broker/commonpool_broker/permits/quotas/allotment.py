@@ -148,6 +148,11 @@ class Allotment:
             self.claimed.add(quota)
         return max(waits.values()), not all(quota.tenant for quota in short)
 
+    def is_waited_for(self, tenant: str, now: float) -> bool:
+        """Whether a request here waits for one of a tenant's quotas to free."""
+        time = self.earliest(now)
+        return any(q.claim and q.time_to(q.claim[1], q.claim[0], time) for q in self.of(tenant))
+
     def left(self, tenant: str, permits: Amounts, now: float) -> Amounts:
         """How many of those permits a tenant's quotas allow."""
         permits, time = permits.copy(), self.earliest(now)

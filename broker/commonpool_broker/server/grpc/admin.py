@@ -159,9 +159,8 @@ class AdminService(AdminServiceServicer):
 
     async def _exchange(self, pool: Pool, deadline: float) -> bool:
         """Has the pool write to its books and read them. Says whether it did so in time."""
-        version, now = pool.ledger.version, monotonic()
-        pool.changed(now)
-        pool.pace.hurry(now)
+        version = pool.ledger.version
+        pool.write_soon(monotonic())
         self._driver.replica.on_change(pool)
         return await _until(lambda: pool.ledger.version > version, deadline)
 

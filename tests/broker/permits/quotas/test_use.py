@@ -33,6 +33,7 @@ def test_ten_a_second_and_a_quota_by_the_hour_both_hold(replicas):
     assert admissions(*limiters)[-1][0] < 0.5 + 11.5
 
 
+@pytest.mark.integration
 @BOTH
 @pytest.mark.parametrize("calls", ["tries", "waits", "on a loop"])
 def test_fifty_processes_use_all_of_a_quota(replicas, calls):
@@ -112,6 +113,24 @@ def test_a_tenant_s_own_quota_leaves_the_rest_to_others(replicas):
     web.saturate()
     world.run(3)
     assert (taken(batch, other_batch), taken(web)) == (20, 80)
+
+
+@pytest.mark.parametrize(("replicas", "calls"), [(1, "on a loop"), (2, "tries"), (2, "waits")])
+def test_a_tenant_whose_quota_is_spent_takes_no_rate_and_causes_few_writes(replicas, calls):
+    pool = spec(100, tenants={"spent": TenantSpec(quotas={"a": (QuotaSpec(20, HOUR),)})})
+    world, spent, other = start(pool, replicas=replicas, tenants=["spent", "other"])
+    if calls == "waits":
+        for _ in range(10):
+            spent.saturate()
+    else:
+        offer(spent, 40, 20, on_loop=calls == "on a loop")
+    other.saturate()
+    world.run(12)
+    world.writes = 0
+    world.run(4)
+    assert taken(spent) == 20
+    assert taken(other, since=world.now - 4) >= 0.97 * 400
+    assert world.writes <= 4 * 3 * replicas
 
 
 @BOTH
