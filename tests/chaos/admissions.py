@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from bisect import bisect_right
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from commonpool_broker.load.bound import fullest_stretch
 class Rate(NamedTuple):
     capacity: float
     burst: float
+    #: A sliding quota's amount and period.
+    quota: tuple[float, float] | None = None
 
 
 class Call(NamedTuple):
@@ -44,6 +47,7 @@ class Admissions:
         self.rates = rates
         self._calls = defaultdict(lambda: defaultdict(list))
         self._fresh_starts = []
+        self._forgotten = []
 
     def add(self, client, pool, *call):
         self._calls[pool][client].append(Call(*call))
@@ -51,12 +55,22 @@ class Admissions:
     def start_afresh(self, at):
         """Neither Redis nor any running replica remembers the pools, so they start full again."""
         self._fresh_starts.append(at)
+        self.forget_counts(at, at)
+
+    def forget_counts(self, began, ended):
+        """The books were lost while a replica was away, so windows about then may admit more."""
+        self._forgotten.append((began, ended))
+
+    def quota_overruns(self):
+        """The first window above its quota, for each pool that has one."""
+        overruns = (self._quota_overrun(p, *r.quota) for p, r in self.rates.items() if r.quota)
+        return [overrun for overrun in overruns if overrun]
 
     def overruns(self):
         """The worst stretch above the bound, for each pool and each fresh start that has one."""
         return [
             Overrun(pool, began, ended, stretch.admitted, capacity * (ended - began + burst))
-            for pool, (capacity, burst) in self.rates.items()
+            for pool, (capacity, burst, _) in self.rates.items()
             for stretch in self._fullest(pool, -math.inf, math.inf)
             for began, ended in [stretch[:2]]
             if stretch.is_over
@@ -87,6 +101,16 @@ class Admissions:
                 waits.append((end - since, end))
         return Service(*max(waits), sum(outcomes) / len(outcomes) if outcomes else 1.0)
 
+    def _quota_overrun(self, pool, amount, period):
+        calls = sorted(c for own in self._calls[pool].values() for c in own if c.admitted)
+        for index, first in enumerate(calls):
+            began, ended = first.before, first.before + period
+            if not any(began <= end and start <= ended for start, end in self._forgotten):
+                later = calls[index : bisect_right(calls, (ended,))]
+                if (total := sum(c.amount for c in later if c.after < ended)) > amount + 1e-6:
+                    return Overrun(pool, began, ended, total, amount)
+        return None
+
     def _fullest(self, pool, start, end):
         edges = [start, *(at for at in self._fresh_starts if start < at < end), end]
         for since, until in itertools.pairwise(edges):
@@ -96,4 +120,4 @@ class Admissions:
                 for call in own
                 if call.admitted and since <= call.before and call.after <= until
             )
-            yield fullest_stretch(calls, *self.rates[pool])
+            yield fullest_stretch(calls, *self.rates[pool][:2])

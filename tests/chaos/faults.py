@@ -213,6 +213,7 @@ def redis_flushed_with_holders_out_of_reach(rig, episode):
     replica = rig.rng.choice(rig.replicas)
     stranded = _stranded(episode, rig.apps_on(replica), lambda link: link.silence())
     with stranded, paused(replica.process):
+        rig.checker.admissions.forget_counts(monotonic(), monotonic() + 1.1 * rig.lease)
         rig.redis.call("FLUSHALL")
         episode.last(1.1)
 

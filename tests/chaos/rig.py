@@ -29,6 +29,8 @@ POOLS = _RESOURCES | {f"restless-{policy}": each for policy, each in _RESOURCES.
 #: The calm pool is never short, so a refusal there is the cost of a fault. In the pressed one all
 #: callers rest until the buckets are full and then take all that they can, so it meets the bound.
 RATES = {"calm-rate": Rate(200, 1.0), "pressed-rate": Rate(200, 1.0)}
+#: Its callers are those of the calm pool, who want about twice its quota.
+RATES["quota-rate"] = Rate(200, 1.0, quota=(300, 4.0))
 #: What each client's limiters are. All but the busy one are quiet, and only one of them waits.
 ROLES = ("trying", "busy", "waiting", "trying", "trying", "trying")
 HIGH_USE = 0.9
@@ -189,7 +191,7 @@ class Rig:
         now = self.read_logs()
         logs = [line for replica in self.replicas for line in replica.log]
         crashes = [line for line in logs if "Traceback" in line]
-        overruns = self.checker.admissions.overruns()
+        overruns = self.checker.admissions.overruns() + self.checker.admissions.quota_overruns()
         return [*self.checker.excesses(end=now), *overruns, *self.checker.bad_reads, *crashes]
 
     def _settled(self):
@@ -228,8 +230,11 @@ class Rig:
             name: timing | {"policy": name.removeprefix("restless-"), "resources": POOLS[name]}
             for name in self.pools
         }
-        for name, (capacity, burst) in self.rates.items():
-            rate = {"burst": f"{burst}s", "resources": {"calls": f"{capacity}/s"}}
+        for name, (capacity, burst, quota) in self.rates.items():
+            calls = {"capacity": f"{capacity}/s"}
+            if quota:
+                calls["quotas"] = f"{quota[0]}/{quota[1]:g}s"
+            rate = {"burst": f"{burst}s", "resources": {"calls": calls}}
             pools[name] = timing | {"policy": "level"} | rate
         for skew in (0, SKEW):
             url = self.redis.url

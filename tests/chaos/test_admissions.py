@@ -78,3 +78,14 @@ def test_replicas_whose_new_room_starts_full_are_caught():
     with Rig(Server(), 1.5, 3, ["level", "pressed-rate"], without="empty-start") as rig:
         overrun = rig.wait(caught)[0]
     assert overrun.admitted > overrun.bound
+
+
+def test_a_window_above_its_quota_is_found_unless_the_counts_were_lost():
+    admissions = Admissions({"p": Rate(100, 1.0, quota=(10, 4.0))})
+    for at, amount in ((0.0, 6), (4.5, 6), (8.0, 4)):
+        admissions.add("c", "p", at, at + 0.1, amount, True)
+    assert admissions.quota_overruns() == []
+    admissions.add("d", "p", 8.2, 8.3, 1, True)
+    assert admissions.quota_overruns() == [("p", 4.5, 8.5, 11, 10)]
+    admissions.forget_counts(6.0, 7.0)
+    assert admissions.quota_overruns() == []

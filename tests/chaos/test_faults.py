@@ -20,7 +20,7 @@ LONG_RUN_ONLY = {"sentinel_failover_with_two_primaries"}
 
 
 def small_rig(topology="single", without=None):
-    pools = ("level", "restless-level", "restless-binary", "pressed-rate")
+    pools = ("level", "restless-level", "restless-binary", "pressed-rate", "quota-rate")
     return Rig(TOPOLOGIES[topology](), 1.0, 3, pools, round_="1s", without=without)
 
 
