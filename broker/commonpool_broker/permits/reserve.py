@@ -53,6 +53,8 @@ _ASK_GAP = 0.002
 # Busy limiters' rates are recalled for a request of this fraction of the reserve, or for a smaller
 # one that has waited this long for its fair share to make room.
 _MUCH, _LONG_WAIT = 0.5, 0.75
+# They are recalled too for a debt that the reserve's own rate would take this many seconds to pay.
+_LONG_DEBT = 3.0
 # Keeping permits for longer than this costs a tenant turns, since it keeps the room from refilling.
 _PROMPT = 0.1
 _MOST_CALLERS = 1000
@@ -182,6 +184,7 @@ class Reserve(Part):
         if is_saved_for and not supply.is_hopeless(draw):
             return None
         self._recall_idle(now)
+        self._share_debt(draw, supply, now)
         return supply.time_to(draw) or SOON
 
     def _refusal_by_quota(self, draw: Draw, now: float) -> float:
@@ -266,6 +269,8 @@ class Reserve(Part):
             self._recall_idle(now)
         if draw.recalls:
             self._recall_all(draw, now)
+        else:
+            self._share_debt(draw, supply, now)
         if not covers(supply.room, needs):
             return self._make_room(draw, needs, supply, now)
         if delay := supply.time_to(draw):
@@ -306,6 +311,12 @@ class Reserve(Part):
             return now + SOON
         self._refuse(draw, min(max(waited / 2, SOON / 2), REPEAT) if draw.waits else REPEAT, now)
         return None
+
+    def _share_debt(self, draw: Draw, supply: Supply, now: float) -> None:
+        """A debt is the whole pool's, so busy limiters must not leave it to those that draw."""
+        each = zip(draw.amounts, supply.permits, supply.rate, supply.busy, strict=True)
+        if any(n and busy and have < -rate * _LONG_DEBT for n, have, rate, busy in each):
+            self._recall_all(draw, now)
 
     def _recall_all(self, draw: Draw, now: float) -> bool:
         draw.recalls = self.recalls.recall_all(now, 2 + 2 * max(self.view.burst))

@@ -61,7 +61,8 @@ class World:
 
     def at(self, time: float, action: Action) -> None:
         """Schedules an action."""
-        heapq.heappush(self._queue, (max(time, self.now), next(self._order), action))
+        # A numpy number would spread from the clock to all arithmetic, which is then far slower.
+        heapq.heappush(self._queue, (max(float(time), self.now), next(self._order), action))
 
     def run_until(self, time: float) -> None:
         """Runs every event up to and at that time."""
@@ -69,7 +70,7 @@ class World:
         while queue and queue[0][0] <= time:
             self.now, _, action = heapq.heappop(queue)
             action()
-        self.now = time
+        self.now = float(time)
 
     def run(self, seconds: float) -> None:
         """Lets time pass."""

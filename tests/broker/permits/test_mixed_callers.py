@@ -1,6 +1,6 @@
 """Limiters that have been called on an event loop, and then wait for larger requests."""
 
-from tests.broker.permits.pools import start, taken
+from tests.broker.permits.pools import ask, gets, start, taken
 
 
 def test_rates_that_are_too_small_for_their_callers_are_not_wasted():
@@ -13,3 +13,16 @@ def test_rates_that_are_too_small_for_their_callers_are_not_wasted():
     began = world.now
     world.run(5.0)
     assert taken(*limiters, since=began) >= 0.9 * 40 * 5
+
+
+def test_limiters_with_rates_do_not_leave_the_pool_s_debt_to_one_that_draws():
+    world, quiet, *busy = start(*[0] * 5, rate=40.0, written_over=6.0, count=1)
+    assert gets(quiet, 240)
+    for limiter in busy:
+        limiter.try_on_loop({"a": 1.0})
+        limiter.saturate({"a": 1.0})
+    world.run(1.0)
+    ask(quiet, 2)
+    # The whole rate pays the debt in 5 s, and it can be recalled for half of the time.
+    world.run(10.0)
+    assert taken(quiet) == 242
