@@ -37,7 +37,10 @@ def decode(name: str, value: bytes) -> Document | None:
         amounts = {quota: dict(map(_pair, each)) for quota, each in spent.items()}
         return History(int(rank), *_pair((origin, before)), amounts)
     if name == LEARNED:
-        return Learned(int(rank), *map(_finite, fields[:3]))
+        learned = Learned(int(rank), *map(_finite, fields[:4]))
+        if min(learned.fraction, learned.refused) <= 0:
+            raise ValueError("a learned fraction is not above zero")
+        return learned
     if name.startswith(TALLY):
         until, spent, held, claims = fields[:4]
         return Tally(

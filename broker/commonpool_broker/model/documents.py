@@ -44,6 +44,8 @@ class Learned(NamedTuple):
     paused_until: float
     #: The part of the capacity that is in force when the pause ends.
     fraction: float
+    #: The part that was in force when it came.
+    refused: float = 1.0
 
 
 Document = Tally | History | Learned

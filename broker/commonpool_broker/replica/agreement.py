@@ -24,6 +24,7 @@ class Agreement:
         self.learned: Learned | None = None
         self._others: set[str] = set()
         self._stored_rank = 0
+        self._has_read = False
 
     def in_force(self, time: float) -> PoolSpec:
         """The definition that every replica works to at that time, by the books' clock."""
@@ -37,9 +38,9 @@ class Agreement:
 
     def refused(self, retry_after: float, time: float) -> bool:
         """Takes a refusal by the provider, and says whether it is news."""
-        learned = learning.after_refusal(self.learned, retry_after, time)
-        self.learned = learned or self.learned
-        return learned is not None
+        known = self.learned
+        self.learned = learning.after_refusal(known, retry_after, time)
+        return self.learned != known
 
     def unstored_documents(self) -> dict[str, Document]:
         """What has been learned, if the books have lost it or have not had it yet."""
@@ -48,10 +49,11 @@ class Agreement:
 
     def read_documents(self, documents: Mapping[str, Document]) -> bool:
         """Takes what the books say has been learned, and says whether it is news."""
-        stored, known = documents.get(LEARNED), self.learned
-        self._stored_rank = stored.rank if stored else 0
-        if isinstance(stored, Learned) and (known is None or stored.rank >= known.rank):
-            self.learned = stored
+        # What a pool took over from the one it replaced is news too, once it has the books' time.
+        stored, known = documents.get(LEARNED), self.learned if self._has_read else None
+        self._stored_rank, self._has_read = stored.rank if stored else 0, True
+        if isinstance(stored, Learned):
+            self.learned = learning.merge(self.learned, stored)
         return self.learned != known
 
     def unstored(self) -> dict[str, Override]:
