@@ -82,6 +82,11 @@ class Stock:
                 saved = savings[index] + have + amount - permits[index]
                 savings[index] = min(saved, self.most_saved[index])
 
+    def rest(self, until: float) -> None:
+        """Drops the permits, and earns none before that time."""
+        self.permits = [min(have, 0.0) for have in self.permits]
+        self._stamp = max(self._stamp, until)
+
     def save(self, amounts: Amounts) -> None:
         """Adds to the savings."""
         self.savings = list(map(min, plus(self.savings, amounts), self.most_saved))

@@ -163,6 +163,9 @@ class Limiters:
                 funding.deposit([-owed for owed in reserve.close(now)])
             if funding.retiring or self._allocation is not None:
                 changed = self._shed(reserve, None if funding.retiring else self._allocation, now)
+        if now < self._paused_until:
+            # Permits saved during a pause would all go at its end, and be refused again.
+            reserve.stock.rest(self._paused_until)
         reserve.answers_asks = not self._writing
         reserve.lends = funding.is_proven
         reserve.serve(now)
