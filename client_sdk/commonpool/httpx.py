@@ -1,4 +1,4 @@
-"""Transports for httpx that acquire before each request, and pause at a 429's Retry-After."""
+"""Transports for httpx that acquire before each request, and report a 429 to `throttled`."""
 
 import contextlib
 import re
@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 
 from commonpool._base import checks
+from commonpool._base.clock import monotonic
 from commonpool._base.errors import CommonpoolError, UsageError
 from commonpool._limiter.limiter import BaseLimiter
 from commonpool._limiter.permits import Amounts
@@ -40,12 +41,18 @@ class _Gate:
     def amounts(self, request: httpx.Request) -> Amounts:
         return self._amounts(request) if callable(self._amounts) else self._amounts
 
-    def heed(self, response: httpx.Response) -> httpx.Response:
-        if response.status_code == httpx.codes.TOO_MANY_REQUESTS:
+    def heed(self, response: httpx.Response, sent: float) -> httpx.Response:
+        if response.status_code != httpx.codes.TOO_MANY_REQUESTS:
+            return response
+        seconds = min(_retry_after(response.headers), self._longest_pause)
+        holder, now = self.limiter._holder, monotonic()
+        if holder.refusals.is_late(sent, now):
+            holder.rest(seconds, now)
+        else:
             # If the limiter has ended meanwhile, the next request raises the error. This request
             # already has a response, so return it.
             with contextlib.suppress(CommonpoolError):
-                self.limiter.throttled(min(_retry_after(response.headers), self._longest_pause))
+                self.limiter.throttled(seconds)
         return response
 
 
@@ -71,7 +78,8 @@ class Transport(httpx.BaseTransport):
     def handle_request(self, request: httpx.Request) -> httpx.Response:
         gate = self._gate
         gate.limiter._acquire(gate.amounts(request), gate.timeout)
-        return gate.heed(self._transport.handle_request(request))
+        sent = monotonic()
+        return gate.heed(self._transport.handle_request(request), sent)
 
     def close(self) -> None:
         self._transport.close()
@@ -95,7 +103,8 @@ class AsyncTransport(httpx.AsyncBaseTransport):
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
         gate = self._gate
         await gate.limiter._acquire_async(gate.amounts(request), gate.timeout)
-        return gate.heed(await self._transport.handle_async_request(request))
+        sent = monotonic()
+        return gate.heed(await self._transport.handle_async_request(request), sent)
 
     async def aclose(self) -> None:
         await self._transport.aclose()

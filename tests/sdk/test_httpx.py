@@ -9,10 +9,12 @@ from urllib.parse import parse_qsl, urlsplit
 import httpx
 import pytest
 
-from commonpool import UsageError, WaitTimeoutError
+from commonpool import Client, UsageError, WaitTimeoutError
 from commonpool._base.clock import monotonic
 from commonpool.httpx import AsyncTransport, Transport
 from commonpool.testing import FakeClient
+from commonpool.v1 import broker_pb2 as wire
+from tests.live import eventually
 
 
 class Echo(BaseHTTPRequestHandler):
@@ -102,6 +104,48 @@ def test_how_long_a_429_pauses(get, limiter, headers, pause):
     before = monotonic()
     get(429, headers)
     assert before + pause <= limiter._permits.paused_until <= monotonic() + pause
+
+
+def test_a_429_is_passed_to_throttled(get, limiter, monkeypatch):
+    pauses = []
+    monkeypatch.setattr(limiter, "throttled", pauses.append)
+    get(429, {"Retry-After": "7"})
+    assert pauses == [7]
+
+
+def test_a_longest_pause_of_zero_means_no_pause(get, limiter):
+    get(429, {"Retry-After": "120"}, longest_pause=0)
+    assert limiter._permits.paused_until <= monotonic()
+    assert get(timeout=30).status_code == 200
+
+
+def test_a_429_for_a_call_from_before_the_pool_s_pause_pauses_only_this_process(
+    limiter, monkeypatch
+):
+    def answer_after_a_pause(request):
+        limiter._holder.hear(wire.Reserve(pause=1e-9), monotonic())
+        eventually(limiter.try_acquire)
+        return httpx.Response(429, headers={"Retry-After": "120"})
+
+    pauses, inner = [], httpx.MockTransport(answer_after_a_pause)
+    monkeypatch.setattr(limiter, "throttled", pauses.append)
+    with httpx.Client(transport=Transport(limiter, transport=inner)) as http:
+        http.get("http://127.0.0.1/")
+    assert pauses == []
+    assert limiter._permits.paused_until > monotonic() + 60
+
+
+def test_a_429_pauses_a_whole_pool_that_learns(serve, server):
+    broker = serve("pools: {api: {policy: level, learn: true, resources: {requests: 100/s}}}")
+    server.arrivals, url = [], f"http://127.0.0.1:{server.server_port}/429?Retry-After=200"
+    with Client(broker.address, timeout=30) as one, Client(broker.address, timeout=30) as other:
+        neighbour = other.limiter("api")
+        neighbour.acquire(timeout=30)
+        with httpx.Client(transport=Transport(one.limiter("api"))) as http:
+            assert http.get(url, timeout=30).status_code == 429
+        eventually(lambda: neighbour.check().retry_after > 100)
+        with pytest.raises(WaitTimeoutError, match="paused"):
+            neighbour.acquire(timeout=0.01)
 
 
 def test_other_answers_do_not_pause(get, limiter):

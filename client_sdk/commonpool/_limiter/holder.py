@@ -10,6 +10,7 @@ from commonpool._limiter.bucket import Bucket
 from commonpool._limiter.busy import Busyness
 from commonpool._limiter.demand import CALM, Demand
 from commonpool._limiter.permits import Permits
+from commonpool._limiter.refusals import Refusals
 from commonpool._protocol.draws import Draws
 from commonpool._protocol.group import Group
 from commonpool._protocol.holder import Holder
@@ -62,9 +63,9 @@ class RateHolder(Holder):
         self._group = Group(1, None, None, rng)
         self._demands: dict[Bucket, Demand] = {}
         self._measured_at = self._local_at = 0.0
-        # Until when callers wait in the pool's line, and until when the provider's refusal lasts.
-        self._line_until = self._throttled_until = -math.inf
-        self._learns = False
+        # Until when callers wait in the pool's line.
+        self._line_until = -math.inf
+        self.refusals = Refusals()
 
     @property
     def until(self) -> float:
@@ -102,7 +103,7 @@ class RateHolder(Holder):
             permits.allowance.define([b for b in self._demands if rates[b.name].quota])
             permits.keys.are_counted = any(resource.per_key for resource in terms.resources)
             permits.keys.forget()
-            self._learns = terms.learn
+            self.refusals.learns = terms.learn
             self._choose(now)
         self._group.configure(terms, now)
 
@@ -122,7 +123,9 @@ class RateHolder(Holder):
     def hear(self, news: wire.Reserve, now: float) -> None:
         permits = self.permits
         if news.pause:
-            permits.pause(now + news.pause, now)
+            with permits.lock:
+                self.refusals.note_event(self._demands, news.pause, now)
+                self.rest(news.pause, now)
         if news.allowance or news.allowance_after or news.scarce:
             with permits.lock:
                 permits.allowance.read(news, permits.names, now)
@@ -133,18 +136,25 @@ class RateHolder(Holder):
                 permits.wake_head()
 
     def throttled(self, seconds: float, now: float) -> None:
-        """The provider has refused a call. The limiter pauses, and keeps its rate from others."""
-        permits = self.permits
-        with permits.lock:
-            permits.pause(now + seconds, now)
-            if self._learns:
+        """The provider has refused a call."""
+        refusals = self.refusals
+        with self.permits.lock:
+            if refusals.learns and refusals.is_news(self._demands, now):
                 news = self.draws.compose()
                 news.throttled = max(news.throttled, seconds)
-            elif permits.paused_until > self._throttled_until:
+            elif not refusals.learns and now >= refusals.until and seconds:
                 for demand in self._demands.values():
                     demand.keep()
-                self._throttled_until = permits.paused_until
-        self._measure_by(now)
+            self.rest(seconds, now)
+            self.wake_at = min(self.wake_at, now)
+        self.alarm()
+
+    def rest(self, seconds: float, now: float) -> None:
+        """Pauses for the provider, and leaves that time out of the traffic's rate."""
+        with self.permits.lock:
+            self.permits.pause(now + seconds, now)
+            self._measured_at += self.refusals.extend(now + seconds, now)
+            self.refusals.drain(self._demands, now)
 
     def notice_loop(self, now: float) -> None:
         """`try_acquire` has been called on an event loop."""
@@ -170,6 +180,7 @@ class RateHolder(Holder):
             for name, amount in zip(self._group.names, amounts, strict=True):
                 if bucket := permits.buckets.get(name):
                     bucket.set_rate(amount, self._gift.pop(name, 0.0))
+            self.refusals.drain(self._demands, now)
             # A bucket that cannot hold one permit is of no use to anyone.
             self._for_loop &= not any(0 < bucket.top < _ONE for bucket in self._demands)
             self._choose(now)
@@ -228,14 +239,10 @@ class RateHolder(Holder):
         with permits.lock:
             permits.fill(now)
             permits.allowance.account()
-            seconds, self._measured_at = max(now - self._measured_at, 0.0), now
-            if now < self._throttled_until:
-                # Its traffic says nothing while it is paused, so its want stays as it was.
-                self._choose(now)
-                self._state_wants()
-                self.wake_at = self._throttled_until
-                self._measured_at = self._throttled_until - _SOONEST
+            if now < self.refusals.until:
+                self._wait_out(now)
                 return
+            seconds, self._measured_at = max(now - self._measured_at, 0.0), now
             awaited = any(bucket.awaited_sizes for bucket in self._demands)
             permits.in_line &= awaited or now < self._line_until
             changed = climbing = False
@@ -254,6 +261,7 @@ class RateHolder(Holder):
                 elif not bucket.awaited_sizes or now >= self._local_at + _OUTGROWN:
                     bucket.last_top = math.inf
             self._choose(now)
+            self.refusals.count_calls(self._demands)
             for bucket in self._demands:
                 bucket.clear_counts()
                 if now >= bucket.expected_until:
@@ -306,8 +314,7 @@ class RateHolder(Holder):
         if permits.in_line:
             outgrown |= not self.on_loop or any(b.awaited_sizes for b in self._demands)
         local = (self.on_loop or self._busyness.busy) and not outgrown
-        # A rate that went to the reserve during a pause would be spent by others.
-        local = alone or ((local or now < self._throttled_until) and not recalled)
+        local = alone or (local and not recalled)
         permits.allowance.is_busy = self._busyness.busy
         in_case = self._for_loop and self._recall == wire.RECALL_UNSPECIFIED
         self.bids = alone or in_case or (self.on_loop and local)
@@ -323,6 +330,21 @@ class RateHolder(Holder):
             permits.local = local
             permits.pass_on_debts()
             permits.wake_all()
+
+    def _wait_out(self, now: float) -> None:
+        """A tick during a pause. Traffic says nothing then, so the wants stay as they were."""
+        permits, refusals = self.permits, self.refusals
+        self._choose(now)
+        self._state_wants()
+        self.wake_at = refusals.until if refusals.learns else min(refusals.until, now + _PERIOD)
+        seconds = refusals.pay_until(self.wake_at, now)
+        if self.pooled and not refusals.learns and now < permits.until:
+            # Its asks still feed the reserve, where others would spend them. Holding that rate
+            # itself would take room that their large requests need, so it pays for it instead.
+            asks = zip(self._group.names, self._group.claims(), strict=True)
+            unused = [claim.ask * seconds * (name in permits.buckets) for name, claim in asks]
+            if any(unused):
+                self.draws.adjust(unused)
 
     def _measure_by(self, time: float) -> None:
         if time < self.wake_at:
