@@ -65,7 +65,7 @@ class RateHolder(Holder):
         self._measured_at = self._local_at = 0.0
         # Until when callers wait in the pool's line.
         self._line_until = -math.inf
-        self.refusals = Refusals()
+        self.refusals = Refusals(rng.random)
 
     @property
     def until(self) -> float:

@@ -1,18 +1,21 @@
 """What a limiter remembers of the provider's refusals. Use it under the limiter's lock."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from commonpool._limiter.bucket import Bucket
 
 # A refusal that comes this many seconds after the pool's pause is news, whenever its call was made.
 _SLOWEST_CALL = 60.0
+# After a pause a bucket starts to fill up to one permit late, and at most this many seconds.
+_LONGEST_STAGGER = 0.5
 
 
 class Refusals:
     """Without `learn` a refusal pauses one limiter. With it, a refusal is an event for the pool."""
 
-    def __init__(self) -> None:
+    def __init__(self, random: Callable[[], float]) -> None:
+        self._random = random
         self.learns = False
         #: When the pause for the provider ends. One that `pause()` asked for does not count.
         self.until = -math.inf
@@ -38,8 +41,11 @@ class Refusals:
         """Keeps the buckets empty during a pool's pause, so that it does not end with a burst."""
         for bucket in buckets if self.learns and now < self.until else ():
             bucket.balance = min(bucket.balance, 0.0)
-            # A bucket earns nothing before its stamp.
-            bucket.stamp = max(bucket.stamp, self.until)
+            # A bucket earns nothing before its stamp. If all began at the same time, every process
+            # would make its calls at the same moments from then on.
+            gap = min(1 / bucket.rate, _LONGEST_STAGGER) if bucket.rate else 0.0
+            if bucket.stamp < self.until:
+                bucket.stamp = self.until + gap * self._random()
 
     def count_calls(self, buckets: Iterable[Bucket]) -> None:
         """Call this before the buckets' counts are cleared."""

@@ -4,7 +4,6 @@ import math
 import random
 
 import pytest
-from pytest import approx
 
 from commonpool_broker.books import documents
 from commonpool_broker.model.documents import LEARNED, Learned
@@ -24,14 +23,14 @@ def test_a_first_refusal_takes_off_a_tenth():
 def test_the_sooner_a_refusal_comes_the_deeper_the_back_off(ran, factor):
     before = 0.45 + 0.5 * 0.004 * math.floor(ran)
     learned = after_refusal(HALF, 1.0, 101 + ran)
-    assert (learned.refused, learned.fraction) == approx((before, before * factor))
+    assert (learned.refused, learned.fraction) == pytest.approx((before, before * factor))
     assert learned.rank > HALF.rank
 
 
 def test_steps_are_quick_then_careful_then_bold():
     learned = HALF._replace(fraction=0.39)
     after = [fraction(learned, 101.5 + steps) for steps in (-1, 0, 1, 4, 5, 34, 35, 74)]
-    assert after == approx([0.39, 0.39, 0.405, 0.45, 0.452, 0.51, 0.5225, 1])
+    assert after == pytest.approx([0.39, 0.39, 0.405, 0.45, 0.452, 0.51, 0.5225, 1])
     assert [next_step(learned, time) for time in (100, 102.5, 175)] == [102, 103, math.inf]
 
 

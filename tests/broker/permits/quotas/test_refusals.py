@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import pytest
-from pytest import approx
 
 from benchmarks.callers import SimulatedLimiter
 from benchmarks.providers import PROVIDERS, keep_calling
@@ -49,7 +48,7 @@ def test_a_throttled_process_s_part_goes_to_nobody(policy, replicas, waits, size
     refuse(ours, pause)
     world.run(pause + 2)
     assert rate(ours, began, pause - 1e-3) == 0
-    assert rate(neighbour, began, pause) == approx(50, abs=5 if size == 1 else 20)
+    assert rate(neighbour, began, pause) == pytest.approx(50, abs=5 if size == 1 else 20)
     assert rate(ours, began + pause - 1e-3, 2) >= (45 if size == 1 else 30)
 
 
@@ -60,7 +59,7 @@ def test_a_pause_still_leaves_its_part_to_others():
     world.run(2)
     ours.permits.pause(world.now + 5, world.now)
     world.run(5)
-    assert rate(neighbour, world.now - 2, 2) == approx(100, abs=5)
+    assert rate(neighbour, world.now - 2, 2) == pytest.approx(100, abs=5)
 
 
 def test_what_a_throttled_process_leaves_unused_costs_no_quota():
@@ -95,6 +94,16 @@ def test_the_whole_pool_pauses_and_resumes_with_no_burst(replicas):
     assert 75 <= taken(busy, *newcomers, since=ends, until=ends + 1) <= 90
 
 
+def test_busy_processes_do_not_resume_in_step():
+    world, *limiters = start(LEARNS, 4)
+    for limiter in limiters:
+        offer(limiter, 100, 3, on_loop=True)
+    world.run(2)
+    refuse(limiters[0], 1)
+    stamps = [limiter.permits.buckets["a"].stamp for limiter in limiters[1:]]
+    assert 0.005 < max(stamps) - min(stamps) <= 1 / 20
+
+
 def test_an_unused_reserve_is_empty_when_the_pause_ends():
     world, limiter = start(LEARNS)
     refuse(limiter, 2)
@@ -110,7 +119,7 @@ def test_refusals_on_two_replicas_count_once_and_the_longest_pause_holds():
     for _ in range(5):
         refuse(other, 1)
     assert capacities(world) == [90, 90]
-    assert other.permits.paused_until == approx(one.permits.paused_until, abs=0.01)
+    assert other.permits.paused_until == pytest.approx(one.permits.paused_until, abs=0.01)
 
 
 def test_a_late_refusal_counts_only_if_the_limiter_has_called_since_the_pause():
@@ -125,14 +134,14 @@ def test_a_late_refusal_counts_only_if_the_limiter_has_called_since_the_pause():
     world.run(0.2)
     assert gets(late)
     refuse(late, 0.2)
-    assert capacities(world) == approx([90 * 0.65])
+    assert capacities(world) == pytest.approx([90 * 0.65])
 
 
 def test_the_capacity_grows_back_to_the_file_s_or_an_override_s_and_no_further():
     world, limiter, _ = start(LEARNS, 2, replicas=2)
     refuse(limiter, 1)
     world.run(10)
-    assert capacities(world) == approx([90 + 9 * 0.4] * 2)
+    assert capacities(world) == pytest.approx([90 + 9 * 0.4] * 2)
     world.run(30)
     assert capacities(world) == [100, 100]
     pool = world.brokers[0].replica.pools[POOL]
@@ -153,7 +162,7 @@ def test_what_was_learned_outlasts_the_books_and_reaches_a_new_replica():
     newcomer = SimulatedLimiter(world, POOL)
     world.run(1)
     assert capacities(world) == [90]
-    assert newcomer.permits.paused_until == approx(limiter.permits.paused_until, abs=0.01)
+    assert newcomer.permits.paused_until == pytest.approx(limiter.permits.paused_until, abs=0.01)
 
 
 def test_a_pool_that_is_restarted_after_a_fault_stays_paused():
@@ -165,7 +174,7 @@ def test_a_pool_that_is_restarted_after_a_fault_stays_paused():
     broker.poll(successor)
     newcomer = SimulatedLimiter(world, POOL)
     world.run(1)
-    assert newcomer.permits.paused_until == approx(limiter.permits.paused_until, abs=0.01)
+    assert newcomer.permits.paused_until == pytest.approx(limiter.permits.paused_until, abs=0.01)
 
 
 def test_turning_learn_off_restores_the_capacity():
