@@ -253,7 +253,8 @@ class Reserve(Part):
             return None
         supply = Supply(self, now)
         if draw.answer is None and not (
-            covers(supply.room, draw.amounts) and not supply.is_hopeless(draw)
+            covers(supply.room, draw.amounts)
+            and not (self.large.excess(draw.amounts) or supply.is_hopeless(draw))
         ):
             # A piece of a charge that does not fit becomes a debt, once the last debt is paid.
             if min(supply.permits) < 0:
