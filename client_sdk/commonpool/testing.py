@@ -1,26 +1,59 @@
 """Clients for your own tests: the SDK's real shares, limiters and slots, with no broker."""
 
+import copy
 from collections.abc import Mapping
+from typing import Self
 
 from commonpool import _client, aio
-from commonpool._fake import FakeBroker, Pools
+from commonpool._fake.broker import FakeBroker, Pools, Rates
+from commonpool._fake.quotas import Quotas
+from commonpool._limiter.bucket import Needs
+from commonpool._limiter.callers import Callers
 
 __all__ = ["AsyncFakeClient", "FakeClient"]
+
+
+class _AlwaysDrawing(Callers):
+    """A fake's answer takes no time, so a call on an event loop can draw too."""
+
+    def at_once(self, needs: Needs, *, may_draw: bool) -> bool | None:
+        return super().at_once(needs, may_draw=True)
 
 
 class _Fake(_client.BaseClient):
     def __init__(
         self,
         *,
-        rates: Pools | None = None,
+        rates: Rates | None = None,
         shares: Pools | None = None,
         slots: Pools | None = None,
+        quotas: Quotas | None = None,
+        per_key: Quotas | None = None,
     ) -> None:
-        """Each argument maps pools of that kind to their capacities, with rates per second."""
-        self._broker = FakeBroker(rates or {}, shares or {}, slots or {})
+        """`rates`, `shares` and `slots` map pools of that kind to their capacities.
+
+        A rate is a number per second, or text such as "90k/min". `quotas` and `per_key` map pools
+        of rates to their resources' quotas, as in {"api": {"requests": ["5/h"]}}.
+        """
+        self._broker = FakeBroker(
+            rates or {}, shares or {}, slots or {}, quotas or {}, per_key or {}
+        )
         self._adopt(self._broker)
 
-    def set_capacity(self, pool: str, capacities: Mapping[str, float]) -> None:
+    def another(self) -> Self:
+        """A client of the same pools, as in another process. They are cut off and closed as one."""
+        other = copy.copy(self)
+        other._adopt(self._broker)
+        return other
+
+    def _limiter(
+        self, kind: type[_client.AnyLimiter], pool: str, *, for_loop: bool
+    ) -> _client.AnyLimiter:
+        limiter = super()._limiter(kind, pool, for_loop=for_loop)
+        limiter._callers.__class__ = _AlwaysDrawing
+        return limiter
+
+    def set_capacity(self, pool: str, capacities: Mapping[str, float | str]) -> None:
         """Changes the named capacities. Grants follow at once, and excess slots are recalled."""
         self._broker.set_capacity(pool, capacities)
 
@@ -36,7 +69,7 @@ class _Fake(_client.BaseClient):
 class FakeClient(_Fake, _client.Client):
     """A `commonpool.Client` that needs no broker.
 
-    Costs are checked but do not affect grants, and limiters start full.
+    Costs are checked but do not affect grants, and pools of rates start full.
     """
 
 

@@ -6,7 +6,10 @@ import queue
 import pytest
 
 from commonpool import Client, ClosedError, CostError, UsageError, WaitTimeoutError, aio
+from commonpool._fake.quotas import Quota
 from commonpool.testing import AsyncFakeClient, FakeClient
+from commonpool_broker.model.quota_text import parse_quota
+from commonpool_broker.model.windows import counts_until
 
 POOLS = {
     "rates": {"llm": {"requests": 1e-3, "tokens": 100}, "api": {"requests": 5}},
@@ -97,7 +100,11 @@ def test_it_makes_the_real_clients_checks(client):
     [
         {"rates": {"api": 5}},
         {"rates": {"api": {}}},
-        {"rates": {"api": {"requests": "5/s"}}},
+        {"rates": {"api": {"requests": "5/fortnight"}}},
+        {"shares": {"api": {"n": "5/s"}}},
+        {"quotas": {"api": {"n": "5/h"}}},
+        {"rates": {"api": {"n": 1}}, "per_key": {"api": {"m": "5/h"}}},
+        {"rates": {"api": {"n": 1}}, "quotas": {"api": {"n": {"amount": "5/h", "resets": "X"}}}},
         {"rates": ["api"]},
         {"rates": {"api": {"n": 1}}, "slots": {"api": {"n": 1}}},
     ],
@@ -117,3 +124,105 @@ def test_the_async_fake():
             assert await slot.lost.wait(30)
 
     asyncio.run(main())
+
+
+def test_try_acquire_on_an_event_loop_is_answered_at_once():
+    async def main():
+        limiter = AsyncFakeClient(rates={"a": {"n": "5/h"}}, per_key={"a": {"n": "9/h"}}).limiter(
+            "a"
+        )
+        assert [limiter.try_acquire(5), limiter.try_acquire()] == [True, False]
+        with pytest.raises(UsageError, match="would block the event loop"):
+            limiter.try_acquire(key="ann")
+
+    asyncio.run(main())
+
+
+def test_only_a_request_that_can_be_met_holds_later_ones_back():
+    async def goes_behind(patience):
+        limiter = AsyncFakeClient(rates={"a": {"n": 1, "m": "1/h"}}).limiter("a")
+        await limiter.acquire({"m": 1})
+        waiting = asyncio.create_task(limiter.acquire({"n": 1, "m": 1}, timeout=patience))
+        await asyncio.sleep(0)
+        allowed = limiter.try_acquire({"n": 1})
+        waiting.cancel()
+        return allowed
+
+    assert [asyncio.run(goes_behind(seconds)) for seconds in (60, 7200)] == [True, False]
+
+
+@pytest.mark.parametrize("period", ["min", "h", "d", "week", "month"])
+def test_quotas_are_read_and_reset_as_the_broker_does(period):
+    for text in (f"1.5k/{period}", f"2M/{period}", "5/10s"):
+        ours, theirs = Quota(text), parse_quota(text)
+        assert (ours.amount, ours.period) == (theirs.amount, theirs.period)
+    for zone in ("America/Los_Angeles", "Asia/Kolkata"):
+        ours, theirs = (
+            Quota({"amount": f"5/{period}", "resets": zone}),
+            parse_quota(f"5/{period}", zone),
+        )
+        for at in range(1_767_225_600, 1_798_761_600, 40_001):
+            assert at + ours.counts_for(at) == counts_until(theirs, at)
+
+
+REAL = """
+pools:
+  slow: {policy: level, resources: {n: 3600/h}}
+  quota: {policy: level, resources: {n: {capacity: 1000/s, quotas: 5/h}}}
+  keyed: {policy: level, resources: {n: {capacity: 1000/s, per_key: 2/h}}}
+"""
+
+
+@pytest.fixture(scope="module")
+def broker(serve_for_module):
+    return serve_for_module(REAL)
+
+
+@pytest.fixture(params=["fake", pytest.param("real", marks=pytest.mark.integration)])
+def limiter_of(request):
+    """`limiter_of(pool)` gives the limiter of a new client."""
+    if request.param == "real":
+        connect = request.getfixturevalue("connect")
+    else:
+        connect = FakeClient(
+            rates={"slow": {"n": "3600/h"}, "quota": {"n": 1000}, "keyed": {"n": 1000}},
+            quotas={"quota": {"n": ["5/h"]}},
+            per_key={"keyed": {"n": "2/h"}},
+        ).another
+    return lambda pool: connect().limiter(pool)
+
+
+def test_a_large_request_leaves_a_debt_for_all_which_a_refund_repays(limiter_of):
+    one, other = limiter_of("slow"), limiter_of("slow")
+    one.acquire(1000, timeout=30)
+    with pytest.raises(WaitTimeoutError, match="too few permits"):
+        other.acquire(timeout=0.05)
+    one.adjust(-1000)
+    other.acquire(timeout=30)
+
+
+def test_a_quota_is_shared_and_refunded(limiter_of):
+    one, other = limiter_of("quota"), limiter_of("quota")
+    with pytest.raises(UsageError, match="more than a whole quota"):
+        one.acquire(6, timeout=30)
+    one.acquire(5, timeout=30)
+    with pytest.raises(WaitTimeoutError, match="a quota is spent"):
+        other.acquire(timeout=0.2)
+    one.adjust(-2)
+    other.acquire(2, timeout=30)
+    assert not one.check()
+
+
+def test_each_key_has_its_own_count_and_a_refusal_pauses(limiter_of):
+    limiter = limiter_of("keyed")
+    limiter.acquire(2, timeout=30, key="ann")
+    with pytest.raises(WaitTimeoutError, match="spent its per_key quota"):
+        limiter.acquire(timeout=0.2, key="ann")
+    refused = limiter.check(key="ann")
+    assert (refused.remaining, refused.retry_after) == ({"n": 0}, pytest.approx(3600, abs=60))
+    with pytest.raises(UsageError, match="more than a whole per_key quota"):
+        limiter.acquire(3, timeout=30, key="bob")
+    limiter.adjust(-1, key="ann")
+    limiter.acquire(timeout=30, key="ann")
+    limiter.throttled(600)
+    assert limiter.check().retry_after == pytest.approx(600, abs=60)

@@ -1,4 +1,4 @@
-"""The broker behind the fake clients. It answers at once, on the caller's thread."""
+"""Seats the members of fake pools, and divides shares and slots among them."""
 
 import itertools
 import math
@@ -11,15 +11,18 @@ from commonpool._base import checks
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import UsageError
 from commonpool._base.wants import unknown_resource
-from commonpool._limiter.holder import RateHolder
+from commonpool._fake.bucket import BURST, Bucket
+from commonpool._fake.quotas import Quotas, parse
+from commonpool._fake.reserve import Account, Reserve
 from commonpool._protocol.member import Member
 from commonpool._transport.seating import Seating
 from commonpool.v1 import broker_pb2 as wire
 
 Pools = Mapping[str, Mapping[str, float]]
+Rates = Mapping[str, Mapping[str, float | str]]
 
 _LEASE = 1e9
-_ROUND, _WINDOW, _BURST = 0.25, 1000, 1.0
+_ROUND, _WINDOW = 0.25, 1000
 # After this many later holds have gone ahead of a hold of several slots, room is kept for it.
 _MOST_PASSES = 8
 
@@ -30,6 +33,8 @@ class _Seat:
     granted: list[float]
     report: wire.Report | None = None
     token: int = 0
+    #: For a limiter, which draws every request from the reserve and holds no rate.
+    account: Account | None = None
     #: Its first waiting hold of several slots that did not fit, and how many have passed that.
     blocked: int = 0
     passes: int = 0
@@ -40,12 +45,14 @@ class _Seat:
 class FakeBroker(Seating):
     """Divides each capacity in proportion to claims, and slots in the order of joining."""
 
-    def __init__(self, rates: Pools, shares: Pools, slots: Pools) -> None:
+    def __init__(
+        self, rates: Rates, shares: Pools, slots: Pools, quotas: Quotas, per_key: Quotas
+    ) -> None:
         super().__init__("", 0.0)
         self._terms: dict[str, wire.Terms] = {}
         self._seats: dict[int, _Seat] = {}
         self._tokens = itertools.count(1 << 32, 1 << 32)
-        self._filled: set[Member] = set()
+        self._reserves: dict[str, Reserve] = {}
         for policy, rate, pools in (
             ("level", 1, rates),
             ("level", 0, shares),
@@ -69,13 +76,23 @@ class FakeBroker(Seating):
                     round=_ROUND,
                     lease=_LEASE,
                     window=_WINDOW,
-                    burst=_BURST,
+                    burst=BURST,
                     line=policy == "binary",
                 )
                 self.set_capacity(pool, capacities)
+        for what, given in (("quotas", quotas), ("per_key", per_key)):
+            if not isinstance(given, Mapping) or not set(given) <= set(rates):
+                raise UsageError(
+                    f"{what}= is {given!r}; name only pools that are in rates=, as in "
+                    '{"api": {"requests": "5/h"}}'
+                )
+        for pool, written in rates.items():
+            buckets = {name: Bucket(*_rate(name, n), monotonic()) for name, n in written.items()}
+            self._reserves[pool] = Reserve(buckets, quotas.get(pool, {}), per_key.get(pool, {}))
+            self._reserves[pool].describe(self._terms[pool])
         self._session.connect()
 
-    def set_capacity(self, pool: str, capacities: Mapping[str, float]) -> None:
+    def set_capacity(self, pool: str, capacities: Mapping[str, float | str]) -> None:
         """Changes the capacities of the named resources."""
         with self.lock:
             if pool not in self._terms:
@@ -85,7 +102,14 @@ class FakeBroker(Seating):
             for name, capacity in capacities.items():
                 if name not in resources:
                     raise unknown_resource(name, list(resources))
-                amount = checks.number(capacity, f"the capacity of {name!r}")
+                if resources[name].rate:
+                    amount, written = _rate(name, capacity)
+                    if reserve := self._reserves.get(pool):
+                        bucket = reserve.buckets[list(resources).index(name)]
+                        bucket.fill(monotonic())
+                        bucket.resize(amount, written)
+                else:
+                    amount = checks.number(capacity, f"the capacity of {name!r}")
                 resources[name].capacity = amount // 1 if terms.policy == "binary" else amount
             for seat in self._seats.values():
                 if seat.pool == pool:
@@ -113,7 +137,7 @@ class FakeBroker(Seating):
         return "this fake client is cut off; call its reconnect()"
 
     def nudge(self, member: Member) -> None:
-        """Does nothing. A limiter has its fake pool to itself, so its want makes no difference."""
+        """Does nothing. What a limiter has to say goes with its next draw."""
 
     def _send(self) -> None:
         while self._session.connected:
@@ -123,17 +147,6 @@ class FakeBroker(Seating):
             if not (updates or self._session.pending):
                 break
             self._session.receive(wire.ExchangeResponse(updates=updates), monotonic())
-        for member in self._session.members:
-            if (
-                isinstance(member.holder, RateHolder)
-                and member.served
-                and member not in self._filled
-            ):
-                self._filled.add(member)
-                for bucket in member.holder.permits.buckets.values():
-                    # As in a real pool, an unused rate of less than one a second has one permit.
-                    bucket.expect(1.0, monotonic())
-                    bucket.add(max(bucket.top, 1.0) if bucket.rate else 0.0)
 
     def _hear(self, note: wire.Note) -> wire.Update | None:
         if note.HasField("join"):
@@ -145,19 +158,27 @@ class FakeBroker(Seating):
             signal = wire.Signal(levels=[math.inf] * len(terms.resources))
             seat = self._seats[note.member] = _Seat(note.join.pool, [0.0] * len(terms.resources))
             seat.news = wire.Update(terms=terms, signal=signal)
-        elif note.HasField("leave"):
-            self._seats.pop(note.member, None)
-        else:
-            seat = self._seats[note.member]
+            if note.join.limiter and terms.reserve:
+                seat.account = Account(len(terms.resources))
+                seat.news.reserve.recall = wire.RECALL_ALL
+            return None
+        seat = self._seats[note.member]
+        if note.HasField("report"):
             seat.report, seat.granted = note.report, list(map(min, seat.granted, note.report.holds))
             if note.report.renew:
                 seat.news = seat.news or wire.Update()
+        if seat.account and note.HasField("draws"):
+            seat.news = seat.news or wire.Update()
+            seat.news.reserve.recall = wire.RECALL_ALL
+            self._reserves[seat.pool].hear(note, seat.account, seat.news.reserve, monotonic())
+        if note.HasField("leave"):
+            del self._seats[note.member]
         return None
 
     def _divide(self, pool: str) -> list[wire.Update]:
         terms = self._terms[pool]
         seats = {number: seat for number, seat in self._seats.items() if seat.pool == pool}
-        reports = [seat.report for seat in seats.values()]
+        reports = [None if seat.account else seat.report for seat in seats.values()]
         capacities = [resource.capacity for resource in terms.resources]
         if terms.policy == "binary":
             grants = _slots(capacities, list(seats.values()))
@@ -182,6 +203,15 @@ class FakeBroker(Seating):
 
     def _unknown(self, pool: str) -> str:
         return f"this fake client has no pool {pool!r}; pass it in rates=, shares= or slots="
+
+
+def _rate(name: str, capacity: float | str) -> tuple[float, float]:
+    """A rate per second, and its amount as written."""
+    if isinstance(capacity, str):
+        amount, seconds = parse(capacity)
+    else:
+        amount, seconds = checks.number(capacity, f"the capacity of {name!r}"), 1.0
+    return amount / seconds, amount
 
 
 def _amounts(capacity: float, index: int, reports: list[wire.Report | None]) -> list[float]:

@@ -1,0 +1,1 @@
+"""The broker behind the fake clients. It answers at once, on the caller's thread."""

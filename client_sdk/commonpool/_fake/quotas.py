@@ -1,0 +1,107 @@
+"""The simple forms of a pools file's rates and quotas, and the count of one quota."""
+
+import math
+import re
+import time
+from collections import deque
+from collections.abc import Mapping, Sequence
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+from commonpool._base.errors import UsageError
+
+Written = str | Mapping[str, str]
+Quotas = Mapping[str, Mapping[str, Written | Sequence[Written]]]
+
+#: Rounding may take a sum this far past its limit.
+SLACK = 1 + 1e-10
+_MULTIPLES = {"": 1, "k": 1e3, "M": 1e6, "G": 1e9}
+_DAY, _WEEK, _MONTH = 86400, 7 * 86400, 31 * 86400
+_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": _DAY, "week": _WEEK, "month": _MONTH}
+_FORM = re.compile(
+    r"((?:0|[1-9][0-9]{0,8})(?:\.[0-9]+)?)([kMG]?)/(?:([1-9][0-9]{0,8})?(s|min|h|d)|(week|month))"
+)
+
+
+def parse(text: object) -> tuple[float, float]:
+    """The amount and the seconds in `90k/min` or `5/10s`."""
+    if not (match := _FORM.fullmatch(text) if isinstance(text, str) else None):
+        raise UsageError(
+            f'a fake client cannot read {text!r}; write an amount and a period, as in "5000/h", '
+            '"90k/min" or "5/10s"'
+        )
+    seconds = int(match[3] or 1) * _SECONDS[match[4] or match[5]]
+    return float(match[1]) * _MULTIPLES[match[2]], seconds
+
+
+class Quota:
+    """At most `amount` in a window, which slides or follows a zone's calendar."""
+
+    def __init__(self, written: object) -> None:
+        fields = written if isinstance(written, Mapping) else {"amount": written}
+        if not {"amount"} <= set(fields) <= {"amount", "resets"}:
+            raise UsageError(f'quota {written!r} needs "amount", and may only add "resets"')
+        self.amount, self.period = parse(fields["amount"])
+        try:
+            self._zone = ZoneInfo(fields["resets"]) if "resets" in fields else None
+        except (KeyError, ValueError, TypeError, OSError):
+            raise UsageError(
+                f'quota {written!r} has no known time zone; name one such as "America/Los_Angeles"'
+            ) from None
+        if self.period > _MONTH:
+            raise UsageError(f"quota {written!r} has too long a period; use at most a month")
+        if self._zone and (self.period == 1 or self.period not in _SECONDS.values()):
+            raise UsageError(f"no calendar resets quota {written!r}; use min, h, d, week or month")
+
+    def counts_for(self, at: float) -> float:
+        """For how many seconds spending counts, if it is made at this time since the epoch."""
+        if self._zone is None:
+            return self.period
+        local = datetime.fromtimestamp(at, self._zone)
+        if self.period < _DAY:
+            return self.period - (local.minute * 60 + at % 60) % self.period
+        day = datetime(local.year, local.month, local.day, tzinfo=self._zone)
+        if self.period == _MONTH:
+            reset = (day.replace(day=1) + timedelta(31)).replace(day=1)
+        else:
+            reset = day + timedelta(7 - day.weekday() if self.period == _WEEK else 1)
+        return reset.timestamp() - at
+
+
+class Count:
+    """What has been spent of one quota, by the pool or by one key."""
+
+    def __init__(self, quota: Quota) -> None:
+        self._quota, self._total = quota, 0.0
+        # When each amount stops counting, oldest first.
+        self._spent: deque[tuple[float, float]] = deque()
+
+    def left(self, now: float) -> float:
+        """How much may still be spent."""
+        while self._spent and self._spent[0][0] <= now:
+            self._total -= self._spent.popleft()[1]
+        return max(self._quota.amount - self._total, 0.0)
+
+    def wait(self, amount: float, now: float) -> float:
+        """Seconds until the amount fits. It is infinite for more than the whole quota."""
+        self.left(now)
+        over = self._total + amount - self._quota.amount * SLACK
+        if over <= 0 or not amount:
+            return 0.0
+        for ends, spent in self._spent:
+            if (over := over - spent) <= 0:
+                return ends - now
+        return math.inf
+
+    def add(self, amount: float, now: float) -> None:
+        """Counts spending, or with an amount below zero cancels the latest."""
+        while amount < 0 and self._spent:
+            ends, spent = self._spent.pop()
+            self._total, amount = self._total - spent, amount + spent
+            if amount > 0:
+                self._spent.append((ends, amount))
+                self._total += amount
+                return
+        if amount > 0:
+            self._spent.append((now + self._quota.counts_for(time.time()), amount))
+            self._total += amount
