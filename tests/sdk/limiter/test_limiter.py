@@ -7,7 +7,7 @@ import time
 import pytest
 
 from benchmarks.limiter import worst_excess
-from commonpool import UsageError, WaitTimeoutError
+from commonpool import Limiter, UsageError, WaitTimeoutError
 from commonpool.testing import FakeClient
 from tests.live import eventually
 from tests.sdk.scripts import stopped
@@ -116,11 +116,19 @@ def test_processes_that_come_and_go_stay_within_the_bound(script):
     assert worst_excess(permits, 500) <= 500 * 0.1 + 3
 
 
+def with_own_bucket(resource, rate):
+    """A fake client whose limiter of "api" has a full bucket of its own, and no reserve."""
+    client = FakeClient(rates={"api": {resource: rate}})
+    client._broker._terms["api"].reserve = False
+    client._limiter(Limiter, "api", for_loop=False)._permits.buckets[resource].add(rate)
+    return client
+
+
 class TestDecorator:
     @pytest.fixture
     def limiter(self):
         """Ten permits, and no more to come."""
-        limiter = FakeClient(rates={"api": {"requests": 10}}).limiter("api")
+        limiter = with_own_bucket("requests", 10).limiter("api")
         limiter._permits.buckets["requests"].rate = 1e-9
         return limiter
 
@@ -161,9 +169,9 @@ class TestDecorator:
 @pytest.mark.parametrize("seed", range(10))
 def test_the_short_cut_in_try_acquire_decides_as_the_long_way_does(seed, monkeypatch):
     rng, now = random.Random(seed), 0.0
-    for module in ("_limiter.limiter", "_fake", "_transport.seating"):
+    for module in ("_limiter.limiter", "_fake.broker", "_transport.seating"):
         monkeypatch.setattr(f"commonpool.{module}.monotonic", lambda: now)
-    clients = [FakeClient(rates={"api": {"n": 10}}) for _ in range(2)]
+    clients = [with_own_bucket("n", 10) for _ in range(2)]
     quick, plain = limiters = [client.limiter("api") for client in clients]
     long_ways = []
     admit = quick._permits.admit
@@ -204,7 +212,7 @@ def test_the_short_cut_in_try_acquire_decides_as_the_long_way_does(seed, monkeyp
 
 
 def test_threads_that_race_never_share_a_permit(background):
-    limiter = FakeClient(rates={"api": {"n": 20_000}}).limiter("api")
+    limiter = with_own_bucket("n", 20_000).limiter("api")
     limiter._permits.buckets["n"].rate = 0.0
     runs = [background(lambda: sum(limiter.try_acquire() for _ in range(8000))) for _ in range(4)]
     assert sum(run.result(60) for run in runs) == 20_000
