@@ -6,7 +6,8 @@ on by the seconds of its own share that a request costs, and the earliest turn g
 
 import math
 from bisect import bisect_left, insort
-from collections.abc import Callable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 
@@ -49,7 +50,11 @@ class Line:
 
     def __init__(self, resources: int) -> None:
         self.backlog = self._nothing = [0.0] * resources
+        #: The resources whose quotas keep requests waiting, each with its tenant, or "" for all.
+        self.stalls: set[tuple[str, int]] = set()
         self._queues: dict[str, list[Draw]] = {}
+        # By tenant, how many requests take each combination of resources.
+        self._kinds: dict[str, Counter[tuple[bool, ...]]] = {}
         self._backlogs: dict[str, Amounts] = {}
         self._turns: dict[str, float] = {}
         self._served = 0.0
@@ -68,6 +73,8 @@ class Line:
     def add(self, draw: Draw) -> None:
         """Puts a request in its place."""
         insort(self._queues.setdefault(draw.tenant, []), draw, key=_arrival)
+        if len(draw.amounts) > 1:
+            self._kinds.setdefault(draw.tenant, Counter())[tuple(map(bool, draw.amounts))] += 1
         self._backlogs[draw.tenant] = plus(self._backlog_of(draw.tenant), draw.amounts)
         self.backlog, draw.in_line = plus(self.backlog, draw.amounts), True
 
@@ -79,20 +86,34 @@ class Line:
         del queue[queue.index(draw, bisect_left(queue, draw.arrived, key=_arrival))]
         if queue:
             self._backlogs[draw.tenant] = minus(self._backlogs[draw.tenant], draw.amounts)
+            if len(draw.amounts) > 1:
+                self._kinds[draw.tenant][tuple(map(bool, draw.amounts))] -= 1
         else:
             del self._queues[draw.tenant], self._backlogs[draw.tenant]
+            self._kinds.pop(draw.tenant, None)
         self.backlog = minus(self.backlog, draw.amounts) if self._queues else self._nothing
 
     def heads(self) -> list[Draw]:
         """Each tenant's first request, in the order in which they are served."""
         heads = [queue[0] for queue in self._queues.values()]
-        return sorted(heads, key=lambda draw: (self.turn(draw.tenant), draw.arrived))
+        return sorted(heads, key=self._order)
+
+    def candidates(self) -> Iterator[Draw]:
+        """Each tenant's first request that is not stalled. The caller may add stalls on the way."""
+        draws = self.heads()
+        for index, draw in enumerate(draws):
+            if not self._is_stalled(draw):
+                yield draw
+            if self._is_stalled(draw) and (behind := self._first_unstalled(draw.tenant)):
+                insort(draws, behind, index + 1, key=self._order)
 
     def ahead_of(self, tenant: str) -> Amounts:
         """About how much would be served before a new request of this tenant."""
         ahead, turn = self._backlog_of(tenant), self.turn(tenant)
+        if self.stalls and tenant in self._queues and self._is_stalled(self._queues[tenant][0]):
+            ahead = self._nothing
         for other, queue in self._queues.items():
-            if other != tenant and self.turn(other) <= turn:
+            if other != tenant and self.turn(other) <= turn and not self._is_stalled(queue[0]):
                 ahead = plus(ahead, queue[0].amounts)
         return ahead
 
@@ -154,6 +175,22 @@ class Line:
             min(each * _REQUESTS_LEFT, size * _MOST_LEFT, size - need) if need else 0.0
             for each, need, size in zip(left, needs, room, strict=True)
         )
+
+    def _order(self, draw: Draw) -> tuple[float, float]:
+        return self.turn(draw.tenant), draw.arrived
+
+    def _is_stalled(self, draw: Draw) -> bool:
+        return bool(self.stalls and draw.answer) and self._needs_stalled(draw.tenant, draw.amounts)
+
+    def _needs_stalled(self, tenant: str, amounts: Sequence[float]) -> bool:
+        used = (resource for resource, amount in enumerate(amounts) if amount)
+        return any((tenant, each) in self.stalls or ("", each) in self.stalls for each in used)
+
+    def _first_unstalled(self, tenant: str) -> Draw | None:
+        kinds = self._kinds.get(tenant, Counter())
+        if all(self._needs_stalled(tenant, kind) for kind, count in kinds.items() if count):
+            return None
+        return next(draw for draw in self._queues[tenant] if not self._is_stalled(draw))
 
     def _backlog_of(self, tenant: str) -> Amounts:
         return self._backlogs.get(tenant, self._nothing)

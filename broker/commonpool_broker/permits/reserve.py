@@ -135,8 +135,7 @@ class Reserve(Part):
                 self._refuse(draw, Supply(self, now).time_to(draw) or SOON, now)
         if peers.each:
             peers.look(now, in_need=bool(self.line))
-        if self.allotment.claimed:
-            self.allotment.drop_claims()
+        self._drop_claims()
         head = None
         while self.line and head is None and wake_at == math.inf:
             head, wake_at = self._next(now)
@@ -147,6 +146,11 @@ class Reserve(Part):
         if held:
             wake_at = min(wake_at, held[0].deadline)
         self.wake_at = min(wake_at, refund_at, self.stock.next_end, self.recalls.next_change(now))
+
+    def _drop_claims(self) -> None:
+        if self.allotment.claimed:
+            self.allotment.drop_claims()
+        self.line.stalls.clear()
 
     def _take_refund(self, amounts: Amounts, now: float) -> None:
         supply = Supply(self, now)
@@ -205,7 +209,9 @@ class Reserve(Part):
         mean go on.
         """
         wake_at, allotment = math.inf, self.allotment
-        for draw in self.line.heads():
+        if self.line.stalls:
+            self._drop_claims()
+        for draw in self.line.candidates():
             if delay := self._wait_for_max(draw, now):
                 if draw.deadline < now + delay < math.inf:
                     self._refuse(draw, delay, now)
@@ -219,12 +225,11 @@ class Reserve(Part):
                 return None, math.inf
             else:
                 backlog = self.line.ahead_of(draw.tenant)
-                delay, holds_all = allotment.wait_for(
+                delay, quotas = allotment.wait_for(
                     draw.tenant, draw.amounts, backlog, draw.arrived, now
                 )
                 wake_at = min(wake_at, now + min(delay + 1e-6 if delay else SOON, REPEAT))
-                if holds_all:
-                    break
+                self.line.stalls.update((quota.tenant, quota.resource) for quota in quotas)
         return None, wake_at
 
     def _held_by_max(self, now: float) -> dict[str, float]:

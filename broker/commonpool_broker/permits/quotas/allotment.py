@@ -132,21 +132,23 @@ class Allotment:
 
     def wait_for(
         self, tenant: str, amounts: Amounts, backlog: Amounts, since: float, now: float
-    ) -> tuple[float, bool]:
-        """Claims what a request lacks, until the next `drop_claims`.
+    ) -> tuple[float, list[Quota]]:
+        """Claims what a request needs, until the next `drop_claims`.
 
-        Gives the seconds until enough is left, and whether other tenants must wait behind it.
+        Gives the seconds until enough is left, and the quotas for which others must wait behind it.
         """
         time, short = self.earliest(now), self.short_of(tenant, amounts, now)
         waits = {quota: quota.time_to(amounts[quota.resource], since, time) for quota in short}
         # A tenant that waits for a quota of its own holds nobody else up.
-        short = [quota for quota in short if quota.tenant and waits[quota]] or short
-        for quota in short:
+        spent = [quota for quota in short if waits[quota]]
+        spent = [quota for quota in spent if quota.tenant] or spent
+        # With enough left in all it claims them all, or the write that fetches one drops another.
+        for quota in spent or [quota for quota in self.of(tenant) if amounts[quota.resource]]:
             need = amounts[quota.resource]
             quota.claim = min(quota.claim or (since, need), (since, need))
             quota.wanted += backlog[quota.resource]
             self.claimed.add(quota)
-        return max(waits.values()), not all(quota.tenant for quota in short)
+        return max(waits.values()), spent or short
 
     def is_waited_for(self, tenant: str, now: float) -> bool:
         """Whether a request here waits for one of a tenant's quotas to free."""
