@@ -51,6 +51,8 @@ class Drawer:
         self._closed = False
         self._waiting: dict[int, Draw] = {}
         self._loans: dict[int, Loan] = {}
+        # The loans that wait for their key's verdict, and so have not been sent.
+        self._unsent: set[int] = set()
         self._last_id = 0
         self._reported_at = math.inf
         self._rate = self._refundable = [0.0] * len(reserve.view.burst)
@@ -163,6 +165,7 @@ class Drawer:
         outcome.on_end.append(partial(self._end, number, amounts))
         if key:
             # The pool's permits are in hand, and go back if the key has too little left.
+            self._unsent.add(number)
             self._keyed.count(number, key, amounts, partial(self._hear_verdict, number, outcome))
         else:
             self._grant(number, outcome.usable_until, self._is_urgent(amounts), now)
@@ -204,6 +207,7 @@ class Drawer:
         return not covers([top * _URGENT for top in self._reserve.stock.top], amounts)
 
     def _grant(self, number: int, usable_until: float, urgent: bool, now: float) -> wire.Answer:
+        self._unsent.discard(number)
         until = self._clock + (usable_until - self._heard_at) * CLOCK_SLACK
         return self.tell(now).answers.add(id=number, granted=True, until=until, urgent=urgent)
 
@@ -213,3 +217,7 @@ class Drawer:
         if spent:
             self._refundable = plus(self._refundable, amounts)
             self.spender.note_counted(amounts, self._reserve.now)
+            if number in self._unsent:
+                # It ran out while the books were silent, so the quotas get it back.
+                self.spender.correct([-amount for amount in amounts], self._reserve.now)
+        self._unsent.discard(number)

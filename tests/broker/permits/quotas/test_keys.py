@@ -4,6 +4,7 @@ import pytest
 
 from commonpool._limiter.decision import describe
 from commonpool_broker.model.spec import QuotaSpec
+from commonpool_broker.permits.keys import KeyQueue
 from tests.broker.permits.quotas.pools import (
     HOUR,
     fullest,
@@ -115,3 +116,13 @@ def test_a_replica_keeps_nothing_of_a_key():
     limiters = world.brokers[0].replica.pools["api"].limiters
     assert not limiters.keys.batch()
     assert [len(drawer._keyed) for drawer in limiters._drawers.values()] == [0]
+
+
+def test_a_key_whose_verdict_comes_too_late_costs_the_pool_s_quota_nothing(monkeypatch):
+    world, limiter = start(spec(100, QuotaSpec(1000, HOUR), per_key=THREE_A_MINUTE))
+    with monkeypatch.context() as patch:
+        patch.setattr(KeyQueue, "is_due", False)
+        limiter.acquire(3, key="k")
+        world.run(1.5)
+    world.run(2)
+    assert taken(limiter) == quota_of(world).spent(world.now) == 3
