@@ -30,7 +30,9 @@ class Allowance:
         #: Whether the limiter has steady traffic, and not just a bucket in case of a call.
         self.is_busy = False
         self._draws, self._in_order, self._alarm = draws, in_order, alarm
-        self._ask_at = self._enough_at = -math.inf
+        self._asked: frozenset[Bucket] = frozenset()
+        # For the buckets of each ask that was refused: when to ask again, and when there is enough.
+        self._refused: dict[frozenset[Bucket], tuple[float, float]] = {}
 
     def define(self, counted: list[Bucket]) -> None:
         """Sets which buckets have a quota."""
@@ -44,7 +46,7 @@ class Allowance:
     def restart(self) -> None:
         """The member has a new seat. The old one counts what was left as spent."""
         self._empty()
-        self.asking, self._ask_at = False, -math.inf
+        self.asking, self._refused = False, {}
         self._draws.drop_allowance()
 
     def covers(self, needs: Needs) -> bool:
@@ -60,19 +62,23 @@ class Allowance:
         return is_covered
 
     def top_up(self, needs: Needs, now: float) -> None:
-        """Asks for more of what is low, or is less than those needs."""
-        if self.asking or now < self._ask_at:
+        """Asks for more of each resource in the needs that is low. With no needs, that is any."""
+        if self.asking:
             return
         sizes, wants, least = dict(needs), [], []
         for bucket in self.counted:
             size = sizes.get(bucket, 0.0) or (0.0 if needs else min(bucket.top, 1.0))
-            if bucket.rate and bucket.allowance < max(bucket.low, size * _ALMOST):
+            if size and bucket.rate and bucket.allowance < max(bucket.low, size * _ALMOST):
                 ahead = max(bucket.top, bucket.rate * _SECONDS * self.is_busy)
                 wants.append((bucket, ahead - bucket.allowance))
-                size = size or min(bucket.top, 1.0)
                 lacks = bucket.allowance < size * _ALMOST
                 least.append((bucket, size - bucket.allowance if lacks else size))
-        if least:
+        if not least:
+            return
+        # An ask is met whole or not at all, so a spent quota must not keep others from asking.
+        asked = frozenset(bucket for bucket, _ in least)
+        if not any(each <= asked and now < at for each, (at, _) in self._refused.items()):
+            self._asked = asked
             self.account()
             self.asking, note = True, self._draws.compose().allowance
             note.wants[:] = self._in_order([(b, max(amount, 0.0)) for b, amount in wants])
@@ -109,16 +115,22 @@ class Allowance:
                 if amount := amounts.get(bucket.name):
                     self.counted[bucket] = bucket.allowance = bucket.allowance + amount
                     bucket.low = bucket.allowance / 2
-            self.asking, self._enough_at = False, -math.inf
+            self.asking = False
+            self._refused = {
+                each: at for each, at in self._refused.items() if not each & self._asked
+            }
         elif news.allowance_after:
-            self.asking, self._enough_at = False, now + news.allowance_after
-            self._ask_at = min(self._enough_at, now + _LATEST)
+            self.asking, after = False, news.allowance_after
+            self._refused[self._asked] = (now + min(after, _LATEST), now + after)
         if news.scarce:
             self.give_back()
 
     def time_to(self, needs: Needs, now: float) -> float:
         """About how long until the needs could be taken, if the replica has said so."""
-        return 0.0 if self.covers(needs) else max(self._enough_at - now, 0.0)
+        if self.covers(needs):
+            return 0.0
+        used = {bucket for bucket, _ in needs}
+        return max([0.0, *(at - now for each, (_, at) in self._refused.items() if each <= used)])
 
     def _empty(self) -> None:
         for bucket in self.counted:

@@ -17,6 +17,12 @@ def spec(rate, *quotas, per_key=(), burst=1.0, **settings):
     return PoolSpec(POOL, "level", (resource,), burst=burst, **settings)
 
 
+def two_rates(rate, of_a, of_b=()):
+    pairs = (("a", of_a), ("b", of_b))
+    resources = tuple(ResourceSpec(name, rate, rate=True, quotas=each) for name, each in pairs)
+    return PoolSpec(POOL, "level", resources, burst=1.0)
+
+
 def start(pool, limiters=1, *, replicas=1, tenants=None, for_loop=False):
     """A world whose books' clock reads the world's time, and its limiters."""
     world = World([pool], replicas=replicas)

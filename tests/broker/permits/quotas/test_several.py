@@ -1,0 +1,62 @@
+"""With several quotas, resources or tenants, one that is spent stops only what it counts."""
+
+import pytest
+
+from commonpool_broker.model.spec import QuotaSpec, TenantSpec
+from tests.broker.permits.quotas.pools import HOUR, admissions, gets, spec, start, taken, two_rates
+
+BOTH = pytest.mark.parametrize("replicas", [1, 2])
+
+
+@BOTH
+def test_a_large_request_gets_two_quotas_at_once_with_few_writes(replicas):
+    pool = spec(1000, QuotaSpec(500, 30), QuotaSpec(5000, HOUR), round=10.0)
+    world, limiter = start(pool, replicas=replicas)
+    assert gets(limiter, 400)
+    limiter.acquire(400)
+    world.writes = 0
+    world.run(32)
+    assert taken(limiter) == 800
+    assert admissions(limiter)[-1][0] == pytest.approx(30.5, abs=0.3)
+    assert world.writes <= 40 * replicas
+
+
+@BOTH
+@pytest.mark.parametrize("tenant", ["same", "other"])
+def test_callers_that_wait_for_one_resource_s_quota_leave_another_resource_free(replicas, tenant):
+    pool = two_rates(100, (QuotaSpec(10, 5),))
+    world, waiting, other = start(pool, replicas=replicas, tenants=["same", tenant])
+    assert gets(waiting, {"a": 10})
+    order = []
+    waiting.acquire({"a": 10, "b": 90}, then=lambda _: order.append("large"))
+    world.run(0.5)
+    other.acquire({"a": 1}, then=lambda _: order.append("small"))
+    other.acquire({"b": 1}, then=lambda _: order.append("b"))
+    world.run(1)
+    assert gets(other, {"b": 50})
+    world.run(10)
+    assert order == ["b", "large", "small"]
+
+
+@BOTH
+def test_a_request_that_waits_for_its_tenant_s_quota_keeps_no_permits_from_tries(replicas):
+    pool = spec(100, tenants={"batch": TenantSpec(quotas={"a": (QuotaSpec(100, HOUR),)})})
+    world, batch, web = start(pool, replicas=replicas, tenants=["batch", "web"])
+    for limiter in (batch, web):
+        limiter.acquire(100)
+        world.run(2)
+    batch.acquire(100)
+    world.run(3)
+    assert [gets(web, 20) for _ in range(3)] == [True] * 3
+    assert taken(batch) == 100
+
+
+def test_a_spent_quota_does_not_stop_the_allowance_of_another_resource():
+    pool = two_rates(100, (QuotaSpec(10, HOUR),), (QuotaSpec(1000, HOUR),))
+    world, limiter = start(pool, for_loop=True)
+    admitted = {"a": 0, "b": 0}
+    for _ in range(100):
+        for name in admitted:
+            admitted[name] += limiter.try_on_loop({name: 1})
+        world.run(0.05)
+    assert admitted == {"a": 10, "b": 100}
