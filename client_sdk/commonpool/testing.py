@@ -7,17 +7,8 @@ from typing import Self
 from commonpool import _client, aio
 from commonpool._fake.broker import FakeBroker, Pools, Rates
 from commonpool._fake.quotas import Quotas
-from commonpool._limiter.bucket import Needs
-from commonpool._limiter.callers import Callers
 
 __all__ = ["AsyncFakeClient", "FakeClient"]
-
-
-class _AlwaysDrawing(Callers):
-    """A fake's answer takes no time, so a call on an event loop can draw too."""
-
-    def at_once(self, needs: Needs, *, may_draw: bool) -> bool | None:
-        return super().at_once(needs, may_draw=True)
 
 
 class _Fake(_client.BaseClient):
@@ -45,13 +36,6 @@ class _Fake(_client.BaseClient):
         other = copy.copy(self)
         other._adopt(self._broker)
         return other
-
-    def _limiter(
-        self, kind: type[_client.AnyLimiter], pool: str, *, for_loop: bool
-    ) -> _client.AnyLimiter:
-        limiter = super()._limiter(kind, pool, for_loop=for_loop)
-        limiter._callers.__class__ = _AlwaysDrawing
-        return limiter
 
     def set_capacity(self, pool: str, capacities: Mapping[str, float | str]) -> None:
         """Changes the named capacities. Grants follow at once, and excess slots are recalled."""

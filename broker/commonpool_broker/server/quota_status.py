@@ -8,6 +8,8 @@ from commonpool_broker.replica.pool import Pool
 
 # Large requests leave a remainder that none of them fits. It is at most about this fraction.
 _REMAINDER = 0.05
+# For this many seconds, a request that found too little left shows that the quota is the limit.
+_LATELY = 5.0
 
 
 def describe_quotas(pool: Pool, now: float) -> list[admin.QuotaStatus]:
@@ -36,12 +38,14 @@ def describe_quotas(pool: Pool, now: float) -> list[admin.QuotaStatus]:
 def is_out_of_quota(pool: Pool, tenant: str, resource: int, want: float, now: float) -> bool:
     """Whether a tenant that wants this rate is stopped by a quota, its own or the pool's.
 
-    The size of its requests is not known, so a small remainder counts if it lasts under a second.
+    A small remainder counts if it lasts under a second, or a request here has just been larger.
     """
     allotment = pool.limiters.allotment
     for quota in allotment.of(tenant) if allotment.is_known else ():
         left, amount = quota.left(allotment.earliest(now)), quota.spec.amount
-        if quota.resource == resource and left <= amount * _REMAINDER and left < max(want, 1.0):
+        lacked = quota.lacked if allotment.earliest(now) < quota.lacked_at + _LATELY else 0.0
+        is_little = left <= amount * _REMAINDER and left < max(want, lacked, 1.0)
+        if quota.resource == resource and is_little:
             return True
     return False
 

@@ -45,6 +45,8 @@ class _Seat:
 class FakeBroker(Seating):
     """Divides each capacity in proportion to claims, and slots in the order of joining."""
 
+    answers_at_once = True
+
     def __init__(
         self, rates: Rates, shares: Pools, slots: Pools, quotas: Quotas, per_key: Quotas
     ) -> None:

@@ -43,7 +43,7 @@ class Quota:
             raise UsageError(f'quota {written!r} needs "amount", and may only add "resets"')
         self.amount, self.period = parse(fields["amount"])
         try:
-            self._zone = ZoneInfo(fields["resets"]) if "resets" in fields else None
+            self._zone = ZoneInfo(str(fields["resets"])) if "resets" in fields else None
         except (KeyError, ValueError, TypeError, OSError):
             raise UsageError(
                 f'quota {written!r} has no known time zone; name one such as "America/Los_Angeles"'

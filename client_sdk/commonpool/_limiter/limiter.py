@@ -171,6 +171,7 @@ class BaseLimiter:
                 "a key's count is at the broker, and this call would block the event loop for it; "
                 "use `await limiter.check(key=...)` on a limiter from commonpool.aio"
             )
+        on_loop &= not self._seating.answers_at_once
         if on_loop and not self._holder.on_loop:
             self._holder.notice_loop(monotonic())
         admitted = None if call.key else self._callers.at_once(needs, may_draw=not on_loop)

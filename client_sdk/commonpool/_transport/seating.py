@@ -69,6 +69,9 @@ class _ContainedMember(Member):
 class Seating(ABC):
     """Keeps a client's members seated. Hold `lock` to read or alter a member or its holder."""
 
+    #: Whether an answer takes no time, so that a call on an event loop may wait for it.
+    answers_at_once = False
+
     def __init__(self, tenant: str, timeout: float) -> None:
         self.lock = threading.RLock()
         self._tenant = tenant

@@ -147,7 +147,8 @@ def test_a_learned_capacity_is_shown_beside_the_config_and_is_no_override():
     assert "refusals: 90% of the 50/s override by operator at " in line
     assert line.endswith("; the config has 100/s")
 
-    fleet.run(50)
+    # The rest of the pause, and then 25 steps of 0.4%.
+    fleet.run(55)
     assert (fleet.query()["capacity"], fleet.query()["paused"]) == (50, 0)
     assert "refus" not in tables.detail(status_of(fleet))
     assert limits_in(fleet) == {"a": "want"}
@@ -155,10 +156,11 @@ def test_a_learned_capacity_is_shown_beside_the_config_and_is_no_override():
 
 def test_a_learned_capacity_keeps_the_period_that_it_was_written_in():
     fleet = Fleet("policy: level, learn: true, resources: {r: 100/min}")
-    for _ in range(7):
-        refuse(fleet, 0)
-    # One back-off of 0.9 and six of 0.7.
-    assert lines_of(status_of(fleet))[2].startswith(f"r {100 * 0.9 * 0.7**6:.4g}/min")
+    refuse(fleet, 5)
+    fleet.run(4.5)
+    refuse(fleet, 5)
+    # One back-off of 0.9, and the deepest one for a refusal so soon after the pause.
+    assert lines_of(status_of(fleet))[2].startswith(f"r {100 * 0.9 * 0.65:.4g}/min")
 
 
 def test_a_pool_without_these_rules_has_none_of_this():

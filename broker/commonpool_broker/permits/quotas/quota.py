@@ -34,6 +34,8 @@ class Quota:
         self.claim: tuple[float, float] | None = None
         #: What all who wait here want.
         self.wanted = 0.0
+        #: The latest request here for which too little was left, and when that was.
+        self.lacked, self.lacked_at = 0.0, -math.inf
         #: What is kept back during a recovery.
         self.kept_back = 0.0
         #: What our latest tally has, and the growth in it.
@@ -100,6 +102,7 @@ class Quota:
         over = self.spent(time) + min(need + ahead + self._claimed_before(since), amount) - amount
         if over <= 0:
             return 0.0
+        self.lacked, self.lacked_at = need, time
         for ends, freed in self.entries(time):
             if (over := over - freed) <= 0:
                 return ends - time

@@ -96,7 +96,8 @@ def test_the_first_try_on_a_loop_is_admitted():
 def test_idle_limiters_give_back_what_another_needs(replicas):
     world, *limiters = start(spec(100, QuotaSpec(5, HOUR)), 4, replicas=replicas, for_loop=True)
     assert sum(gets(limiters[0]) for _ in range(7)) == 5
-    world.run(1)
+    # The other replica hears of the last one when it next reads the books.
+    world.run(4)
     assert [quota_of(world, r).left(world.now) for r in range(replicas)] == [0] * replicas
 
 
