@@ -7,15 +7,16 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-PROTOC = $(BIN)/python -m grpc_tools.protoc --proto_path=proto proto/commonpool/v1/*.proto \
-	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) --mypy_grpc_out=quiet:$(1)
+SDK_FLOORS := $(VENV)/sdk-floors
 EXPORT := $(BIN)/uv export --quiet --frozen --no-emit-project --no-header --no-annotate
+OLDEST := $(BIN)/uv pip compile --quiet --upgrade --universal --python $(BIN)/python \
+	--python-version 3.11 --resolution lowest-direct --generate-hashes --no-header --no-annotate
 
-.PHONY: help demo examples test integration compat floors lint stubs lock chaos bench helm
+.PHONY: help demo examples test integration compat floors sdk-floors lint stubs lock chaos bench helm
 .NOTPARALLEL:
 
 help: ## List the targets
-	@sed -n 's/^\([a-z]*\):.*## /\1:/p' Makefile | awk -F: '{printf "make %-11s %s\n", $$1, $$2}'
+	@sed -n 's/^\([a-z-]*\):.*## /\1:/p' Makefile | awk -F: '{printf "make %-11s %s\n", $$1, $$2}'
 
 demo: $(VENV)/runtime.stamp ## Watch pools converge on a real broker
 	@$(BIN)/commonpool demo
@@ -36,19 +37,22 @@ compat: $(VENV)/dev.stamp ## Check that the releases keep working
 floors: $(VENV)/dev.stamp $(VENV)/floors/stamp ## Run the commands on the oldest libraries allowed
 	$(BIN)/python -m pytest --numprocesses=3 tests/tools/test_floors.py $(PYTEST_ARGS)
 
-lint: $(VENV)/dev.stamp ## Check style, types, imports, the proto, the stubs and the lock files
+# The tests import the broker's simulated parts from its sources. The programs that they start cannot.
+sdk-floors: $(VENV)/dev.stamp $(SDK_FLOORS)/stamp ## Run the SDK's tests on its oldest libraries
+	$(SDK_FLOORS)/bin/python -m pytest --numprocesses=3 --override-ini="pythonpath=. broker" \
+	--broker-python=$(CURDIR)/$(BIN)/python tests/sdk $(PYTEST_ARGS)
+
+lint: $(VENV)/dev.stamp $(SDK_FLOORS)/stamp ## Check style, types, imports, the proto, the stubs and the lock files
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/buf lint
-	@fresh=$$(mktemp -d) && trap 'rm -rf "$$fresh"' EXIT && $(call PROTOC,"$$fresh") && \
-	diff -r -q -x __init__.py -x __pycache__ "$$fresh/commonpool/v1" client_sdk/commonpool/v1 || \
-	{ echo "The stubs do not match the proto; run make stubs." >&2; exit 1; }
+	sh tools/stubs.sh check $(SDK_FLOORS)
 	$(BIN)/python tools/check_locks.py
 
-stubs: $(VENV)/dev.stamp ## Generate the Python stubs from the proto
-	$(call PROTOC,client_sdk)
+stubs: $(VENV)/dev.stamp $(SDK_FLOORS)/stamp ## Generate the Python stubs from the proto
+	sh tools/stubs.sh write $(SDK_FLOORS)
 
 # uv.lock records download hosts, so only these exports of it are committed.
 lock: $(VENV)/dev.stamp ## Pin the newest versions that pyproject.toml allows, and the oldest
@@ -56,9 +60,9 @@ lock: $(VENV)/dev.stamp ## Pin the newest versions that pyproject.toml allows, a
 	$(EXPORT) --no-default-groups --output-file requirements/runtime.txt
 	$(EXPORT) --no-default-groups --group dev --output-file requirements/dev.txt
 	$(EXPORT) --only-group bench --output-file requirements/bench.txt
-	$(BIN)/uv pip compile --quiet --upgrade --universal --python $(BIN)/python --python-version 3.11 \
-	--resolution lowest-direct --all-extras --generate-hashes --no-header --no-annotate \
-	--output-file requirements/floors.txt pyproject.toml
+	$(OLDEST) --output-file requirements/floors.txt pyproject.toml
+	$(OLDEST) --all-extras --group client_sdk/pyproject.toml:floors \
+	--output-file requirements/sdk-floors.txt client_sdk/pyproject.toml
 
 chaos: $(VENV)/dev.stamp ## Run the long fault test
 	$(BIN)/python -m tests.chaos
@@ -73,7 +77,10 @@ $(VENV)/pyvenv.cfg:
 	@sh tools/create_venv.sh $(VENV) $(PYTHON)
 
 $(VENV)/floors/stamp: requirements/floors.txt pyproject.toml | $(VENV)/pyvenv.cfg
-	@sh tools/install_floors.sh $(@D)
+	@sh tools/install_floors.sh $(@D) $< .
+
+$(SDK_FLOORS)/stamp: requirements/sdk-floors.txt client_sdk/pyproject.toml | $(VENV)/pyvenv.cfg
+	@sh tools/install_floors.sh $(@D) $< ./client_sdk
 
 $(VENV)/%.stamp: requirements/%.txt pyproject.toml | $(VENV)/pyvenv.cfg
 	@echo "Installing $< into $(VENV)" >&2

@@ -1,10 +1,22 @@
 import contextlib
 import os
+import types
 
 import pytest
 
+from commonpool_broker.cli import launch
 from commonpool_broker.cli.launch import LocalBroker
 from tests import live
+
+
+def pytest_addoption(parser):
+    parser.addoption("--broker-python", help="the Python for brokers, if this one has only the SDK")
+
+
+def pytest_configure(config):
+    if python := config.getoption("--broker-python"):
+        # These two start `sys.executable`. Programs that use the SDK must keep the real one.
+        launch.sys = live.sys = types.SimpleNamespace(executable=python)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -1,4 +1,4 @@
-"""Check that the lock files satisfy pyproject.toml, and that floors.txt is at its floors.
+"""Check that the lock files satisfy both pyproject.toml files, and that floors are at theirs.
 
 It asks no registry, so a new release elsewhere cannot make it fail.
 """
@@ -29,13 +29,17 @@ def floor(requirement: Requirement) -> Version | None:
 
 def faults(root: Path) -> Iterator[str]:
     """Each way in which the lock files under `root` are out of date."""
-    project = tomllib.loads((root / "pyproject.toml").read_text(encoding="utf-8"))
+    project, sdk = (
+        tomllib.loads((folder / "pyproject.toml").read_text(encoding="utf-8"))
+        for folder in (root, root / "client_sdk")
+    )
     runtime, groups = project["project"]["dependencies"], project["dependency-groups"]
     needs = {"runtime": runtime, "dev": runtime + groups["dev"], "bench": groups["bench"]}
-    needs["floors"] = published(project["project"])
+    needs["floors"] = runtime
+    needs["sdk-floors"] = published(sdk["project"]) + sdk["dependency-groups"]["floors"]
     seen: dict[str, set[str]] = {}
     for lock, requirements in needs.items():
-        path = f"requirements/{lock}.txt"
+        path, is_floors = f"requirements/{lock}.txt", lock.endswith("floors")
         text = (root / path).read_text(encoding="utf-8")
         if "://" in text:
             yield f"{path} names a host"
@@ -46,10 +50,10 @@ def faults(root: Path) -> Iterator[str]:
             versions = pins.get(canonicalize_name(requirement.name))
             if not versions or not all(version in requirement.specifier for version in versions):
                 yield f"{path} does not satisfy {requirement}"
-            elif lock == "floors" and set(map(Version, versions)) != {floor(requirement)}:
+            elif is_floors and set(map(Version, versions)) != {floor(requirement)}:
                 yield f"{path} is not at the floor of {requirement}, which must be a release"
-        # The floors have an environment of their own, and the other locks share one.
-        for name, versions in pins.items() if lock != "floors" else ():
+        # Each lock of floors has an environment of its own, and the other locks share one.
+        for name, versions in () if is_floors else pins.items():
             if seen.setdefault(name, versions) != versions:
                 yield f"{path} disagrees with another lock file about {name}"
 

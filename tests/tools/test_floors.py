@@ -23,14 +23,6 @@ pytestmark = pytest.mark.integration
 ROOT = Path(__file__).parents[2]
 FLOORS = ROOT / ".venv/floors"
 CONFIG = "pools: {api: {policy: level, lease: 1s, resources: {calls: 40}}}"
-HTTPX = """
-import sys, httpx, commonpool
-from commonpool.httpx import Transport
-with commonpool.Client(sys.argv[1], timeout=60) as client:
-    provider = httpx.MockTransport(lambda request: httpx.Response(204))
-    transport = Transport(client.limiter("api"), transport=provider, timeout=60)
-    print(httpx.Client(transport=transport).get("http://provider.invalid").status_code)
-"""
 
 
 @pytest.fixture(autouse=True)
@@ -57,7 +49,7 @@ def test_the_installed_versions_are_the_floors():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     floors = {
         canonicalize_name(requirement.name): check_locks.floor(requirement)
-        for requirement in map(Requirement, check_locks.published(project))
+        for requirement in map(Requirement, project["dependencies"])
         if requirement.marker is None or requirement.marker.evaluate()
     }
     assert "prometheus-client" in floors
@@ -109,8 +101,3 @@ def test_the_commands_that_draw(words, picture, start, tmp_path):
     (tmp_path / "trace.csv").write_text("time,agent,resource,demand\n0,a,cpu,20\n30,b,cpu,2\n")
     assert output(command(*words.split(), "--plot", picture, cwd=tmp_path))
     assert (tmp_path / picture).read_bytes().startswith(start)
-
-
-def test_the_httpx_extra(serve):
-    broker = serve("pools: {api: {policy: level, resources: {requests: 100/s}}}")
-    assert python("-c", HTTPX, broker.address) == "204\n"

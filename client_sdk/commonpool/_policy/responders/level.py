@@ -54,7 +54,7 @@ class LevelResponder(Responder):
         self._levels = list(signal.levels)
         self._log_levels = np.array([[math.log(x) if x else -math.inf] for x in self._levels])
 
-    def _approach(self, agents: NDArray[np.bool]) -> None:
+    def _approach(self, agents: NDArray[np.bool_]) -> None:
         """Takes agents all the way to the level at once, as a newcomer needs."""
         self._move(self.ask)
         for _ in range(_NEWCOMER_STEPS):
@@ -121,7 +121,7 @@ def tidy(amount: float) -> float:
     return float(f"{amount:.11g}")
 
 
-def _line(chosen: NDArray[np.bool], ask: Array, slope: Array, pivot: Array) -> tuple[float, ...]:
+def _line(chosen: NDArray[np.bool_], ask: Array, slope: Array, pivot: Array) -> tuple[float, ...]:
     """The amount, slope and pivot of the chosen agents' lines, added up."""
     count = np.count_nonzero(chosen)
     if not count:
