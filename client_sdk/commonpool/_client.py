@@ -14,15 +14,16 @@ from commonpool._base.arrays import Array
 from commonpool._base.errors import UsageError
 from commonpool._base.waiting import Steps, Wait, Wake, block
 from commonpool._base.wants import Want
-from commonpool._limiter.holder import RateHolder
 from commonpool._limiter.limiter import BaseLimiter, Limiter, on_event_loop
+from commonpool._limiter.membership import RateMembership
+from commonpool._limiter.offline import OfflineArgument, OfflineRates, checked_rates
 from commonpool._policy.marginals import CostLike
 from commonpool._protocol.group import Group
 from commonpool._protocol.member import Member
 from commonpool._share.share import Share
-from commonpool._slots.holder import SlotHolder
-from commonpool._slots.slots import BaseSlots, Slots
+from commonpool._slots.slots import BaseSlots, SlotMembership, Slots
 from commonpool._transport.connection import Connection
+from commonpool._transport.membership import Lifeline
 from commonpool._transport.seating import Seating
 from commonpool._transport.settings import TLS, Settings, variable
 
@@ -56,14 +57,23 @@ class BaseClient:
         patience = _timeout_from_environment() if timeout is None else checks.seconds(timeout)
         self._adopt(Connection(Settings(broker, token, tls), tenant, patience))
 
+    @property
+    def connected(self) -> bool:
+        """Whether a broker is serving every pool that this client has joined, and there is one."""
+        for memberships in (self._rates, self._binary):
+            for pool in list(memberships):
+                memberships[pool].join_if_forked()
+        return self._seating.connected
+
     def _adopt(self, seating: Seating) -> None:
-        self._seating = seating
-        self._limiters: dict[str, BaseLimiter] = {}
-        self._slot_holders: dict[str, tuple[Member, SlotHolder]] = {}
+        self._seating, self._lifeline = seating, Lifeline(seating)
+        self._rates: dict[str, RateMembership] = {}
+        self._binary: dict[str, SlotMembership] = {}
+        self._limiters: dict[tuple[str, OfflineRates | None], BaseLimiter] = {}
 
     def _join(
         self,
-        make: Callable[[Seating, Member, Group], AnyShare],
+        make: Callable[[Lifeline, Member, Group], AnyShare],
         pool: str,
         agents: int,
         cost: CostLike | None,
@@ -77,40 +87,44 @@ class BaseClient:
         group = Group(operator.index(agents), cost, want, np.random.default_rng(), averages)
 
         def join(wake: Wake) -> Steps[AnyShare]:
+            self._seating.start()
             member = self._seating.add(pool, group)
             try:
                 yield from self._seating.seated(member, wake)
             except BaseException:
                 self._seating.remove(member)
                 raise
-            return make(self._seating, member, group)
+            return make(self._lifeline, member, group)
 
         return join
 
-    def _limiter(self, kind: type[AnyLimiter], pool: str, *, for_loop: bool) -> AnyLimiter:
+    def _limiter(
+        self, kind: type[AnyLimiter], pool: str, offline: OfflineArgument = None, *, for_loop: bool
+    ) -> AnyLimiter:
         _check(pool, None)
-        known = self._limiters.get(pool)
+        rates = checked_rates(offline)
+        known = self._limiters.get((pool, rates))
         if isinstance(known, kind) and known._member.error is None:
             return known
+        self._seating.start()
         with self._seating.lock:
-            if self._limiters.get(pool) is not known:
-                return self._limiter(kind, pool, for_loop=for_loop)
-            rates = RateHolder(pool, np.random.default_rng(), for_loop=for_loop)
-            member = self._seating.add(pool, rates)
-            rates.alarm = partial(self._seating.nudge, member)
-            self._limiters[pool] = limiter = kind(self._seating, member, rates)
-            return limiter
+            if pool not in self._rates or self._rates[pool].has_ended:
+                self._rates[pool] = RateMembership(self._lifeline, pool, for_loop=for_loop)
+            membership, known = self._rates[pool], self._limiters.get((pool, rates))
+            if not (isinstance(known, kind) and known._membership is membership):
+                self._limiters[pool, rates] = known = kind(membership, rates)
+        membership.join_if_forked()
+        return known
 
     def _slots(
         self, kind: type[AnySlots], pool: str, cost: CostLike | None, averages: str | None
     ) -> AnySlots:
         _check(pool, cost)
+        self._seating.start()
         with self._seating.lock:
-            if pool not in self._slot_holders or self._slot_holders[pool][0].error is not None:
-                holder = SlotHolder(pool, np.random.default_rng())
-                self._slot_holders[pool] = self._seating.add(pool, holder), holder
-            member, holder = self._slot_holders[pool]
-        return kind(self._seating, member, holder, cost, averages)
+            if pool not in self._binary or self._binary[pool].has_ended:
+                self._binary[pool] = SlotMembership(self._lifeline, pool)
+            return kind(self._binary[pool], cost, averages)
 
 
 class Client(BaseClient):
@@ -142,9 +156,12 @@ class Client(BaseClient):
         """Joins a pool as many agents behind one member. Costs and wants may differ by agent."""
         return block(self._join(partial(Share, read=each), pool, agents, cost, want, averages))
 
-    def limiter(self, pool: str) -> Limiter:
-        """This client's limiter for a pool of rates. Every call gives the same one."""
-        limiter = self._limiter(Limiter, pool, for_loop=on_event_loop())
+    def limiter(self, pool: str, *, offline: OfflineArgument = None) -> Limiter:
+        """This client's limiter for a pool of rates. Calls for one pool share a member.
+
+        While no broker serves, it admits the rates a second in `offline`, or with "allow" anything.
+        """
+        limiter = self._limiter(Limiter, pool, offline, for_loop=on_event_loop())
         block(limiter._ready)
         return limiter
 

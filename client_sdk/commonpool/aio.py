@@ -6,28 +6,28 @@ loop is blocked.
 
 import asyncio
 import inspect
+import weakref
 from collections.abc import Awaitable, Callable, Coroutine, Generator
 from functools import partial
 from typing import Any, Generic, Protocol, Self, TypeVar
 
-from commonpool._base import checks
+from commonpool._base import checks, loops
 from commonpool._base.arrays import Array
+from commonpool._base.clock import monotonic
 from commonpool._base.waiting import Wait, suspend
 from commonpool._base.wants import Want
 from commonpool._client import BaseClient, each, only
 from commonpool._limiter.decision import Decision
 from commonpool._limiter.limiter import BaseLimiter
+from commonpool._limiter.offline import OfflineArgument
 from commonpool._limiter.permits import Amounts
 from commonpool._policy.marginals import CostLike
 from commonpool._share.share import Amount, BaseShare
 from commonpool._slots.holds import Hold, Wanted
-from commonpool._slots.slots import BaseEvent, BaseSlot, BaseSlots
+from commonpool._slots.slots import BaseEvent, BaseSlot, BaseSlots, Caller
 from commonpool._transport.seating import check
 
 __all__ = ["Client", "Limiter", "Share", "Slot", "Slots"]
-
-# The loop keeps only weak references to tasks.
-_followers: set["asyncio.Task[None]"] = set()
 
 
 class _Closeable(Protocol):
@@ -61,8 +61,8 @@ class _Opening(Coroutine[Any, Any, _Opened], Generic[_Opened]):
         await self._opened.__aenter__()
         return self._opened
 
-    async def __aexit__(self, *_: object) -> None:
-        await self._opened.__aexit__()
+    async def __aexit__(self, *error: object) -> None:
+        await self._opened.__aexit__(*error)
 
 
 class _Done(Awaitable[None]):
@@ -95,9 +95,7 @@ class Share(BaseShare[Amount]):
         """
         checks.function(callback, "the callback")
         check(self._member)
-        task = asyncio.get_running_loop().create_task(self._follow(callback))
-        _followers.add(task)
-        task.add_done_callback(_followers.discard)
+        loops.keep(asyncio.get_running_loop().create_task(self._follow(callback)))
 
     def leave(self) -> Awaitable[None]:
         """Gives the share back at once. Awaiting it is optional."""
@@ -148,13 +146,7 @@ class Limiter(BaseLimiter, _Joining):
 
         Unlike `try_acquire` on a loop, this can draw from the pool's reserve.
         """
-        if not self._member.served:
-            await suspend(partial(self._seating.seated, self._member))
-        needs, call = self._permits.needs(amounts), self._call(key)
-        admitted = None if call.key else self._callers.at_once(needs, may_draw=True)
-        if admitted is None:
-            admitted = await suspend(partial(self._callers.ask_once, needs, call))
-        return self._decided(needs, call, admitted)
+        return await self._check_async(amounts, key)
 
 
 class _Event(BaseEvent):
@@ -184,8 +176,8 @@ class Slot(BaseSlot):
         self._enter()
         return self
 
-    async def __aexit__(self, *_: object) -> None:
-        self.release()
+    async def __aexit__(self, *error: object) -> None:
+        self._leave(error[0] if error else None)
 
 
 class Slots(BaseSlots, _Joining):
@@ -204,8 +196,9 @@ class Slots(BaseSlots, _Joining):
         """
 
         async def hold() -> Slot:
-            caller = asyncio.current_task()
-            return Slot(self, await suspend(partial(self._queue, resource, agent, timeout, caller)))
+            caller: Caller = weakref.ref(asyncio.current_task() or self)
+            wait = partial(self._queue, resource, agent, timeout, caller, monotonic())
+            return Slot(self, await suspend(wait))
 
         return _Opening(hold())
 
@@ -238,9 +231,9 @@ class Client(BaseClient):
         join = self._join(partial(Share, read=each), pool, agents, cost, want, averages)
         return _Opening(suspend(join))
 
-    def limiter(self, pool: str) -> Limiter:
+    def limiter(self, pool: str, *, offline: OfflineArgument = None) -> Limiter:
         """This client's limiter for a pool of rates. Await it to raise a failed join early."""
-        return self._limiter(Limiter, pool, for_loop=True)
+        return self._limiter(Limiter, pool, offline, for_loop=True)
 
     def slots(
         self, pool: str, *, cost: CostLike | None = None, averages: str | None = None

@@ -25,8 +25,12 @@ class WaitTimeoutError(CommonpoolError, TimeoutError):
     """A permit or a slot did not come within the timeout. Nothing was taken."""
 
 
+class OutageTimeoutError(WaitTimeoutError, UnavailableError):
+    """The timeout passed while no broker was serving, so the pool may well have had room."""
+
+
 class ClosedError(CommonpoolError):
-    """The client is closed, the member has left, or it belongs to the parent of this process."""
+    """The client is closed, or the share has left or belongs to the parent of this process."""
 
 
 class _PrivateClosedError(ClosedError):
@@ -37,7 +41,7 @@ class _PrivateClosedError(ClosedError):
 
 
 class InheritedError(_PrivateClosedError):
-    """The client was made before a fork, and this is the child."""
+    """The member joined before a fork, and this is the child."""
 
 
 class ExitingError(_PrivateClosedError):

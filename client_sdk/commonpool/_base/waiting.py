@@ -2,15 +2,19 @@
 
 A wait is called with `wake`, which any thread may call to make the wait check its condition again.
 The wait yields the longest time to sleep, in seconds, and cleans up in `finally`, which covers
-Ctrl-C and cancellation alike.
+Ctrl-C and cancellation alike. On a loop that stops, a wait is closed, and begins anew if the loop
+runs again.
 """
 
 import asyncio
 import contextlib
 import queue
 import sys
+import threading
 from collections.abc import Callable, Generator
-from typing import TypeVar
+from typing import Generic, TypeVar
+
+from commonpool._base import loops
 
 Result = TypeVar("Result")
 Wake = Callable[[], object]
@@ -23,6 +27,7 @@ _LONGEST_SLEEP = 0.25 if sys.platform == "win32" else 60.0
 
 def block(wait: Wait[Result]) -> Result:
     """Runs a wait on this thread."""
+    loops.sweep()
     bell: queue.SimpleQueue[None] = queue.SimpleQueue()
     steps = wait(lambda: bell.put(None))
     try:
@@ -45,32 +50,76 @@ def sleep(bell: "queue.SimpleQueue[None]", seconds: float) -> None:
         pass
 
 
-async def suspend(wait: Wait[Result]) -> Result:
-    """Runs a wait on the running event loop."""
-    loop = asyncio.get_running_loop()
-    bell = asyncio.Event()
-    rung = False
-
-    def wake() -> None:
-        nonlocal rung
-        # Schedule only one callback at a time, so that they do not pile up in a blocked loop.
-        if not rung:
-            rung = True
-            with contextlib.suppress(RuntimeError):
-                loop.call_soon_threadsafe(bell.set)
-
-    steps = wait(wake)
+def as_long_as(
+    holds: Callable[[], bool], every: float, steps: Steps[Result]
+) -> Steps[Result | None]:
+    """Runs a wait, and checks `holds` at least that often. Gives None as soon as it is false."""
     try:
         while True:
-            timer = loop.call_later(min(next(steps), _LONGEST_SLEEP), bell.set)
-            try:
-                await bell.wait()
-            finally:
-                timer.cancel()
-            bell.clear()
-            rung = False
+            yield min(next(steps), every)
+            if not holds():
+                return None
     except StopIteration as end:
         result: Result = end.value
         return result
     finally:
         steps.close()
+
+
+class _Suspended(Generic[Result]):
+    """A wait on an event loop. `park` and `wake` may be called from other threads."""
+
+    def __init__(self, wait: Wait[Result]) -> None:
+        self._wait: Wait[Result] = wait
+        self._loop = asyncio.get_running_loop()
+        self._bell, self._rung = asyncio.Event(), False
+        self._steps: Steps[Result] | None = None
+        self._stepping = threading.Lock()
+
+    def step(self) -> float:
+        with self._stepping:
+            if self._steps is None:
+                loops.watch(self._loop, self.park)
+                self._steps = self._wait(self.wake)
+            return next(self._steps)
+
+    async def sleep(self, seconds: float) -> None:
+        timer = self._loop.call_later(min(seconds, _LONGEST_SLEEP), self._bell.set)
+        try:
+            await self._bell.wait()
+        finally:
+            timer.cancel()
+        self._bell.clear()
+        self._rung = False
+
+    def wake(self) -> None:
+        # Schedule only one callback at a time, so that they do not pile up in a blocked loop.
+        if not self._rung:
+            self._rung = True
+            with contextlib.suppress(RuntimeError):
+                self._loop.call_soon_threadsafe(self._bell.set)
+
+    def close(self) -> None:
+        with self._stepping:
+            steps, self._steps = self._steps, None
+            if steps is not None:
+                loops.unwatch(self._loop, self.park)
+                steps.close()
+
+    def park(self) -> None:
+        self.close()
+        self.wake()
+
+
+async def suspend(wait: Wait[Result]) -> Result:
+    """Runs a wait on the running event loop."""
+    loops.sweep()
+    suspended = _Suspended(wait)
+    try:
+        while True:
+            await suspended.sleep(suspended.step())
+    except StopIteration as end:
+        result: Result = end.value
+        return result
+    finally:
+        suspended.close()

@@ -16,6 +16,22 @@ _BELIEVED = 5.0
 _MOST_KNOWN = 10_000
 
 
+def checked_key(key: object) -> str:
+    """A caller's key, or an empty one if it has none."""
+    if key is None:
+        return ""
+    try:
+        size = len(key.encode()) if isinstance(key, str) and len(key) <= _LONGEST_KEY else 0
+    except UnicodeError:
+        size = 0
+    if not (isinstance(key, str) and 0 < size <= _LONGEST_KEY):
+        raise UsageError(
+            f"the key is {reprlib.repr(key) if isinstance(key, str) else type(key).__name__}; "
+            f"give a string of 1 to {_LONGEST_KEY:,} bytes in UTF-8"
+        )
+    return key
+
+
 class Call:
     """One call to a limiter, with its key or an empty one, and the latest answer that it had."""
 
@@ -50,15 +66,7 @@ class Keys:
         """A caller's key, or an empty one if it has none or the pool counts none."""
         if key is None:
             return ""
-        try:
-            size = len(key.encode()) if isinstance(key, str) and len(key) <= _LONGEST_KEY else 0
-        except UnicodeError:
-            size = 0
-        if not (isinstance(key, str) and 0 < size <= _LONGEST_KEY):
-            raise UsageError(
-                f"the key is {reprlib.repr(key) if isinstance(key, str) else type(key).__name__}; "
-                f"give a string of 1 to {_LONGEST_KEY:,} bytes in UTF-8"
-            )
+        key = checked_key(key)
         if not (self.are_counted or self._warned):
             # An operator may take `per_key` out of the file, and that must not break callers.
             self._warned = True

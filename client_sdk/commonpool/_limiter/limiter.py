@@ -1,54 +1,66 @@
 """The rate limiter that `Client.limiter` returns."""
 
 import asyncio
+import contextlib
 import inspect
-import threading
+import math
 from collections.abc import Callable
 from functools import partial, wraps
-from typing import Any, TypeVar, overload
+from typing import Any, NamedTuple, TypeVar, overload
 
 from commonpool._base import checks
 from commonpool._base.clock import monotonic
-from commonpool._base.errors import UsageError, WaitTimeoutError
-from commonpool._base.waiting import Steps, Wake, block, suspend
+from commonpool._base.errors import UnavailableError, UsageError
+from commonpool._base.waiting import Steps, Wake, as_long_as, block, suspend
 from commonpool._limiter.bucket import Needs
 from commonpool._limiter.callers import Callers, can_never_fit
 from commonpool._limiter.decision import Decision, describe
 from commonpool._limiter.holder import RateHolder
-from commonpool._limiter.keys import Call
-from commonpool._limiter.permits import Amounts
-from commonpool._protocol.member import Member
-from commonpool._transport.seating import Seating, check
-from commonpool.v1 import broker_pb2 as wire
+from commonpool._limiter.keys import Call, checked_key
+from commonpool._limiter.membership import RateMembership
+from commonpool._limiter.offline import OfflineRates
+from commonpool._limiter.permits import Amounts, Permits
+from commonpool._limiter.shortage import shortage, too_large
+from commonpool._transport.seating import LiveMember, check
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# A new limiter waits up to this long for its first permit, so that a first try can succeed.
-_WARM_UP = 0.25
+# With `offline=`, a waiting caller looks this often whether an outage has begun or ended.
+_OFFLINE_POLL = 0.25
 # The pause after a refusal that does not say how long to wait.
 _DEFAULT_PAUSE = 1.0
+# About how long a join takes.
+_JOINING = 0.1
 _NAN = float("nan")
 
 
-class _Suspended(threading.local):
-    """How many tasks of this thread's event loop are in a limiter's queue."""
+class _Request(NamedTuple):
+    """A call, and the permits that decide it: the pool's, or in an outage those of `offline=`."""
 
-    count = 0
+    callers: Callers
+    permits: Permits
+    needs: Needs
+    call: Call
 
 
 class BaseLimiter:
     """A limiter without the calls that differ between threads and asyncio."""
 
-    def __init__(self, seating: Seating, member: Member, holder: RateHolder) -> None:
-        self._seating = seating
-        self._member = member
-        self._holder = holder
-        self._permits = holder.permits
-        self._callers = Callers(
-            holder.permits, monotonic, partial(seating.touch, member), partial(check, member)
-        )
-        self._warm = False
-        self._suspended = _Suspended()
+    def __init__(self, membership: RateMembership, offline: OfflineRates | None) -> None:
+        self._membership, self._seating = membership, membership.seating
+        self._offline = offline
+
+    @property
+    def _member(self) -> LiveMember:
+        return self._membership.member
+
+    @property
+    def _holder(self) -> RateHolder:
+        return self._membership.holder
+
+    @property
+    def _permits(self) -> Permits:
+        return self._membership.permits
 
     def try_acquire(self, amounts: Amounts = None, *, key: str | None = None) -> bool:
         """Takes the amounts if they are there and nobody is waiting. It never waits for permits.
@@ -58,7 +70,7 @@ class BaseLimiter:
         Give the amounts by resource, or as one number if the pool has only one rate. The default is
         one of each. With `key` they count for that key too, which needs the broker's answer.
         """
-        permits = self._permits
+        permits = self._membership.permits
         # This is `Permits.admit` inlined for a pool of one resource, because function calls are
         # most of its cost. Unusual or invalid input falls through to the general path below. A test
         # checks that the two paths agree.
@@ -82,6 +94,7 @@ class BaseLimiter:
                             permits.dry_for <= need <= bucket.refusal
                             and now < permits.dry_until
                             and balance + bucket.saved < need
+                            and (self._offline is None or self._membership.member.seated)
                         ):
                             bucket.refused += need
                             return False
@@ -96,22 +109,25 @@ class BaseLimiter:
                         bucket.taken += need
                         bucket.calls += 1
                         return True
-        if self._member.served and self._try(permits.needs(amounts), self._call(key)):
+        if self._membership.join_if_forked() and not on_event_loop():
+            with contextlib.suppress(UnavailableError):
+                block(self._ready)
+        if self._can_decide() and self._try(self._request(amounts, key)):
             return True
         check(self._member)
         return False
 
     def adjust(self, amounts: Amounts, *, key: str | None = None) -> None:
         """Corrects an estimate. Pass what was used minus what was acquired; below 0 is a refund."""
-        check(self._member)
-        if not self._member.served:
+        self._check_alive()
+        if not self._can_decide():
             raise UsageError("there is nothing to adjust before the first acquire")
-        permits = self._permits
-        self._callers.adjust(permits.needs(amounts, signed=True), permits.keys.check(key))
+        callers, _, changes, call = self._request(amounts, key, signed=True)
+        callers.adjust(changes, call.key)
 
     def pause(self, seconds: float) -> None:
         """Admits nothing in this process for that long. Other processes may use its part."""
-        check(self._member)
+        self._check_alive()
         now = monotonic()
         self._permits.pause(now + checks.number(seconds, "the pause"), now)
 
@@ -121,7 +137,7 @@ class BaseLimiter:
         This process pauses, and nobody else gets its part. With `learn: true` the whole pool
         pauses, and lowers its capacity.
         """
-        check(self._member)
+        self._check_alive()
         seconds = _DEFAULT_PAUSE if retry_after is None else retry_after
         self._holder.throttled(checks.number(seconds, "retry_after"), monotonic())
 
@@ -161,10 +177,26 @@ class BaseLimiter:
 
         return limited_async if checks.is_async(function) else limited
 
-    def _call(self, key: str | None) -> Call:
-        return Call(self._permits.keys.check(key))
+    def _check_alive(self) -> None:
+        self._membership.join_if_forked()
+        check(self._member)
 
-    def _try(self, needs: Needs, call: Call) -> bool:
+    def _can_decide(self) -> bool:
+        member = self._membership.member
+        return member.served or (self._offline is not None and member.is_offline(monotonic()))
+
+    def _request(self, amounts: Amounts, key: str | None, *, signed: bool = False) -> _Request:
+        membership = self._membership
+        if self._offline is not None:
+            offline = membership.offline(self._offline)
+            if (needs := offline.needs(amounts, checked_key(key), signed=signed)) is not None:
+                return _Request(offline.callers, offline.permits, needs, Call())
+        permits = membership.permits
+        needs = permits.needs(amounts, signed=signed)
+        return _Request(membership.callers, permits, needs, Call(permits.keys.check(key)))
+
+    def _try(self, request: _Request) -> bool:
+        callers, _, needs, call = request
         on_loop = on_event_loop()
         if on_loop and call.key:
             raise UsageError(
@@ -174,23 +206,32 @@ class BaseLimiter:
         on_loop &= not self._seating.answers_at_once
         if on_loop and not self._holder.on_loop:
             self._holder.notice_loop(monotonic())
-        admitted = None if call.key else self._callers.at_once(needs, may_draw=not on_loop)
-        return block(partial(self._callers.ask_once, needs, call)) if admitted is None else admitted
+        admitted = None if call.key else callers.at_once(needs, may_draw=not on_loop)
+        return block(partial(callers.ask_once, needs, call)) if admitted is None else admitted
 
-    def _decided(self, needs: Needs, call: Call, admitted: bool) -> Decision:
+    async def _check_async(self, amounts: Amounts, key: str | None) -> Decision:
+        if not self._can_decide():
+            await suspend(self._joined)
+        callers, _, needs, call = request = self._request(amounts, key)
+        admitted = None if call.key else callers.at_once(needs, may_draw=True)
+        if admitted is None:
+            admitted = await suspend(partial(callers.ask_once, needs, call))
+        return self._decided(request, admitted)
+
+    def _decided(self, request: _Request, admitted: bool) -> Decision:
         if not admitted:
             check(self._member)
-        return describe(self._permits, needs, call, admitted, monotonic())
+        return describe(request.permits, request.needs, request.call, admitted, monotonic())
 
     def _acquire(self, amounts: Amounts, timeout: float | None, key: str | None = None) -> None:
         if key is None and self._at_once(amounts, timeout):
             return
-        if self._suspended.count:
+        if asyncio._get_running_loop() in self._membership.suspended:
             raise UsageError(
                 "this call would block the event loop behind that loop's own waiting tasks; "
                 "make it async, or run it with asyncio.to_thread"
             )
-        block(partial(self._queue, amounts, timeout, key))
+        block(partial(self._queue, amounts, timeout, key, monotonic()))
 
     async def _acquire_async(
         self,
@@ -200,72 +241,75 @@ class BaseLimiter:
     ) -> None:
         if key is None and self._at_once(amounts, timeout):
             return
-        self._suspended.count += 1
-        try:
-            await suspend(partial(self._queue, amounts, timeout, key))
-        finally:
-            self._suspended.count -= 1
+        loop, since = asyncio.get_running_loop(), monotonic()
+
+        def queue(wake: Wake) -> Steps[None]:
+            self._membership.join_if_forked()
+            suspended = self._membership.suspended
+            suspended[loop] += 1
+            try:
+                yield from self._queue(amounts, timeout, key, since, wake)
+            finally:
+                suspended[loop] -= 1
+                if not suspended[loop]:
+                    del suspended[loop]
+
+        await suspend(queue)
 
     def _at_once(self, amounts: Amounts, timeout: float | None) -> bool:
         if timeout is not None:
             checks.seconds(timeout)
-        permits = self._permits
-        return self._member.served and permits.admit(
-            permits.needs(amounts), monotonic(), will_wait=True
-        )
+        membership = self._membership
+        if not membership.member.served:
+            return False
+        permits = membership.permits
+        return permits.admit(permits.needs(amounts), monotonic(), will_wait=True)
 
     def _queue(
-        self, amounts: Amounts, timeout: float | None, key: str | None, wake: Wake
+        self, amounts: Amounts, timeout: float | None, key: str | None, since: float, wake: Wake
     ) -> Steps[None]:
-        member, permits = self._member, self._permits
         patience = checks.seconds(timeout)
-        deadline = monotonic() + patience
-        yield from self._seating.seated(member, wake, patience)
-        needs, call = permits.needs(amounts), self._call(key)
-        if (yield from self._callers.wait(needs, call, deadline, wake)):
+        yield from self._joined(wake, patience)
+        admitted: bool | None = None
+        while admitted is None:
+            callers, permits, needs, call = self._request(amounts, key)
+            wait: Steps[bool | None] = callers.wait(needs, call, since + patience, wake)
+            if self._offline is not None:
+                is_same = partial(self._is_decided_by, permits, amounts, key)
+                wait = as_long_as(is_same, _OFFLINE_POLL, wait)
+            admitted = yield from wait
+        if admitted:
             return
+        pool = self._membership.pool
         if can_never_fit(call):
-            whole = "per_key quota" if call.is_stopped_by_key else "quota"
-            raise UsageError(
-                f"{ {b.name: n for b, n in needs} } is more than a whole {whole} of pool "
-                f"{member.pool!r}, so it can never be admitted; ask for less, or raise the quota"
-            )
-        raise WaitTimeoutError(
-            f"no permit from pool {member.pool!r} within {patience:g} s: "
-            + self._seating.why_not(member, self._shortage(call, monotonic()))
-        )
+            raise too_large(pool, needs, call)
+        what = f"no permit from pool {pool!r} within {patience:g} s"
+        if permits is not self._permits:
+            what += " at its offline rate"
+        raise self._seating.timed_out(self._member, what, shortage(permits, call, monotonic()))
 
-    def _shortage(self, call: Call, now: float) -> str:
-        permits = self._permits
-        if now < permits.paused_until:
-            return f"the limiter is paused for {permits.paused_until - now:.1f} s more"
-        limit, again = call.answer and call.answer.limit, f"{call.retry_after(now):,.1f} s"
-        if limit == wire.LIMIT_KEY_UNKNOWN:
-            return "the broker could not count the key; check its Redis"
-        if limit == wire.LIMIT_KEY:
-            return f"the key has spent its per_key quota, and has enough again in {again}"
-        if limit == wire.LIMIT_QUOTA:
-            return f"a quota is spent, and has enough again in {again}; see `commonpool status`"
-        remedy = "Wait longer, send less, or raise the pool's capacity or burst"
-        if not permits.local:
-            rates = ", ".join(f"{b.capacity:.4g} {n}/s" for n, b in permits.buckets.items())
-            return f"the pool earns {rates}, and had too few permits left. {remedy}"
-        rates = ", ".join(f"{b.rate:.4g} {name}/s" for name, b in permits.buckets.items())
-        return f"this process has {rates}, and had too few permits left. {remedy}"
+    def _is_decided_by(self, permits: Permits, amounts: Amounts, key: str | None) -> bool:
+        return self._request(amounts, key).permits is permits
+
+    def _joined(self, wake: Wake, timeout: float = math.inf) -> Steps[None]:
+        """Waits until calls can be decided, by the pool or by `offline=`."""
+        self._membership.join_if_forked()
+        or_offline = self._offline is not None
+        yield from self._seating.seated(self._member, wake, timeout, or_offline=or_offline)
+
+    def _resources(self, timeout: float | None, wake: Wake) -> Steps[list[str]]:
+        """The pool's rates. Until a broker has answered, they are those that `offline=` names."""
+        yield from self._joined(wake, checks.seconds(timeout))
+        if self._member.served or self._offline is None:
+            return list(self._permits.buckets)
+        return sorted(name for name, _ in self._offline)
 
     def _ready(self, wake: Wake) -> Steps[None]:
-        yield from self._seating.seated(self._member, wake)
-        if not self._warm:
-            self._warm = True
-            permits, holder, now = self._permits, self._holder, monotonic()
-
-            def is_warm() -> bool:
-                return not (holder.bids and permits.time_to_first(monotonic()))
-
-            # With a reserve the first permits come with a grant, and otherwise with time.
-            delay = _WARM_UP if permits.has_reserve else permits.time_to_first(now)
-            if delay <= _WARM_UP:
-                yield from self._seating.until(self._member, is_warm, now + delay, wake)
+        yield from self._joined(wake)
+        if self._member.served:
+            if self._offline is not None:
+                self._membership.offline(self._offline).check_names()
+            yield from self._membership.warm_up(wake)
 
 
 def on_event_loop() -> bool:
@@ -284,6 +328,10 @@ class Limiter(BaseLimiter):
 
     def check(self, amounts: Amounts = None, *, key: str | None = None) -> Decision:
         """As `try_acquire`, and also says when to try again and what is left."""
-        check(self._member)
-        needs, call = self._permits.needs(amounts), self._call(key)
-        return self._decided(needs, call, self._try(needs, call))
+        self._check_alive()
+        if not self._can_decide():
+            if on_event_loop():
+                return Decision(False, _JOINING, {})
+            block(self._ready)
+        request = self._request(amounts, key)
+        return self._decided(request, self._try(request))

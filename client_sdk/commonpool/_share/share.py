@@ -18,7 +18,8 @@ from commonpool._base.waiting import Steps, Wake, block
 from commonpool._base.wants import Want
 from commonpool._protocol.group import Group
 from commonpool._protocol.member import Member
-from commonpool._transport.seating import Seating, check
+from commonpool._transport.membership import Lifeline
+from commonpool._transport.seating import check
 
 _log = logging.getLogger("commonpool")
 _GRANT_FOLLOWS = 0.1
@@ -29,9 +30,9 @@ class BaseShare(Generic[Amount]):
     """A share without the calls that differ between threads and asyncio."""
 
     def __init__(
-        self, seating: Seating, member: Member, group: Group, read: Callable[[Array], Amount]
+        self, lifeline: Lifeline, member: Member, group: Group, read: Callable[[Array], Amount]
     ) -> None:
-        self._seating = seating
+        self._lifeline, self._seating = lifeline, lifeline.seating
         self._member = member
         self._group = group
         self._read: Callable[[Array], Amount] = read

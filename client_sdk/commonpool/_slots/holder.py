@@ -45,7 +45,8 @@ class SlotHolder(Holder):
     """
 
     def __init__(self, pool: str, rng: "np.random.Generator") -> None:
-        #: Running holds by the thread or task that asked for them, which may have passed them on.
+        #: Running holds by a weak reference to the thread or task that asked for them, which may
+        #: have passed them on.
         self.askers = Owners()
         #: The same by the frame whose `with` block has them. A call made from inside that block
         #: cannot wait for its end. A thread would not show this: it can leave a generator's block
@@ -186,6 +187,11 @@ class SlotHolder(Holder):
             for hold in account.waiting():
                 hold.wake()
 
+    def after_fork(self) -> None:
+        for account in self._accounts.each:
+            for hold in [*account.held, *account.waiting()]:
+                hold.over = hold.lost = hold.recalled = True
+
     def holds(self) -> list[float]:
         held: list[float] = self._accounts.table[field.HELD].sum(axis=1).tolist()
         return held
@@ -314,7 +320,7 @@ class SlotHolder(Holder):
 
     def _drop(self, hold: Hold, now: float) -> None:
         account = self._accounts.active[hold.agent]
-        hold.over = True
+        hold.over, hold.keeps = True, None
         self.askers.remove(hold)
         self.blocks.remove(hold)
         self._count(account, field.WANT, hold, -1)

@@ -37,6 +37,8 @@ class Hold:
         self.over = False
         #: Why the wait cannot go on.
         self.error: CommonpoolError | None = None
+        #: What must not be collected while the slots are held, even if the caller lets go of it.
+        self.keeps: object = None
         self.wakes: set[Callable[[], object]] = set()
 
     def wake(self) -> None:

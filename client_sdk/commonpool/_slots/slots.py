@@ -2,10 +2,13 @@
 
 import math
 import threading
+import weakref
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from typing import Self
+
+import numpy as np
 
 from commonpool._base import checks
 from commonpool._base.clock import monotonic
@@ -13,32 +16,46 @@ from commonpool._base.errors import UsageError, WaitTimeoutError
 from commonpool._base.waiting import Steps, Wake, block
 from commonpool._policy.marginals import CostLike
 from commonpool._policy.saved import dump_slots, load_slots
-from commonpool._protocol.member import Member
 from commonpool._slots.callers import stack
 from commonpool._slots.holder import SlotHolder
 from commonpool._slots.holds import Hold, Wanted, checked, describe
-from commonpool._transport.seating import Seating, check
+from commonpool._transport.membership import Membership
+from commonpool._transport.seating import LiveMember, check
 
 # Even a free slot takes a trip to the broker, so a shorter timeout would refuse them all.
 _SHORTEST_WAIT = 0.1
+
+
+#: The thread or task that asks for a hold. The reference is weak so that an abandoned task is
+#: collected, which ends its `with` blocks.
+Caller = weakref.ref[object]
+
+
+class SlotMembership(Membership[SlotHolder]):
+    """What all of a client's `Slots` for one pool share."""
+
+    def _make_holder(self) -> SlotHolder:
+        return SlotHolder(self.pool, np.random.default_rng())
 
 
 class BaseSlots:
     """Slots without the calls that differ between threads and asyncio."""
 
     def __init__(
-        self,
-        seating: Seating,
-        member: Member,
-        holder: SlotHolder,
-        cost: CostLike | None,
-        averages: str | None,
+        self, membership: SlotMembership, cost: CostLike | None, averages: str | None
     ) -> None:
-        self._seating = seating
-        self._member = member
-        self._holder = holder
+        self._membership, self._seating = membership, membership.seating
         self._cost = cost
         self._saved = None if averages is None else load_slots(averages)
+        self._restored_to: SlotHolder | None = None
+
+    @property
+    def _member(self) -> LiveMember:
+        return self._membership.member
+
+    @property
+    def _holder(self) -> SlotHolder:
+        return self._membership.holder
 
     def average(self, agent: str | int | None = None) -> dict[str, float]:
         """How many slots of each resource an agent has held on average, over the pool's window."""
@@ -50,14 +67,16 @@ class BaseSlots:
         """JSON text to pass as `averages` to a later `slots`, such as after a restart."""
         with self._seating.lock:
             self._restore()
-            return dump_slots(self._saved or self._holder.save(monotonic()))
+            unused = self._saved if self._restored_to is None else None
+            return dump_slots(unused or self._holder.save(monotonic()))
 
     def _restore(self) -> None:
-        if self._saved is not None and self._member.served:
-            saved, self._saved = self._saved, None
-            self._holder.restore(saved, monotonic())
+        if self._saved and self._member.served and self._restored_to is not self._holder:
+            self._restored_to = self._holder
+            self._holder.restore(self._saved, monotonic())
 
-    def _ready(self, wake: Wake, timeout: float = float("inf")) -> Steps[None]:
+    def _ready(self, wake: Wake, timeout: float = math.inf) -> Steps[None]:
+        self._membership.join_if_forked()
         yield from self._seating.seated(self._member, wake, timeout)
         with self._seating.lock:
             self._restore()
@@ -67,14 +86,15 @@ class BaseSlots:
         wanted: Wanted,
         agent: str | int | None,
         timeout: float | None,
-        caller: object,
+        caller: Caller,
+        since: float,
         wake: Wake,
     ) -> Steps[Hold]:
-        seating, member = self._seating, self._member
         patience, name = max(checks.seconds(timeout), _SHORTEST_WAIT), _agent(agent)
         wanted = checked(wanted)
-        deadline = monotonic() + patience
+        deadline = since + patience
         yield from self._ready(wake, patience)
+        seating, member = self._seating, self._member
         hold: Hold | None = None
         try:
             while True:
@@ -84,6 +104,7 @@ class BaseSlots:
                         if not self._is_lost(hold):
                             hold.wakes.discard(wake)
                             self._holder.askers.add(hold, caller)
+                            hold.keeps = self
                             return hold
                         # The slots were granted and then lost before this caller woke up.
                         self._release(hold)
@@ -105,28 +126,28 @@ class BaseSlots:
                 self._release(hold)
             raise
 
-    def _refuse_to_wait_for_itself(self, hold: Hold, caller: object) -> None:
+    def _refuse_to_wait_for_itself(self, hold: Hold, caller: Caller) -> None:
         blocks = self._holder.blocks
         if blocks and (why := self._in_own_way(hold, caller, blocks.held_by(stack()))):
             raise UsageError(f"this hold would wait forever: {why}")
 
-    def _timed_out(self, hold: Hold, caller: object, patience: float) -> WaitTimeoutError:
+    def _timed_out(self, hold: Hold, caller: Caller, patience: float) -> WaitTimeoutError:
         with self._seating.lock:
             held = self._holder.askers.held_by([caller]) | self._holder.blocks.held_by(stack())
-            why = self._in_own_way(hold, caller, held) or self._seating.why_not(
-                self._member, "the pool is full; wait longer, or raise its capacity"
-            )
-        what = describe(hold.amounts) if hold.several else repr(next(iter(hold.amounts)))
-        return WaitTimeoutError(
-            f"no {what} from pool {self._member.pool!r} within {patience:g} s: {why}"
-        )
+            own = self._in_own_way(hold, caller, held)
+        slots = describe(hold.amounts) if hold.several else repr(next(iter(hold.amounts)))
+        what = f"no {slots} from pool {self._member.pool!r} within {patience:g} s"
+        if own:
+            return WaitTimeoutError(f"{what}: {own}")
+        full = "the pool is full; wait longer, or raise its capacity"
+        return self._seating.timed_out(self._member, what, full)
 
-    def _in_own_way(self, hold: Hold, caller: object, held: Counter[str]) -> str | None:
+    def _in_own_way(self, hold: Hold, caller: Caller, held: Counter[str]) -> str | None:
         """Says so if what the caller holds already leaves no room for this hold."""
         for name, slots in hold.amounts.items():
             limit = self._holder.limits.get(name, math.inf)
             if held[name] and held[name] + slots > limit:
-                kind = "thread" if isinstance(caller, threading.Thread) else "task"
+                kind = "thread" if isinstance(caller(), threading.Thread) else "task"
                 return (
                     f"this {kind} already holds {held[name]} of the {limit:g} {name!r} that it can "
                     f"have in pool {self._member.pool!r}; release that first, or ask for all that "
@@ -153,6 +174,13 @@ class BaseSlots:
             if self._member.error is None:
                 self._holder.release(hold, monotonic())
                 self._seating.touch(self._member)
+
+    def _leave(self, hold: Hold, error: object) -> None:
+        """Ends a `with` block. The collector ends an abandoned one, perhaps under a lock."""
+        if error is GeneratorExit:
+            self._seating.soon(partial(self._release, hold))
+        else:
+            self._release(hold)
 
     def _until_set(
         self, hold: Hold, is_set: Callable[[], bool], timeout: float | None, wake: Wake
@@ -202,6 +230,7 @@ class BaseSlot:
         #: A fencing token. It is greater than that of any hold that ended before this one began.
         self.token: int = hold.token
         self._enter = partial(slots._enter, hold)
+        self._leave = partial(slots._leave, hold)
         self._release = partial(slots._release, hold)
 
 
@@ -223,8 +252,8 @@ class Slot(BaseSlot):
         self._enter()
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.release()
+    def __exit__(self, error: object = None, *_: object) -> None:
+        self._leave(error)
 
 
 class Slots(BaseSlots):
@@ -241,8 +270,10 @@ class Slots(BaseSlots):
 
         With a mapping such as `{"gpu": 4, "licence": 1}`, it takes all of those slots or none.
         """
-        caller = threading.current_thread()
-        return Slot(self, block(partial(self._queue, resource, agent, timeout, caller)))
+        caller: Caller = weakref.ref(threading.current_thread())
+        return Slot(
+            self, block(partial(self._queue, resource, agent, timeout, caller, monotonic()))
+        )
 
 
 def _agent(agent: object) -> str:

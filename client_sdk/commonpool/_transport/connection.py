@@ -6,18 +6,20 @@ import queue
 import random
 import threading
 import time
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 
 import grpc
 
+from commonpool._base import loops
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import ClosedError, CommonpoolError, DeniedError, InheritedError
 from commonpool._base.waiting import sleep
 from commonpool._protocol.member import Member, is_answer
 from commonpool._protocol.session import Session
-from commonpool._transport import fork
+from commonpool._transport import fork, green
 from commonpool._transport.backoff import Backoff
-from commonpool._transport.seating import Seating
+from commonpool._transport.seating import LiveMember, Seating
 from commonpool._transport.settings import Settings
 from commonpool.v1 import broker_pb2 as wire
 from commonpool.v1.broker_pb2_grpc import BrokerServiceStub
@@ -67,12 +69,18 @@ class Connection(Seating):
 
     def __init__(self, settings: Settings, tenant: str, timeout: float) -> None:
         super().__init__(tenant, timeout)
+        self._settings = settings
+        self._reset()
+        self.start()
+
+    def _reset(self) -> None:
+        self.lock = threading.RLock()
         self._to_send = threading.Condition(self.lock)
         self._heard = threading.Condition(self.lock)
         self._bell: queue.SimpleQueue[None] = queue.SimpleQueue()
         self._nudged: set[Member] = set()
-        self._settings = settings
-        self._backoff = Backoff(len(settings.addresses), random.Random())
+        self._chores: deque[Callable[[], object]] = deque()
+        self._backoff = Backoff(len(self._settings.addresses), random.Random())
         self._link: _Link | None = None
         self._ended_links: list[_Link] = []
         self._retry_at = 0.0
@@ -80,9 +88,29 @@ class Connection(Seating):
         self._failures = 0
         self._fault = "no answer"
         self._troubled = self._forking = False
-        self._thread = threading.Thread(target=self._supervise, name="commonpool", daemon=True)
-        fork.enrol(self)
-        self._thread.start()
+        self._thread: threading.Thread | None = None
+
+    def start(self) -> None:
+        with fork.held_off():
+            if self._thread is not None or self._closed is not None:
+                return
+            green.adapt_grpc()
+            fork.enrol(self)
+            # Gunicorn applies gevent's patches after it forks, and only newer locks heed them.
+            self._reset()
+            self._thread = threading.Thread(
+                target=self._supervise, args=(self._bell,), name="commonpool", daemon=True
+            )
+            self._thread.start()
+
+    def abandon(self) -> None:
+        if self._thread is None:
+            fork.withdraw(self)
+        self.soon(self.close)
+
+    def soon(self, action: Callable[[], object]) -> None:
+        self._chores.append(action)
+        self._bell.put(None)
 
     def nudge(self, member: Member) -> None:
         self._nudged.add(member)
@@ -97,11 +125,9 @@ class Connection(Seating):
 
     def close(self, why: ClosedError | None = None) -> None:
         """Leaves every pool, and waits briefly for the broker to receive the leaves."""
-        if isinstance(self._closed, InheritedError):
-            return
         super().close(why)
         self._hang_up(_CLOSE_WAIT)
-        _join([self._thread])
+        _join([self._thread] if self._thread else [])
         fork.withdraw(self)
 
     def before_fork(self) -> None:
@@ -134,16 +160,16 @@ class Connection(Seating):
             self._heard.wait_for(settled, _FORK_WAIT)
 
     def after_fork(self) -> None:
-        """Makes the child's copy fail at once. The grants are the parent's."""
-        self.lock = threading.RLock()
-        self._closed = InheritedError(
-            "this client was made before fork(), so it belongs to the parent process. Make a new "
-            "Client in each child, such as in gunicorn's post_fork or a pool's initializer"
+        """Leaves the child's copy with no member and no thread. The grants are the parent's."""
+        self._reset()
+        inherited = InheritedError(
+            "this share was joined before fork(), so it belongs to the parent process; "
+            "join again in the child"
         )
         for member in self._session.members:
-            member.error, member.holder.until = self._closed, -math.inf
+            member.error, member.served, member.holder.until = inherited, False, -math.inf
             member.holder.after_fork()
-        self._session, self._link = Session(), None
+        self._session = Session(self._notify)
         self._wakes.clear()
 
     def _send(self) -> None:
@@ -167,9 +193,13 @@ class Connection(Seating):
             link.channel.close()
             _join(link.threads)
 
-    def _supervise(self) -> None:
-        while self._closed is None:
+    def _supervise(self, bell: "queue.SimpleQueue[None]") -> None:
+        # Under gevent this thread is copied into a forked child, which has a bell of its own.
+        while self._closed is None and bell is self._bell:
             try:
+                while self._chores:
+                    self._chores.popleft()()
+                loops.sweep()
                 with self.lock:
                     delay, silent = self._attend(monotonic())
                 if silent is not None:
@@ -177,7 +207,7 @@ class Connection(Seating):
             except Exception:
                 _log.exception("the client's timers failed; trying again")
                 delay = _LONGEST_WAIT
-            sleep(self._bell, min(delay, _LONGEST_WAIT))
+            sleep(bell, min(delay, _LONGEST_WAIT))
 
     def _attend(self, now: float) -> tuple[float, _Link | None]:
         """Does the work that is due.
@@ -330,6 +360,11 @@ class Connection(Seating):
             level = logging.WARNING if self._failures <= 1 and worked_for >= 0 else logging.DEBUG
             _log.log(level, "lost the broker at %s: %r; trying again", address, fault)
         self._troubled = True
+        if self._failures >= len(self._settings.addresses):
+            for member in self._session.members:
+                if isinstance(member, LiveMember) and not member.served:
+                    member.offline_at = -math.inf
+                    self._notify(member)
 
 
 def _join(threads: list[threading.Thread]) -> None:

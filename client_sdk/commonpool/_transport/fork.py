@@ -1,6 +1,7 @@
 """Closes open connections when the process exits, and pauses them while it forks."""
 
 import atexit
+import contextlib
 import os
 import sys
 import threading
@@ -67,7 +68,7 @@ class _Registry:
     def in_child(self) -> None:
         for connection in self.open:
             connection.after_fork()
-        self.open, self.lock, self._hooked = set(), threading.RLock(), False
+        self.lock, self._hooked = threading.RLock(), False
         self._usable = self._forkable
 
     def hook_multiprocessing(self) -> None:
@@ -110,12 +111,16 @@ _registry = _Registry()
 atexit.register(_registry.close_all)
 
 
+def held_off() -> contextlib.AbstractContextManager[object]:
+    """No fork begins during this block."""
+    return _registry.lock
+
+
 def enrol(connection: "Connection") -> None:
-    """Registers a connection, so that it is closed at exit and paused for a fork."""
-    with _registry.lock:
-        _registry.prepare()
-        _registry.open.add(connection)
-        _registry.hook_multiprocessing()
+    """Has a connection closed at exit and paused for a fork. Call it while forks are held off."""
+    _registry.prepare()
+    _registry.open.add(connection)
+    _registry.hook_multiprocessing()
 
 
 def withdraw(connection: "Connection") -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import logging
+import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -13,8 +14,10 @@ from commonpool._base.errors import (
     ClosedError,
     CommonpoolError,
     ExitingError,
+    OutageTimeoutError,
     UnavailableError,
     UsageError,
+    WaitTimeoutError,
 )
 from commonpool._base.waiting import Steps, Wake
 from commonpool._protocol.holder import Holder
@@ -25,10 +28,31 @@ from commonpool.v1 import broker_pb2 as wire
 _log = logging.getLogger("commonpool")
 # A broker that has not answered a renewal for this many seconds is blamed for a timeout.
 _SILENT = 1.0
+# A member has this many seconds to find a seat before it counts as offline. A move takes far less.
+_OFFLINE_AFTER = 1.0
 
 
-class _ContainedMember(Member):
-    """A member whose failures end only itself, since other members share the same threads."""
+class LiveMember(Member):
+    """A member on the real clock. Its failures end only itself, since others share its threads."""
+
+    def __init__(self, pool: str, tenant: str, holder: Holder) -> None:
+        self.seated = False
+        #: From when it counts as offline, unless it has been seated and served by then.
+        self.offline_at = monotonic() + _OFFLINE_AFTER
+        super().__init__(pool, tenant, holder)
+
+    def is_offline(self, now: float) -> bool:
+        """Whether no broker serves it, for longer than a move from one to another takes."""
+        if self.error is not None:
+            return False
+        if self.served and now >= self.holder.until:
+            return True
+        return not (self.seated and self.served) and now >= self.offline_at
+
+    def unseat(self) -> None:
+        if self.seated and self.served:
+            self.offline_at = monotonic() + _OFFLINE_AFTER
+        super().unseat()
 
     def advance_to(self, now: float) -> None:
         with self._contained():
@@ -86,12 +110,29 @@ class Seating(ABC):
             "make a new Client there"
         )
 
-    def add(self, pool: str, holder: Holder) -> Member:
+    @property
+    def connected(self) -> bool:
+        """Whether a broker is serving every member that has joined, and there is one."""
+        with self.lock:
+            members = [member for member in self._session.members if member.served]
+            return bool(members) and not any(map(self.outage_of, members))
+
+    def start(self) -> None:  # noqa: B027
+        """Call this before taking `lock` to add a member. A forked child needs it."""
+
+    def abandon(self) -> None:  # noqa: B027
+        """Closes soon, since the app has let go of everything. This call takes no lock."""
+
+    def soon(self, action: Callable[[], object]) -> None:
+        """Has the action done where it is safe to take `lock`, as it is not in a finaliser."""
+        action()
+
+    def add(self, pool: str, holder: Holder) -> LiveMember:
         """Starts seating a new member."""
         with self.lock:
             if self._closed is not None:
                 raise copy.copy(self._closed)
-            member = _ContainedMember(pool, self._tenant, holder)
+            member = LiveMember(pool, self._tenant, holder)
             self._session.add(member)
             self._send()
             return member
@@ -138,32 +179,52 @@ class Seating(ABC):
                 if not wakes:
                     self._wakes.pop(member, None)
 
-    def seated(self, member: Member, wake: Wake, timeout: float = float("inf")) -> Steps[None]:
-        """Waits for the member's first grant, for no longer than the client's own timeout."""
-        if not member.served:
-            timeout = min(timeout, self._timeout)
-            answered = yield from self.until(
-                member, lambda: member.served or member.error, monotonic() + timeout, wake
-            )
-            if not answered:
-                raise UnavailableError(
-                    f"could not join pool {member.pool!r} within {timeout:g} s: {obstacle.detail}"
-                    if (obstacle := member.obstacle)
-                    else self.outage(f"within {timeout:g} s")
-                )
+    def seated(
+        self,
+        member: LiveMember,
+        wake: Wake,
+        timeout: float = math.inf,
+        *,
+        or_offline: bool = False,
+    ) -> Steps[None]:
+        """Waits for the member's first grant, for no longer than the client's own timeout.
+
+        With `or_offline` it waits only until the member counts as offline, which is no error.
+        """
+
+        def is_settled() -> object:
+            return member.served or member.error or (or_offline and member.is_offline(monotonic()))
+
+        if not is_settled():
+            now, kind = monotonic(), OutageTimeoutError if timeout < math.inf else UnavailableError
+            timeout = min(timeout, member.offline_at - now if or_offline else self._timeout)
+            yield from self.until(member, is_settled, now + timeout, wake)
+            if not is_settled():
+                when, what = f"within {timeout:g} s", f"could not join pool {member.pool!r}"
+                if obstacle := member.obstacle:
+                    raise kind(f"{what} {when}: {obstacle.detail}")
+                raise kind(f"{what}: {self.outage(when)}")
         check(member)
 
-    def why_not(self, member: Member, otherwise: str) -> str:
-        """Why a wait timed out. `otherwise` is for a pool that works, and is just full."""
+    def outage_of(self, member: Member) -> str | None:
+        """Says how no broker is serving the member, if none is. Call it under the lock."""
+        now, obstacle = monotonic(), member.obstacle
+        if obstacle is not None and obstacle.kind == wire.OBSTACLE_KIND_OUTAGE:
+            return obstacle.detail
+        if member.served and now >= member.holder.until:
+            return self.outage("for a whole lease")
+        if not member.seated or member.unanswered_for(now) > _SILENT:
+            return self.outage("during the wait")
+        return None
+
+    def timed_out(self, member: Member, what: str, otherwise: str) -> WaitTimeoutError:
+        """The error for a wait that timed out. `otherwise` is for a pool that is just full."""
         with self.lock:
-            now = monotonic()
-            if member.obstacle is not None:
-                return member.obstacle.detail
-            if now >= member.holder.until:
-                return self.outage("for a whole lease")
-            if not member.seated or member.unanswered_for(now) > _SILENT:
-                return self.outage("during the wait")
-            return otherwise
+            if outage := self.outage_of(member):
+                return OutageTimeoutError(f"{what}: {outage}")
+            return WaitTimeoutError(
+                f"{what}: {member.obstacle.detail if member.obstacle else otherwise}"
+            )
 
     @abstractmethod
     def outage(self, when: str) -> str:

@@ -82,7 +82,7 @@ def test_an_aimd_agent_climbs_to_the_capacity(connect):
     first = share.round
     eventually(lambda: share.granted["cpu"] > 11)
     assert share.round > first
-    assert 0 < share.average["cpu"] <= 12
+    eventually(lambda: 0 < share.average["cpu"] <= 12)
 
 
 def test_wait_says_whether_anything_happened(connect):

@@ -4,6 +4,7 @@ import signal
 
 import pytest
 
+from commonpool._policy.saved import SavedAgent, dump_slots
 from tests.live import eventually
 
 POOLS = """
@@ -14,6 +15,7 @@ pools:
   daily: {policy: level, round: 1d, lease: 1h, resources: {cpu: 12}}
   garage: {policy: binary, round: 1d, lease: 1h, resources: {charger: 1, closed: 0}}
 """
+SAVED = dump_slots({"van": SavedAgent({"charger": 0.5}, {}, 100.0)})
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +58,7 @@ def test_a_daemon_thread_that_is_waiting_at_exit_ends_quietly(script):
     assert program.finish() == ["ended"]
 
 
-def test_a_client_from_before_a_fork_fails_at_once_in_the_child_and_goes_on_in_the_parent(script):
+def test_a_child_joins_anew_and_what_the_parent_holds_stays_the_parent_s(script):
     program = script("""
         import asyncio, os, sys, threading, warnings
         from commonpool import Client
@@ -79,23 +81,22 @@ def test_a_client_from_before_a_fork_fails_at_once_in_the_child_and_goes_on_in_t
             if pid := os.fork():
                 assert os.waitpid(pid, 0)[1] == 0
                 continue
-            for call in (
-                limiter.try_acquire,
-                limiter.acquire,
-                lambda: limiter.adjust(-1),
-                lambda: asyncio.run(async_limiter.acquire()),
-                lambda: share.granted,
-                share.wait,
-                lambda: slots.hold("charger"),
-                lambda: client.join("cluster"),
-                lambda: client.limiter("api"),
-            ):
+            assert threading.active_count() == 1
+            limiter.acquire(), limiter.adjust(-1), asyncio.run(async_limiter.acquire())
+            assert client.limiter("api") is limiter and client.connected
+            for call in (lambda: share.granted, share.wait):
                 try:
                     sys.exit(f"{call} gave {call()}")
                 except ClosedError as error:
-                    assert "Make a new Client in each child" in str(error)
+                    assert "belongs to the parent process; join again" in str(error)
             assert slot.lost
-            slot.release(), share.leave(), client.close()
+            slot.release(), share.leave()
+            try:
+                sys.exit(f"the parent's slot went to {slots.hold('charger', timeout=0.1)}")
+            except TimeoutError as error:
+                assert "already holds" not in str(error)
+            assert client.join("cluster", want={"cpu": 0}).granted == {"cpu": 0}
+            client.close()
             with Client() as own:
                 own.limiter("api").acquire()
             print("child")
@@ -108,6 +109,40 @@ def test_a_client_from_before_a_fork_fails_at_once_in_the_child_and_goes_on_in_t
             print("still the parent's")
     """)
     assert program.finish() == ["child"] * 3 + ["{'cpu': 12.0} False", "still the parent's"]
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        "limiter.try_acquire() or limiter.acquire() is None",
+        "limiter.check() is not None",
+        "limiter.acquire() is None",
+        "limiter.throttled(0) is None",
+        "decorated() == 1",
+        "slots.hold('charger').token",
+        "slots.hold('charger') and slots.average('van')['charger'] > 0.4",
+    ],
+)
+def test_any_call_may_be_the_first_of_a_child_or_grandchild(connect, script, first):
+    program = script(f"""
+        import os, sys, time, warnings
+        from commonpool import Client
+
+        warnings.simplefilter("ignore", DeprecationWarning)
+        client = Client()
+        saved = {SAVED!r}
+        limiter, slots = client.limiter("api"), client.slots("garage", averages=saved)
+        decorated = limiter(lambda: 1)
+        for _ in range(2):
+            if pid := os.fork():
+                sys.exit(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
+        assert {first}
+        while not client.connected:
+            time.sleep(0.01)
+        print("served")
+    """)
+    assert program.finish() == ["served"]
+    everything_is_free(connect())
 
 
 @pytest.mark.parametrize("support", [None, "1", "0"])
