@@ -1,4 +1,7 @@
-"""The commands, in an environment with the oldest version of each library that we support."""
+"""The commands, in an environment with the oldest version of each library that we support.
+
+The SDK alone has lower floors. `make sdk-floors` runs tests/sdk at those.
+"""
 
 import json
 import os
