@@ -14,7 +14,7 @@ from commonpool_broker.cli.flags import add_plot
 from commonpool_broker.cli.tables import table
 from commonpool_broker.simulation.plots import picture
 
-_BATCH, _REPEATS = 500, 5
+_BATCH, _REPEATS, _QUEUES = 500, 5, 3
 _WARM_UP, _MEASURED = 2.0, 6.0
 _WAITING, _POLL, _RECOVER = 40, 0.01, 15.0
 
@@ -124,7 +124,8 @@ def sharing(contenders, name):
         decide()
         first = time.perf_counter() - began
     scattered = admitted.sum() / tried.sum()
-    return used, modest, scattered, sudden, large(contenders, name), queue(contenders, name), first
+    waits = statistics.median(queue(contenders, name) for _ in range(_QUEUES))
+    return used, modest, scattered, sudden, large(contenders, name), waits, first
 
 
 def traffic(contenders, name):
@@ -168,7 +169,7 @@ def main():
     options = parser.parse_args()
     if options.ours and options.plot:
         parser.error("the picture needs the peers; leave out --ours or --plot")
-    print("This takes about six minutes.", flush=True)
+    print("This takes about seven minutes.", flush=True)
     with Contenders() as contenders:
         contenders.start(options.replicas)
         libraries = [f"{n} {version(n)}" for n in ("limits", "pyrate-limiter", "throttled-py")]
@@ -224,6 +225,7 @@ def main():
             "  sudden: admitted on 100/s, when one of 20 idle processes tries 100 at once\n"
             "  large: tokens admitted on 10,000/s, from requests of 166 to 2,666 at half load\n"
             "  queue: an exact bucket's mean wait ÷ the mean wait, when 40 wait once on 10/s\n"
+            f"    (the median of {_QUEUES} runs)\n"
             "  first: from opening a connection to the first decision",
             ["USED", "MODEST", "SCATTERED", "SUDDEN", "LARGE", "QUEUE", "FIRST"],
             [

@@ -14,6 +14,41 @@ class Bucket:
     separately in `saved`, up to the size of its request.
     """
 
+    # Python reads an ordinary object's attributes more slowly once it has over 30 of them.
+    __slots__ = (
+        "_largest_draw",
+        "allowance",
+        "awaited",
+        "awaited_sizes",
+        "backlog",
+        "balance",
+        "burst",
+        "calls",
+        "capacity",
+        "drawn",
+        "expected",
+        "expected_until",
+        "goal",
+        "head",
+        "last_short",
+        "last_top",
+        "low",
+        "memory",
+        "name",
+        "rate",
+        "refundable",
+        "refusal",
+        "refused",
+        "returned",
+        "saved",
+        "saves_for_head",
+        "short",
+        "stamp",
+        "starved",
+        "taken",
+        "top",
+    )
+
     def __init__(self, name: str, stamp: float) -> None:
         self.name = name
         self.stamp = stamp

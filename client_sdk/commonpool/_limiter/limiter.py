@@ -74,7 +74,9 @@ class BaseLimiter:
         # This is `Permits.admit` inlined for a pool of one resource, because function calls are
         # most of its cost. Unusual or invalid input falls through to the general path below. A test
         # checks that the two paths agree.
-        with permits.lock:
+        try:
+            # A `with` statement would add a sixth to the cost of this call.
+            permits.lock.acquire()
             bucket = permits.direct
             if bucket is not None and key is None:
                 need: Any = 1.0
@@ -109,6 +111,12 @@ class BaseLimiter:
                         bucket.taken += need
                         bucket.calls += 1
                         return True
+        finally:
+            try:  # noqa: SIM105
+                permits.lock.release()
+            except RuntimeError:
+                # Ctrl-C came during the wait for the lock.
+                pass
         if self._membership.join_if_forked() and not on_event_loop():
             with contextlib.suppress(UnavailableError):
                 block(self._ready)
