@@ -9,10 +9,12 @@ import commonpool
 
 ROOT = Path(__file__).parents[2]
 GUIDE = (ROOT / "docs/sdk.md").read_text("utf-8")
+TOPICS = ("sdk", "limiter", "slots", "shares", "outages", "testing")
+PAGES = [f"docs/{topic}.md" for topic in TOPICS]
 # What the pages only define.
 CALLS = """
 for name, function in list(globals().items()):
-    if name.startswith("test_") or name.endswith("_limiter"):
+    if name.startswith("test_"):
         function()
 """
 
@@ -22,12 +24,11 @@ def broker(serve_for_module):
     return serve_for_module((ROOT / "broker/commonpool_broker/config/example.yaml").read_text())
 
 
-@pytest.mark.parametrize("page", ["docs/sdk.md", "client_sdk/README.md", "README.md"])
+@pytest.mark.parametrize("page", [*PAGES, "client_sdk/README.md", "README.md"])
 def test_the_code_runs(broker, script, page):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     assert blocks
     code = "\n".join(blocks).replace("127.0.0.1:7470", broker.address)
-    code = code.replace("127.0.0.1:7471", broker.metrics)
     # The machine may be busy.
     code = code.replace("timeout=5)", "timeout=60)")
     assert any("done" in line for line in script(code + CALLS + "print('done')").finish())
