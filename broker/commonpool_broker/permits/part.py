@@ -18,7 +18,7 @@ from commonpool_broker.permits.view import View
 _GAP, _SMALL_CHANGE = 0.01, 0.1
 # Most loans end within this time, so bulletins leave younger ones out.
 _BRIEF_LOAN = 0.05
-# Rates that a tenant's members hold add at most this many seconds to what one request costs it.
+# Rates that members hold add at most this many seconds to what one request costs a tenant.
 # They may be given up at any time, and the tenant's turn does not come back with them.
 _MOST_ADDED = 10.0
 
@@ -84,7 +84,7 @@ class Part:
     def seconds_of_share(self, tenant: str, amounts: Amounts) -> float:
         """How long a tenant's fair share takes to earn the amounts."""
         seconds = seconds_of(self.view.shares.get(tenant) or self.view.shares[""], amounts)
-        if full := self.view.full_shares.get(tenant):
+        if full := self.view.full_shares.get(tenant) or self.view.full_shares.get(""):
             return min(seconds, seconds_of(full, amounts) + _MOST_ADDED)
         return seconds
 

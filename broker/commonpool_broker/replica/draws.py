@@ -11,7 +11,7 @@ from commonpool_broker.model.bulletin import Amounts
 from commonpool_broker.model.keys import KeyVerdict
 from commonpool_broker.permits.amounts import covers, plus
 from commonpool_broker.permits.keys import KeyQueue
-from commonpool_broker.permits.line import Draw
+from commonpool_broker.permits.line import Draw, seconds_of
 from commonpool_broker.permits.quotas.spender import Spender
 from commonpool_broker.permits.reserve import GRACE, SOON, Reserve
 from commonpool_broker.permits.stock import LOAN_TIME, Loan
@@ -25,6 +25,9 @@ _URGENT = 0.05
 _CONTESTED = math.inf
 # Seconds after which to try a key again, when the books gave no verdict.
 _KEY_RETRY = 0.25
+# A member's word for how long a caller has waited is taken back to this many seconds before it
+# joined or was last given permits, or to the time that the pool takes to earn this many if longer.
+_TRUSTED_WAIT, _TRUSTED_PERMITS = 60.0, 100.0
 
 
 def read_amounts(
@@ -44,7 +47,9 @@ def read_amounts(
 class Drawer:
     """One connected limiter."""
 
-    def __init__(self, member: ConnectedMember, reserve: Reserve, keys: KeyQueue) -> None:
+    def __init__(
+        self, member: ConnectedMember, reserve: Reserve, keys: KeyQueue, now: float
+    ) -> None:
         self.spender = Spender(reserve.allotment, member.seat.tenant, len(reserve.view.burst))
         self._member, self._reserve = member, reserve
         self._keyed = KeyedDraws(keys)
@@ -54,6 +59,7 @@ class Drawer:
         # The loans that wait for their key's verdict, and so have not been sent.
         self._unsent: set[int] = set()
         self._last_id = 0
+        self._served_at = now
         self._reported_at = math.inf
         self._rate = self._refundable = [0.0] * len(reserve.view.burst)
         # The member's clock in its latest note, and ours when that came.
@@ -102,6 +108,7 @@ class Drawer:
     ) -> None:
         """Takes new draws. `stamp` is the books' time."""
         reserve, tenant, most = self._reserve, self._member.seat.tenant, limits.DRAWS_PER_MEMBER
+        longest = now - self._served_at + self._trusted_wait()
         for asked in draws.draws:
             number, wait, waited = asked.id, asked.wait, asked.waited
             if number <= self._last_id:
@@ -124,6 +131,7 @@ class Drawer:
                 # What the reserve has then is the share of the limiters that have no rate.
                 answer(_CONTESTED, now)
             else:
+                waited = min(waited, longest)
                 began, deadline = now - waited, now + (wait or GRACE)
                 draw = Draw(tenant, amounts, stamp - waited, began, deadline, wait > 0, answer)
                 self._waiting[number] = draw
@@ -154,6 +162,10 @@ class Drawer:
         """Whether the member draws and does not read the answers."""
         return len(self._member.outbox().reserve.answers) > 2 * limits.DRAWS_PER_MEMBER
 
+    def _trusted_wait(self) -> float:
+        rates = self._reserve.view.whole_rate
+        return max(_TRUSTED_WAIT, seconds_of(rates, [_TRUSTED_PERMITS] * len(rates)))
+
     def _answer(
         self, number: int, amounts: Amounts, key: str, outcome: Loan | float, now: float
     ) -> None:
@@ -161,7 +173,7 @@ class Drawer:
         if not isinstance(outcome, Loan):
             self._refuse(number, amounts, draw, outcome, now)
             return
-        self._loans[number] = outcome
+        self._loans[number], self._served_at = outcome, now
         outcome.on_end.append(partial(self._end, number, amounts))
         if key:
             # The pool's permits are in hand, and go back if the key has too little left.

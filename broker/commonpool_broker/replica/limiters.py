@@ -108,7 +108,7 @@ class Limiters:
         line[POOLED] = pooled
         self.funding.heard_from(seat, report.grant)
         if rules.has_reserve and member not in self._drawers:
-            self._drawers[member] = drawer = Drawer(member, self._reserve(), self.keys)
+            self._drawers[member] = drawer = Drawer(member, self._reserve(), self.keys, now)
             if self._recall or now < self._paused_until:
                 drawer.tell(now).pause = max(self._paused_until - now, 0.0)
         if known := self._drawers.get(member):

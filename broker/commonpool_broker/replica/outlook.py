@@ -117,13 +117,14 @@ class Outlook:
                 most = np.array([tenant.max.get(resource, math.inf) for resource in rules.names])
                 taken = held[totals.tenants.index(name)] if name in totals.tenants else 0.0
                 maximums[name] = np.maximum(most - taken, 0.0).tolist()
-        shares, full_shares = _shares(rules, totals)
+        busy = (by_members - plain - idle) * is_rate
+        shares, full_shares = _shares(rules, totals, whole_rate - busy)
         asked = sums[:, col.ASK].sum(axis=0)
         return View(
             rules.bursts,
             whole_rate.tolist(),
             rules.overdrafts,
-            ((by_members - plain - idle) * is_rate).tolist(),
+            busy.tolist(),
             (idle * is_rate).tolist(),
             self._holders,
             stuck.tolist(),
@@ -153,8 +154,14 @@ class Outlook:
         self.has_limiters = any(stated.values())
 
 
-def _shares(rules: Rules, totals: Totals) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
-    """Divides each rate among the tenants that want any: less what members hold, and in full."""
+def _shares(
+    rules: Rules, totals: Totals, reserve_rate: Array
+) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
+    """Divides each rate among the tenants that want any: less what members hold, and in full.
+
+    What is left to a tenant is at most the reserve's rate. Otherwise one that asks for nothing
+    could take all of a small reserve while its turn hardly moved, and later turns would not come.
+    """
     tenant_rules = rules.for_tenants(totals.tenants)
     weights, wanting = tenant_rules.weights, totals.by_tenant[:, col.WANT].any(axis=1)
     per_weight = rules.target_amounts * rules.is_rate / (weights[wanting].sum() or 1.0)
@@ -165,6 +172,8 @@ def _shares(rules: Rules, totals: Totals) -> tuple[dict[str, list[float]], dict[
             most = np.full(least.size, amount)
             shares[wanting, index] = by_weight(amount, weights[wanting], least, most)
     full = dict(zip(totals.tenants, shares.tolist(), strict=True))
-    shares = np.maximum(shares - totals.granted, np.outer(weights, per_weight) * _LEAST_SHARE)
+    shares = np.minimum(shares - totals.granted, reserve_rate)
+    shares = np.maximum(shares, np.outer(weights, per_weight) * _LEAST_SHARE)
     left = dict(zip(totals.tenants, shares.tolist(), strict=True))
-    return left | {RESERVE: per_weight.tolist()}, full
+    unknown = np.maximum(np.minimum(per_weight, reserve_rate), per_weight * _LEAST_SHARE)
+    return left | {RESERVE: unknown.tolist()}, full | {RESERVE: per_weight.tolist()}
