@@ -401,7 +401,10 @@ class LimiterTrial(Trial):
         self.world.run(0.6)
 
     def _expect_rate(self, fraction, meanwhile=lambda: None):
-        """Every limiter is served, and together they get this fraction of the capacity."""
+        """Every limiter is served, and together they get this fraction of the capacity.
+
+        A tenant that has overdrawn its max must not be served until it has earned that amount.
+        """
         world, seconds, size = self.world, 3.0, CAPACITY / 8
         limiters, found, running = [client.limiter for client in self._living], [], [True]
 
@@ -413,14 +416,18 @@ class LimiterTrial(Trial):
             call(limiter)
         # This empties the bucket, which could otherwise stand in for the rate.
         world.run(0.5)
-        served = set()
+        served, ends = set(), world.now + 6 * LEASE
+
+        def unserved(time):
+            served.update(limiter for limiter in limiters if limiter.admitted)
+            waiting = (each for each in limiters if each not in served)
+            return [each for each in waiting if self._max_earned_at(each) + LEASE <= time]
 
         def is_met():
             """Admissions only add up, so a window that has enough need not run to its end."""
-            served.update(limiter for limiter in limiters if limiter.admitted)
             taken = sum(each[RESOURCE] for limiter in limiters for _, each in limiter.admitted)
             found[-1] = round(taken / seconds / CAPACITY, 2)
-            return found[-1] >= fraction and len(served) == len(limiters)
+            return found[-1] >= fraction and not unserved(ends)
 
         for _ in range(int(6 * LEASE / seconds)):
             meanwhile()
@@ -428,9 +435,24 @@ class LimiterTrial(Trial):
                 limiter.admitted.clear()
             found.append(0.0)
             if world.wait_for(is_met, seconds, 0.1):
-                running.clear()
-                return
-        raise AssertionError(f"{len(served)} of {len(limiters)} limiters get {found} of the rate")
+                while unserved(math.inf) and not unserved(world.now):
+                    meanwhile()
+                    world.run(seconds)
+                break
+        running.clear()
+        message = f"{len(served)} of {len(limiters)} limiters get {found} of the rate"
+        assert found[-1] >= fraction, message
+        assert not unserved(math.inf), message
+
+    def _max_earned_at(self, limiter):
+        """When its tenant's max will have earned each request that takes it over a lease."""
+        name = limiter.client.tenant
+        if (tenant := self.world.spec.tenants.get(name)) is None:
+            return -math.inf
+        siblings = (each for each in self.world.limiters if each.client.tenant == name)
+        most = tenant.max[RESOURCE]
+        uses = ((at, used[RESOURCE] / most) for each in siblings for at, used in each.uses)
+        return max((at + seconds for at, seconds in uses if seconds > LEASE), default=-math.inf)
 
     def _leftovers(self):
         left = super()._leftovers()

@@ -1,6 +1,7 @@
 """A faulty world with limiters in it. The bound is checked at every admission."""
 
 import math
+from collections import Counter
 from functools import partial
 
 from benchmarks.callers import SimulatedLimiter
@@ -28,6 +29,8 @@ class Limiter(SimulatedLimiter):
         super().__init__(world, POOL, tenant, for_loop=for_loop, join=join)
         self.client.limiter = self
         self._saved_for = {}
+        #: When each request was admitted, and its amounts with any charge that followed.
+        self.uses = []
 
     @property
     def is_ready(self):
@@ -63,6 +66,8 @@ class Limiter(SimulatedLimiter):
         buckets = self.permits.buckets
         before = {name: max(bucket.available, 0.0) for name, bucket in buckets.items()}
         self.world.refund(self, amounts)
+        for _, used in self.uses[-1:]:
+            used.update({name: max(amount, 0.0) for name, amount in amounts.items()})
         super().adjust(amounts)
         for name, bucket in buckets.items():
             self.world.bounds[name].refund(max(bucket.available - before[name], 0), self.world.now)
@@ -89,6 +94,7 @@ class Limiter(SimulatedLimiter):
             # A bucket sets `_largest_draw` when it pays with savings.
             saved_for = {n: size for n, size in self._saved_for.items() if buckets[n]._largest_draw}
             self.world.admit(self, amounts, saved_for, key)
+            self.uses.append((self.world.now, Counter(amounts)))
         super()._finish(admitted, amounts, then)
 
 

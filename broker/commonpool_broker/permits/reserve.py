@@ -141,6 +141,8 @@ class Reserve(Part):
         head = None
         while self.line and head is None and wake_at == math.inf:
             head, wake_at = self._next(now)
+        if head and head.answer and self.allotment.quotas:
+            self.allotment.keep_for(head.tenant, head.amounts, head.arrived)
         self.set_head(head, now)
         self.set_at_max(self._held_by_max(now), now)
         if peers.each or peers.in_hand or self.view.shared:
@@ -150,8 +152,7 @@ class Reserve(Part):
         self.wake_at = min(wake_at, refund_at, self.stock.next_end, self.recalls.next_change(now))
 
     def _drop_claims(self) -> None:
-        if self.allotment.claimed:
-            self.allotment.drop_claims()
+        self.allotment.drop_claims()
         self.line.stalls.clear()
 
     def _take_refund(self, amounts: Amounts, now: float) -> None:

@@ -43,6 +43,7 @@ class Allotment:
         # What each tenant has been handed and has not accounted for, by resource.
         self._out: defaultdict[tuple[str, int], float] = defaultdict(float)
         self._touched: set[Quota] = set()
+        self._kept: list[Quota] = []
         self._lease, self._replicas = 0.0, 0
         # Whether our latest tally holds or claims anything, and whether the latest write had it.
         self._is_booked = self._was_loaded = False
@@ -150,6 +151,15 @@ class Allotment:
             self.claimed.add(quota)
         return max(waits.values()), spent or short
 
+    def keep_for(self, tenant: str, amounts: Amounts, since: float) -> None:
+        """Holds on to what a request needs while it waits for the rate, until `drop_claims`.
+
+        Otherwise one write would give that up as spare, and the next would fetch it again.
+        """
+        self._kept = [quota for quota in self.of(tenant) if amounts[quota.resource]]
+        for quota in self._kept:
+            quota.kept_for = (since, amounts[quota.resource])
+
     def is_waited_for(self, tenant: str, now: float) -> bool:
         """Whether a request here waits for one of a tenant's quotas to free."""
         time = self.earliest(now)
@@ -165,10 +175,14 @@ class Allotment:
 
     def drop_claims(self) -> None:
         """Forgets who waits on this replica."""
-        for quota in self.claimed:
-            quota.claim, quota.wanted = None, 0.0
-        self._touched |= self.claimed
-        self.claimed = {quota for quota in self.claimed if quota.is_claimed}
+        while self._kept:
+            self._touched.add(quota := self._kept.pop())
+            quota.kept_for = None
+        if self.claimed:
+            for quota in self.claimed:
+                quota.claim, quota.wanted = None, 0.0
+            self._touched |= self.claimed
+            self.claimed = {quota for quota in self.claimed if quota.is_claimed}
 
     def take(self, tenant: str, amounts: Amounts, now: float) -> None:
         """Hands out amounts that no quota is short of. End that with `settle`."""
@@ -227,11 +241,7 @@ class Allotment:
         self._is_news = False
         held, claims = {}, {}
         for name, quota in self.quotas.items() if self.is_known else ():
-            before = quota.booked, quota.told_claim
-            quota.plan(time, self._replicas if write.lifetime else 0)
-            news |= quota.told_claim != before[1] or (
-                quota.is_claimed and quota.booked != before[0]
-            )
+            news |= quota.plan(time, self._replicas if write.lifetime else 0)
             if quota.booked:
                 held[name] = (quota.booked, counts_until(quota.spec, until))
             if quota.told_claim:

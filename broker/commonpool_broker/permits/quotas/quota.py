@@ -13,6 +13,8 @@ IDLE_PART = 0.01
 SPARE_PART = 0.25
 # A replica holds what it would hand out in this many seconds, to ride out a failover of Redis.
 _HORIZON = 6.0
+# A change of this fraction in what a replica holds as spare is no news to the others.
+_DRIFT = 0.25
 _ROUNDING = 1e-12
 
 
@@ -32,6 +34,8 @@ class Quota:
         self.free = self.out = 0.0
         #: When the first request came that `free` cannot meet, and its amount.
         self.claim: tuple[float, float] | None = None
+        #: The same for a request that `free` can meet, and that waits only for the rate.
+        self.kept_for: tuple[float, float] | None = None
         #: What all who wait here want.
         self.wanted = 0.0
         #: The latest request here for which too little was left, and when that was.
@@ -115,7 +119,7 @@ class Quota:
 
     def target(self, time: float, replicas: int) -> float:
         """What `free` ought to be. `replicas` is zero if this one has no limiters."""
-        since, need = self.claim or (math.inf, 0.0)
+        since, need = self.claim or self.kept_for or (math.inf, 0.0)
         room = self._room(time) - self._claimed_before(since)
         room = min(room, max(room - self.kept_back, self.free))
         if not replicas or room <= 0:
@@ -143,15 +147,23 @@ class Quota:
         unused = self.booked - self.out - min(self.free, target)
         return unused > slack and self.is_scarce(time, self.booked - self.out)
 
-    def plan(self, time: float, replicas: int) -> None:
-        """Chooses what the next tally books. What it gives up is given up now."""
-        target = self.target(time, replicas)
+    def plan(self, time: float, replicas: int) -> bool:
+        """Chooses what the next tally books, and says whether the other replicas must hear of it.
+
+        What it gives up is given up now.
+        """
+        target, booked, told = self.target(time, replicas), self.booked, self.told_claim
         # Small differences are not worth the risk of losing a race for them.
         if not self.is_claimed and target <= self.free <= 2 * target:
             target = self.free
         self.free = min(self.free, target)
         self.booked, self.growth = self.out + target, target - self.free
         self.told_claim = self._unmet_claim(target)
+        # Spare drifts with time, and never takes what is claimed. Were that news, replicas would
+        # answer each other's writes for as long as anyone waited.
+        drift = 0.0 if self.claim or self.kept_for else target * _DRIFT
+        drift += self.spec.amount * _ROUNDING
+        return self.told_claim != told or (self.is_claimed and abs(self.booked - booked) > drift)
 
     def read(self, standing: Standing, time: float) -> None:
         """Takes the books after a write, and keeps as much as fits beside the others."""
