@@ -2,6 +2,7 @@
 
 import math
 
+from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.model.bulletin import Amounts, Bulletin, Head
 from commonpool_broker.permits.amounts import at_least_zero, minus, plus
 from commonpool_broker.permits.large import Large
@@ -53,7 +54,7 @@ class Part:
         """Takes a new view of the pool."""
         self.view = view
         self.large.define(view)
-        self.maximums.define(view.maximums, view.burst, now)
+        self.maximums.define(view, now)
         self.peers.define(view.holders)
         self.stock.most_saved = self.large.most_saved(now)
 
@@ -69,6 +70,10 @@ class Part:
         for peer, _ in self.peers.heard():
             permits = plus(permits, peer.permits(self.view.burst, now))
         return at_least_zero(self.maximums.left(tenant, permits))
+
+    def recall_for(self, tenant: str, now: float) -> wire.Recall.ValueType:
+        """What a tenant's limiters are told."""
+        return wire.RECALL_ALL if tenant in self.maximums.overdrawn else self.recalls.in_force(now)
 
     def needs(self, draw: Draw, room: Amounts, now: float) -> Amounts:
         """What a bucket of that size must have for a request to go."""

@@ -147,6 +147,8 @@ class Reserve(Part):
         self.set_at_max(self._held_by_max(now), now)
         if peers.each or peers.in_hand or self.view.shared:
             wake_at = min(wake_at, self._deal(now))
+        if self.maximums.overdrawn:
+            wake_at = min(wake_at, self.maximums.review(now))
         if held:
             wake_at = min(wake_at, held[0].deadline)
         self.wake_at = min(wake_at, refund_at, self.stock.next_end, self.recalls.next_change(now))

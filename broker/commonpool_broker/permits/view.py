@@ -31,3 +31,5 @@ class View(NamedTuple):
     shared: bool
     #: Each tenant's fair part of the rate before what its members hold is taken off.
     full_shares: Mapping[str, Amounts] = {}
+    #: Each tenant's max before what its members hold is taken off.
+    full_maximums: Mapping[str, Amounts] = {}

@@ -147,7 +147,7 @@ class Drawer:
             remaining = reserve.allotment.left(tenant, remaining, now)
             news.quota_short |= reserve.allotment.is_waited_for(tenant, now)
         news.remaining[:] = remaining
-        news.recall = reserve.recalls.in_force(now)
+        news.recall = reserve.recall_for(tenant, now)
         news.pulse = reserve.pulse.beating
         return news
 

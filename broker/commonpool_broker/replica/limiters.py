@@ -48,6 +48,7 @@ class Limiters:
         self._ledger, self._shape = ledger, shape
         self._drawers: dict[ConnectedMember, Drawer] = {}
         self._recall = wire.RECALL_UNSPECIFIED
+        self._overdrawn: frozenset[str] = frozenset()
         self._allocation: Array | None = None
         self._writing = False
         self._allowances = Allowances(self.allotment)
@@ -109,7 +110,7 @@ class Limiters:
         self.funding.heard_from(seat, report.grant)
         if rules.has_reserve and member not in self._drawers:
             self._drawers[member] = drawer = Drawer(member, self._reserve(), self.keys, now)
-            if self._recall or now < self._paused_until:
+            if self._recall or seat.tenant in self._overdrawn or now < self._paused_until:
                 drawer.tell(now).pause = max(self._paused_until - now, 0.0)
         if known := self._drawers.get(member):
             known.hear_rate(self._ledger.count(seat), now)
@@ -174,10 +175,7 @@ class Limiters:
         reserve.lends = funding.is_proven
         reserve.serve(now)
         beat = reserve.pulse.poll(reserve.view, len(self._drawers), now, overloaded=self.overloaded)
-        if (recall := reserve.recalls.in_force(now)) != self._recall or beat:
-            self._recall = recall
-            for drawer in self._drawers.values():
-                drawer.tell(now)
+        self._tell_recalls(reserve, now, to_all=beat)
         if self.allotment.is_known or self.allotment.quotas or self._allowances.is_busy:
             self._allowances.serve(now)
             self.allotment.set_replicas(self._replicas if self._drawers else 0)
@@ -257,6 +255,16 @@ class Limiters:
         if self.sums is None and not self.outlook.has_limiters:
             return 0.0
         return self.outlook.unspent(self.rules, totals, self.sums)
+
+    def _tell_recalls(self, reserve: Reserve, now: float, *, to_all: bool) -> None:
+        recall, overdrawn = reserve.recalls.in_force(now), reserve.maximums.overdrawn
+        to_all |= recall != self._recall
+        if to_all or overdrawn != self._overdrawn:
+            tenants = overdrawn ^ self._overdrawn
+            self._recall, self._overdrawn = recall, overdrawn
+            for member, drawer in self._drawers.items():
+                if to_all or member.seat.tenant in tenants:
+                    drawer.tell(now)
 
     def _shed(self, reserve: Reserve, allocation: Array | None, now: float) -> bool:
         changed = self.funding.shed(reserve.stock, self.rules, allocation)

@@ -111,12 +111,13 @@ class Outlook:
         if recovering:
             # Rows may be missing, and what they hold is not coming.
             stuck = stuck + np.maximum(rules.target_amounts - totals.granted_in_all, 0.0)
-        maximums = {}
+        maximums, full_maximums = {}, {}
         for name, tenant in rules.spec.tenants.items():
             if tenant.max:
                 most = np.array([tenant.max.get(resource, math.inf) for resource in rules.names])
                 taken = held[totals.tenants.index(name)] if name in totals.tenants else 0.0
                 maximums[name] = np.maximum(most - taken, 0.0).tolist()
+                full_maximums[name] = most.tolist()
         busy = (by_members - plain - idle) * is_rate
         shares, full_shares = _shares(rules, totals, whole_rate - busy)
         asked = sums[:, col.ASK].sum(axis=0)
@@ -133,6 +134,7 @@ class Outlook:
             bool((asked * is_rate > rules.target_amounts * 0.999).any()),
             shared,
             full_shares,
+            full_maximums,
         )
 
     def _add_up(self, stated: dict[int, LimiterSums | None], others: Sequence[OtherRow]) -> None:

@@ -1,9 +1,11 @@
 """A tenant's max, of which each replica keeps its own copy."""
 
+import math
+
 import pytest
 
 from commonpool_broker.model.spec import TenantSpec
-from tests.broker.permits.pools import start, taken
+from tests.broker.permits.pools import ask, gets, start, taken
 
 
 @pytest.mark.parametrize("ahead", [0, 1])
@@ -20,3 +22,22 @@ def test_a_replica_whose_copy_is_ahead_does_not_take_all_of_the_max(ahead):
     world.run(8.0)
     assert min(taken(limiter) for limiter in limiters) >= 14
     assert taken(*limiters) <= 4 * (world.now - began + 1)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_limiters_with_rates_do_not_leave_the_debt_of_a_max_to_one_that_draws(count):
+    tenants = {"default": TenantSpec(max={"a": 4})}
+    world, quiet, *busy = start(0, count - 1, count - 1, rate=40.0, count=count, tenants=tenants)
+    other = world.limiter(0, "other")
+    world.run(0.1)
+    assert gets(quiet, 36)
+    began = world.now
+    for limiter in (*busy, other):
+        limiter.try_on_loop({"a": 1.0})
+        limiter.saturate({"a": 1.0}, until=began + 1 if limiter is other else math.inf)
+    ask(quiet, 1)
+    # The bucket had 4, so the whole max pays the debt in 8 s. A third of it would take 24 s.
+    assert not world.wait_for(lambda: taken(*busy) or taken(quiet) > 36, 7.5, step=0.5)
+    assert other.try_on_loop({"a": 1.0})
+    assert world.wait_for(lambda: taken(quiet) == 37, 3.0)
+    assert world.wait_for(lambda: not any(limiter.rates._recall for limiter in busy), 1.0)

@@ -3,6 +3,8 @@
 import pytest
 
 from commonpool_broker.model.spec import QuotaSpec, TenantSpec
+from commonpool_broker.permits.quotas.accounts import Standing
+from commonpool_broker.permits.quotas.quota import Quota
 from tests.broker.permits.quotas.pools import HOUR, admissions, gets, spec, start, taken, two_rates
 
 BOTH = pytest.mark.parametrize("replicas", [1, 2])
@@ -60,3 +62,32 @@ def test_a_spent_quota_does_not_stop_the_allowance_of_another_resource():
             admitted[name] += limiter.try_on_loop({name: 1})
         world.run(0.05)
     assert admitted == {"a": 10, "b": 100}
+
+
+@BOTH
+def test_a_request_that_waits_for_the_rate_keeps_its_part_of_a_quota_with_few_writes(replicas):
+    world, limiter = start(spec(10, QuotaSpec(200, HOUR), burst=5.0, round=10.0), replicas=replicas)
+    assert gets(limiter, 48)
+    limiter.acquire(48)
+    world.writes = 0
+    world.run(5)
+    assert taken(limiter) == 96
+    assert world.writes <= 30 * replicas
+
+
+def test_spare_that_drifts_is_no_news_while_another_replica_waits():
+    quota = Quota("q", "", 0, QuotaSpec(1000, HOUR))
+    quota.take(20, 0.0)
+    quota.settle(20, 0.0, spent=True)
+
+    def is_news(time, claimed):
+        news = quota.plan(time, 2)
+        quota.read(Standing({}, 0.0, [(0.0, claimed)]), time)
+        return news
+
+    is_news(0.0, 100)
+    # The 20 that it has lately handed out fade, and so does what it holds.
+    assert [is_news(0.01, 100), is_news(0.02, 1000)] == [False, False]
+    assert 19 < quota.booked < 20
+    assert is_news(0.03, 1000)
+    assert quota.booked == 0
