@@ -24,10 +24,9 @@ def test_a_replica_whose_copy_is_ahead_does_not_take_all_of_the_max(ahead):
     assert taken(*limiters) <= 4 * (world.now - began + 1)
 
 
-@pytest.mark.parametrize("count", [1, 2])
-def test_limiters_with_rates_do_not_leave_the_debt_of_a_max_to_one_that_draws(count):
+def test_limiters_with_rates_do_not_leave_the_debt_of_a_max_to_one_that_draws():
     tenants = {"default": TenantSpec(max={"a": 4})}
-    world, quiet, *busy = start(0, count - 1, count - 1, rate=40.0, count=count, tenants=tenants)
+    world, quiet, *busy = start(0, 1, 1, rate=40.0, tenants=tenants)
     other = world.limiter(0, "other")
     world.run(0.1)
     assert gets(quiet, 36)

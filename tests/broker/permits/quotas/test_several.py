@@ -66,7 +66,7 @@ def test_a_spent_quota_does_not_stop_the_allowance_of_another_resource():
 
 @BOTH
 def test_a_request_that_waits_for_the_rate_keeps_its_part_of_a_quota_with_few_writes(replicas):
-    world, limiter = start(spec(10, QuotaSpec(200, HOUR), burst=5.0, round=10.0), replicas=replicas)
+    world, limiter = start(spec(10, QuotaSpec(100, HOUR), burst=5.0, round=10.0), replicas=replicas)
     assert gets(limiter, 48)
     limiter.acquire(48)
     world.writes = 0
