@@ -141,17 +141,20 @@ class Reserve(Part):
         head = None
         while self.line and head is None and wake_at == math.inf:
             head, wake_at = self._next(now)
+        if head and head.answer and self.allotment.quotas:
+            self.allotment.keep_for(head.tenant, head.amounts, head.arrived)
         self.set_head(head, now)
         self.set_at_max(self._held_by_max(now), now)
         if peers.each or peers.in_hand or self.view.shared:
             wake_at = min(wake_at, self._deal(now))
+        if self.maximums.overdrawn:
+            wake_at = min(wake_at, self.maximums.review(now))
         if held:
             wake_at = min(wake_at, held[0].deadline)
         self.wake_at = min(wake_at, refund_at, self.stock.next_end, self.recalls.next_change(now))
 
     def _drop_claims(self) -> None:
-        if self.allotment.claimed:
-            self.allotment.drop_claims()
+        self.allotment.drop_claims()
         self.line.stalls.clear()
 
     def _take_refund(self, amounts: Amounts, now: float) -> None:
