@@ -115,6 +115,14 @@ def rule_4_savings_are_lent_without_their_debt(patch):
     patch.setattr(Stock, "free_savings", property(lambda self: self.savings.copy()))
 
 
+def rule_4_an_overlooked_part_keeps_its_savings(patch):
+    def hand_over(real, bucket, handover, facts):
+        return real(bucket, handover, facts._replace(released=set(facts.released) - {facts.writer}))
+
+    patch.setattr(Funding, "members_moved", lambda self: None)
+    _wrap(patch, memory, "hand_over", hand_over)
+
+
 def rule_5_a_part_is_taken_while_a_member_remains(patch):
     def read(real, self, reply, others, *arguments):
         left = {parcel.replica for parcel in reply.parcels.values()}

@@ -80,7 +80,8 @@ def hand_over(
     trusted = own in bucket.safe and not recovering
     room = max(bucket.safe[own] - kept, 0.0) * burst if trusted else 0.0
     permits = min(permits + min(handover.permits, room), before * burst)
-    if trusted:
+    # Others may have ignored a part whose members have moved, and paid a request without it.
+    if trusted and own not in facts.released:
         savings = max(savings, min(savings + handover.savings, most_saved))
     taken = saved = 0.0
     if not recovering:

@@ -21,6 +21,7 @@ rules keep it so. docs/reserve.md and the tests use the same numbers.
 4. A request larger than the reserve takes all of it, and the rest is paid for.
    Parts save what overflows. With savings for the largest overdraft, a request overdraws and leaves
    a debt beside those savings, so that a crash loses both. With less, it uses up the savings.
+   It must use up every part's, so a part that the others may have overlooked loses its own.
 5. A part is given to others early only if nobody can be using it.
    That is when all members have moved off its replica, and every other part has stopped borrowing
    from it. Its replica gives it up before it serves anyone new.

@@ -98,6 +98,10 @@ class Stock:
         """Adds to the savings."""
         self.savings = list(map(min, plus(self.savings, amounts), self.most_saved))
 
+    def drop_savings_without_rate(self) -> None:
+        """While our row is missing, only the lack of our rate keeps others from a large request."""
+        self.savings = [s * bool(rate) for s, rate in zip(self.savings, self.rate, strict=True)]
+
     def skim(self, amounts: Amounts) -> None:
         """Moves permits to the savings, if the stock is too low to overflow soon."""
         skimmed = at_least_zero(

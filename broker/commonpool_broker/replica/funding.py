@@ -37,6 +37,8 @@ class Funding:
         # Permits and savings that have lost their rate, and go to the books with the next write.
         self._permits: Array = np.zeros(resources)
         self._savings: Array = np.zeros(resources)
+        # Whether other replicas may have written the part off, and so overlooked its savings.
+        self._overlooked = False
         # A limiter that has been welcomed here and is not known to have moved.
         self._anchor: Seat | None = None
         # After a loss of the books, releases may have been lost too. These are the limiters from
@@ -93,6 +95,10 @@ class Funding:
         if self._unproven and seat in self._unproven and grant > seat.before_recovery:
             self._unproven = None
 
+    def members_moved(self) -> None:
+        """Some have gone to other replicas. If they were the last, those no longer ask the part."""
+        self._overlooked |= self.seat is not None and not self.is_anchored()
+
     def deposit(self, permits: Array | list[float]) -> None:
         """Keeps permits whose rate has just been given up."""
         self._permits = self._permits + permits
@@ -105,7 +111,7 @@ class Funding:
             # A closed pool's row lasts only for as long as its seats do.
             line[col.SPARE], line[ENDS] = 0, now + 2 * LOAN_TIME
 
-    def shed(self, stock: Stock, rules: Rules, allocation: Array | None = None) -> bool:
+    def shed(self, stock: Stock, rules: Rules, allocation: Array | None, now: float) -> bool:
         """Gives up the rate above the allocation, as far as loans allow. Says whether it did."""
         if (seat := self.seat) is None:
             return False
@@ -121,11 +127,13 @@ class Funding:
             self.deposit(stock.resize(rate, rules.bursts))
         if self.retiring and not stock.loans:
             self.deposit(stock.permits)
-            self._savings = self._savings + stock.savings
+            if not self._overlooked and now < stock.until:
+                self._savings = self._savings + stock.savings
             stock.permits, stock.savings = [0.0] * len(rate), [0.0] * len(rate)
             if seat.index >= 0:
                 ledger.seats.remove(seat)
             self.seat, self.retiring, self._unproven, self._anchor = None, False, None, None
+            self._overlooked = False
             return True
         return fell
 

@@ -207,6 +207,10 @@ class Limiters:
         self.outlook.read(reply, others, self._shape, peers.owes if peers else lambda _: False, now)
         if self._ledger.recovery_is_new:
             self.funding.books_were_lost()
+            if self.reserve is not None:
+                self.reserve.stock.drop_savings_without_rate()
+        if any(parcel.replica == self._ledger.replica for parcel in reply.parcels.values()):
+            self.funding.members_moved()
         changed = self.poll(now) if self.funding.seat and not self.funding.is_anchored() else False
         return changed or shunned != self.outlook.shunned
 
@@ -267,7 +271,7 @@ class Limiters:
                     drawer.tell(now)
 
     def _shed(self, reserve: Reserve, allocation: Array | None, now: float) -> bool:
-        changed = self.funding.shed(reserve.stock, self.rules, allocation)
+        changed = self.funding.shed(reserve.stock, self.rules, allocation, now)
         # Loans can keep the part above its allocation, and then each poll tries again.
         above = allocation is not None and (reserve.stock.rate > allocation * (1 + 1e-9)).any()
         self._allocation = allocation if above else None

@@ -118,6 +118,13 @@ def test_a_debt_is_paid_off_and_goes_to_the_next_part(hand):
     assert hand(2, 2, booked=10) == (10, -5, 20)
 
 
+def test_a_part_whose_members_have_moved_leaves_no_savings(hand):
+    hand(1, 0, booked=10)
+    hand(2, 1, parcels=[Parcel(1, [])])
+    hand(1, 1, savings=20)
+    assert hand(2, 2, booked=10) == (10, 10, 0)
+
+
 def test_a_dead_replica_s_rate_earns_from_when_its_row_ended(hand):
     hand(1, 0, booked=10, lifetime=10.0)
     assert hand(2, 12, booked=10) == (10, 20, 0)

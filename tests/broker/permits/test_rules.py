@@ -200,6 +200,20 @@ def test_savings_stay_beside_their_debt_when_another_replica_s_ask_comes_late():
     assert taken(second) == 0
 
 
+@breaks_with(mutants.rule_4_an_overlooked_part_keeps_its_savings)
+def test_a_deserted_part_s_savings_do_not_pay_for_a_second_large_request():
+    world, moves = start(0, written_over=6.0)
+    world.lose(0, "notices", 6.0)
+    world.lose(0, "writes", 6.0)
+    world.hop(moves.client, 1, lag=6.0)
+    for _ in range(2):
+        ask(moves, 50)
+    world.run(8.0)
+    assert taken(moves) == 50
+    world.run(6.0)
+    assert taken(moves) == 100
+
+
 @breaks_with(mutants.rule_5_a_part_is_taken_while_a_member_remains)
 def test_a_part_stays_with_a_replica_that_has_one_member_left():
     world, stays, moves = start(0, 0)

@@ -52,7 +52,7 @@ local function hand_over(text, handover, facts)
   local trusted = bucket.safe[own] and not recovering
   local room = trusted and math.max(bucket.safe[own] - kept, 0) * burst or 0
   bucket.permits = math.min(bucket.permits + math.min(permits, room), before * burst)
-  if trusted and savings > 0 then
+  if trusted and savings > 0 and not facts.released[own] then
     bucket.savings = math.max(bucket.savings, math.min(bucket.savings + savings, most_saved))
   end
   local taken, saved = 0, 0
