@@ -2,6 +2,7 @@
 
 import math
 
+from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.model.bulletin import Amounts, Bulletin, Head
 from commonpool_broker.permits.amounts import at_least_zero, minus, plus
 from commonpool_broker.permits.large import Large
@@ -18,7 +19,7 @@ from commonpool_broker.permits.view import View
 _GAP, _SMALL_CHANGE = 0.01, 0.1
 # Most loans end within this time, so bulletins leave younger ones out.
 _BRIEF_LOAN = 0.05
-# Rates that a tenant's members hold add at most this many seconds to what one request costs it.
+# Rates that members hold add at most this many seconds to what one request costs a tenant.
 # They may be given up at any time, and the tenant's turn does not come back with them.
 _MOST_ADDED = 10.0
 
@@ -53,7 +54,7 @@ class Part:
         """Takes a new view of the pool."""
         self.view = view
         self.large.define(view)
-        self.maximums.define(view.maximums, view.burst, now)
+        self.maximums.define(view, now)
         self.peers.define(view.holders)
         self.stock.most_saved = self.large.most_saved(now)
 
@@ -70,6 +71,10 @@ class Part:
             permits = plus(permits, peer.permits(self.view.burst, now))
         return at_least_zero(self.maximums.left(tenant, permits))
 
+    def recall_for(self, tenant: str, now: float) -> wire.Recall.ValueType:
+        """What a tenant's limiters are told."""
+        return wire.RECALL_ALL if tenant in self.maximums.overdrawn else self.recalls.in_force(now)
+
     def needs(self, draw: Draw, room: Amounts, now: float) -> Amounts:
         """What a bucket of that size must have for a request to go."""
         needs = list(map(min, draw.amounts, self.large.whole))
@@ -84,7 +89,7 @@ class Part:
     def seconds_of_share(self, tenant: str, amounts: Amounts) -> float:
         """How long a tenant's fair share takes to earn the amounts."""
         seconds = seconds_of(self.view.shares.get(tenant) or self.view.shares[""], amounts)
-        if full := self.view.full_shares.get(tenant):
+        if full := self.view.full_shares.get(tenant) or self.view.full_shares.get(""):
             return min(seconds, seconds_of(full, amounts) + _MOST_ADDED)
         return seconds
 
