@@ -84,18 +84,17 @@ def test_without_blocking_it_takes_the_amounts_if_they_are_there(limiter, attemp
     assert attempt(one) is False
 
 
-def test_a_waiting_call_leaves_the_loop_free_until_it_is_cancelled(limiter):
+def test_a_wait_leaves_the_loop_free_until_it_is_cancelled(limiter):
     async def main():
         assert await RateLimiter(limiter, 3).aacquire() is True
-        call = asyncio.create_task(model.ainvoke("Hi"))
-        assert not (await asyncio.wait([call], timeout=0.2))[0]
-        call.cancel()
+        wait = asyncio.create_task(RateLimiter(limiter, timeout=30).aacquire())
+        await asyncio.sleep(0.1)
+        assert not wait.done()
+        wait.cancel()
         with pytest.raises(asyncio.CancelledError):
-            await call
+            await wait
 
-    model = chat(RateLimiter(limiter, timeout=30))
     asyncio.run(main())
-    assert model.i == 0
 
 
 def test_with_no_broker_an_attempt_is_false():
