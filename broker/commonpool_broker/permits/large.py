@@ -3,7 +3,14 @@
 import math
 
 from commonpool_broker.model.bulletin import Amounts
-from commonpool_broker.permits.amounts import ALMOST, at_least_zero, covers, minus, times
+from commonpool_broker.permits.amounts import (
+    ALMOST,
+    at_least_zero,
+    covers,
+    minus,
+    time_to_cover,
+    times,
+)
 from commonpool_broker.permits.view import View
 
 # An oversized request is saved for this long after it was last made, or for twice the time that it
@@ -18,11 +25,14 @@ class Large:
         self._goal = [0.0] * len(view.burst)
         self._goal_until = self._waiting_until = -math.inf
         self._waiting = ""
-        self.define(view)
-
-    def define(self, view: View) -> None:
-        """Takes the pool's sizes."""
+        # What the rate outside the reserve had earned at that time, up to its room. It starts full.
+        self._earned, self._earned_at = [math.inf] * len(view.burst), 0.0
         self._view = view
+        self.define(view, 0.0)
+
+    def define(self, view: View, now: float) -> None:
+        """Takes the pool's sizes."""
+        self._earned, self._earned_at, self._view = self._earned_outside(now), now, view
         #: The size of the whole reserve.
         self.whole = times(view.whole_rate, view.burst)
         #: A request larger than this is oversized: it may not overdraw, and must be saved for.
@@ -34,6 +44,18 @@ class Large:
         if covers(self.whole, amounts):
             return None
         return [n - w if n * ALMOST > w else 0.0 for n, w in zip(amounts, self.whole, strict=True)]
+
+    def wait(self, excess: Amounts, now: float) -> float:
+        """Seconds until the rate outside the reserve has earned an excess that fits in its room.
+
+        The bound makes no exception for such a request. A reserve that has just shrunk is full too
+        soon, since callers may have emptied the room that it lost.
+        """
+        if (outside := self._view.outside) is None:
+            return 0.0
+        pairs = zip(excess, times(outside, self._view.burst), strict=True)
+        needs = [min(over, room) if over * ALMOST <= room else 0.0 for over, room in pairs]
+        return time_to_cover(self._earned_outside(now), outside, needs)
 
     def payment(self, excess: Amounts, savings: Amounts) -> tuple[Amounts, Amounts]:
         """The debt that a request leaves, and the savings that it uses up."""
@@ -67,3 +89,11 @@ class Large:
     def waiting(self, now: float) -> str | None:
         """The tenant of a caller that is waiting for the savings to grow, if there is one."""
         return self._waiting if now < self._waiting_until else None
+
+    def _earned_outside(self, now: float) -> Amounts:
+        if (outside := self._view.outside) is None:
+            return self._earned
+        each = zip(self._earned, outside, self._view.burst, strict=True)
+        return [
+            min(had + rate * (now - self._earned_at), rate * burst) for had, rate, burst in each
+        ]

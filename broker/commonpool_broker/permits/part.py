@@ -53,7 +53,7 @@ class Part:
     def define(self, view: View, now: float) -> None:
         """Takes a new view of the pool."""
         self.view = view
-        self.large.define(view)
+        self.large.define(view, now)
         self.maximums.define(view, now)
         self.peers.define(view.holders)
         self.stock.most_saved = self.large.most_saved(now)

@@ -259,6 +259,9 @@ class Reserve(Part):
         if draw.answer is not None and self._has_no_rate(draw):
             self._refuse(draw, math.inf, now)
             return None
+        if self.view.stray_savings and draw.answer and self.large.excess(draw.amounts):
+            self._refuse(draw, REPEAT, now)
+            return None
         supply = Supply(self, now)
         if draw.answer is None and not (
             covers(supply.room, draw.amounts)

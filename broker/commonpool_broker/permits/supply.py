@@ -86,6 +86,8 @@ class Supply:
     def _time_to(self, draw: Draw, permits: Amounts, rate: Amounts) -> float:
         part, now = self._part, self._now
         seconds = time_to_cover(permits, rate, part.needs(draw, self.room, now))
-        if (excess := part.large.excess(draw.amounts)) and not covers(self.savings, excess):
+        if excess := part.large.excess(draw.amounts):
+            seconds = max(seconds, part.large.wait(excess, now))
+        if excess and not covers(self.savings, excess):
             seconds = max(seconds, time_to_cover(plus(permits, self.savings), rate, draw.amounts))
         return max(seconds, part.maximums.wait(draw.tenant, draw.amounts, now))

@@ -33,3 +33,8 @@ class View(NamedTuple):
     full_shares: Mapping[str, Amounts] = {}
     #: Each tenant's max before what its members hold is taken off.
     full_maximums: Mapping[str, Amounts] = {}
+    #: Whether a part that serves nobody is so small that the reserve can be whole without its rate.
+    #: Its savings could then outlast a large request, and pay for another.
+    stray_savings: bool = False
+    #: The capacity beyond `whole_rate`, which shares hold or the target leaves free.
+    outside: Amounts | None = None

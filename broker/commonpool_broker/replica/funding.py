@@ -15,7 +15,7 @@ from commonpool_broker.ledger.seats import ENDS, FRESH, LIMITER, POOLED, RESERVE
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Handover, Withdrawal
 from commonpool_broker.model.spec import RESERVE
-from commonpool_broker.permits.amounts import plus
+from commonpool_broker.permits.amounts import minus, plus
 from commonpool_broker.permits.stock import LOAN_TIME, Stock
 from commonpool_broker.policy.rules import Rules
 
@@ -119,6 +119,10 @@ class Funding:
         fell = any(new < old for new, old in zip(rate, stock.rate, strict=True))
         if rate != stock.rate or rules.bursts != stock.burst:
             self.deposit(stock.resize(rate, rules.bursts))
+        if self.retiring:
+            # The books can tell whether savings still count only in the write that gives up rate.
+            free = stock.free_savings
+            self._savings, stock.savings = self._savings + free, minus(stock.savings, free)
         if self.retiring and not stock.loans:
             self.deposit(stock.permits)
             self._savings = self._savings + stock.savings

@@ -20,6 +20,7 @@ from commonpool_broker.policy.totals import OtherRow, Totals
 _ALIVE = 0.25
 # A tenant whose members hold all of its share still has this fraction of it for draws.
 _LEAST_SHARE = 0.01
+_ROUNDING = 1e-6
 
 
 def limiter_sums(seats: Seats, drawn: list[float], shunned: tuple[int, ...]) -> LimiterSums:
@@ -50,6 +51,7 @@ class Outlook:
         self._plain = self._idle = self._spending = self._stuck = self._nothing
         self._holders: dict[int, list[float]] = {}
         self._deserted_at: dict[int, float] = {}
+        self._deserted_rates: list[Array] = []
 
     def read(
         self,
@@ -71,9 +73,11 @@ class Outlook:
         self.shunned = tuple(sorted(self._deserted_at.keys() - waiting.keys()))
         self.look_again_at = now + _ALIVE if waiting else math.inf
         live = [sums for p in parts if not p.deserted and (sums := stated[p.replica])]
-        self._holders, self._stuck = {}, self._nothing
+        self._holders, self._stuck, self._deserted_rates = {}, self._nothing, []
         for part in parts:
             place = part.tenants.index(RESERVE)
+            if part.deserted:
+                self._deserted_rates.append(part.booked[place].copy())
             if part.replica in self.shunned and all(part.replica in s.shunned for s in live):
                 part.booked[place] = part.sums[place, col.BOOKED] = part.sums[place, col.SPARE] = 0
             elif part.deserted:
@@ -121,6 +125,7 @@ class Outlook:
         busy = (by_members - plain - idle) * is_rate
         shares, full_shares = _shares(rules, totals, whole_rate - busy)
         asked = sums[:, col.ASK].sum(axis=0)
+        headroom = rules.capacity * (1 + _ROUNDING) - rules.target_amounts
         return View(
             rules.bursts,
             whole_rate.tolist(),
@@ -135,6 +140,8 @@ class Outlook:
             shared,
             full_shares,
             full_maximums,
+            any(((rate <= headroom) * is_rate).any() for rate in self._deserted_rates),
+            (rules.capacity * is_rate - whole_rate).tolist(),
         )
 
     def _add_up(self, stated: dict[int, LimiterSums | None], others: Sequence[OtherRow]) -> None:
