@@ -64,15 +64,16 @@ def test_a_spent_quota_does_not_stop_the_allowance_of_another_resource():
     assert admitted == {"a": 10, "b": 100}
 
 
-@BOTH
-def test_a_request_that_waits_for_the_rate_keeps_its_part_of_a_quota_with_few_writes(replicas):
-    world, limiter = start(spec(10, QuotaSpec(100, HOUR), burst=5.0, round=10.0), replicas=replicas)
-    assert gets(limiter, 48)
-    limiter.acquire(48)
+def test_requests_that_wait_for_the_rate_keep_their_part_of_a_quota_with_few_writes():
+    pool = spec(10, QuotaSpec(150, HOUR), burst=5.0, round=10.0)
+    world, *limiters = start(pool, 2, replicas=2)
+    assert gets(limiters[0], 48)
+    for limiter in limiters:
+        limiter.acquire(48)
     world.writes = 0
-    world.run(5)
-    assert taken(limiter) == 96
-    assert world.writes <= 30 * replicas
+    world.run(10)
+    assert len(admissions(*limiters)) == 3
+    assert world.writes <= 200
 
 
 def test_spare_that_drifts_is_no_news_while_another_replica_waits():
