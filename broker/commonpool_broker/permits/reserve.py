@@ -182,18 +182,23 @@ class Reserve(Part):
             return REPEAT
         if self._has_no_rate(draw):
             return math.inf
-        supply, is_saved_for = Supply(self, now), True
+        supply = Supply(self, now)
         if not covers(self.large.largest, draw.amounts):
             waits = draw.waits and not supply.is_hopeless(draw)
             self.save_for(draw.amounts, now, waiting=draw.tenant if waits else None)
-            is_saved_for = covers(supply.savings, self.large.excess(draw.amounts) or self.nothing)
         if not draw.waits:
             supply.set_aside_for_line(draw.tenant)
-        if is_saved_for and not supply.is_hopeless(draw):
+        if self._is_saved_for(draw, supply) and not supply.is_hopeless(draw):
             return None
         self._recall_idle(now)
         self._share_debt(draw, supply, now)
         return supply.time_to(draw) or SOON
+
+    def _is_saved_for(self, draw: Draw, supply: Supply) -> bool:
+        """False for an oversized request that the savings do not cover."""
+        return covers(self.large.largest, draw.amounts) or covers(
+            supply.savings, self.large.excess(draw.amounts) or self.nothing
+        )
 
     def _refusal_by_quota(self, draw: Draw, now: float) -> float:
         """When to try again, for a request that is not to wait for its quotas in the line."""
@@ -271,7 +276,8 @@ class Reserve(Part):
             self.peers.give_back()
             self._grant(draw, draw.amounts, None, now)
             return None
-        if supply.is_hopeless(draw):
+        # The parts go on saving for an oversized request only while its caller keeps drawing.
+        if supply.is_hopeless(draw) or not self._is_saved_for(draw, supply):
             self._refuse(draw, supply.time_to(draw) or SOON, now)
             return None
         needs = self.needs(draw, supply.room, now)

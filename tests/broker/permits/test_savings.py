@@ -12,3 +12,14 @@ def test_a_share_that_shrinks_the_reserve_does_not_let_a_full_burst_go_early():
     assert world.wait_for(lambda: taken(limiter) == 80, 15.0, step=0.5)
     (first, _), (second, _) = limiter.admitted
     assert second - first >= 3.99
+
+
+def test_oversized_requests_that_joined_the_line_on_the_same_savings_all_go():
+    world, limiter = start(0, count=1)
+    ask(limiter, 200, timeout=0.5)
+    world.run(20.0)
+    assert gets(limiter, 10)
+    for _ in range(5):
+        ask(limiter, 200)
+    # Each takes 20 s to earn, so the last goes after the minute for which a request is remembered.
+    assert world.wait_for(lambda: taken(limiter) == 1010, 90.0, step=1.0)
