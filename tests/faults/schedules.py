@@ -107,8 +107,12 @@ def main(arguments=None):
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--replay", type=int, metavar="SEED", help="run one seed, step by step")
     parser.add_argument("--limiters", action="store_true", help="try limiters and their bound")
+    parser.add_argument(
+        "--no-recovery", action="store_true", help="skip the check that each pool recovers"
+    )
     options = parser.parse_args(arguments)
     runner, flag = (run_limiters, " --limiters") if options.limiters else (run, "")
+    runner = partial(runner, recover=not options.no_recovery)
     if options.replay is not None:
         runner(options.replay, log=print)
         return 0
