@@ -25,8 +25,9 @@ class Large:
         self._goal = [0.0] * len(view.burst)
         self._goal_until = self._waiting_until = -math.inf
         self._waiting = ""
-        # What the rate outside the reserve had earned at that time, up to its room. It starts full.
-        self._earned, self._earned_at = [math.inf] * len(view.burst), 0.0
+        # What the rate outside the reserve had earned at that time, up to its room. It starts
+        # empty, since the reserve may have shrunk just before we first saw it.
+        self._earned, self._earned_at = [0.0] * len(view.burst), 0.0
         self._view = view
         self.define(view, 0.0)
 

@@ -14,6 +14,24 @@ def test_a_share_that_shrinks_the_reserve_does_not_let_a_full_burst_go_early():
     assert second - first >= 3.99
 
 
+def test_nor_does_a_replica_that_did_not_see_the_reserve_shrink():
+    world, first = start(0, rate=10.0, burst=4.0, written_over=10.0, count=1)
+    assert gets(first, 40)
+    ask(first, 40, timeout=2.6)
+    world.run(2.5)
+    world.share(5)
+    world.run(0.3)
+    first.client.leave()
+    world.run(0.05)
+    world.shut_down(0, down=0.05)
+    world.run(0.1)
+    second = world.limiter(0)
+    world.run(0.2)
+    ask(second, 40)
+    assert world.wait_for(lambda: taken(second) == 40, 15.0, step=0.5)
+    assert second.admitted[0][0] - first.admitted[0][0] >= 3.99
+
+
 def test_oversized_requests_that_joined_the_line_on_the_same_savings_all_go():
     world, limiter = start(0, count=1)
     ask(limiter, 200, timeout=0.5)
