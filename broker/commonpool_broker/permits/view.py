@@ -33,3 +33,5 @@ class View(NamedTuple):
     full_shares: Mapping[str, Amounts] = {}
     #: Each tenant's max before what its members hold is taken off.
     full_maximums: Mapping[str, Amounts] = {}
+    #: The capacity beyond `whole_rate`, which shares hold or the target leaves free.
+    outside: Amounts | None = None
