@@ -87,15 +87,15 @@ class UnfinishedCuts:
         excess: Array = np.subtract(most, limit, out=np.zeros(limit.size), where=most > limit)
         return excess
 
-    def to_cut(self, rules: Rules, totals: Totals) -> NDArray[np.bool]:
+    def to_cut(self, rules: Rules, totals: Totals) -> NDArray[np.bool_]:
         """By resource: whether the rows that we can see show grants above a lowered limit."""
         return _over(rules, totals) & (rules is not self._met)
 
 
-def _over(rules: Rules, totals: Totals) -> NDArray[np.bool]:
+def _over(rules: Rules, totals: Totals) -> NDArray[np.bool_]:
     """By resource: whether the pool is above its capacity, or any tenant above its max."""
     capacity = rules.capacity if rules.hard else math.inf
-    over: NDArray[np.bool] = totals.granted_in_all * _ROUNDING > capacity
+    over: NDArray[np.bool_] = totals.granted_in_all * _ROUNDING > capacity
     tenant_rules = rules.for_tenants(totals.tenants)
     if tenant_rules.any_max:
         over |= (totals.granted * _ROUNDING > tenant_rules.maximums).any(axis=0)

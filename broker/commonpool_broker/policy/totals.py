@@ -164,7 +164,7 @@ def _read(
 
 def _count(
     entry: Entry, releases: list[Release], resources: tuple[str, ...]
-) -> tuple[Array, Array, Array, NDArray[np.bool]]:
+) -> tuple[Array, Array, Array, NDArray[np.bool_]]:
     """Adds up the releases for a row, by tenant.
 
     Gives how many seats were released, what they held, how much of that is certain to be still

@@ -77,6 +77,10 @@ class Drawer:
         self._refundable = plus(self._refundable, (held * seconds for held in self._rate))
         self._rate = rate
 
+    def note_gift(self, permits: Amounts) -> None:
+        """The permits that come with a rate may be refunded too."""
+        self._refundable = plus(self._refundable, permits)
+
     def settle(self, draws: wire.Draws, now: float) -> None:
         """Takes what became of earlier draws, and corrections to them."""
         reserve = self._reserve

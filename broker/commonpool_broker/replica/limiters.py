@@ -232,6 +232,9 @@ class Limiters:
         gifts = (
             funding.share_out(self.rules, reply.withdrawn, before, stock) if reply.withdrawn else {}
         )
+        for member, drawer in self._drawers.items() if gifts else ():
+            if gift := gifts.get(member.seat):
+                drawer.note_gift(gift)
         return gifts, changed or funding.has_deposit
 
     def review(self, totals: Totals, replicas: int, now: float) -> bool:

@@ -276,7 +276,7 @@ class RateHolder(Holder):
             else:
                 fading = self.bids and any(demand.fading for demand in demands)
                 due = now + _FADING if fading else math.inf
-            self.wake_at = min(due, *(bucket.expected_until for bucket in self._demands))
+            self.wake_at = min([due, *(bucket.expected_until for bucket in self._demands)])
             permits.set_idle(idle, now)
         if changed:
             self._state_wants()

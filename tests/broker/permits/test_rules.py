@@ -27,6 +27,19 @@ def test_books_that_a_replica_remembers_start_empty():
     assert drain(limiter, 100) == 0
 
 
+def test_permits_that_came_with_a_rate_can_be_refunded_once_it_is_recalled():
+    (world,) = start(rate=0.01, burst=300.0, count=1)
+    limiter = world.limiter(0, for_loop=True)
+    world.run(0.3)
+    ask(limiter, 3)
+    ask(limiter, 1)
+    world.run(1.0)
+    assert (taken(limiter), limiter.permits.buckets["a"].rate) == (3, 0)
+    limiter.adjust({"a": -3})
+    world.run(0.3)
+    assert taken(limiter) == 4
+
+
 @breaks_with(mutants.rule_1_what_was_never_drawn_is_refunded)
 def test_only_what_was_drawn_is_refunded():
     world, honest, liar = start(0, 0)

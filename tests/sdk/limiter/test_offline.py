@@ -16,6 +16,7 @@ from commonpool import (
     WaitTimeoutError,
     aio,
 )
+from commonpool._base.clock import monotonic
 from commonpool.testing import FakeClient
 from tests.live import eventually
 
@@ -146,6 +147,7 @@ def test_a_pause_holds_before_any_broker_has_answered(stranded, stop, caplog):
         getattr(limiter, stop)(0.3)
         limiter.acquire(timeout=30)
         assert time.monotonic() - began >= 0.3
+        eventually(lambda: limiter._holder.wake_at > monotonic())
         getattr(limiter, stop)(3600)
         assert limiter.check().retry_after == pytest.approx(3600, abs=60)
     assert [record.message for record in caplog.records if record.levelname == "ERROR"] == []

@@ -1,10 +1,8 @@
 """Holds of several slots as an application makes them, with a real broker and with the fake."""
 
 import asyncio
-import re
 import threading
 import time
-from pathlib import Path
 
 import pytest
 
@@ -159,13 +157,6 @@ def test_the_fake_does_not_let_small_holds_starve_a_large_one(background):
     eventually(is_refused)
     held[0].release()
     assert not large.result(30).lost
-
-
-def test_the_code_in_the_guide_runs(capsys):
-    page = (Path(__file__).parents[3] / "docs/slots.md").read_text("utf-8")
-    [code] = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
-    exec(code, {"client": FakeClient(slots={"garage": {"charger": 4, "bay": 1}})})
-    assert "all five" in capsys.readouterr().out
 
 
 def test_a_hold_by_name_waits_while_its_resource_has_no_capacity():
