@@ -1,132 +1,86 @@
-"""Transports for httpx that acquire before each request, and report a 429 to `throttled`."""
+"""Transports for httpx and httpx2 that acquire before each request, and pause at a refusal."""
 
-import contextlib
-import re
+import copy
 from collections.abc import Callable
-from datetime import UTC, datetime
-from email.utils import parsedate_to_datetime
+from typing import Any, ClassVar, Self
 
 from commonpool._base import checks
 from commonpool._base.clock import monotonic
-from commonpool._base.errors import CommonpoolError, UsageError
+from commonpool._http import internals, libraries
+from commonpool._http.gate import Gate
+from commonpool._http.senders import Senders
 from commonpool._limiter.limiter import BaseLimiter
 from commonpool._limiter.permits import Amounts
 
-try:
-    import httpx
-except ImportError as error:
-    raise ImportError("commonpool.httpx needs httpx; install the [httpx] extra") from error
-
 __all__ = ["AsyncTransport", "Transport"]
 
-# The pause after a 429 that does not say how long to wait.
-_DEFAULT_PAUSE = 1.0
 
+class _Limited:
+    _client_class: ClassVar[str]
 
-class _Gate:
     def __init__(
         self,
         limiter: BaseLimiter,
-        amounts: Amounts | Callable[[httpx.Request], Amounts],
-        timeout: float | None,
-        longest_pause: float,
+        amounts: Amounts | Callable[[Any], Amounts] = None,
+        *,
+        timeout: float | None = None,
+        longest_pause: float = 300.0,
+        transport: Any = None,
     ) -> None:
-        if not isinstance(limiter, BaseLimiter):
-            raise UsageError("a transport takes a limiter; pass client.limiter(pool)")
-        self.limiter = limiter
-        self.timeout = checks.seconds(timeout)
-        self._amounts = amounts
-        self._longest_pause = checks.number(longest_pause, "longest_pause")
+        self._gate = Gate(limiter, longest_pause)
+        self._amounts, self._timeout = amounts, checks.seconds(timeout)
+        self._senders = Senders(self._client_class, transport)
+        internals.cover_proxies()
 
-    def amounts(self, request: httpx.Request) -> Amounts:
+    def _amounts_for(self, request: Any) -> Amounts:
         return self._amounts(request) if callable(self._amounts) else self._amounts
 
-    def heed(self, response: httpx.Response, sent: float) -> httpx.Response:
-        if response.status_code != httpx.codes.TOO_MANY_REQUESTS:
-            return response
-        seconds = min(_retry_after(response.headers), self._longest_pause)
-        holder, now = self.limiter._holder, monotonic()
-        if holder.refusals.is_late(sent, now):
-            holder.rest(seconds, now)
-        else:
-            # If the limiter has ended meanwhile, the next request raises the error. This request
-            # already has a response, so return it.
-            with contextlib.suppress(CommonpoolError):
-                self.limiter.throttled(seconds)
-        return response
+    def _commonpool_cover(self, proxy: Any) -> Self:
+        """A copy that sends through a client's proxy. See `internals.cover_proxies`."""
+        twin = copy.copy(self)
+        inner = self._senders.given
+        # Transports may be nested, one for each pool, and every one of them still applies.
+        sender = inner._commonpool_cover(proxy) if isinstance(inner, _Limited) else proxy
+        twin._senders = Senders(self._client_class, sender)
+        return twin
 
 
-class Transport(httpx.BaseTransport):
-    """For `httpx.Client(transport=...)`. A 429 reaches the caller, and is not sent again.
+class Transport(_Limited, libraries.Base):
+    """For `Client(transport=...)` in httpx or httpx2. A refusal reaches the caller, unretried.
 
     `amounts` is what `acquire` takes, or a function that gives it for a request. `transport` does
-    the sending, and is where TLS, proxy and connection settings go.
+    the sending, and is where TLS and connection settings go. Without it, the environment's proxy
+    variables apply.
     """
 
-    def __init__(
-        self,
-        limiter: BaseLimiter,
-        amounts: Amounts | Callable[[httpx.Request], Amounts] = None,
-        *,
-        timeout: float | None = None,
-        longest_pause: float = 300.0,
-        transport: httpx.BaseTransport | None = None,
-    ) -> None:
-        self._gate = _Gate(limiter, amounts, timeout, longest_pause)
-        self._transport = transport or httpx.HTTPTransport()
+    _client_class = "Client"
 
-    def handle_request(self, request: httpx.Request) -> httpx.Response:
-        gate = self._gate
-        gate.limiter._acquire(gate.amounts(request), gate.timeout)
+    def handle_request(self, request: Any) -> Any:
+        sender = self._senders.choose(request)
+        self._gate.acquire(self._amounts_for(request), self._timeout)
         sent = monotonic()
-        return gate.heed(self._transport.handle_request(request), sent)
+        response = sender.handle_request(request)
+        self._gate.heed(response, sent)
+        return response
 
     def close(self) -> None:
-        self._transport.close()
+        for sender in self._senders.to_close():
+            sender.close()
 
 
-class AsyncTransport(httpx.AsyncBaseTransport):
-    """The same for `httpx.AsyncClient`."""
+class AsyncTransport(_Limited, libraries.AsyncBase):
+    """The same for `AsyncClient`."""
 
-    def __init__(
-        self,
-        limiter: BaseLimiter,
-        amounts: Amounts | Callable[[httpx.Request], Amounts] = None,
-        *,
-        timeout: float | None = None,
-        longest_pause: float = 300.0,
-        transport: httpx.AsyncBaseTransport | None = None,
-    ) -> None:
-        self._gate = _Gate(limiter, amounts, timeout, longest_pause)
-        self._transport = transport or httpx.AsyncHTTPTransport()
+    _client_class = "AsyncClient"
 
-    async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
-        gate = self._gate
-        await gate.limiter._acquire_async(gate.amounts(request), gate.timeout)
+    async def handle_async_request(self, request: Any) -> Any:
+        sender = self._senders.choose(request)
+        await self._gate.acquire_async(self._amounts_for(request), self._timeout)
         sent = monotonic()
-        return gate.heed(await self._transport.handle_async_request(request), sent)
+        response = await sender.handle_async_request(request)
+        self._gate.heed(response, sent)
+        return response
 
     async def aclose(self) -> None:
-        await self._transport.aclose()
-
-
-def _retry_after(headers: httpx.Headers) -> float:
-    """The seconds to wait, from Retry-After.
-
-    If that header is a date, it is compared with the server's own Date header, since clocks differ.
-    """
-    text = headers.get("Retry-After", "").strip()
-    if re.fullmatch(r"[0-9]+(\.[0-9]+)?", text):
-        return float(text)
-    if (until := _date(text)) is None:
-        return _DEFAULT_PAUSE
-    now = _date(headers.get("Date", "")) or datetime.now(UTC)
-    return max((until - now).total_seconds(), 0.0)
-
-
-def _date(text: str) -> datetime | None:
-    try:
-        date = parsedate_to_datetime(text)
-    except (ValueError, OverflowError):
-        return None
-    return date if date.tzinfo else date.replace(tzinfo=UTC)
+        for sender in self._senders.to_close():
+            await sender.aclose()

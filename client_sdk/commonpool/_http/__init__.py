@@ -1,0 +1,1 @@
+"""What the HTTP transports share: the libraries, proxies, refusals and the limiter."""

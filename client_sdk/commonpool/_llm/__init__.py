@@ -1,0 +1,1 @@
+"""Counts the tokens of a call to a language model, before it is sent and after its reply."""
