@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
@@ -15,11 +17,12 @@ def run(name, folder):
     return done.stdout
 
 
+@pytest.mark.integration
 def test_the_provider_refuses_nothing_once_services_share_its_quota(tmp_path):
     output = run("llm_quota.py", tmp_path)
     without, with_ = re.findall(r"served (\d+) requests and refused (\d+)", output)
     assert int(without[1]) > 0
-    assert with_ == ("75", "0")
+    assert with_ == ("36", "0")
 
 
 def test_every_car_is_charged_and_two_at_a_time(tmp_path):

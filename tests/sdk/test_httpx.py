@@ -1,4 +1,4 @@
-"""The httpx transports, sync and async, against a server on loopback."""
+"""The transports under httpx and httpx2, sync and async, against a server on loopback."""
 
 import asyncio
 import threading
@@ -7,6 +7,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import parse_qsl, urlsplit
 
 import httpx
+import httpx2
 import pytest
 
 from commonpool import Client, UsageError, WaitTimeoutError
@@ -43,22 +44,29 @@ def limiter():
         yield client.limiter("api")
 
 
+@pytest.fixture(params=[httpx, httpx2], ids=lambda library: library.__name__)
+def library(request):
+    return request.param
+
+
 @pytest.fixture(params=["sync", "async"])
-def get(request, server, limiter):
+def get(request, server, limiter, library):
     """`get(status, headers, **settings)` sends one request through a new transport."""
     server.arrivals = []
 
     def get(status=200, headers=None, **settings):
-        url = httpx.URL(f"http://127.0.0.1:{server.server_port}/{status}", params=headers)
+        url = library.URL(f"http://127.0.0.1:{server.server_port}/{status}", params=headers)
         if request.param == "sync":
-            transport = Transport(limiter, transport=httpx.HTTPTransport(verify=False), **settings)
-            with httpx.Client(transport=transport) as http:
+            transport = Transport(
+                limiter, transport=library.HTTPTransport(verify=False), **settings
+            )
+            with library.Client(transport=transport) as http:
                 return http.get(url, timeout=30)
 
         async def send():
-            inner = httpx.AsyncHTTPTransport(verify=False)
+            inner = library.AsyncHTTPTransport(verify=False)
             transport = AsyncTransport(limiter, transport=inner, **settings)
-            async with httpx.AsyncClient(transport=transport) as http:
+            async with library.AsyncClient(transport=transport) as http:
                 return await http.get(url, timeout=30)
 
         return asyncio.run(send())
@@ -91,6 +99,9 @@ def test_a_429_reaches_the_caller_and_holds_back_the_next_request(get, server):
     [
         ({"Retry-After": "120"}, 120),
         ({"Retry-After": "0"}, 0),
+        ({"retry-after-ms": "20000"}, 20),
+        ({"Retry-After": "\xff\xb2", "RateLimit": '"\xff";r=0;t=30'}, 30),
+        ({"X-RateLimit-Remaining-Tokens": "0", "X-RateLimit-Reset-Tokens": "6m0s"}, 300),
         ({"Retry-After": "9" * 400}, 300),
         ({"Retry-After": "Fri, 01 May 2020 10:01:30 GMT", "Date": "Fri May  1 10:00:00 2020"}, 90),
         ({"Retry-After": "Fri, 01 May 2020 10:01:30 GMT"}, 0),
@@ -111,6 +122,15 @@ def test_a_429_is_passed_to_throttled(get, limiter, monkeypatch):
     monkeypatch.setattr(limiter, "throttled", pauses.append)
     get(429, {"Retry-After": "7"})
     assert pauses == [7]
+
+
+def test_a_403_pauses_only_if_a_limit_is_spent(get, limiter, monkeypatch):
+    pauses = []
+    monkeypatch.setattr(limiter, "throttled", pauses.append)
+    headers = {"Date": "Fri, 01 May 2020 10:00:00 GMT", "X-RateLimit-Reset": "1588327290"}
+    get(403, headers | {"X-RateLimit-Remaining": "12"})
+    get(403, headers | {"X-RateLimit-Remaining": "0"})
+    assert pauses == [90]
 
 
 def test_a_longest_pause_of_zero_means_no_pause(get, limiter):
@@ -153,15 +173,22 @@ def test_other_answers_do_not_pause(get, limiter):
     assert limiter.try_acquire()
 
 
-def test_with_no_settings_a_transport_sends_by_itself(server, limiter):
+def test_with_no_settings_a_transport_sends_by_itself(server, limiter, library):
     server.arrivals, url = [], f"http://127.0.0.1:{server.server_port}/204"
 
     async def send():
-        async with httpx.AsyncClient(transport=AsyncTransport(limiter)) as http:
+        async with library.AsyncClient(transport=AsyncTransport(limiter)) as http:
             return await http.get(url, timeout=30)
 
-    with httpx.Client(transport=Transport(limiter)) as http:
+    with library.Client(transport=Transport(limiter)) as http:
         assert http.get(url, timeout=30).status_code == asyncio.run(send()).status_code == 204
+
+
+def test_by_default_the_wait_for_a_permit_outlasts_the_call_s_timeout(limiter, library):
+    inner = library.MockTransport(lambda request: library.Response(204))
+    limiter.pause(0.1)
+    with library.Client(transport=Transport(limiter, transport=inner), timeout=0.001) as http:
+        assert http.get("http://127.0.0.1/").status_code == 204
 
 
 def test_a_transport_takes_a_limiter():
