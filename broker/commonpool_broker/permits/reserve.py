@@ -21,6 +21,7 @@ rules keep it so. docs/reserve.md and the tests use the same numbers.
 4. A request larger than the reserve takes all of it, and the rest is paid for.
    Parts save what overflows. With savings for the largest overdraft, a request overdraws and leaves
    a debt beside those savings, so that a crash loses both. With less, it uses up the savings.
+   It must use up every part's, so a part that the others may have overlooked loses its own.
 5. A part is given to others early only if nobody can be using it.
    That is when all members have moved off its replica, and every other part has stopped borrowing
    from it. Its replica gives it up before it serves anyone new.
@@ -141,17 +142,20 @@ class Reserve(Part):
         head = None
         while self.line and head is None and wake_at == math.inf:
             head, wake_at = self._next(now)
+        if head and head.answer and self.allotment.quotas:
+            self.allotment.keep_for(head.tenant, head.amounts, head.arrived)
         self.set_head(head, now)
         self.set_at_max(self._held_by_max(now), now)
         if peers.each or peers.in_hand or self.view.shared:
             wake_at = min(wake_at, self._deal(now))
+        if self.maximums.overdrawn:
+            wake_at = min(wake_at, self.maximums.review(now))
         if held:
             wake_at = min(wake_at, held[0].deadline)
         self.wake_at = min(wake_at, refund_at, self.stock.next_end, self.recalls.next_change(now))
 
     def _drop_claims(self) -> None:
-        if self.allotment.claimed:
-            self.allotment.drop_claims()
+        self.allotment.drop_claims()
         self.line.stalls.clear()
 
     def _take_refund(self, amounts: Amounts, now: float) -> None:
