@@ -14,10 +14,14 @@ def transport_for(client: Any, request: Any) -> Any:
 
 def decoder_for(response: Any) -> Callable[[bytes], Iterable[bytes]]:
     """Undoes the response's Content-Encoding, a piece at a time, and leaves the response alone."""
-    encoding = {"content-encoding": response.headers.get("content-encoding", "identity")}
-    twin = libraries.preferred.Response(200, headers=encoding, stream=response.stream)
-    decode = twin._get_content_decoder().decode
-    return lambda raw: [plain] if isinstance(plain := decode(raw), bytes) else plain
+    twin = libraries.preferred.Response(200, headers=response.headers, stream=response.stream)
+
+    def decode(raw: bytes) -> Iterable[bytes]:
+        # The twin makes its decoder at the first call, and that too can raise DecodingError.
+        plain = twin._get_content_decoder().decode(raw)
+        return [plain] if isinstance(plain, bytes) else plain
+
+    return decode
 
 
 @functools.cache

@@ -188,8 +188,16 @@ def test_a_compressed_reply(sdk, origin, account, streams, name, compress):
 
 
 @sdks()
-def test_a_reply_that_cannot_be_decompressed_keeps_the_estimate(sdk, origin, account):
-    origin.reply.headers["content-encoding"] = "gzip"
+def test_an_unknown_encoding_is_ignored_as_the_library_ignores_it(sdk, origin, account):
+    origin.reply.headers["content-encoding"] = "\xff"
+    sdk.create()
+    assert account.spent() == cost(70, 5)
+
+
+@sdks()
+@pytest.mark.parametrize("layers", [1, 20])
+def test_a_reply_that_cannot_be_decompressed_keeps_the_estimate(sdk, origin, account, layers):
+    origin.reply.headers["content-encoding"] = ",".join(["gzip"] * layers)
     with pytest.raises(sdk.module.APIConnectionError):
         sdk.create()
     assert account.spent() == cost(100, 4000)
