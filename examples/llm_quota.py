@@ -31,8 +31,8 @@ PROMPTS = 12
 
 
 def ask(openai):
-    messages = [{"role": "user", "content": "Sum up this order, item by item. " * 200}]
-    openai.chat.completions.create(model="mock", messages=messages, max_tokens=500)
+    messages = [{"role": "user", "content": "Sum up this order, item by item. " * 250}]
+    openai.chat.completions.create(model="mock", messages=messages, max_tokens=100)
 
 
 def unlimited(service, url):
