@@ -135,6 +135,7 @@ class Outlook:
             shared,
             full_shares,
             full_maximums,
+            (rules.capacity * is_rate - whole_rate).tolist(),
         )
 
     def _add_up(self, stated: dict[int, LimiterSums | None], others: Sequence[OtherRow]) -> None:
