@@ -21,7 +21,7 @@ help: ## List the targets
 demo: $(VENV)/runtime.stamp ## Watch pools converge on a real broker
 	@$(BIN)/commonpool demo
 
-examples: $(VENV)/runtime.stamp ## Run the SDK's three examples
+examples: $(VENV)/dev.stamp ## Run the SDK's three examples
 	@for name in llm_quota garage workers; do \
 	echo "examples/$$name.py"; $(BIN)/python examples/$$name.py || exit; done
 

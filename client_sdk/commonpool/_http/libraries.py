@@ -1,6 +1,7 @@
 """httpx and httpx2, which have the same interface and reject each other's objects."""
 
 import contextlib
+import functools
 import importlib
 import sys
 from types import ModuleType
@@ -33,8 +34,21 @@ else:
                 "[llm] for commonpool.llm"
             ) from error
 
-    # Anthropic's client refuses a transport that inherits from httpx, and httpx takes any object.
-    Base, AsyncBase = preferred.BaseTransport, preferred.AsyncBaseTransport
+    # Anthropic's client refuses a transport that inherits from httpx, and wrappers for retries
+    # refuse one that is no instance of httpx's base. `isinstance` also asks `__class__`.
+    class Base(preferred.BaseTransport):
+        __class__ = property(lambda self: _with_base(type(self), "BaseTransport"))
+
+    class AsyncBase(preferred.AsyncBaseTransport):
+        __class__ = property(lambda self: _with_base(type(self), "AsyncBaseTransport"))
+
+
+@functools.cache
+def _with_base(own: type, name: str) -> type:
+    """A class like `own` that inherits from the base of that name in every library."""
+    bases = [getattr(library, name) for library in installed()]
+    missing = [base for base in bases if not issubclass(own, base)]
+    return type(own.__name__, (own, *missing), {"__module__": own.__module__}) if missing else own
 
 
 def installed() -> list[ModuleType]:

@@ -52,6 +52,14 @@ def test_one_library_is_enough(origin, name, prepare):
     assert (done.stderr, done.stdout) == ("", f"{1000 - 1 - 1 - 100 - 100 - 1}\n")
 
 
+@pytest.mark.parametrize("name", ["httpx", "httpx2"])
+def test_a_transport_is_an_instance_of_each_library_s_base(name):
+    library, limiter = importlib.import_module(name), Account("requests").limiter
+    bases = (library.BaseTransport, library.AsyncBaseTransport)
+    assert [isinstance(Transport(limiter), base) for base in bases] == [True, False]
+    assert [isinstance(AsyncTransport(limiter), base) for base in bases] == [False, True]
+
+
 @pytest.mark.parametrize("module", ["httpx", "llm"])
 def test_with_neither_the_error_names_the_extra(module):
     hide = "import sys; sys.modules.update(httpx=None, httpx2=None)"
