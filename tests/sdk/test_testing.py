@@ -7,6 +7,7 @@ import pytest
 
 from commonpool import Client, ClosedError, CostError, UsageError, WaitTimeoutError, aio
 from commonpool._fake.quotas import Quota
+from commonpool._base.clock import monotonic
 from commonpool.testing import AsyncFakeClient, FakeClient
 from commonpool_broker.model.quota_text import parse_quota
 from commonpool_broker.model.windows import counts_until
@@ -226,3 +227,15 @@ def test_each_key_has_its_own_count_and_a_refusal_pauses(limiter_of):
     limiter.acquire(timeout=30, key="ann")
     limiter.throttled(600)
     assert limiter.check().retry_after == pytest.approx(600, abs=60)
+
+
+def test_a_pause_for_the_provider_costs_a_quota_nothing():
+    client = FakeClient(rates={"api": {"requests": 1000}}, quotas={"api": {"requests": "100/h"}})
+    limiter = client.limiter("api")
+    for _ in range(2):
+        assert limiter.try_acquire(20)
+        limiter._holder.tick(monotonic() + 0.25)
+    limiter.throttled(0.2)
+    limiter._holder.tick(monotonic())
+    limiter.acquire(1, timeout=30)
+    assert limiter.check(1).remaining == {"requests": 100 - 20 - 20 - 1 - 1}

@@ -50,6 +50,8 @@ class Reserve:
     def describe(self, terms: wire.Terms) -> None:
         """Puts into the terms what a limiter must know of this reserve."""
         terms.reserve = True
+        for index, _ in self._counts:
+            terms.resources[index].quota = True
         for index, _ in self._per_key:
             terms.resources[index].per_key = True
 
@@ -64,9 +66,11 @@ class Reserve:
             if loan := account.loans.pop(number, None):
                 refund = [-amount for amount in loan.amounts]
                 self._adjust(account, refund, now)
-                _add(self._of_key(loan.key), refund, now)
+                _add([*self._counts, *self._of_key(loan.key)], refund, now)
         if draws.adjust:
             self._adjust(account, draws.adjust, now)
+        if corrected := draws.allowance.corrected:
+            _add(self._counts, corrected, now)
         for correction in draws.keys:
             _add(self._of_key(correction.key), correction.amounts, now)
         for draw in draws.draws:
@@ -79,7 +83,6 @@ class Reserve:
         for index, amount in enumerate(amounts):
             self.buckets[index].add(-amount)
             account.drawn[index] += amount
-        _add(self._counts, amounts, now)
 
     def _answer(self, draw: wire.Draw, account: Account, since: float, now: float) -> wire.Answer:
         amounts, of_key = draw.amounts, self._of_key(draw.key)
