@@ -29,8 +29,18 @@ class _Loop:
 
 # Only a loop's own thread adds to its entry, and others change it only while it is not running.
 _loops: dict[asyncio.AbstractEventLoop, _Loop] = {}
+# The parent's waits, in a forked child. If they were collected they would clean up, under locks
+# that one of the parent's threads may have held.
+_inherited: list[_Loop] = []
+
+
+def _set_aside() -> None:
+    _inherited.extend(_loops.values())
+    _loops.clear()
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_loops.clear)
+    os.register_at_fork(after_in_child=_set_aside)
 
 
 def _entry(loop: asyncio.AbstractEventLoop) -> _Loop:

@@ -1,7 +1,6 @@
 """The rate limiter that `Client.limiter` returns."""
 
 import asyncio
-import contextlib
 import inspect
 import math
 from collections.abc import Callable
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar, overload
 
 from commonpool._base import checks
 from commonpool._base.clock import monotonic
-from commonpool._base.errors import UnavailableError, UsageError
+from commonpool._base.errors import UsageError
 from commonpool._base.waiting import Steps, Wake, as_long_as, block, suspend
 from commonpool._limiter.bucket import Needs
 from commonpool._limiter.callers import Callers, can_never_fit
@@ -109,9 +108,7 @@ class BaseLimiter:
                         bucket.taken += need
                         bucket.calls += 1
                         return True
-        if self._membership.join_if_forked() and not on_event_loop():
-            with contextlib.suppress(UnavailableError):
-                block(self._ready)
+        self._settle_after_fork()
         if self._can_decide() and self._try(self._request(amounts, key)):
             return True
         check(self._member)
@@ -119,7 +116,8 @@ class BaseLimiter:
 
     def adjust(self, amounts: Amounts, *, key: str | None = None) -> None:
         """Corrects an estimate. Pass what was used minus what was acquired; below 0 is a refund."""
-        self._check_alive()
+        self._settle_after_fork()
+        check(self._member)
         if not self._can_decide():
             raise UsageError("there is nothing to adjust before the first acquire")
         callers, _, changes, call = self._request(amounts, key, signed=True)
@@ -180,6 +178,21 @@ class BaseLimiter:
     def _check_alive(self) -> None:
         self._membership.join_if_forked()
         check(self._member)
+
+    def _settle_after_fork(self) -> None:
+        """Has every thread of a forked child wait for its join, as the parent did at import."""
+        membership = self._membership
+        membership.join_if_forked()
+        if membership.is_forked and not (self._can_decide() or on_event_loop()):
+            block(self._first_answer)
+
+    def _first_answer(self, wake: Wake) -> Steps[None]:
+        if self._offline is None:
+            yield from self._seating.seated_if_possible(self._member, wake)
+        else:
+            yield from self._joined(wake)
+        if self._member.served:
+            yield from self._membership.warm_up(wake)
 
     def _can_decide(self) -> bool:
         member = self._membership.member
@@ -328,10 +341,9 @@ class Limiter(BaseLimiter):
 
     def check(self, amounts: Amounts = None, *, key: str | None = None) -> Decision:
         """As `try_acquire`, and also says when to try again and what is left."""
-        self._check_alive()
+        self._settle_after_fork()
+        check(self._member)
         if not self._can_decide():
-            if on_event_loop():
-                return Decision(False, _JOINING, {})
-            block(self._ready)
+            return Decision(False, _JOINING, {})
         request = self._request(amounts, key)
         return self._decided(request, self._try(request))

@@ -21,7 +21,7 @@ _WARM_UP = 0.25
 class RateMembership(Membership[RateHolder]):
     """A member of a pool of rates, with its permits and the way that callers reach them."""
 
-    _is_warm: bool
+    _warm_at: float | None
 
     def __init__(self, lifeline: Lifeline, pool: str, *, for_loop: bool) -> None:
         self._for_loop = for_loop
@@ -35,18 +35,17 @@ class RateMembership(Membership[RateHolder]):
 
     def warm_up(self, wake: Wake) -> Steps[None]:
         """Waits briefly for the first permits of a member that has just been served."""
-        if self._is_warm:
-            return
-        self._is_warm = True
         permits, holder, now = self.permits, self.holder, monotonic()
 
         def is_warm() -> bool:
             return not (holder.bids and permits.time_to_first(monotonic()))
 
-        # With a reserve the first permits come with a grant, and otherwise with time.
-        delay = _WARM_UP if permits.has_reserve else permits.time_to_first(now)
-        if delay <= _WARM_UP:
-            yield from self.seating.until(self.member, is_warm, now + delay, wake)
+        if self._warm_at is None:
+            # With a reserve the first permits come with a grant, and otherwise with time.
+            delay = _WARM_UP if permits.has_reserve else permits.time_to_first(now)
+            self._warm_at = now + delay if delay <= _WARM_UP else now
+        if now < self._warm_at:
+            yield from self.seating.until(self.member, is_warm, self._warm_at, wake)
 
     def _make_holder(self) -> RateHolder:
         return RateHolder(self.pool, np.random.default_rng(), for_loop=self._for_loop)
@@ -60,4 +59,4 @@ class RateMembership(Membership[RateHolder]):
         #: How many tasks of each event loop are waiting for permits.
         self.suspended: Counter[asyncio.AbstractEventLoop] = Counter()
         self._offline: dict[OfflineRates, Offline] = {}
-        self._is_warm = False
+        self._warm_at = None

@@ -17,7 +17,7 @@ from commonpool._base.errors import ClosedError, CommonpoolError, DeniedError, I
 from commonpool._base.waiting import sleep
 from commonpool._protocol.member import Member, is_answer
 from commonpool._protocol.session import Session
-from commonpool._transport import fork, green
+from commonpool._transport import fork
 from commonpool._transport.backoff import Backoff
 from commonpool._transport.seating import LiveMember, Seating
 from commonpool._transport.settings import Settings
@@ -28,8 +28,6 @@ _log = logging.getLogger("commonpool")
 # A wait's timeout does not count time that the machine is suspended, so keep every wait short.
 _LONGEST_WAIT = 1.0
 _CLOSE_WAIT = 2.0
-# How long a fork waits for members to be seated, before it and after it.
-_FORK_WAIT = 0.5
 # Keeps a busy loop in the app below the broker's limit on reports.
 _SEND_GAP = 0.001
 # A stream that fails sooner than this counts as a failure to connect, so that delays grow.
@@ -58,6 +56,14 @@ class _Link:
         self.threads: list[threading.Thread] = []
         self.rejoins = 0
         self.rejoins_since = -math.inf
+        self._closing, self._is_open = threading.Lock(), True
+
+    def close(self) -> None:
+        """Closes the channel only once. Under gevent, gRPC miscounts its channels otherwise."""
+        with self._closing:
+            if self._is_open:
+                self.channel.close()
+                self._is_open = False
 
     @property
     def answered(self) -> bool:
@@ -91,17 +97,19 @@ class Connection(Seating):
         self._thread: threading.Thread | None = None
 
     def start(self) -> None:
+        if self._thread is not None:
+            return
         with fork.held_off():
             if self._thread is not None or self._closed is not None:
                 return
-            green.adapt_grpc()
             fork.enrol(self)
             # Gunicorn applies gevent's patches after it forks, and only newer locks heed them.
             self._reset()
-            self._thread = threading.Thread(
-                target=self._supervise, args=(self._bell,), name="commonpool", daemon=True
-            )
-            self._thread.start()
+            self._start_thread()
+
+    def _start_thread(self) -> None:
+        self._thread = threading.Thread(target=self._supervise, name="commonpool", daemon=True)
+        self._thread.start()
 
     def abandon(self) -> None:
         if self._thread is None:
@@ -131,18 +139,21 @@ class Connection(Seating):
         fork.withdraw(self)
 
     def before_fork(self) -> None:
-        """Stops all use of gRPC. Grants stay valid.
+        """Stops all use of gRPC, and the client's threads. Grants stay valid.
 
-        If gRPC is busy at the moment of a fork, the child cannot use it.
+        If gRPC is busy at the moment of a fork, the child cannot use it. Under gevent, a thread
+        that is still alive would go on running in the child.
         """
         self.settle()
         self._forking = True
-        self._hang_up(_FORK_WAIT)
+        self._hang_up(fork.PATIENCE)
+        _join([self._thread] if self._thread else [])
 
     def resume(self) -> None:
         """Reconnects in the parent."""
         self._forking = False
-        self._bell.put(None)
+        if self._thread is not None and self._closed is None:
+            self._start_thread()
 
     def settle(self) -> None:
         """Waits briefly for members to finish moving to their new seats.
@@ -157,7 +168,7 @@ class Connection(Seating):
             return self._troubled or not members or (moved and not self._session.pending)
 
         with self.lock:
-            self._heard.wait_for(settled, _FORK_WAIT)
+            self._heard.wait_for(settled, fork.PATIENCE)
 
     def after_fork(self) -> None:
         """Leaves the child's copy with no member and no thread. The grants are the parent's."""
@@ -190,12 +201,12 @@ class Connection(Seating):
             links = list(self._ended_links)
             self._bell.put(None)
         for link in links:
-            link.channel.close()
+            link.close()
             _join(link.threads)
 
-    def _supervise(self, bell: "queue.SimpleQueue[None]") -> None:
-        # Under gevent this thread is copied into a forked child, which has a bell of its own.
-        while self._closed is None and bell is self._bell:
+    def _supervise(self) -> None:
+        this = threading.current_thread()
+        while self._closed is None and not self._forking and self._thread is this:
             try:
                 while self._chores:
                     self._chores.popleft()()
@@ -203,11 +214,11 @@ class Connection(Seating):
                 with self.lock:
                     delay, silent = self._attend(monotonic())
                 if silent is not None:
-                    silent.channel.close()
+                    silent.close()
             except Exception:
                 _log.exception("the client's timers failed; trying again")
                 delay = _LONGEST_WAIT
-            sleep(bell, min(delay, _LONGEST_WAIT))
+            sleep(self._bell, min(delay, _LONGEST_WAIT))
 
     def _attend(self, now: float) -> tuple[float, _Link | None]:
         """Does the work that is due.
@@ -313,7 +324,7 @@ class Connection(Seating):
                         self.remove(member, DeniedError(f"the broker at {link.address}: {fault}"))
             link.heard = False
             self._drop(link, fault)
-        link.channel.close()
+        link.close()
 
     def _receive(self, link: _Link, response: wire.ExchangeResponse) -> None:
         now, link.heard = monotonic(), True

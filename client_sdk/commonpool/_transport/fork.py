@@ -10,12 +10,15 @@ from typing import TYPE_CHECKING
 import grpc
 
 from commonpool._base.errors import ExitingError, UsageError
+from commonpool._transport import green
 from commonpool._transport.settings import DEFAULT_ADDRESS
 
 if TYPE_CHECKING:
     from commonpool._transport.connection import Connection
 
 _CLOSER = "commonpool-exit"
+#: How long a fork waits for each thing that must come to rest, before it and after it.
+PATIENCE = 0.5
 
 
 class _Registry:
@@ -39,6 +42,7 @@ class _Registry:
         # When its last channel closes, gRPC shuts down on a thread of its own, and a fork at that
         # moment deadlocks. This channel is never used, and never closed.
         self._anchor = grpc.insecure_channel(DEFAULT_ADDRESS)
+        green.discount_idle_channel()
         support = os.environ.get("GRPC_ENABLE_FORK_SUPPORT", "")
         self._forkable = support.lower() not in ("0", "f", "false", "n", "no")
         # Opening that channel made gRPC register its own fork hooks, if it has any. The `before`
@@ -53,20 +57,30 @@ class _Registry:
             connection.close(ExitingError("this process is exiting, so its client has closed"))
 
     def before_fork(self) -> None:
+        if green.may_stay_connected():
+            return
         self.lock.acquire()
         for connection in list(self.open):
             connection.before_fork()
+        green.let_grpc_rest(PATIENCE)
 
     def in_parent(self) -> None:
+        if green.may_stay_connected():
+            return
         connections = list(self.open)
-        self.lock.release()
-        for connection in connections:
-            connection.resume()
+        try:
+            for connection in connections:
+                connection.resume()
+        finally:
+            self.lock.release()
         for connection in connections:
             connection.settle()
 
     def in_child(self) -> None:
-        for connection in self.open:
+        if green.is_starting_a_program():
+            green.leave_closing_to_exec()
+        # A copy, since a connection is withdrawn if only its members kept it from being collected.
+        for connection in list(self.open):
             connection.after_fork()
         self.lock, self._hooked = threading.RLock(), False
         self._usable = self._forkable
@@ -85,6 +99,13 @@ class _Registry:
         hook(self)
         # A child clears its finalisers once it has imported the main module.
         util.register_after_fork(self, hook)
+
+    def hook_celery(self) -> None:
+        """Closes connections when a child of Celery's pool ends, which skips every other hook."""
+        if signals := sys.modules.get("celery.signals"):
+            # Receivers are called in order, and the app's own may still need their client.
+            signals.worker_process_shutdown.disconnect(_close_for_celery)
+            signals.worker_process_shutdown.connect(_close_for_celery)
 
     def _close_after_threads(self) -> None:
         """Closes the connections after the child's other non-daemon threads have ended.
@@ -111,6 +132,10 @@ _registry = _Registry()
 atexit.register(_registry.close_all)
 
 
+def _close_for_celery(**_: object) -> None:
+    _registry.close_all()
+
+
 def held_off() -> contextlib.AbstractContextManager[object]:
     """No fork begins during this block."""
     return _registry.lock
@@ -118,9 +143,11 @@ def held_off() -> contextlib.AbstractContextManager[object]:
 
 def enrol(connection: "Connection") -> None:
     """Has a connection closed at exit and paused for a fork. Call it while forks are held off."""
+    green.adapt_grpc(len(_registry.open | {connection}))
     _registry.prepare()
     _registry.open.add(connection)
     _registry.hook_multiprocessing()
+    _registry.hook_celery()
 
 
 def withdraw(connection: "Connection") -> None:

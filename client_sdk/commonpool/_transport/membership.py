@@ -28,6 +28,8 @@ class Membership(ABC, Generic[AnyHolder]):
 
     member: LiveMember
     holder: AnyHolder
+    #: Whether this process is a forked child that has joined in place of its parent.
+    is_forked = False
 
     def __init__(self, lifeline: Lifeline, pool: str) -> None:
         self.lifeline, self.seating, self.pool = lifeline, lifeline.seating, pool
@@ -38,15 +40,15 @@ class Membership(ABC, Generic[AnyHolder]):
         """Whether the member has left for good."""
         return not isinstance(self.member.error, InheritedError | None)
 
-    def join_if_forked(self) -> bool:
-        """Replaces a member that is the parent's, and says whether there was one."""
+    def join_if_forked(self) -> None:
+        """Replaces a member that is the parent's."""
         if not isinstance(self.member.error, InheritedError):
-            return False
+            return
         self.seating.start()
         with self.seating.lock:
             if isinstance(self.member.error, InheritedError):
+                self.is_forked = True
                 self._join()
-        return True
 
     def _join(self) -> None:
         # The member is set last, since callers with no lock go by it.

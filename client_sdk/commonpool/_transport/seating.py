@@ -23,6 +23,7 @@ from commonpool._base.waiting import Steps, Wake
 from commonpool._protocol.holder import Holder
 from commonpool._protocol.member import Member
 from commonpool._protocol.session import Session
+from commonpool._transport import green
 from commonpool.v1 import broker_pb2 as wire
 
 _log = logging.getLogger("commonpool")
@@ -37,8 +38,9 @@ class LiveMember(Member):
 
     def __init__(self, pool: str, tenant: str, holder: Holder) -> None:
         self.seated = False
+        self.began = monotonic()
         #: From when it counts as offline, unless it has been seated and served by then.
-        self.offline_at = monotonic() + _OFFLINE_AFTER
+        self.offline_at = self.began + _OFFLINE_AFTER
         super().__init__(pool, tenant, holder)
 
     def is_offline(self, now: float) -> bool:
@@ -206,6 +208,17 @@ class Seating(ABC):
                 raise kind(f"{what}: {self.outage(when)}")
         check(member)
 
+    def seated_if_possible(self, member: LiveMember, wake: Wake) -> Steps[None]:
+        """As `seated`, but raises nothing, and stops when every address has failed.
+
+        The client's timeout counts from the start of the join, so later callers do not wait again.
+        """
+
+        def is_settled() -> object:
+            return member.served or member.error or member.offline_at == -math.inf
+
+        yield from self.until(member, is_settled, member.began + self._timeout, wake)
+
     def outage_of(self, member: Member) -> str | None:
         """Says how no broker is serving the member, if none is. Call it under the lock."""
         now, obstacle = monotonic(), member.obstacle
@@ -248,5 +261,5 @@ def check(member: Member) -> None:
     if (error := member.error) is not None:
         if isinstance(error, ExitingError) and threading.current_thread().daemon:
             # Python is about to stop this thread anyway. This way it prints no traceback.
-            raise SystemExit
+            raise green.quiet_exit()
         raise copy.copy(error) from error.__cause__
