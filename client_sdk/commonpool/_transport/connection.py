@@ -17,7 +17,7 @@ from commonpool._base.errors import ClosedError, CommonpoolError, DeniedError, I
 from commonpool._base.waiting import sleep
 from commonpool._protocol.member import Member, is_answer
 from commonpool._protocol.session import Session
-from commonpool._transport import fork
+from commonpool._transport import fork, green
 from commonpool._transport.backoff import Backoff
 from commonpool._transport.seating import LiveMember, Seating
 from commonpool._transport.settings import Settings
@@ -39,6 +39,10 @@ _FIRST_TRY = 1.5
 _MOST_REJOINS = 3
 # If it was this process that stood still, the answer is waiting. The reader gets this long for it.
 _CATCH_UP = 0.05
+_PATCHED_LATE = (
+    "this client cannot connect, since gevent patched the process after it was made; "
+    "call patch_all() first"
+)
 _OUTAGE = wire.OBSTACLE_KIND_OUTAGE
 _REFUSALS = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED)
 
@@ -95,6 +99,7 @@ class Connection(Seating):
         self._fault = "no answer"
         self._troubled = self._forking = False
         self._thread: threading.Thread | None = None
+        self._is_green = green.is_patched()
 
     def start(self) -> None:
         if self._thread is not None:
@@ -105,11 +110,11 @@ class Connection(Seating):
             fork.enrol(self)
             # Gunicorn applies gevent's patches after it forks, and only newer locks heed them.
             self._reset()
-            self._start_thread()
+            self._new_thread().start()
 
-    def _start_thread(self) -> None:
+    def _new_thread(self) -> threading.Thread:
         self._thread = threading.Thread(target=self._supervise, name="commonpool", daemon=True)
-        self._thread.start()
+        return self._thread
 
     def abandon(self) -> None:
         if self._thread is None:
@@ -152,8 +157,12 @@ class Connection(Seating):
     def resume(self) -> None:
         """Reconnects in the parent."""
         self._forking = False
-        if self._thread is not None and self._closed is None:
-            self._start_thread()
+        if self._thread is None or self._closed is not None:
+            return
+        if self._is_green != green.is_patched():
+            fork.enrol(self)
+            self._reset()
+        green.call_without_yielding(self._new_thread().start)
 
     def settle(self) -> None:
         """Waits briefly for members to finish moving to their new seats.
@@ -260,6 +269,9 @@ class Connection(Seating):
         addresses = self._settings.addresses
         address = addresses[self._backoff.address]
         short_try = len(addresses) > max(self._failures, 1)
+        if self._is_green != green.is_patched():
+            self._fail(address, _PATCHED_LATE, -math.inf)
+            return
         try:
             metadata = self._settings.metadata()
             channel = self._settings.channel(address)

@@ -73,7 +73,8 @@ class _Registry:
                 connection.resume()
         finally:
             self.lock.release()
-        for connection in connections:
+        # This wait would yield; see `green.call_without_yielding`.
+        for connection in () if green.is_patched() else connections:
             connection.settle()
 
     def in_child(self) -> None:

@@ -8,6 +8,7 @@ import itertools
 import os
 import sys
 import traceback
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
@@ -80,6 +81,18 @@ def leave_closing_to_exec() -> None:
 
 def _close_at_exec(descriptor: int) -> None:
     os.set_inheritable(descriptor, False)
+
+
+def call_without_yielding(action: Callable[[], object]) -> None:
+    """Does the action now, or under gevent as soon as this greenlet next waits.
+
+    Use it just after a fork. gevent watches for the child's exit only once fork() has returned, and
+    misses one that comes while its hub runs before that.
+    """
+    if is_patched():
+        import_module("gevent").spawn(action)
+    else:
+        action()
 
 
 def quiet_exit() -> BaseException:
