@@ -3,6 +3,7 @@
 import math
 import operator
 import os
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Self, TypeVar
@@ -21,6 +22,7 @@ from commonpool._policy.marginals import CostLike
 from commonpool._protocol.group import Group
 from commonpool._protocol.member import Member
 from commonpool._share.share import Share
+from commonpool._slots.callers import stack
 from commonpool._slots.slots import BaseSlots, SlotMembership, Slots
 from commonpool._transport.connection import Connection
 from commonpool._transport.membership import Lifeline
@@ -161,7 +163,7 @@ class Client(BaseClient):
 
         While no broker serves, it admits the rates a second in `offline`, or with "allow" anything.
         """
-        limiter = self._limiter(Limiter, pool, offline, for_loop=on_event_loop())
+        limiter = self._limiter(Limiter, pool, offline, for_loop=_is_for_a_loop())
         block(limiter._ready)
         return limiter
 
@@ -192,6 +194,12 @@ def only(row: Array) -> float:
 def each(row: Array) -> Array:
     """How `join_many` reads a resource."""
     return row.copy()
+
+
+def _is_for_a_loop() -> bool:
+    """Whether calls will come from an event loop. Uvicorn imports an app before it starts one."""
+    importers = (frame.f_globals.get("__name__") for frame in stack())
+    return on_event_loop() or ("uvicorn" in sys.modules and "uvicorn.importer" in importers)
 
 
 def _check(pool: object, cost: object) -> None:

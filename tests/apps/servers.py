@@ -12,6 +12,7 @@ import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from commonpool import Client
 from tests.live import eventually, metric
 
 RATE, BURST = 20, 0.5
@@ -53,7 +54,7 @@ class App:
                 [sys.executable, "-u", *map(str, arguments)],
                 cwd=self.folder,
                 # Gunicorn makes its control socket in one of these folders.
-                env=os.environ | variables | dict.fromkeys(["HOME", "XDG_RUNTIME_DIR"], self.folder),
+                env=os.environ | variables | {"HOME": self.folder, "XDG_RUNTIME_DIR": self.folder},
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
@@ -108,15 +109,22 @@ class App:
         return (self.folder / "log").read_text()
 
     def members(self):
-        """How many members each of its two pools has."""
+        """How many connected members each of its two pools has."""
         names = (self.rates, self.slots)
         return [metric(self.broker, "commonpool_members", pool=name) or 0 for name in names]
 
     def stop(self):
-        """Ends it as an operator would. It must have had no error."""
+        """Ends it as an operator would, while a worker has the slot. That worker must leave."""
+        self.do("keep")
         self.process.terminate()
         self.process.wait(60)
         assert "Traceback" not in self.log, self.log
+        self.assert_the_slot_is_free()
+        eventually(lambda: self.members() == [0, 0])
+
+    def assert_the_slot_is_free(self):
+        with Client(self.broker.address, timeout=30) as client:
+            assert client.slots(self.slots).hold(timeout=30).token
 
     def _kill(self):
         with contextlib.suppress(ProcessLookupError):

@@ -30,15 +30,21 @@ def test_each_pool(app, start, pool):
     start(f"--pool {pool} --concurrency 3")
     assert (app.process.pid in share_the_pools(app)) == (pool != "prefork")
     app.stop()
-    eventually(lambda: app.members() == [0, 0])
 
 
-def test_children_that_are_replaced_keep_to_the_bound_and_leave(app, start):
+def test_children_that_are_replaced_keep_to_the_bound(app, start):
     start("--concurrency 2 --max-tasks-per-child 5")
     sent = app.do("send", 40)
     assert len({event["pid"] for event in sent}) >= 40 / 5
     assert_within_the_bound(sent)
     # The parent, and at most the two children that have not had their five tasks.
     eventually(lambda: app.members()[0] <= 3)
-    app.stop()
-    eventually(lambda: app.members() == [0, 0])
+
+
+def test_a_child_that_is_replaced_leaves(app, start):
+    start("--concurrency 1 --max-tasks-per-child 2")
+    for _ in range(2):
+        [attempt], [kept] = app.do("attempt"), app.do("keep")
+        assert attempt["allowed"]
+        assert attempt["pid"] == kept["pid"]
+    app.assert_the_slot_is_free()

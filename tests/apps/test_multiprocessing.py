@@ -4,11 +4,9 @@ import pytest
 
 from commonpool import Client
 from tests.apps.servers import BURST, RATE, App, pools, share_the_pools
-from tests.live import eventually, metric
+from tests.live import eventually
 
 pytestmark = pytest.mark.integration
-
-WANTED = "commonpool_wanted"
 
 
 @pytest.fixture(scope="module")
@@ -20,8 +18,10 @@ def short_leases(serve_for_module):
 def test_a_pool_that_is_closed_leaves_no_worker_s_member(app, method):
     app.start("-m", "pool", method, 0)
     assert app.process.pid not in share_the_pools(app)
+    app.do("keep")
     app.submit("close")
     app.wait_for("ended")
+    app.assert_the_slot_is_free()
     eventually(lambda: app.members() == [1, 1])
     app.process.stdin.close()
     assert (app.process.wait(60), app.log) == (0, "")
@@ -30,7 +30,7 @@ def test_a_pool_that_is_closed_leaves_no_worker_s_member(app, method):
 
 def test_each_of_a_pool_s_short_lived_workers_is_served_at_once_and_leaves(app):
     app.start("-m", "pool", "fork", 1)
-    attempts, holds = app.do("attempt", 6), app.do("hold", 4)
+    attempts, holds = app.do("attempt", 6), app.do("keep", 4)
     assert [attempt["allowed"] for attempt in attempts] == [True] * 6
     assert len({event["pid"] for event in attempts + holds}) == 10
     eventually(lambda: app.members() == [1, 1])
@@ -44,10 +44,10 @@ def test_workers_that_are_terminated_while_they_wait_block_nobody(app):
             app.start("-m", "pool", "fork", 0)
             app.do("send", 4)
             app.do("queue", 2)
-            eventually(lambda: metric(app.broker, WANTED, pool=app.slots) == 3)
+            eventually(lambda: app.members()[1] == 4)
             app.submit("terminate")
             app.wait_for("ended")
-            eventually(lambda: metric(app.broker, WANTED, pool=app.slots) == 1)
+            eventually(lambda: app.members()[1] == 2)
         assert slots.hold(timeout=30).token
         client.limiter(app.rates).acquire(RATE * BURST, timeout=30)
     eventually(lambda: app.members() == [1, 1])

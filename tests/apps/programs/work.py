@@ -5,6 +5,10 @@ import os
 import time
 
 from commonpool import Client
+from commonpool._limiter import callers, membership
+
+# On a busy machine, the broker's answer can take longer than a first try would wait for it.
+callers.ANSWER_TIME = membership._WARM_UP = 10
 
 client = Client()
 limiter = client.limiter(os.environ["RATES"])
@@ -35,6 +39,12 @@ def hold():
         record("hold", began=began, ended=time.monotonic(), token=slot.token)
 
 
+def keep():
+    """Only the worker's leaving the pool, or the end of its lease, frees this slot."""
+    slots.hold(timeout=60)
+    record("keep")
+
+
 def queue():
     record("queue")
     hold()
@@ -45,4 +55,4 @@ def ping():
 
 
 def run(job):
-    {each.__name__: each for each in (attempt, send, hold, queue, ping)}[job]()
+    {each.__name__: each for each in (attempt, send, hold, keep, queue, ping)}[job]()

@@ -252,3 +252,62 @@ def test_ctrl_c_interrupts_every_wait_and_leaks_nothing(connect, script):
     everything_is_free(connect())
     program.write()
     assert program.finish() == []
+
+
+@pytest.mark.integration
+def test_every_thread_s_first_try_in_a_child_waits_for_the_join(script):
+    program = script("""
+        import os, sys, threading, warnings
+        from concurrent.futures import ThreadPoolExecutor
+        from commonpool import Client
+        from commonpool._limiter import callers
+
+        warnings.simplefilter("ignore", DeprecationWarning)
+        callers.ANSWER_TIME = 30
+        limiter = Client().limiter("api")
+        limiter.acquire()
+        if pid := os.fork():
+            sys.exit(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
+        calls = [limiter.try_acquire, limiter.check, lambda: limiter.adjust(1) is None] * 3
+        together = threading.Barrier(len(calls))
+        with ThreadPoolExecutor(len(calls)) as threads:
+            print(sum(threads.map(lambda call: bool((together.wait(), call())[1]), calls)))
+    """)
+    assert program.finish() == ["9"]
+
+
+@pytest.mark.integration
+def test_a_child_with_no_broker_is_refused_without_waiting_out_its_timeout(serve, script):
+    broker = serve(POOLS)
+    program = script(f"""
+        import os, sys, warnings
+        from commonpool import Client
+
+        warnings.simplefilter("ignore", DeprecationWarning)
+        limiter = Client({broker.address!r}, timeout=3600).limiter("api")
+        input("joined\\n")
+        if pid := os.fork():
+            sys.exit(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
+        print(limiter.try_acquire(), limiter.check().allowed)
+    """)
+    assert program.read() == "joined"
+    broker.stop()
+    program.write()
+    assert program.finish() == ["False False"]
+
+
+@pytest.mark.integration
+def test_a_client_that_only_a_held_slot_kept_does_not_spoil_a_fork(script):
+    program = script("""
+        import gc, os, sys, warnings
+        from commonpool import Client
+
+        warnings.simplefilter("ignore", DeprecationWarning)
+        Client().slots("garage").hold("charger")
+        limiter = Client().limiter("api")
+        gc.set_threshold(1, 1, 1)
+        if pid := os.fork():
+            sys.exit(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
+        print(limiter.acquire())
+    """)
+    assert program.finish() == ["None"]
