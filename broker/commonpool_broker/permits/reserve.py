@@ -21,6 +21,7 @@ rules keep it so. docs/reserve.md and the tests use the same numbers.
 4. A request larger than the reserve takes all of it, and the rest is paid for.
    Parts save what overflows. With savings for the largest overdraft, a request overdraws and leaves
    a debt beside those savings, so that a crash loses both. With less, it uses up the savings.
+   It must use up every part's, so a part that the others may have overlooked loses its own.
 5. A part is given to others early only if nobody can be using it.
    That is when all members have moved off its replica, and every other part has stopped borrowing
    from it. Its replica gives it up before it serves anyone new.
@@ -141,17 +142,20 @@ class Reserve(Part):
         head = None
         while self.line and head is None and wake_at == math.inf:
             head, wake_at = self._next(now)
+        if head and head.answer and self.allotment.quotas:
+            self.allotment.keep_for(head.tenant, head.amounts, head.arrived)
         self.set_head(head, now)
         self.set_at_max(self._held_by_max(now), now)
         if peers.each or peers.in_hand or self.view.shared:
             wake_at = min(wake_at, self._deal(now))
+        if self.maximums.overdrawn:
+            wake_at = min(wake_at, self.maximums.review(now))
         if held:
             wake_at = min(wake_at, held[0].deadline)
         self.wake_at = min(wake_at, refund_at, self.stock.next_end, self.recalls.next_change(now))
 
     def _drop_claims(self) -> None:
-        if self.allotment.claimed:
-            self.allotment.drop_claims()
+        self.allotment.drop_claims()
         self.line.stalls.clear()
 
     def _take_refund(self, amounts: Amounts, now: float) -> None:
@@ -178,18 +182,23 @@ class Reserve(Part):
             return REPEAT
         if self._has_no_rate(draw):
             return math.inf
-        supply, is_saved_for = Supply(self, now), True
+        supply = Supply(self, now)
         if not covers(self.large.largest, draw.amounts):
             waits = draw.waits and not supply.is_hopeless(draw)
             self.save_for(draw.amounts, now, waiting=draw.tenant if waits else None)
-            is_saved_for = covers(supply.savings, self.large.excess(draw.amounts) or self.nothing)
         if not draw.waits:
             supply.set_aside_for_line(draw.tenant)
-        if is_saved_for and not supply.is_hopeless(draw):
+        if self._is_saved_for(draw, supply) and not supply.is_hopeless(draw):
             return None
         self._recall_idle(now)
         self._share_debt(draw, supply, now)
         return supply.time_to(draw) or SOON
+
+    def _is_saved_for(self, draw: Draw, supply: Supply) -> bool:
+        """False for an oversized request that the savings do not cover."""
+        return covers(self.large.largest, draw.amounts) or covers(
+            supply.savings, self.large.excess(draw.amounts) or self.nothing
+        )
 
     def _refusal_by_quota(self, draw: Draw, now: float) -> float:
         """When to try again, for a request that is not to wait for its quotas in the line."""
@@ -267,7 +276,8 @@ class Reserve(Part):
             self.peers.give_back()
             self._grant(draw, draw.amounts, None, now)
             return None
-        if supply.is_hopeless(draw):
+        # The parts go on saving for an oversized request only while its caller keeps drawing.
+        if supply.is_hopeless(draw) or not self._is_saved_for(draw, supply):
             self._refuse(draw, supply.time_to(draw) or SOON, now)
             return None
         needs = self.needs(draw, supply.room, now)

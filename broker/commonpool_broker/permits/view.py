@@ -31,3 +31,7 @@ class View(NamedTuple):
     shared: bool
     #: Each tenant's fair part of the rate before what its members hold is taken off.
     full_shares: Mapping[str, Amounts] = {}
+    #: Each tenant's max before what its members hold is taken off.
+    full_maximums: Mapping[str, Amounts] = {}
+    #: The capacity beyond `whole_rate`, which shares hold or the target leaves free.
+    outside: Amounts | None = None

@@ -48,6 +48,7 @@ class Limiters:
         self._ledger, self._shape = ledger, shape
         self._drawers: dict[ConnectedMember, Drawer] = {}
         self._recall = wire.RECALL_UNSPECIFIED
+        self._overdrawn: frozenset[str] = frozenset()
         self._allocation: Array | None = None
         self._writing = False
         self._allowances = Allowances(self.allotment)
@@ -108,8 +109,8 @@ class Limiters:
         line[POOLED] = pooled
         self.funding.heard_from(seat, report.grant)
         if rules.has_reserve and member not in self._drawers:
-            self._drawers[member] = drawer = Drawer(member, self._reserve(), self.keys)
-            if self._recall or now < self._paused_until:
+            self._drawers[member] = drawer = Drawer(member, self._reserve(), self.keys, now)
+            if self._recall or seat.tenant in self._overdrawn or now < self._paused_until:
                 drawer.tell(now).pause = max(self._paused_until - now, 0.0)
         if known := self._drawers.get(member):
             known.hear_rate(self._ledger.count(seat), now)
@@ -174,10 +175,7 @@ class Limiters:
         reserve.lends = funding.is_proven
         reserve.serve(now)
         beat = reserve.pulse.poll(reserve.view, len(self._drawers), now, overloaded=self.overloaded)
-        if (recall := reserve.recalls.in_force(now)) != self._recall or beat:
-            self._recall = recall
-            for drawer in self._drawers.values():
-                drawer.tell(now)
+        self._tell_recalls(reserve, now, to_all=beat)
         if self.allotment.is_known or self.allotment.quotas or self._allowances.is_busy:
             self._allowances.serve(now)
             self.allotment.set_replicas(self._replicas if self._drawers else 0)
@@ -209,6 +207,10 @@ class Limiters:
         self.outlook.read(reply, others, self._shape, peers.owes if peers else lambda _: False, now)
         if self._ledger.recovery_is_new:
             self.funding.books_were_lost()
+            if self.reserve is not None:
+                self.reserve.stock.drop_savings_without_rate()
+        if any(parcel.replica == self._ledger.replica for parcel in reply.parcels.values()):
+            self.funding.members_moved()
         changed = self.poll(now) if self.funding.seat and not self.funding.is_anchored() else False
         return changed or shunned != self.outlook.shunned
 
@@ -230,6 +232,9 @@ class Limiters:
         gifts = (
             funding.share_out(self.rules, reply.withdrawn, before, stock) if reply.withdrawn else {}
         )
+        for member, drawer in self._drawers.items() if gifts else ():
+            if gift := gifts.get(member.seat):
+                drawer.note_gift(gift)
         return gifts, changed or funding.has_deposit
 
     def review(self, totals: Totals, replicas: int, now: float) -> bool:
@@ -258,8 +263,18 @@ class Limiters:
             return 0.0
         return self.outlook.unspent(self.rules, totals, self.sums)
 
+    def _tell_recalls(self, reserve: Reserve, now: float, *, to_all: bool) -> None:
+        recall, overdrawn = reserve.recalls.in_force(now), reserve.maximums.overdrawn
+        to_all |= recall != self._recall
+        if to_all or overdrawn != self._overdrawn:
+            tenants = overdrawn ^ self._overdrawn
+            self._recall, self._overdrawn = recall, overdrawn
+            for member, drawer in self._drawers.items():
+                if to_all or member.seat.tenant in tenants:
+                    drawer.tell(now)
+
     def _shed(self, reserve: Reserve, allocation: Array | None, now: float) -> bool:
-        changed = self.funding.shed(reserve.stock, self.rules, allocation)
+        changed = self.funding.shed(reserve.stock, self.rules, allocation, now)
         # Loans can keep the part above its allocation, and then each poll tries again.
         above = allocation is not None and (reserve.stock.rate > allocation * (1 + 1e-9)).any()
         self._allocation = allocation if above else None

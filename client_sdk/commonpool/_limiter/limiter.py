@@ -73,7 +73,9 @@ class BaseLimiter:
         # This is `Permits.admit` inlined for a pool of one resource, because function calls are
         # most of its cost. Unusual or invalid input falls through to the general path below. A test
         # checks that the two paths agree.
-        with permits.lock:
+        try:
+            # A `with` statement would add a sixth to the cost of this call.
+            permits.lock.acquire()
             bucket = permits.direct
             if bucket is not None and key is None:
                 need: Any = 1.0
@@ -108,6 +110,12 @@ class BaseLimiter:
                         bucket.taken += need
                         bucket.calls += 1
                         return True
+        finally:
+            try:  # noqa: SIM105
+                permits.lock.release()
+            except RuntimeError:
+                # Ctrl-C came during the wait for the lock.
+                pass
         self._settle_after_fork()
         if self._can_decide() and self._try(self._request(amounts, key)):
             return True

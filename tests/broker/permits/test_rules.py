@@ -27,6 +27,19 @@ def test_books_that_a_replica_remembers_start_empty():
     assert drain(limiter, 100) == 0
 
 
+def test_permits_that_came_with_a_rate_can_be_refunded_once_it_is_recalled():
+    (world,) = start(rate=0.01, burst=300.0, count=1)
+    limiter = world.limiter(0, for_loop=True)
+    world.run(0.3)
+    ask(limiter, 3)
+    ask(limiter, 1)
+    world.run(1.0)
+    assert (taken(limiter), limiter.permits.buckets["a"].rate) == (3, 0)
+    limiter.adjust({"a": -3})
+    world.run(0.3)
+    assert taken(limiter) == 4
+
+
 @breaks_with(mutants.rule_1_what_was_never_drawn_is_refunded)
 def test_only_what_was_drawn_is_refunded():
     world, honest, liar = start(0, 0)
@@ -198,6 +211,20 @@ def test_savings_stay_beside_their_debt_when_another_replica_s_ask_comes_late():
     world.crash(1)
     world.run(20.0)
     assert taken(second) == 0
+
+
+@breaks_with(mutants.rule_4_an_overlooked_part_keeps_its_savings)
+def test_a_deserted_part_s_savings_do_not_pay_for_a_second_large_request():
+    world, moves = start(0, written_over=6.0)
+    world.lose(0, "notices", 6.0)
+    world.lose(0, "writes", 6.0)
+    world.hop(moves.client, 1, lag=6.0)
+    for _ in range(2):
+        ask(moves, 50)
+    world.run(8.0)
+    assert taken(moves) == 50
+    world.run(6.0)
+    assert taken(moves) == 100
 
 
 @breaks_with(mutants.rule_5_a_part_is_taken_while_a_member_remains)
