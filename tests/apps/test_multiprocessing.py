@@ -67,5 +67,6 @@ input()
     with App(short_leases, 0, tmp_path) as app:
         app.start("-c", program)
         [hold], [asked] = app.wait_for("hold"), app.events("asked")
-        assert hold["began"] >= asked["at"] + 3
+        # A lease of 3 s is cut short by the age of the row in the books, but never by half.
+        assert hold["began"] >= asked["at"] + 3 / 2
         eventually(lambda: app.members() == [1, 1])
