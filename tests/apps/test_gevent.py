@@ -50,6 +50,7 @@ def test_grpc_s_own_greenlet_has_ended_at_each_fork(app):
         fork.PATIENCE = 10
         for _ in range(3):
             work.send()
+            assert len(cygrpc.g_gevent_pool), "gRPC has miscounted its open channels"
             if not (pid := os.fork()):
                 os._exit(7)
             assert os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == 7

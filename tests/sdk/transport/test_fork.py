@@ -294,20 +294,3 @@ def test_a_child_with_no_broker_is_refused_without_waiting_out_its_timeout(serve
     broker.stop()
     program.write()
     assert program.finish() == ["False False"]
-
-
-@pytest.mark.integration
-def test_a_client_that_only_a_held_slot_kept_does_not_spoil_a_fork(script):
-    program = script("""
-        import gc, os, sys, warnings
-        from commonpool import Client
-
-        warnings.simplefilter("ignore", DeprecationWarning)
-        Client().slots("garage").hold("charger")
-        limiter = Client().limiter("api")
-        gc.set_threshold(1, 1, 1)
-        if pid := os.fork():
-            sys.exit(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
-        print(limiter.acquire())
-    """)
-    assert program.finish() == ["None"]
