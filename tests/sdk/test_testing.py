@@ -6,8 +6,8 @@ import queue
 import pytest
 
 from commonpool import Client, ClosedError, CostError, UsageError, WaitTimeoutError, aio
-from commonpool._fake.quotas import Quota
 from commonpool._base.clock import monotonic
+from commonpool._fake.quotas import Quota
 from commonpool.testing import AsyncFakeClient, FakeClient
 from commonpool_broker.model.quota_text import parse_quota
 from commonpool_broker.model.windows import counts_until
