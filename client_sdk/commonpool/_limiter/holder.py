@@ -28,6 +28,8 @@ _OUTGROWN = 5.0
 _IN_LINE = 2.0
 # News that a quota is short is believed for this long. A limiter with callers hears more often.
 _QUOTA_SHORT = 1.5
+# A grant comes in parts, as others acknowledge their cuts. So one that is too small gets this long.
+_GROWING = 0.25
 _ONE = 1 - 1e-10
 
 
@@ -54,7 +56,7 @@ class RateHolder(Holder):
         self.draws = self.permits.draws
         #: Whether it bids for spare, and whether `try_acquire` has been called on an event loop.
         self.bids, self.on_loop = True, False
-        self._for_loop = for_loop
+        self._for_loop, self._too_small_at = for_loop, math.inf
         self._recall = wire.RECALL_UNSPECIFIED
         self._busyness = Busyness()
         self._gift: dict[str, float] = {}
@@ -185,9 +187,8 @@ class RateHolder(Holder):
                 if bucket := permits.buckets.get(name):
                     bucket.set_rate(amount, self._gift.pop(name, 0.0))
             self.refusals.drain(self._demands, now)
-            # A bucket that cannot hold one permit is of no use to anyone.
-            self._for_loop &= not any(0 < bucket.top < _ONE for bucket in self._demands)
             self._choose(now)
+            self.wake_at = min(self.wake_at, self._too_small_at)
             permits.allowance.top_up([], now)
             permits.wake_head()
             if permits.local and self.draws.waiting and before != self.holds():
@@ -276,7 +277,8 @@ class RateHolder(Holder):
             else:
                 fading = self.bids and any(demand.fading for demand in demands)
                 due = now + _FADING if fading else math.inf
-            self.wake_at = min([due, *(bucket.expected_until for bucket in self._demands)])
+            expected = (bucket.expected_until for bucket in self._demands)
+            self.wake_at = min([due, self._too_small_at, *expected])
             permits.set_idle(idle, now)
         if changed:
             self._state_wants()
@@ -321,7 +323,7 @@ class RateHolder(Holder):
         local = (self.on_loop or self._busyness.busy) and not outgrown
         local = alone or (local and not recalled)
         permits.allowance.is_busy = self._busyness.busy
-        in_case = self._for_loop and self._recall == wire.RECALL_UNSPECIFIED
+        in_case = self._is_of_use_to_a_loop(now) and self._recall == wire.RECALL_UNSPECIFIED
         self.bids = alone or in_case or (self.on_loop and local)
         self.pooled, permits.saves = not local, alone or self.on_loop
         if not (local or self.bids):
@@ -335,6 +337,17 @@ class RateHolder(Holder):
             permits.local = local
             permits.pass_on_debts()
             permits.wake_all()
+
+    def _is_of_use_to_a_loop(self, now: float) -> bool:
+        """Whether to hold a rate just in case. A bucket that cannot hold a permit helps nobody."""
+        small = [bucket for bucket in self._demands if 0 < bucket.top < _ONE]
+        if self._for_loop and small:
+            can_grow = all(bucket.capacity * bucket.burst >= _ONE for bucket in small)
+            self._too_small_at = min(self._too_small_at, now + _GROWING * can_grow)
+            self._for_loop = now < self._too_small_at
+        if not (self._for_loop and small):
+            self._too_small_at = math.inf
+        return self._for_loop
 
     def _wait_out(self, now: float) -> None:
         """A tick during a pause. Traffic says nothing then, so the wants stay as they were."""

@@ -173,6 +173,11 @@ def test_the_first_try_succeeds_and_the_next_only_when_it_is_earned(make):
 def test_twelve_idle_processes_get_all_that_the_bucket_holds(make, for_loop):
     pool = make("500/min")
     limiters = pool.limiters(12, for_loop=for_loop)
+    # `Client.limiter` returns when the limiter has a first permit, or has stopped bidding for one.
+    while any(limiter.rates.bids for limiter in limiters):
+        pool.run(0.05)
+        pool.began = pool.now
+        assert pool.now < 1
     for limiter in limiters:
         limiter.try_acquire()
     pool.run(1)
