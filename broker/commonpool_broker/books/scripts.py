@@ -25,11 +25,11 @@ class Script:
 
 
 class Scripts:
-    """The scripts that keep the books and the counts for keys."""
+    """The scripts that keep the books, the counts for keys and receipts."""
 
     def __init__(self, clock: str = CLOCKS[0], server_name: str = SERVER_NAMES[0]) -> None:
         self.clock, self.server_name = clock, server_name
         common = (clock, server_name, "reading")
         self.exchange = Script(*common, "unbooked", "exchange")
         self.refresh, self.register = Script(*common, "refresh"), Script(*common, "register")
-        self.keys = Script(clock, "keys")
+        self.keys, self.receipt = Script(clock, "keys"), Script("receipt")

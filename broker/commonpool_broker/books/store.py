@@ -1,17 +1,19 @@
-"""The books in Redis: writes, refreshes, counts for keys, the list of pools and notices."""
+"""The books in Redis: writes, refreshes, keys' counts, receipts, the list of pools, notices."""
 
 import asyncio
+import hashlib
 import json
 import logging
+import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from commonpool_broker.books import codec, key_codec
 from commonpool_broker.books.check import Findings, check
-from commonpool_broker.books.faults import BooksError, damaged
+from commonpool_broker.books.faults import BooksError, damaged, guarded
 from commonpool_broker.books.location import Location
-from commonpool_broker.books.scripts import Scripts
-from commonpool_broker.books.servers import TIMEOUT, Servers
+from commonpool_broker.books.scripts import Script, Scripts
+from commonpool_broker.books.servers import TIMEOUT, Servers, Words
 from commonpool_broker.model.bulletin import Bulletin
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
@@ -20,6 +22,8 @@ from commonpool_broker.model.spec import PoolSpec
 _log = logging.getLogger(__name__)
 # A subscription that has been quiet for this long is pinged, and after twice this it is dropped.
 _QUIET = 1.0
+# Callers set the pace of receipts, so those must leave connections free for the books' writes.
+_RECEIPTS_AT_ONCE = 4
 
 
 class Registration(NamedTuple):
@@ -41,6 +45,7 @@ class Store:
         self._channel = f"commonpool:notices:{codec.FORMAT}:{location.db}"
         self._servers = Servers(location)
         self._scripts = Scripts()
+        self._receipt_turns = asyncio.Semaphore(_RECEIPTS_AT_ONCE)
 
     async def check(self) -> Findings:
         """Tries each command that is needed, and chooses the scripts that this server allows."""
@@ -73,15 +78,8 @@ class Store:
         keys = [key_codec.prefix_of(spec.name) + "clock"]
         keys += [key_codec.redis_key(spec.name, count.key) for count in counts]
         words = (*keys, batch.encode())
-        try:
-            now, *answers = await self._servers.run(self._scripts.keys, words, seconds, len(keys))
-        except BooksError as error:
-            if not error.refused:
-                raise
-            # The check does not try these commands, since only pools with `per_key` need them.
-            summary = "Redis refuses to count keys"
-            message = f"{summary} ({error}); allow GET, SET and DEL, as docs/redis.md shows"
-            raise BooksError(message, refused=True, summary=summary) from None
+        script, what = self._scripts.keys, "count keys"
+        now, *answers = await self._run_on_plain_keys(script, words, seconds, len(keys), what)
         if not answers:
             ahead = now / 1000 - books_time
             raise BooksError(f"Redis's clock is {ahead:.0f} s later than expected; try again")
@@ -89,6 +87,28 @@ class Store:
             batch.verdict(now, int(wait), list(map(float, used)))
             for wait, *used in map(bytes.split, answers)
         ]
+
+    async def swap_receipt(self, pool: str, name: str, old: str, new: str, life: float) -> str:
+        """Replaces a receipt with one that lasts `life` seconds, but only if it is still `old`.
+
+        Gives the receipt as it then stands. An empty text stands for none.
+        """
+        # The name may be a caller's secret, so only its digest is stored.
+        digest = hashlib.sha256(json.dumps([pool, name]).encode()).hexdigest()[:32]
+        key = f"{key_codec.prefix_of(pool)}receipt:{digest}"
+        words = (key, old, new, str(math.ceil(life * 1000)))
+        script, what = self._scripts.receipt, "keep receipts"
+        async with guarded(TIMEOUT):
+            await self._receipt_turns.acquire()
+        try:
+            text: bytes = await self._run_on_plain_keys(script, words, TIMEOUT, 1, what)
+        finally:
+            self._receipt_turns.release()
+        return text.decode(errors="replace")
+
+    async def read_receipt(self, pool: str, name: str) -> str:
+        """A receipt, or an empty text."""
+        return await self.swap_receipt(pool, name, "", "", 0)
 
     async def publish(self, pool: str, news: Bulletin) -> None:
         """Sends a bulletin to every replica."""
@@ -138,6 +158,19 @@ class Store:
     async def close(self) -> None:
         """Closes every connection."""
         await self._servers.close()
+
+    async def _run_on_plain_keys(
+        self, script: Script, words: Words, seconds: float, keys: int, what: str
+    ) -> Any:
+        try:
+            return await self._servers.run(script, words, seconds, keys)
+        except BooksError as error:
+            if not error.refused:
+                raise
+            # The check does not try these commands, since many brokers never need them.
+            summary = f"Redis refuses to {what}"
+            message = f"{summary} ({error}); allow GET, SET and DEL, as docs/redis.md shows"
+            raise BooksError(message, refused=True, summary=summary) from None
 
 
 def _deliver(message: bytes, on_notice: Callable[[str, Notice | Bulletin], object]) -> None:

@@ -30,6 +30,8 @@ class LocalBroker:
 
     address: str
     metrics: str
+    #: The HTTP API's address, if `flags` has --http.
+    http: str
     process: "subprocess.Popen[bytes]"
 
     def __init__(
@@ -124,6 +126,7 @@ class LocalBroker:
                     entry = json.loads(line)
                     if "listen" in entry:
                         self.address, self.metrics = entry["listen"], entry["metrics"]
+                        self.http = entry.get("http", "")
                         listening.set()
                         settled.set()
         settled.set()

@@ -3,12 +3,12 @@
 import argparse
 import contextlib
 import logging
+import socket
 from collections.abc import Mapping
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import grpc
 import uvloop
 
 from commonpool._transport.settings import DEFAULT_ADDRESS, variable
@@ -16,12 +16,13 @@ from commonpool_broker import config
 from commonpool_broker.books.embedded import EmbeddedRedis, default_data_dir
 from commonpool_broker.books.location import locate
 from commonpool_broker.cli.flags import checked
-from commonpool_broker.inputs.errors import InputError
+from commonpool_broker.inputs.errors import Failure, InputError
 from commonpool_broker.inputs.files import read_bytes
+from commonpool_broker.inputs.text import quote
 from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.server.access import x509
-from commonpool_broker.server.access.naming import Naming, parse_admin_names
-from commonpool_broker.server.access.tls import TLSFiles
+from commonpool_broker.server.access.naming import Naming, parse_names
+from commonpool_broker.server.access.tls import Certificate, TLSFiles
 from commonpool_broker.server.access.tokens import TokenSources, parse_tokens
 from commonpool_broker.server.addresses import Address, parse_address
 from commonpool_broker.server.broker import Broker, Setup
@@ -30,19 +31,25 @@ from commonpool_broker.server.process import prepare_for_many_connections
 from commonpool_broker.server.watch import Watched
 
 _log = logging.getLogger(__name__)
+_HTTP = Address("127.0.0.1", 7472)
 _GREETING = """\
 No config was given, so these example pools are running: {pools}.
 Join one from Python:
 
     from commonpool import Client
 
-    with Client("{address}") as client:
+    with Client("{listen}") as client:
         share = client.join("cluster", want={{"cpu": 8, "memory": 4}})
         share.wait(timeout=1)
         print(share.granted)
-
-Watch with `commonpool status --broker {address} --watch`, or at http://{web}/metrics.
+{curl}
+Watch with `commonpool status --broker {listen} --watch`, or at http://{metrics}/metrics.
 Stop with Ctrl-C."""
+_CURL = """
+Or take a permit from any language:
+
+    curl -X POST {scheme}://{http}/v1/pools/openai/permits
+"""
 _EVERY_CLIENT_IS_ADMIN = (
     "with mutual TLS alone, every client certificate may change capacities and act as any tenant; "
     "add --tenant-from-cert and --admin-cert-name, or tokens with --token-dir"
@@ -56,16 +63,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
     folder: dict[str, Any] = {"type": Path, "metavar": "DIR"}
     add("config", nargs="?", type=Path, metavar="CONFIG", help="the pools (default: examples)")
-    for flag, default, text in (
-        ("--listen", DEFAULT_ADDRESS, "the address for gRPC"),
-        ("--metrics", "127.0.0.1:7471", "the address for /metrics, /healthz and /readyz"),
-    ):
-        add(flag, default=default, help=f"{text} (default: %(default)s)", **address)
+    text = f"the address for gRPC, which Envoy uses too (default: {DEFAULT_ADDRESS})"
+    add("--listen", help=text, **address)
+    text = f"the address for the HTTP API (default: {_HTTP}, or with --listen none)"
+    add("--http", help=text, **address)
+    text = "the address for /metrics, /healthz and /readyz (default: %(default)s)"
+    add("--metrics", default="127.0.0.1:7471", help=text, **address)
     add("--redis", metavar="URL", help="a server, Sentinel or a cluster (default: embedded)")
     add("--redis-password-file", help="Redis's password, to keep it out of the URL", **file)
     add("--data-dir", help="where the embedded Redis keeps its data", **folder)
     add("--token-dir", help="one file of tokens per tenant, named for the tenant", **folder)
     add("--admin-token-file", help="the tokens for `status` and `pool`", **file)
+    add("--gateway-token-file", help="tokens that may act as any tenant", **file)
     add("--tls-cert", help="the broker's certificate chain", **file)
     add("--tls-key", help="the private key for --tls-cert", **file)
     add("--tls-client-ca", help="require client certificates signed by this CA", **file)
@@ -75,13 +84,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="in place of tokens, a client's tenant is its certificate's common name, DNS name "
         "or URI",
     )
-    add(
-        "--admin-cert-name",
-        action="extend",
-        type=checked(parse_admin_names),
-        metavar="NAME",
-        help="a certificate with this name is an admin; repeat it for several",
-    )
+    names: dict[str, Any] = {"action": "extend", "type": checked(parse_names), "metavar": "NAME"}
+    for flag, role in (("--admin-cert-name", "an admin"), ("--gateway-cert-name", "a gateway")):
+        add(flag, help=f"a certificate with this name is {role}; repeat it for several", **names)
     add("--insecure", action="store_true", help="listen beyond loopback with no authentication")
     add("--log-format", choices=("text", "json"), default="text")
     add("--log-level", choices=("debug", "info", "warning", "error"), default="info")
@@ -96,18 +101,23 @@ def run(options: argparse.Namespace) -> int:
         options.admin_token_file,
         variable("TOKENS") or "",
         variable("ADMIN_TOKEN") or "",
+        options.gateway_token_file,
+        variable("GATEWAY_TOKEN") or "",
     )
     tokens = Watched("tokens", sources.read, parse_tokens) if sources else None
     naming = _naming(options, has_tokens=bool(sources))
     certificate = credentials = None
     if tls := _tls_files(options):
         certificate = watched = Watched("certificate", tls.read, partial(_parse_tls, tls, naming))
-        credentials = tls.credentials(lambda: watched.value)
-    if not (options.listen.is_loopback() or sources or options.tls_client_ca or options.insecure):
-        raise InputError(
-            f"--listen {options.listen} would let anyone who can reach it take any pool; add "
-            "--token-dir or --tls-client-ca, or accept that with --insecure"
-        )
+        credentials = tls.credentials(lambda: watched.value.for_grpc)
+    listen = options.listen or parse_address(DEFAULT_ADDRESS)
+    is_guarded = sources or options.tls_client_ca or options.insecure
+    for flag, address in (("--listen", listen), ("--http", options.http)):
+        if address and not (address.is_loopback() or is_guarded):
+            raise InputError(
+                f"{flag} {address} would let anyone who can reach it take any pool; add "
+                "--token-dir or --tls-client-ca, or accept that with --insecure"
+            )
     redis = locate(options.redis, options.redis_password_file) if options.redis else None
     start_logging(options.log_format, options.log_level)
     if naming is not None:
@@ -118,23 +128,39 @@ def run(options: argparse.Namespace) -> int:
     prepare_for_many_connections()
     with contextlib.ExitStack() as stack:
         # gRPC binds its port itself, but does not say why a bind fails. So try the port here first.
-        with options.listen.bind("--listen"):
-            web = stack.enter_context(options.metrics.bind("--metrics"))
+        with listen.bind("--listen"):
+            metrics = stack.enter_context(options.metrics.bind("--metrics"))
+            if http := _bind_http(options):
+                stack.enter_context(http)
         embedded = None
         if redis is None:
             embedded = stack.enter_context(EmbeddedRedis(options.data_dir or default_data_dir()))
             redis = locate(embedded.url)
         setup = Setup(
-            options.listen, web, redis, embedded, pools, tokens, certificate, credentials, naming
+            listen, metrics, http, redis, embedded, pools, tokens, certificate, credentials, naming
         )
-        web_address = Address(options.metrics.host, web.getsockname()[1])
-        announce = partial(_announce, web_address, pools.value, greet=path is None)
+        addresses = {"metrics": Address(options.metrics.host, metrics.getsockname()[1])}
+        if http:
+            addresses["http"] = Address((options.http or _HTTP).host, http.getsockname()[1])
+        announce = partial(_announce, addresses, pools.value, greet=path is None, tls=bool(tls))
 
         async def serve() -> None:
             await Broker(setup).run(announce)
 
         uvloop.run(serve())
     return 0
+
+
+def _bind_http(options: argparse.Namespace) -> socket.socket | None:
+    address: Address | None = options.http
+    if address or options.listen:
+        return address and address.bind("--http")
+    try:
+        return _HTTP.bind("--http")
+    except Failure as error:
+        # Nobody asked for this port, so it must not keep the broker from starting.
+        _log.warning("the HTTP API is off: %s", error)
+        return None
 
 
 def _pools(path: Path | None) -> Watched[Any, Mapping[str, PoolSpec]]:
@@ -155,31 +181,46 @@ def _tls_files(options: argparse.Namespace) -> TLSFiles | None:
 
 def _parse_tls(
     tls: TLSFiles, naming: Naming | None, contents: tuple[bytes | None, ...]
-) -> grpc.ServerCertificateConfiguration:
-    configuration = tls.parse(contents)
+) -> Certificate:
+    certificate = tls.parse(contents)
     if naming is not None:
         naming.check_own(contents[0] or b"", tls.cert)
-    return configuration
+    return certificate
 
 
 def _naming(options: argparse.Namespace, has_tokens: bool) -> Naming | None:
     if options.tenant_from_cert is None:
-        if options.admin_cert_name:
-            raise InputError("--admin-cert-name needs --tenant-from-cert, with cn, dns or uri")
+        if options.admin_cert_name or options.gateway_cert_name:
+            flag = "--admin-cert-name" if options.admin_cert_name else "--gateway-cert-name"
+            raise InputError(f"{flag} needs --tenant-from-cert, with cn, dns or uri")
         return None
     if not options.tls_client_ca:
         raise InputError("--tenant-from-cert needs client certificates; add --tls-client-ca")
     if has_tokens:
         raise InputError(
             "--tenant-from-cert and tokens would both say who a caller is; leave it out, or remove "
-            "--token-dir, --admin-token-file, COMMONPOOL_TOKENS and COMMONPOOL_ADMIN_TOKEN"
+            "--token-dir, --admin-token-file, COMMONPOOL_TOKENS and COMMONPOOL_ADMIN_TOKEN, and "
+            "any gateway token"
         )
-    return Naming(options.tenant_from_cert, frozenset(options.admin_cert_name or ()))
+    admins, gateways = (
+        frozenset(names or ()) for names in (options.admin_cert_name, options.gateway_cert_name)
+    )
+    if both := admins & gateways:
+        raise InputError(f"{quote(min(both))} cannot be both an admin and a gateway; use two names")
+    return Naming(options.tenant_from_cert, admins, gateways)
 
 
-def _announce(web: Address, pools: Mapping[str, PoolSpec], address: Address, greet: bool) -> None:
-    fields = {"listen": str(address), "metrics": str(web)}
-    message = "serving %d pool(s) on %s, with metrics on %s"
-    _log.info(message, len(pools), address, web, extra={"fields": fields})
+def _announce(
+    others: Mapping[str, Address],
+    pools: Mapping[str, PoolSpec],
+    address: Address,
+    greet: bool,
+    tls: bool,
+) -> None:
+    fields = {name: str(each) for name, each in {"listen": address, **others}.items()}
+    http = f" and the HTTP API on {fields['http']}" if "http" in fields else ""
+    message = "serving %d pool(s) on %s, with metrics on %s%s"
+    _log.info(message, len(pools), address, fields["metrics"], http, extra={"fields": fields})
     if greet:
-        print(_GREETING.format(pools=", ".join(pools), address=address, web=web), flush=True)
+        curl = http and _CURL.format(scheme="https" if tls else "http", http=fields["http"])
+        print(_GREETING.format(pools=", ".join(pools), curl=curl, **fields), flush=True)

@@ -116,6 +116,11 @@ class Limiters:
             known.hear_rate(self._ledger.count(seat), now)
         return changed
 
+    def vouch(self, member: ConnectedMember, amounts: list[float]) -> None:
+        """The member may refund this much more than it has been given."""
+        if drawer := self._drawers.get(member):
+            drawer.note_gift(amounts)
+
     def take_back(self, returned: list[float], fall: Array) -> None:
         """A limiter's count has fallen, and these permits came back with that."""
         if self.rules.has_reserve and any(returned):

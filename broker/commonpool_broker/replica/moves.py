@@ -69,6 +69,12 @@ class Moves:
         """Whether later writes have nothing left to do here."""
         return not (self._releases or self._uses or self._doubted)
 
+    def secret_of(self, replica: int) -> str:
+        """What this or another replica seals things with, or nothing if it is not known."""
+        if replica == self._ledger.replica:
+            return self._ledger.secret
+        return issuer.secret if (issuer := self._issuers.get(replica)) else ""
+
     def unconfirmed(self, ticket: wire.Ticket, tenant: str) -> Seat | None:
         """The seat of this member's last join, if that was never confirmed.
 

@@ -32,6 +32,8 @@ class Pace:
 
     def __init__(self) -> None:
         self.round_at = math.inf
+        #: When the latest write that the books took was sent.
+        self.written_at = -math.inf
         self._changed_at = math.inf
         self._refresh_at = -math.inf
         self._exact_at = math.inf
@@ -81,7 +83,7 @@ class Pace:
 
     def succeed(self, sent: float, now: float, lease: float, members: int) -> None:
         """The books answered."""
-        self._done_at, self._refusals = now, 0
+        self.written_at, self._done_at, self._refusals = sent, now, 0
         due = sent + lease * (_REFRESH if members else _IDLE_REFRESH)
         self._refresh_at = due - due % (lease * _GRID)
         if self._exact_at <= now:

@@ -1,5 +1,6 @@
 """All of one broker process's pools, sans-IO."""
 
+import difflib
 import random
 from collections.abc import Callable, Mapping
 
@@ -94,3 +95,12 @@ def why_disallowed(spec: PoolSpec, tenant: str) -> str | None:
     if spec.allow is None or tenant in spec.allow:
         return None
     return f"pool {spec.name!r} does not allow tenant {tenant!r}; add it to the pool's `allow`"
+
+
+def why_unknown(name: str, tenant: str, pools: Mapping[str, Pool]) -> str:
+    """Says that there is no such pool, and suggests one of `pools`. That can take milliseconds."""
+    known = sorted(n for n, pool in pools.items() if not why_disallowed(pool.spec, tenant))
+    if close := difflib.get_close_matches(name, known[:200], n=1):
+        return f"the broker has no pool {name!r}; did you mean {close[0]!r}?"
+    others = f", or use one of: {', '.join(known[:10])}" if known else ""
+    return f"the broker has no pool {name!r}; add it to the broker's config{others}"

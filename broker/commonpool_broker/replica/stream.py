@@ -1,6 +1,5 @@
 """The broker's end of one client's stream, sans-IO."""
 
-import difflib
 from collections.abc import Callable, Iterable
 from functools import partial
 
@@ -10,7 +9,7 @@ from commonpool_broker.model.spec import DEFAULT_TENANT
 from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.claims import ContractError
 from commonpool_broker.replica.pool import Pool
-from commonpool_broker.replica.replica import Replica, why_disallowed
+from commonpool_broker.replica.replica import Replica, why_disallowed, why_unknown
 
 # Keeps a response for the widest pools under a client's default limit on message size.
 _UPDATES_PER_RESPONSE = 150
@@ -62,6 +61,11 @@ class Stream:
             return None
         numbers = list(self._outbox)[:_UPDATES_PER_RESPONSE]
         return wire.ExchangeResponse(updates=[self._outbox.pop(number) for number in numbers])
+
+    def vouch(self, amounts: list[float]) -> None:
+        """Lets this stream's limiters refund permits that were drawn elsewhere in the pool."""
+        for pool, member in self._members.values():
+            pool.limiters.vouch(member, amounts)
 
     def close(self, now: float) -> None:
         """The stream has ended. That acknowledges nothing, so its members stay counted."""
@@ -160,12 +164,7 @@ class Stream:
 
     def _unknown(self, name: str, tenant: str) -> str:
         self._hints -= 1
-        pools = self._replica.pools if self._hints >= 0 else {}
-        known = sorted(n for n, pool in pools.items() if not why_disallowed(pool.spec, tenant))
-        if close := difflib.get_close_matches(name, known[:200], n=1):
-            return f"the broker has no pool {name!r}; did you mean {close[0]!r}?"
-        others = f", or use one of: {', '.join(known[:10])}" if known else ""
-        return f"the broker has no pool {name!r}; add it to the broker's config{others}"
+        return why_unknown(name, tenant, self._replica.pools if self._hints >= 0 else {})
 
     def _changed(self, pool: Pool, now: float) -> None:
         pool.changed(now)

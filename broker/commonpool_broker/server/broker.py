@@ -1,11 +1,13 @@
 """One broker process, from its first socket to its exit."""
 
 import asyncio
+import contextlib
 import logging
 import signal
 import socket
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import grpc
@@ -23,12 +25,17 @@ from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.server.access.callers import Callers
 from commonpool_broker.server.access.gate import Gate
 from commonpool_broker.server.access.naming import Naming
+from commonpool_broker.server.access.tls import Certificate
 from commonpool_broker.server.access.tokens import Keyring
 from commonpool_broker.server.addresses import Address
 from commonpool_broker.server.driver import Driver
+from commonpool_broker.server.envoy.service import RateLimitService
 from commonpool_broker.server.grpc.admin import AdminService
 from commonpool_broker.server.grpc.exchange import ExchangeService
-from commonpool_broker.server.http.endpoints import serve_web
+from commonpool_broker.server.http.api import Api
+from commonpool_broker.server.http.listener import serve
+from commonpool_broker.server.http.probes import answer_probe
+from commonpool_broker.server.local.members import LocalMembers
 from commonpool_broker.server.meters import Meters
 from commonpool_broker.server.pool_metrics import PoolMetrics
 from commonpool_broker.server.watch import Watched
@@ -57,12 +64,14 @@ class Setup:
     """What a broker runs with, already checked."""
 
     listen: Address
-    web: socket.socket
+    metrics: socket.socket
+    #: For the HTTP API, if it is on.
+    http: socket.socket | None
     redis: Location
     embedded: EmbeddedRedis | None
     config: Watched[Any, Mapping[str, PoolSpec]]
     tokens: Watched[Any, Keyring] | None
-    certificate: Watched[Any, grpc.ServerCertificateConfiguration] | None
+    certificate: Watched[Any, Certificate] | None
     credentials: grpc.ServerCredentials | None
     naming: Naming | None
 
@@ -74,7 +83,9 @@ class Broker:
         self._setup = setup
         self._meters = meters = Meters()
         intact = setup.embedded is not None and setup.embedded.intact
-        self._driver = Driver(Store(setup.redis), meters, intact=intact)
+        store = Store(setup.redis)
+        self._driver = Driver(store, meters, intact=intact)
+        self._local = LocalMembers(self._driver.replica, store)
         keyring = None if setup.tokens is None else setup.tokens.value
         self._gate = Gate(Callers(keyring, setup.naming, meters))
         self._exchange = ExchangeService(self._driver.replica, self._gate, meters)
@@ -93,14 +104,16 @@ class Broker:
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(job) for job in self._jobs()]
             await server.start()
-            with serve_web(setup.web, self):
-                on_listening(address)
-                await self._stop.wait()
-                _log.info("shutting down")
-                for task in tasks[1:]:
-                    task.cancel()
-                await self._health.enter_graceful_shutdown()
-                self._exchange.send_away()
+            async with serve(setup.metrics, partial(answer_probe, self)):
+                async with self._api():
+                    on_listening(address)
+                    await self._stop.wait()
+                    _log.info("shutting down")
+                    for task in tasks[1:]:
+                        task.cancel()
+                    await self._health.enter_graceful_shutdown()
+                    self._exchange.send_away()
+                    await self._local.close()
                 await server.stop(0.5)
                 await self._driver.drain(_HANDOVER)
             tasks[0].cancel()
@@ -130,10 +143,18 @@ class Broker:
             generate_latest, pools
         )
 
+    def _api(self) -> contextlib.AbstractAsyncContextManager[None]:
+        bound, certificate = self._setup.http, self._setup.certificate
+        if bound is None:
+            return contextlib.nullcontext()
+        tls = (lambda: certificate.value.for_http) if certificate else None
+        return serve(bound, Api(self._local, self._gate.callers).answer, tls)
+
     def _server(self) -> tuple[grpc.aio.Server, Address]:
         listen, credentials = self._setup.listen, self._setup.credentials
         server = grpc.aio.server(interceptors=[self._gate], options=_OPTIONS)
         self._exchange.add_to(server)
+        RateLimitService(self._local, self._gate, self._meters).add_to(server)
         admin = AdminService(self._driver, self._setup.config, self._gate)
         add_AdminServiceServicer_to_server(admin, server)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
@@ -151,7 +172,7 @@ class Broker:
     def _jobs(self) -> list[Any]:
         """The driver comes first, since it alone runs on while the broker drains."""
         setup, meters = self._setup, self._meters
-        jobs = [self._driver.run(), self._report_health()]
+        jobs = [self._driver.run(), self._report_health(), self._local.limiters.retire_idle()]
         jobs.append(setup.config.follow(meters, self._driver.define))
         if setup.tokens is not None:
             jobs.append(setup.tokens.follow(meters, self._change_tokens))

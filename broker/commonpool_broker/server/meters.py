@@ -27,6 +27,12 @@ class Meters:
             ["reason"],
             registry=registry,
         )
+        self.envoy_unmatched = Counter(
+            "commonpool_envoy_unmatched",
+            "Envoy's descriptors whose domain, resource or tenant no limiter could serve.",
+            ["reason"],
+            registry=registry,
+        )
         self.redis_latency = Histogram(
             "commonpool_redis_latency_seconds",
             "How long a write to the books takes.",
@@ -50,3 +56,5 @@ class Meters:
         )
         for reason in ("unauthenticated", "denied", "invalid", "full"):
             self.refused.labels(reason)
+        for reason in ("domain", "resource", "tenant"):
+            self.envoy_unmatched.labels(reason)

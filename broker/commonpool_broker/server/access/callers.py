@@ -7,7 +7,10 @@ from commonpool_broker.server.access.naming import NamelessError, Naming
 from commonpool_broker.server.access.tokens import Identity, Keyring, digest
 from commonpool_broker.server.meters import Meters
 
-BAD_TOKEN = "the token is missing or not valid; pass token= or set COMMONPOOL_TOKEN"
+BAD_TOKEN = (
+    "the token is missing or not valid; pass token= or set COMMONPOOL_TOKEN, or without the SDK "
+    "send the header `Authorization: Bearer TOKEN`"
+)
 _BAD_ADMIN_TOKEN = (
     "this call needs the admin token; pass --admin-token-file or set COMMONPOOL_ADMIN_TOKEN"
 )
@@ -62,7 +65,7 @@ class Callers:
             return None
         try:
             identity = self._identify(shown, admin)
-            if admin != (identity.tenant is None):
+            if admin != identity.is_admin:
                 raise RefusedError("denied", _denial(identity))
         except RefusedError as refusal:
             self._meters.refused.labels(refusal.reason).inc()
@@ -86,19 +89,21 @@ def _by_certificate(naming: Naming, certificate: bytes | None) -> Identity:
         name = naming.name(certificate)
     except NamelessError as error:
         raise RefusedError("unauthenticated", str(error)) from None
-    return Identity(None if name in naming.admins else name, certificate=name)
+    is_gateway = name in naming.gateways
+    return Identity(None if is_gateway or name in naming.admins else name, name, is_gateway)
 
 
 def _denial(identity: Identity) -> str:
-    """Why a tenant may not administer, or an admin may not join."""
+    """Why a tenant or a gateway may not administer, or an admin may not join."""
     if identity.certificate is None:
-        if identity.tenant is None:
+        if identity.is_admin:
             return "the admin token cannot join pools; use a tenant's"
         return _BAD_ADMIN_TOKEN
     name = quote(identity.certificate)
-    if identity.tenant is None:
+    if identity.is_admin:
         return f"the admin certificate {name} cannot join pools; use a tenant's"
+    whose = "a gateway's" if identity.is_gateway else "a tenant's"
     return (
-        f"this call needs an admin certificate, and {name} is a tenant's; pass --client-cert and "
+        f"this call needs an admin certificate, and {name} is {whose}; pass --client-cert and "
         "--client-key for a name that the broker has in --admin-cert-name"
     )

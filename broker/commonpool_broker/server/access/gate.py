@@ -11,7 +11,7 @@ from commonpool_broker.server.access.callers import Callers, Credentials, Refuse
 from commonpool_broker.server.access.tokens import Identity
 
 _HEALTH = "/grpc.health.v1.Health/"
-_TENANTS = "/commonpool.v1.BrokerService/"
+_TENANTS = ("/commonpool.v1.BrokerService/", "/envoy.service.ratelimit.v3.RateLimitService/")
 _CODES = {
     "unauthenticated": grpc.StatusCode.UNAUTHENTICATED,
     "denied": grpc.StatusCode.PERMISSION_DENIED,

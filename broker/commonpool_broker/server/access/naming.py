@@ -20,6 +20,7 @@ class Naming(NamedTuple):
 
     kind: str
     admins: frozenset[str]
+    gateways: frozenset[str] = frozenset()
 
     def name(self, certificate: bytes) -> str:
         """The name of a DER certificate that the handshake has verified."""
@@ -45,21 +46,21 @@ class Naming(NamedTuple):
         return names[0]
 
     def check_own(self, pem: bytes, path: Path) -> None:
-        """Refuses a certificate for the broker itself that has an admin's name."""
+        """Refuses a certificate for the broker itself that has an admin's or a gateway's name."""
         where = printable(str(path))
         try:
             names = x509.names(x509.from_pem(pem), self.kind)
         except ValueError:
             raise InputError(f"{where}: its names are malformed; issue it again") from None
-        for name in names:
-            if name in self.admins:
+        for role, own in (("admin", self.admins), ("gateway", self.gateways)):
+            for name in sorted(own.intersection(names)):
                 raise InputError(
-                    f"{where}: --admin-cert-name {quote(name)} is a name of the broker's own "
-                    "certificate; give the admin a certificate with another name"
+                    f"{where}: --{role}-cert-name {quote(name)} is a name of the broker's own "
+                    f"certificate; give the {role} a certificate with another name"
                 )
 
 
-def parse_admin_names(text: str) -> list[str]:
+def parse_names(text: str) -> list[str]:
     """One name a line. A name can hold a space or a comma, so neither separates two."""
     names = [line.strip() for line in text.strip().split("\n")]
     for name in names:

@@ -13,6 +13,13 @@ from commonpool_broker.inputs.files import read_again
 from commonpool_broker.inputs.text import printable
 
 
+class Certificate(NamedTuple):
+    """One certificate, as each of the two servers takes it."""
+
+    for_grpc: grpc.ServerCertificateConfiguration
+    for_http: ssl.SSLContext
+
+
 class TLSFiles(NamedTuple):
     """PEM files. With `client_ca`, clients must show a certificate that it signed."""
 
@@ -24,7 +31,7 @@ class TLSFiles(NamedTuple):
         """The files as they stand."""
         return tuple(None if path is None else read_again(path) for path in self)
 
-    def parse(self, contents: tuple[bytes | None, ...]) -> grpc.ServerCertificateConfiguration:
+    def parse(self, contents: tuple[bytes | None, ...]) -> Certificate:
         """Checks the files, since gRPC would say only that it failed to bind."""
         # The check below reads past a byte-order mark, but gRPC does not.
         cert, key, client_ca = (pem and pem.replace(codecs.BOM_UTF8, b"") for pem in contents)
@@ -39,9 +46,11 @@ class TLSFiles(NamedTuple):
         try:
             if self.client_ca is not None:
                 context.load_verify_locations(self.client_ca)
+                context.verify_mode = ssl.CERT_REQUIRED
         except OSError:
             raise InputError(f"{printable(str(self.client_ca))} has no PEM certificate") from None
-        return grpc.ssl_server_certificate_configuration([(key or b"", cert or b"")], client_ca)
+        pairs = [(key or b"", cert or b"")]
+        return Certificate(grpc.ssl_server_certificate_configuration(pairs, client_ca), context)
 
     def credentials(
         self, current: Callable[[], grpc.ServerCertificateConfiguration]

@@ -19,15 +19,26 @@ _NO_TENANT = re.compile(r"^\.|~$|^#.*#$")
 
 
 class Identity(NamedTuple):
-    """A tenant, or with None the admin."""
+    """A tenant, or with None the admin or a gateway."""
 
     tenant: str | None
     #: The name of the certificate that showed it, if it was not a token.
     certificate: str | None = None
+    #: A gateway may act as any tenant, and cannot administer.
+    is_gateway: bool = False
 
+    @property
+    def is_admin(self) -> bool:
+        """The admin cannot use pools."""
+        return self.tenant is None and not self.is_gateway
+
+
+ADMIN, GATEWAY = Identity(None), Identity(None, is_gateway=True)
 
 #: Keyed by digest, so the time that a look-up takes says nothing about any token.
 Keyring = Mapping[bytes, Identity]
+#: Whose tokens a source has, what to call it, and its contents.
+Source = tuple[Identity, str, bytes]
 
 
 def digest(token: str) -> bytes:
@@ -45,25 +56,31 @@ class TokenSources:
     #: TENANT=TOKEN pairs, separated by commas or new lines.
     pairs: str = field(default="", repr=False)
     admin: str = field(default="", repr=False)
+    gateway_file: Path | None = None
+    gateway: str = field(default="", repr=False)
 
     def __bool__(self) -> bool:
-        return bool(self.directory or self.admin_file or self.pairs or self.admin)
+        return any(vars(self).values())
 
-    def read(self) -> list[tuple[str | None, str, bytes]]:
-        """Each source as it stands: whose it is, what to call it, and its contents."""
-        found: list[tuple[str | None, str, bytes]] = []
-        for path in self._tenant_files():
-            found.append((path.name, str(path), read_again(path)))
-        if self.admin_file is not None:
-            found.append((None, str(self.admin_file), read_again(self.admin_file)))
-        if self.admin:
-            found.append(_from_variable(None, "COMMONPOOL_ADMIN_TOKEN", self.admin))
+    def read(self) -> list[Source]:
+        """Each source as it stands."""
+        found = [
+            (Identity(path.name), str(path), read_again(path)) for path in self._tenant_files()
+        ]
+        for owner, file, name, token in (
+            (ADMIN, self.admin_file, "COMMONPOOL_ADMIN_TOKEN", self.admin),
+            (GATEWAY, self.gateway_file, "COMMONPOOL_GATEWAY_TOKEN", self.gateway),
+        ):
+            if file is not None:
+                found.append((owner, str(file), read_again(file)))
+            if token:
+                found.append(_from_variable(owner, name, token))
         for pair in filter(str.strip, re.split(r"[,\n]", self.pairs)):
             tenant, equals, token = pair.partition("=")
             # A lone token that ends in = would otherwise pass as a tenant with no token.
             if not (equals and token.strip("= \t\r")):
                 raise InputError("COMMONPOOL_TOKENS: write TENANT=TOKEN,TENANT=TOKEN")
-            found.append(_from_variable(tenant.strip(), "COMMONPOOL_TOKENS", token))
+            found.append(_from_variable(Identity(tenant.strip()), "COMMONPOOL_TOKENS", token))
         return found
 
     def _tenant_files(self) -> list[Path]:
@@ -77,18 +94,18 @@ class TokenSources:
             raise InputError(f"{where}: cannot list the token folder: {error.strerror}") from None
 
 
-def _from_variable(tenant: str | None, name: str, token: str) -> tuple[str | None, str, bytes]:
+def _from_variable(owner: Identity, name: str, token: str) -> Source:
     if token.strip().startswith("#"):
         raise InputError(f"{name}: a token may not begin with #, which marks a comment in a file")
-    return tenant, name, token.encode(errors="replace")
+    return owner, name, token.encode(errors="replace")
 
 
-def parse_tokens(sources: list[tuple[str | None, str, bytes]]) -> Keyring:
+def parse_tokens(sources: list[Source]) -> Keyring:
     """Checks what `TokenSources.read` found."""
     keyring: dict[bytes, Identity] = {}
-    for tenant, source, data in sources:
+    for owner, source, data in sources:
         where = printable(source)
-        if tenant is not None and (fault := limits.name_fault(tenant)):
+        if owner.tenant is not None and (fault := limits.name_fault(owner.tenant)):
             raise InputError(f"{where}: the tenant's name {fault}")
         for number, line in enumerate(decode(data, source).split("\n"), 1):
             # A token that was commented out must not live on with a # in front.
@@ -99,8 +116,8 @@ def parse_tokens(sources: list[tuple[str | None, str, bytes]]) -> Keyring:
                     f"{where}:{number}: a token is one word of {_SHORTEST} to 1024 printable "
                     "ASCII characters; make one with `openssl rand -hex 24`"
                 )
-            owner = keyring.setdefault(digest(token), Identity(tenant)).tenant
-            if owner != tenant:
-                whose = "the admin's" if owner is None else f"that of tenant {quote(owner)}"
+            if (first := keyring.setdefault(digest(token), owner)) != owner:
+                whose = "a gateway's" if first.is_gateway else "the admin's"
+                whose = f"that of tenant {quote(first.tenant)}" if first.tenant else whose
                 raise InputError(f"{where}:{number}: this token is also {whose}; give each its own")
     return keyring

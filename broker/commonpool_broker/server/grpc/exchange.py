@@ -17,6 +17,7 @@ from commonpool_broker.replica.replica import Replica
 from commonpool_broker.replica.stream import Stream
 from commonpool_broker.server.access.callers import BAD_TOKEN
 from commonpool_broker.server.access.gate import Gate
+from commonpool_broker.server.access.tokens import Identity
 from commonpool_broker.server.meters import Meters
 
 _log = logging.getLogger(__name__)
@@ -32,8 +33,9 @@ _FEWEST_CALLS_TO_COLLECT = 500
 class _Call:
     """Reads in the call's own task, and has a task to write only while there is output."""
 
-    def __init__(self, replica: Replica, tenant: str | None, context: _Context) -> None:
-        self.tenant = tenant
+    def __init__(self, replica: Replica, caller: Identity | None, context: _Context) -> None:
+        self.caller = caller
+        self.tenant = tenant = caller.tenant if caller else None
         self.context = context
         self.ending: _Ending | None = None
         self._stream = Stream(replica, tenant, self._on_output)
@@ -142,7 +144,7 @@ class ExchangeService:
     def recheck_tokens(self) -> None:
         """Ends the streams whose token has been withdrawn."""
         for call in self._calls:
-            if self._tenant(call.context) != call.tenant:
+            if self._gate.identify(call.context) != call.caller:
                 self._meters.refused.labels("unauthenticated").inc()
                 call.end((grpc.StatusCode.UNAUTHENTICATED, BAD_TOKEN))
 
@@ -157,14 +159,15 @@ class ExchangeService:
         if len(self._calls) >= limits.MEMBERS_PER_REPLICA:
             self._meters.refused.labels("full").inc()
             await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, "this replica is full")
-        tenant = self._tenant(context)
-        if tenant is None and not self._gate.callers.unchecked:
+        caller = self._gate.identify(context)
+        if (caller is None or caller.is_admin) and not self._gate.callers.unchecked:
             await context.abort(grpc.StatusCode.UNAUTHENTICATED, BAD_TOKEN)
+        tenant = caller.tenant if caller else None
         if tenant is not None and self._calls_by_tenant.of(tenant) >= limits.MEMBERS_PER_TENANT:
             self._meters.refused.labels("full").inc()
             detail = "this tenant is at its limit of streams on one replica; see docs/limits.md"
             await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, detail)
-        call = _Call(self._replica, tenant, context)
+        call = _Call(self._replica, caller, context)
         self._calls.add(call)
         self._calls_by_tenant.add(tenant or "", 1)
         try:
@@ -185,7 +188,3 @@ class ExchangeService:
         if self._uncollected >= max(len(self._calls), _FEWEST_CALLS_TO_COLLECT):
             self._uncollected = 0
             gc.collect()
-
-    def _tenant(self, context: _Context) -> str | None:
-        identity = self._gate.identify(context)
-        return None if identity is None else identity.tenant

@@ -1,0 +1,101 @@
+"""Takes what one request's descriptors ask of one tenant's limiter: all of it, or none."""
+
+from collections.abc import Iterable, Mapping
+
+from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.server.envoy.descriptors import Item, Use, add
+from commonpool_broker.server.local.limiters import Limiter, Verdict
+
+
+class Tally:
+    """Call `add` for each descriptor, then `take` unless the request is refused, then `settle`.
+
+    The pool is charged once for a request, however many keys it counts for.
+    """
+
+    def __init__(self, limiter: Limiter) -> None:
+        self.limiter = limiter
+        # By key. The empty key stands for the pool.
+        self._uses: dict[str, dict[str, Use]] = {"": {}}
+        self._verdicts: dict[str, Verdict] = {}
+
+    def add(self, item: Item, resources: Iterable[str]) -> None:
+        """Adds a descriptor, which is for those resources."""
+        for name in resources:
+            add(self._uses[""], name, item.use)
+            if item.key and name in self.limiter.keyed:
+                add(self._uses.setdefault(item.key, {}), name, item.use)
+
+    async def take(self) -> bool:
+        """Takes what is needed, up to the first refusal. Says whether there was none."""
+        limiter, verdicts = self.limiter, self._verdicts
+        needs = {key: _needs(uses) for key, uses in self._uses.items()}
+        whole = needs.pop("")
+        if limiter.can_never_meet(whole):
+            # The pool would save up for it, and the charge would then take as much again.
+            verdicts[""] = limiter.refusal(whole)
+            return False
+        # A key can go with the pool's permits in one step, if it needs the same amounts.
+        keyed = {name: amount for name, amount in whole.items() if name in limiter.keyed}
+        first = next((key for key, amounts in needs.items() if amounts == keyed and keyed), "")
+        verdict = verdicts[""] = verdicts[first] = await limiter.take(whole, first, 0.0)
+        for key, amounts in needs.items():
+            if verdict.allowed and amounts and key != first:
+                verdict = verdicts[key] = await limiter.count_key(amounts, key)
+        return verdict.allowed
+
+    def settle(self, allowed: bool) -> None:
+        """Corrects what was taken to what the request counts for."""
+        for key, uses in self._uses.items():
+            verdict = self._verdicts.get(key)
+            was_taken = bool(verdict and verdict.allowed)
+            changes = {
+                name: change
+                for name, use in uses.items()
+                if (change := _counts(use, allowed) - use.needs * was_taken)
+            }
+            if changes and key:
+                self.limiter.adjust_key(changes, key)
+            elif changes:
+                self.limiter.adjust(changes)
+
+    def outcome(self, item: Item, resource: str, allowed: bool) -> Verdict:
+        """How one descriptor fared, and what is left of its resource after `settle`."""
+        key = item.key if resource in self.limiter.keyed else ""
+        of_pool = self._verdicts.get("") or self.limiter.glance()
+        of_key = self._verdicts.get(key) if key else None
+        left = of_pool.remaining.get(resource, 0.0)
+        is_short = of_pool.limit != wire.LIMIT_KEY and _is_short(
+            of_pool, of_pool.remaining, resource
+        )
+        refusal = of_pool if is_short and item.use.needs else None
+        key_left = {}
+        if of_key and resource in of_key.key_remaining:
+            had = of_key.key_remaining[resource]
+            key_left[resource] = self._after(had, key, resource, of_key, allowed)
+            if of_key.limit == wire.LIMIT_KEY and _is_short(of_key, of_key.key_remaining, resource):
+                refusal = of_key if item.use.needs else None
+        remaining = {resource: self._after(left, "", resource, of_pool, allowed)}
+        if refusal is None:
+            return Verdict(True, {}, 0.0, remaining, key_left)
+        return Verdict(False, {}, refusal.retry_after, remaining, key_left, refusal.limit)
+
+    def _after(
+        self, left: float, key: str, resource: str, verdict: Verdict, allowed: bool
+    ) -> float:
+        use = self._uses[key][resource]
+        return max(left + use.needs * verdict.allowed - max(_counts(use, allowed), 0.0), 0.0)
+
+
+def _needs(uses: dict[str, Use]) -> dict[str, float]:
+    return {name: use.needs for name, use in uses.items() if use.needs}
+
+
+def _counts(use: Use, allowed: bool) -> float:
+    return use.if_allowed if allowed else use.if_refused
+
+
+def _is_short(verdict: Verdict, left: Mapping[str, float], resource: str) -> bool:
+    """Whether a refusal was for this resource. If none seems to be short, it was for all."""
+    short = [name for name, amount in verdict.amounts.items() if left.get(name, 0.0) < amount]
+    return not verdict.allowed and resource in (short or verdict.amounts)

@@ -1,0 +1,110 @@
+"""The HTTP API: finds a request's route, checks its caller, and reads its body."""
+
+import json
+from collections.abc import Awaitable, Callable
+from functools import cache
+from http import HTTPStatus
+from importlib.resources import files
+from typing import NamedTuple
+from urllib.parse import unquote
+
+import yaml
+from aiohttp import web
+
+from commonpool._base.errors import CommonpoolError
+from commonpool_broker.books.faults import BooksError
+from commonpool_broker.server.access.callers import Callers, Credentials, RefusedError
+from commonpool_broker.server.access.tokens import Identity
+from commonpool_broker.server.http import holds, permits
+from commonpool_broker.server.http.bodies import read_fields
+from commonpool_broker.server.http.problems import Problem, problem_for
+from commonpool_broker.server.http.replies import Call, json_reply
+from commonpool_broker.server.local.entry import tenant_of
+from commonpool_broker.server.local.members import LocalMembers
+
+
+class Route(NamedTuple):
+    """A handler, and the fields that its body may have."""
+
+    handler: Callable[[Call], Awaitable[web.Response]]
+    fields: tuple[str, ...] = ()
+
+
+@cache
+def _document() -> str:
+    text = files(__package__).joinpath("openapi.yaml").read_text("utf-8")
+    return json.dumps(yaml.safe_load(text))
+
+
+async def _describe(call: Call) -> web.Response:
+    return json_reply(_document())
+
+
+#: By path and method. A path's third part is a pool or an id, and stands here as `*`.
+ROUTES = {
+    "/v1/pools/*/permits": {"POST": Route(permits.take, ("amounts", "key", "tenant", "wait"))},
+    "/v1/permits/*": {"PUT": Route(permits.settle, ("amounts",))},
+    "/v1/pools/*/holds": {"POST": Route(holds.take, ("amounts", "agent", "tenant", "wait"))},
+    "/v1/holds/*": {"PUT": Route(holds.renew), "DELETE": Route(holds.release)},
+    "/openapi.json": {"GET": Route(_describe), "HEAD": Route(_describe)},
+}
+
+
+class Api:
+    """`answer` is the handler for the port of `--http`."""
+
+    def __init__(self, members: LocalMembers, callers: Callers) -> None:
+        self._members, self._callers = members, callers
+
+    async def answer(self, request: web.BaseRequest) -> web.Response:
+        """Raises Problem for most answers other than success."""
+        # Browsers send this with every request but a plain GET, even to a page's own host name,
+        # which an attacker can point at this address. No other client does.
+        if "Origin" in request.headers:
+            detail = "a web page may not call this API; call it from a server, with no Origin"
+            raise Problem(HTTPStatus.FORBIDDEN, detail)
+        caller = self._admit(request)
+        route, name = _find(request)
+        room = self._members.open_requests
+        try:
+            fields = await read_fields(request, route.fields)
+            tenant = tenant_of(caller, fields.tenant)
+            room.enter(tenant)
+            try:
+                return await route.handler(
+                    Call(request, self._members, caller, tenant, name, fields)
+                )
+            finally:
+                room.leave(tenant)
+        except (CommonpoolError, BooksError) as error:
+            raise problem_for(error) from None
+
+    def _admit(self, request: web.BaseRequest) -> Identity | None:
+        if self._callers.naming is None:
+            shown = Credentials(request.headers.get("Authorization", ""))
+        else:
+            tls = request.get_extra_info("ssl_object")
+            shown = Credentials(certificate=tls and tls.getpeercert(binary_form=True))
+        try:
+            return self._callers.admit(shown, admin=False)
+        except RefusedError as refusal:
+            if refusal.reason == "denied":
+                raise Problem(HTTPStatus.FORBIDDEN, str(refusal)) from None
+            challenge = {"WWW-Authenticate": "Bearer"}
+            raise Problem(HTTPStatus.UNAUTHORIZED, str(refusal), challenge) from None
+
+
+def _find(request: web.BaseRequest) -> tuple[Route, str]:
+    # The path is split before it is decoded, since a pool's name may have a slash.
+    parts, name = request.rel_url.raw_path.split("/"), ""
+    if len(parts) > 3:
+        name, parts[3] = unquote(parts[3]), "*"
+    if (methods := ROUTES.get("/".join(parts))) is None:
+        raise Problem(HTTPStatus.NOT_FOUND, "there is no such route; /openapi.json lists them")
+    if (route := methods.get(request.method)) is None:
+        allowed = ", ".join(methods)
+        detail = f"this route takes {allowed}"
+        raise Problem(HTTPStatus.METHOD_NOT_ALLOWED, detail, {"Allow": allowed})
+    if request.rel_url.raw_query_string:
+        raise Problem(HTTPStatus.BAD_REQUEST, "this API reads no query; put the fields in the body")
+    return route, name

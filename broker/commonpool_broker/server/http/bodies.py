@@ -1,0 +1,102 @@
+"""Reads the JSON of a request into checked fields."""
+
+import json
+from collections.abc import Collection
+from http import HTTPStatus
+from typing import Any, NamedTuple
+
+from aiohttp import web
+
+from commonpool._base import checks
+from commonpool._base.errors import UsageError
+from commonpool._limiter.keys import checked_key
+from commonpool_broker.inputs import limits
+from commonpool_broker.inputs.text import quote, suggest
+from commonpool_broker.server.http.listener import read_body
+from commonpool_broker.server.http.problems import Problem
+
+
+class Fields(NamedTuple):
+    """A field that was left out, or is null, has its default."""
+
+    amounts: dict[str, float] | None = None
+    key: str = ""
+    tenant: str = ""
+    agent: str = ""
+    wait: float = 0.0
+
+    def as_text(self) -> str:
+        """The same for two requests that ask for the same thing, however long they wait."""
+        amounts = self.amounts and sorted(self.amounts.items())
+        return json.dumps([amounts, self.key, self.agent])
+
+
+async def read_fields(request: web.BaseRequest, allowed: Collection[str]) -> Fields:
+    """Raises UsageError or Problem. An empty body is an empty object."""
+    if not (body := await read_body(request)):
+        return Fields()
+    kind = request.headers.get("Content-Type", "").partition(";")[0].strip().lower()
+    if (
+        kind != "application/json"
+        or request.headers.get("Content-Encoding", "identity") != "identity"
+    ):
+        raise Problem(
+            HTTPStatus.UNSUPPORTED_MEDIA_TYPE,
+            "send the body as JSON, not compressed, with `Content-Type: application/json`",
+        )
+    given = _parse(body)
+    for name in given:
+        if name not in allowed:
+            raise UsageError(
+                f"the body has an unknown field {quote(name)}; {suggest(name, allowed)}"
+            )
+    return Fields(**{name: _CHECKS[name](each) for name, each in given.items() if each is not None})
+
+
+def _parse(body: bytes) -> dict[str, Any]:
+    try:
+        given = _decode(body.decode("utf-8-sig"))
+    except UsageError:
+        raise
+    except (ValueError, RecursionError) as error:
+        where = f": {error}" if isinstance(error, json.JSONDecodeError) else " in UTF-8"
+        raise UsageError(f"the body is not JSON{where}") from None
+    if not isinstance(given, dict):
+        raise UsageError('the body must be an object, as in {"amounts": {"requests": 1}}')
+    return given
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(fields := dict(pairs)) < len(pairs):
+        raise UsageError("the body has one name twice in an object")
+    return fields
+
+
+def _amounts(value: object) -> dict[str, float]:
+    if not (isinstance(value, dict) and 0 < len(value) <= limits.RESOURCES_PER_POOL):
+        raise UsageError(
+            f'"amounts" must give a number for each of 1 to {limits.RESOURCES_PER_POOL} resources, '
+            'as in {"requests": 1}'
+        )
+    return {
+        checks.name(name, "a resource"): checks.number(amount, f"the amount of {name!r}")
+        for name, amount in value.items()
+    }
+
+
+def _wait(value: object) -> float:
+    if isinstance(value, bool) or not (
+        isinstance(value, int | float) and 0 <= value <= limits.HTTP_WAIT
+    ):
+        raise UsageError(f'"wait" must be a number of seconds from 0 to {limits.HTTP_WAIT:g}')
+    return float(value)
+
+
+_decode = json.JSONDecoder(object_pairs_hook=_without_repeats).decode
+_CHECKS: dict[str, Any] = {
+    "amounts": _amounts,
+    "key": checked_key,
+    "tenant": lambda value: checks.name(value, "the tenant"),
+    "agent": lambda value: checks.name(value, "the agent"),
+    "wait": _wait,
+}

@@ -1,0 +1,204 @@
+openapi: 3.1.0
+info:
+  title: Commonpool
+  version: "1"
+  description: >-
+    Takes permits from a pool of rates, and holds slots of a binary pool. Any replica can answer any
+    request. A request that has an Origin header is refused, so a web page cannot call this API.
+  license: {name: Apache 2.0, identifier: Apache-2.0}
+security: [{token: []}, {certificate: []}, {}]
+paths:
+  /v1/pools/{pool}/permits:
+    post:
+      operationId: takePermits
+      summary: Takes all of the amounts, or none.
+      parameters: [$ref: "#/components/parameters/pool", $ref: "#/components/parameters/once"]
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              properties:
+                amounts:
+                  $ref: "#/components/schemas/Amounts"
+                  description: The default is one of each rate.
+                key:
+                  description: Counts the amounts for this key too. At most 1,024 bytes of UTF-8.
+                  type: string
+                  minLength: 1
+                  maxLength: 1024
+                tenant: {$ref: "#/components/schemas/Tenant"}
+                wait: {$ref: "#/components/schemas/Wait"}
+      responses:
+        "200":
+          description: The permits are yours. The reply to a retry has no rate limit headers.
+          headers:
+            RateLimit: {$ref: "#/components/headers/RateLimit"}
+            RateLimit-Policy: {$ref: "#/components/headers/RateLimit-Policy"}
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [id, remaining]
+                properties:
+                  id: {type: string, description: For settling an estimate. It may be ignored.}
+                  remaining: {$ref: "#/components/schemas/Remaining"}
+        "429": {$ref: "#/components/responses/Refused"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/permits/{id}:
+    put:
+      operationId: settlePermits
+      summary: Says what was really used, once and within 15 minutes. A repeat changes nothing.
+      parameters: [$ref: "#/components/parameters/id"]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              required: [amounts]
+              properties:
+                amounts:
+                  $ref: "#/components/schemas/Amounts"
+                  description: A resource that is left out stays as it was estimated.
+      responses:
+        "204": {description: The difference has been charged or refunded.}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/pools/{pool}/holds:
+    post:
+      operationId: takeHold
+      summary: Holds all of the slots, or none, for one lease.
+      parameters: [$ref: "#/components/parameters/pool", $ref: "#/components/parameters/once"]
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              properties:
+                amounts:
+                  $ref: "#/components/schemas/Amounts"
+                  description: Whole numbers. The default is one slot of the pool's only resource.
+                agent:
+                  description: Whose slot-time the hold counts toward.
+                  type: string
+                  minLength: 1
+                  maxLength: 128
+                tenant: {$ref: "#/components/schemas/Tenant"}
+                wait: {$ref: "#/components/schemas/Wait"}
+      responses:
+        "201":
+          description: The slots are yours.
+          headers:
+            Location: {schema: {type: string}, required: true}
+          content:
+            application/json: {schema: {$ref: "#/components/schemas/Hold"}}
+        "429": {$ref: "#/components/responses/Refused"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/holds/{id}:
+    parameters: [$ref: "#/components/parameters/id"]
+    put:
+      operationId: renewHold
+      summary: Gives the hold a fresh lease. A 404 means that it has ended.
+      responses:
+        "200":
+          description: The hold is renewed.
+          content:
+            application/json: {schema: {$ref: "#/components/schemas/Hold"}}
+        default: {$ref: "#/components/responses/Problem"}
+    delete:
+      operationId: releaseHold
+      summary: Frees the slots. A 404 means that the hold had ended already.
+      responses:
+        "204": {description: The slots are free.}
+        default: {$ref: "#/components/responses/Problem"}
+  /openapi.json:
+    get:
+      operationId: describe
+      summary: This document.
+      responses:
+        "200":
+          description: An OpenAPI document.
+          content:
+            application/json: {schema: {type: object}}
+        default: {$ref: "#/components/responses/Problem"}
+components:
+  securitySchemes:
+    token: {type: http, scheme: bearer, description: A tenant's token or a gateway's.}
+    certificate: {type: mutualTLS}
+  parameters:
+    pool: {name: pool, in: path, required: true, schema: {type: string, maxLength: 128}}
+    id: {name: id, in: path, required: true, schema: {type: string}}
+    once:
+      name: Idempotency-Key
+      in: header
+      description: For 15 minutes, a retry with the same key takes nothing more.
+      schema: {type: string, minLength: 1, maxLength: 256}
+  headers:
+    RateLimit:
+      description: What is left, and the seconds until there is more, as in `"requests";r=0;t=2`.
+      schema: {type: string}
+    RateLimit-Policy:
+      description: The limit that RateLimit is about, as in `"requests";q=500;w=60`.
+      schema: {type: string}
+  responses:
+    Refused:
+      description: Nothing was taken.
+      headers:
+        Retry-After: {schema: {type: integer, minimum: 1}, required: true}
+        RateLimit: {$ref: "#/components/headers/RateLimit"}
+        RateLimit-Policy: {$ref: "#/components/headers/RateLimit-Policy"}
+      content:
+        application/problem+json:
+          schema:
+            allOf: [$ref: "#/components/schemas/Problem"]
+            required: [retry_after]
+            properties:
+              retry_after: {type: number, minimum: 0, description: Retry-After before rounding.}
+              remaining: {$ref: "#/components/schemas/Remaining"}
+    Problem:
+      description: The request failed. Only after a 408, 409 or 503 can the same request succeed.
+      content:
+        application/problem+json: {schema: {$ref: "#/components/schemas/Problem"}}
+  schemas:
+    Amounts:
+      type: object
+      minProperties: 1
+      maxProperties: 32
+      additionalProperties: {type: number, minimum: 0, maximum: 1.0e+18}
+    Remaining:
+      description: About how many more could be taken now, for each resource in the request.
+      type: object
+      additionalProperties: {type: integer, minimum: 0}
+    Tenant:
+      description: Only a gateway may name another than its own, unless the broker checks nobody.
+      type: string
+      minLength: 1
+      maxLength: 128
+    Wait:
+      description: How many seconds to wait in line. The default is 0.
+      type: number
+      minimum: 0
+      maximum: 600
+    Hold:
+      type: object
+      required: [id, token, expires_in, recalled]
+      properties:
+        id: {type: string, description: The id to use next. Keep it secret.}
+        token: {type: integer, description: A fencing token. It stays the same for the whole hold.}
+        expires_in:
+          description: The seconds for which the slots are yours. Renew after a third of them.
+          type: number
+          minimum: 0
+        recalled: {type: boolean, description: The pool asks for the slots back.}
+    Problem:
+      description: RFC 9457.
+      type: object
+      required: [type, title, status, detail]
+      properties:
+        type: {type: string}
+        title: {type: string}
+        status: {type: integer}
+        detail: {type: string, description: The cause and the way out.}

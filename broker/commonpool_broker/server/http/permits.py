@@ -1,0 +1,110 @@
+"""The routes that take permits, and that settle an estimate."""
+
+import json
+import math
+from functools import lru_cache
+from http import HTTPStatus
+from urllib.parse import quote
+
+from aiohttp import web
+
+from commonpool._base.errors import UsageError
+from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.server.http.problems import Problem
+from commonpool_broker.server.http.replies import Call, json_reply
+from commonpool_broker.server.local import permit_ids
+from commonpool_broker.server.local.entry import may_act_as
+from commonpool_broker.server.local.errors import NotFoundError
+from commonpool_broker.server.local.limiters import Limiter, Verdict
+from commonpool_broker.server.local.standing import Standing, tightest, whole_seconds
+
+# The largest integer that a structured header can have.
+_LARGEST = 10**15 - 1
+
+
+async def take(call: Call) -> web.Response:
+    """POST /v1/pools/{pool}/permits"""
+    limiter = await call.members.limiters.get(call.name, call.tenant)
+    if (once := call.once()) is None:
+        return _reply(call, limiter, await _take(call, limiter))
+    async with once:
+        if once.earlier is not None:
+            return json_reply(once.earlier)
+        verdict = await _take(call, limiter)
+        reply = _reply(call, limiter, verdict)
+        if verdict.allowed:
+            try:
+                await once.finish((reply.text or "").rstrip())
+            except Exception:
+                refund = {name: -amount for name, amount in verdict.amounts.items()}
+                limiter.adjust(refund, call.fields.key)
+                raise
+        return reply
+
+
+async def settle(call: Call) -> web.Response:
+    """PUT /v1/permits/{id}"""
+    members, used = call.members, call.fields.amounts
+    members.pools.check_open()
+    permit, name = permit_ids.read(members.pools.replica, call.name)
+    if not may_act_as(call.caller, permit.tenant):
+        raise NotFoundError(permit_ids.UNKNOWN_PERMIT)
+    if used is None:
+        raise UsageError('say what was really used, as in {"amounts": {"tokens": 300}}')
+    limiter = await members.limiters.get(permit.pool, permit.tenant)
+    limiter.check_amounts(used)
+    changes = {each: amount - permit.amounts.get(each, 0.0) for each, amount in used.items()}
+
+    async def adjust_once() -> None:
+        if await permit_ids.mark_settled(members.store, permit.pool, name, used):
+            limiter.adjust(changes, permit.key, proven=True)
+
+    await members.tasks.run_to_its_end(adjust_once())
+    return web.Response(status=HTTPStatus.NO_CONTENT)
+
+
+async def _take(call: Call, limiter: Limiter) -> Verdict:
+    fields = call.fields
+    verdict = await limiter.take(fields.amounts, fields.key, fields.wait)
+    if verdict.retry_after == math.inf and verdict.limit in (wire.LIMIT_QUOTA, wire.LIMIT_KEY):
+        raise UsageError(
+            f"this is more than a whole quota of pool {call.name!r}, so it can never be admitted; "
+            "ask for less, or raise the quota"
+        )
+    return verdict
+
+
+def _reply(call: Call, limiter: Limiter, verdict: Verdict) -> web.Response:
+    pool, tenant = limiter.pool, call.tenant
+    standings = {name: tightest(pool, tenant, name, verdict) for name in verdict.amounts}
+    headers = _headers(standings)
+    remaining = {name: standing.remaining for name, standing in standings.items()}
+    if verdict.allowed:
+        permit = permit_ids.Permit(call.name, tenant, call.fields.key, verdict.amounts)
+        text = json.dumps({"id": permit_ids.issue(pool, permit), "remaining": remaining})
+        return json_reply(text, headers=headers)
+    seconds = whole_seconds(verdict.retry_after)
+    headers["Retry-After"] = str(seconds)
+    delay = math.ceil(min(verdict.retry_after, seconds) * 1000) / 1000
+    status = HTTPStatus.TOO_MANY_REQUESTS
+    return Problem(
+        status, verdict.detail, headers, retry_after=delay, remaining=remaining
+    ).response()
+
+
+def _headers(standings: dict[str, Standing]) -> dict[str, str]:
+    """The IETF draft's two fields, with an item for each resource."""
+    policies, limits = [], []
+    for name, (amount, period, remaining, reset) in standings.items():
+        item = _item(name)
+        policies.append(f"{item};q={min(round(amount), _LARGEST)};w={math.ceil(period)}")
+        limits.append(f"{item};r={min(remaining, _LARGEST)};t={min(reset, _LARGEST)}")
+    return (
+        {"RateLimit-Policy": ", ".join(policies), "RateLimit": ", ".join(limits)} if limits else {}
+    )
+
+
+@lru_cache(maxsize=1024)
+def _item(resource: str) -> str:
+    # A header is ASCII, and a resource's name need not be.
+    return f'"{quote(resource)}"'

@@ -1,0 +1,47 @@
+"""What every route of the API has in common: its call, and the form of its replies."""
+
+from collections.abc import Mapping
+from http import HTTPStatus
+from typing import NamedTuple
+
+from aiohttp import web
+
+from commonpool._base.errors import UsageError
+from commonpool_broker.server.access.tokens import Identity
+from commonpool_broker.server.http.bodies import Fields
+from commonpool_broker.server.local.members import LocalMembers
+from commonpool_broker.server.local.once import Once
+
+_LONGEST_IDEMPOTENCY_KEY = 256
+
+
+class Call(NamedTuple):
+    """A request that has been admitted and read."""
+
+    request: web.BaseRequest
+    members: LocalMembers
+    #: None if the broker checks nobody.
+    caller: Identity | None
+    tenant: str
+    #: The pool or the id in the path.
+    name: str
+    fields: Fields
+
+    def once(self) -> Once | None:
+        """For a request that has an idempotency key."""
+        if (key := self.request.headers.get("Idempotency-Key")) is None:
+            return None
+        if not (0 < len(key) <= _LONGEST_IDEMPOTENCY_KEY and key.isascii()):
+            raise UsageError(
+                f"an Idempotency-Key has 1 to {_LONGEST_IDEMPOTENCY_KEY} ASCII characters"
+            )
+        self.members.pools.to_join(self.name, self.tenant)
+        return Once(self.members.store, self.name, self.tenant, key, self.fields.as_text())
+
+
+def json_reply(
+    text: str, status: HTTPStatus = HTTPStatus.OK, headers: Mapping[str, str] | None = None
+) -> web.Response:
+    """A reply whose body is that JSON text."""
+    body, kind = f"{text}\n".encode(), "application/json"
+    return web.Response(body=body, status=status.value, headers=headers, content_type=kind)
