@@ -23,6 +23,8 @@ from commonpool_broker.server.local.link import PATIENCE, Link
 
 # Even a free slot takes a write to the books, so a shorter wait would refuse them all.
 _SHORTEST_WAIT = 0.1
+# A renewal gives at least this fraction of the pool's lease.
+_FRESH = 0.95
 # One generator serves every hold, since making one takes longer than the rest of a member.
 _rng = np.random.default_rng()
 
@@ -114,7 +116,7 @@ class HoldSeat:
         self.pool, self.tenant = pool, tenant
         #: Called when the hold has been recalled or lost, or the pool has begun a recovery.
         self.on_change: Callable[[], object] = lambda: None
-        self._link = Link(replica, tenant)
+        self._replica, self._link = replica, Link(replica, tenant)
         self._member = _Member(pool.spec.name, tenant, self._hear)
         self._holder = self._member.holder
         self._state = (False, False, False)
@@ -181,16 +183,16 @@ class HoldSeat:
         """Gives the end of a fresh lease, or None if this seat no longer has the slots."""
         if not self.is_held:
             return None
-        member, self._link.is_muted = self._member, False
-        member.renew()
-        self._link.touch(member)
-        self._link.exchange()
-
-        def is_answered() -> bool:
-            return not (self.is_held and member.is_renewing)
-
-        if not is_answered():
-            await self._until(is_answered, monotonic() + PATIENCE, must=True)
+        member, self._link.is_muted, now = self._member, False, monotonic()
+        self._ask_to_renew()
+        if member.is_renewing or member.lease_end < now + self.pool.rules.spec.lease * _FRESH:
+            # No lease outlasts the replica's row, whose next write may be a long way off.
+            self.pool.changed(now)
+            self._replica.on_change(self.pool)
+            self._ask_to_renew()
+            await self._until(
+                lambda: not (self.is_held and member.is_renewing), now + PATIENCE, must=True
+            )
         return member.lease_end if self.is_held else None
 
     def receipt(self, until: float, moves: int) -> HoldReceipt:
@@ -224,6 +226,11 @@ class HoldSeat:
         """The slots stay counted until another seat takes them over, or the lease ends."""
         self.on_change = lambda: None
         self._link.cut()
+
+    def _ask_to_renew(self) -> None:
+        self._member.renew()
+        self._link.touch(self._member)
+        self._link.exchange()
 
     async def _until(self, done: Callable[[], object], deadline: float, must: bool = False) -> None:
         member = self._member
