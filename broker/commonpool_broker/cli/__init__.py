@@ -19,6 +19,7 @@ _COMMANDS = {
     "check": "check a config file",
     "status": "show a running broker's pools and tenants",
     "pool": "list pools, show one, override its capacity, or set what is spent",
+    "run": "wait for slots, and hold them while a command runs",
     "simulate": "run a scenario on a simulated clock and compare it with the optimum",
     "replay": "show what a pool would do with recorded demand",
     "loadtest": "put a broker under load from simulated clients",

@@ -32,6 +32,7 @@ class Parser(argparse.ArgumentParser):
         options["allow_abbrev"] = False
         options.setdefault("epilog", "A variable COMMONPOOL_SOME_FLAG sets --some-flag.")
         self._declared: list[argparse.Action] = []
+        self._before_command: argparse.Action | None = None
         super().__init__(**options)
 
     def add_argument(self, *names: str, **options: Any) -> argparse.Action:
@@ -44,10 +45,33 @@ class Parser(argparse.ArgumentParser):
         group.add_argument = partial(self._declare, group.add_argument)
         return group
 
+    def add_command(self, after: argparse.Action) -> None:
+        """Requires `-- COMMAND...`, whose words become `command` and are not parsed.
+
+        `after` is the list of positional arguments that comes before the `--`.
+        """
+        self._before_command = after
+
     def parse_known_args(  # type: ignore[override]
         self, args: Sequence[str], namespace: argparse.Namespace | None = None
     ) -> tuple[argparse.Namespace, list[str]]:
         """Parses as usual, with the environment's flags put first."""
+        if self._before_command is None:
+            return self._parse_with_variables(args, namespace)
+        end = args.index("--") if "--" in args else len(args)
+        options, unknown = self._parse_with_variables(args[:end], namespace)
+        options.command = list(args[end + 1 :])
+        if not options.command:
+            self.error("there is no command to run; end the line with -- and the command")
+        # argparse ends a list of positional arguments at the first flag.
+        name = self._before_command.dest
+        later = [word for word in unknown if not word.startswith("-")]
+        setattr(options, name, [*getattr(options, name), *later])
+        return options, [word for word in unknown if word.startswith("-")]
+
+    def _parse_with_variables(
+        self, args: Sequence[str], namespace: argparse.Namespace | None
+    ) -> tuple[argparse.Namespace, list[str]]:
         given = {word.partition("=")[0] for word in args}
         extra = []
         for action in self._declared:
@@ -87,10 +111,15 @@ def whole_number(most: int, least: int = 1) -> Callable[[str], int]:
     return checked(parse)
 
 
+def parse_seconds(text: str) -> float:
+    """A length of time as in a config file, or a bare number of seconds."""
+    return parse_duration(text + "s" if text.replace(".", "", 1).isdecimal() else text)
+
+
 @checked
 def duration(text: str) -> float:
     """An argument type for how long a run lasts. A bare number is seconds."""
-    seconds = parse_duration(text + "s" if text.replace(".", "", 1).isdecimal() else text)
+    seconds = parse_seconds(text)
     if not 0.1 <= seconds <= 3600:
         raise ValueError("a run lasts from 100ms to 1h")
     return seconds

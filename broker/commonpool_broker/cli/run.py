@@ -1,0 +1,114 @@
+"""`commonpool run`"""
+
+import argparse
+import contextlib
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from commonpool import Client, WaitTimeoutError
+from commonpool._slots.holds import Wanted
+from commonpool._transport.settings import DEFAULT_ADDRESS
+from commonpool_broker.cli import remote
+from commonpool_broker.cli.flags import Parser, checked, parse_seconds
+from commonpool_broker.cli.job.command import CannotRun, Command
+from commonpool_broker.cli.job.lease import Lease
+from commonpool_broker.cli.job.signals import Signals, exit_status, parse_signal
+from commonpool_broker.cli.job.supervisor import Supervisor
+from commonpool_broker.cli.job.terminal import say
+from commonpool_broker.inputs.errors import Failure, InputError
+from commonpool_broker.inputs.text import quote
+from commonpool_broker.inputs.units import parse_number
+
+_NO_SLOTS, _LEASE_LOST = 124, 125
+
+
+def add_arguments(parser: Parser) -> None:
+    """Declares the flags."""
+    parser.usage = "%(prog)s [FLAGS] POOL [RESOURCE[=N]...] -- COMMAND..."
+    parser.epilog = (
+        "The command finds its fencing token in COMMONPOOL_FENCING_TOKEN. The exit status is the "
+        f"command's own, {_NO_SLOTS} if no slots came within --wait, or {_LEASE_LOST} if the "
+        f"command was stopped because the lease was ending. {parser.epilog}"
+    )
+    add = parser.add_argument
+    add("pool", metavar="POOL", help="a pool with `policy: binary`")
+    text = "N slots of a resource, or one (default: one slot of the pool's only resource)"
+    parser.add_command(after=add("slots", nargs="*", default=[], metavar="RESOURCE[=N]", help=text))
+    text = "the longest wait for the slots, such as 0, 30s or 2h (default: no limit)"
+    add("--wait", type=checked(parse_seconds), metavar="D", help=text)
+    text = "a signal to send when the pool asks for the slots back, such as TERM (default: none)"
+    add("--on-recall", type=checked(parse_signal), metavar="SIGNAL", help=text)
+    text = "the broker, or several, separated by commas (default: %(default)s)"
+    add("--broker", default=DEFAULT_ADDRESS, metavar="HOST:PORT", help=text)
+    add("--tenant", metavar="NAME", help="default: the token's tenant, or else `default`")
+    add("--token-file", type=Path, metavar="FILE", help="or put the token in COMMONPOOL_TOKEN")
+    remote.add_tls(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    """Runs the command while it holds the slots, and gives the exit status."""
+    wanted = _wanted(options.slots)
+    try:
+        ending = _hold_and_run(options, wanted)
+    except CannotRun as error:
+        say(str(error))
+        return error.status
+    except WaitTimeoutError as error:
+        say(str(error))
+        return _NO_SLOTS
+    except OSError as error:
+        # Some of the SDK's errors are OSErrors too. They have no number, and say enough.
+        if error.errno is None:
+            raise
+        raise Failure(f"could not run the command: {error.strerror}") from None
+    return _LEASE_LOST if ending is None else exit_status(ending)
+
+
+def _hold_and_run(options: argparse.Namespace, wanted: Wanted) -> int | None:
+    """The command's status, -N if signal N ended it or the wait, or None if the lease did."""
+    with contextlib.ExitStack() as stack:
+        # The command's process is forked first, so that it inherits nothing from gRPC and none of
+        # our signal handlers.
+        command = stack.enter_context(contextlib.closing(Command(options.command)))
+        signals = Signals()
+        supervisor = stack.enter_context(contextlib.closing(Supervisor(command, signals)))
+        thread = stack.enter_context(ThreadPoolExecutor(1))
+        tls = remote.tls_of(options)
+        client = Client(options.broker, tenant=options.tenant, token=options.token_file, tls=tls)
+        # Closing the client ends a wait, and releases the slots.
+        stack.enter_context(client)
+
+        def hold() -> Lease:
+            slots = client.slots(options.pool)
+            return Lease(slots, slots.hold(wanted, timeout=options.wait))
+
+        # The wait has a thread of its own, so that no signal has to interrupt the SDK's code.
+        waiting = thread.submit(hold)
+        waiting.add_done_callback(lambda _: signals.wake())
+        while True:
+            granted = waiting.done()
+            for number in signals.wait(0 if granted else None):
+                if signals.is_fatal(number):
+                    return -number
+            if granted:
+                return supervisor.run(waiting.result(), options.on_recall)
+
+
+def _wanted(words: list[str]) -> Wanted:
+    amounts: dict[str, int] = {}
+    for word in words:
+        name, count = word.rsplit("=", 1) if "=" in word else (word, "1")
+        try:
+            number = parse_number(count)
+        except ValueError:
+            number = 0.0
+        if not (name and number >= 1 and number.is_integer()):
+            raise InputError(
+                f"{quote(word)} is not a number of slots; write RESOURCE or RESOURCE=N, "
+                "where N is a whole number from 1"
+            )
+        if name in amounts:
+            raise InputError(f"{quote(name)} is named twice; name it once, with the total as its N")
+        amounts[name] = int(number)
+    # One slot is asked for by name, so that it waits even while the resource is drained.
+    return amounts if sum(amounts.values()) > 1 else next(iter(amounts), None)

@@ -1,0 +1,46 @@
+import math
+from types import SimpleNamespace
+
+import pytest
+
+from commonpool._base.clock import monotonic
+from commonpool_broker.cli.job.lease import Lease
+from commonpool_broker.cli.job.watchdog import now
+
+
+def held(length):
+    holder, terms = SimpleNamespace(until=now() + length), SimpleNamespace(lease=length)
+    member = SimpleNamespace(holder=holder, terms=terms)
+    return Lease(SimpleNamespace(_member=member), SimpleNamespace(lost=False)), holder, terms
+
+
+def test_the_watchdog_reads_the_clock_that_leases_are_timed_on():
+    assert monotonic() <= now() <= monotonic()
+
+
+@pytest.mark.parametrize(("length", "term", "kill", "grace"), [(10, 2, 1, 1), (600, 120, 60, 10)])
+def test_the_times_scale_with_the_lease(length, term, kill, grace):
+    lease, holder, _ = held(length)
+    expected = (holder.until - term, holder.until - kill, grace)
+    assert lease.deadline() == pytest.approx(expected, abs=1e-6, rel=0)
+
+
+def test_a_longer_lease_in_the_config_counts_only_from_its_first_renewal():
+    lease, holder, terms = held(10)
+    before = lease.deadline()
+    terms.lease = 3600
+    assert lease.deadline() == before
+    holder.until = now() + 3600
+    assert holder.until - lease.deadline().term_at == pytest.approx(720, rel=0.05)
+
+
+def test_a_kept_grant_has_no_deadline():
+    lease, holder, _ = held(10)
+    holder.until = math.inf
+    assert lease.deadline() == (math.inf, math.inf, 1)
+
+
+def test_a_lost_hold_is_overdue_even_under_a_new_lease():
+    lease, _, _ = held(10)
+    lease.slot.lost = True
+    assert lease.deadline().kill_at < now()
