@@ -34,7 +34,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = _parser(words[0] if words else "").parse_args(words)
         status: int = options.run(options)
-        sys.stdout.flush()
+        # There is none if the caller closed it, and `run` must still give its command's status.
+        if sys.stdout is not None:
+            sys.stdout.flush()
     except (InputError, UsageError) as error:
         return _complain(error, 2)
     except (Failure, CommonpoolError) as error:

@@ -272,6 +272,12 @@ def test_the_command_inherits_what_it_would_from_a_shell(broker, pool, spawn, tm
 
 
 @slow
+def test_the_status_is_passed_on_with_every_stream_closed(broker, pool, spawn):
+    words = [*RUN, "--broker", broker.address, pool, "--", "sh", "-c", "exit 5"]
+    assert spawn("sh", "-c", '"$@" <&- >&- 2>&-', "sh", *words).wait(60) == 5
+
+
+@slow
 def test_a_missing_interpreter_gives_127_and_frees_the_slot(broker, pool, client, tmp_path):
     (tmp_path / "job").write_text("#!/no/such/shell\n")
     (tmp_path / "job").chmod(0o755)

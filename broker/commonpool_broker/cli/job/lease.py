@@ -43,7 +43,10 @@ class Lease:
         if self._member.error is not None:
             return f"the slots of {pool} are lost: {self._member.error}"
         if self.slot.lost:
-            return f"the slots of {pool} are lost; check the broker and the pool's config"
+            return (
+                f"the slots of {pool} are lost, because the lease ended or a resource was removed; "
+                "check the broker and its config"
+            )
         return (
             f"the lease on the slots of {pool} was not renewed in time; check the broker, or give "
             "the pool a longer `lease`"
