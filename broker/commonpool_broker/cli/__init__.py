@@ -19,6 +19,7 @@ _COMMANDS = {
     "check": "check a config file",
     "status": "show a running broker's pools and tenants",
     "pool": "list pools, show one, override its capacity, or set what is spent",
+    "run": "wait for slots, and hold them while a command runs",
     "simulate": "run a scenario on a simulated clock and compare it with the optimum",
     "replay": "show what a pool would do with recorded demand",
     "loadtest": "put a broker under load from simulated clients",
@@ -33,7 +34,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = _parser(words[0] if words else "").parse_args(words)
         status: int = options.run(options)
-        sys.stdout.flush()
+        # There is none if the caller closed it, and `run` must still give its command's status.
+        if sys.stdout is not None:
+            sys.stdout.flush()
     except (InputError, UsageError) as error:
         return _complain(error, 2)
     except (Failure, CommonpoolError) as error:
