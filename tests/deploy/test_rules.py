@@ -56,4 +56,4 @@ def test_every_alert_links_to_its_entry_in_the_runbook():
 def test_every_selector_names_the_job_that_the_chart_replaces():
     for rule in RULES:
         selectors = re.findall(r"(?:\bup\b|[\w:]*commonpool_[\w:]*)(\{.*?\})?", rule["expr"])
-        assert set(selectors) == {'{job="commonpool"}'}, rule
+        assert {re.sub(r",.*", "}", each) for each in selectors} == {'{job="commonpool"}'}, rule

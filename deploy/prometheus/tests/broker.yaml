@@ -209,6 +209,30 @@ tests:
               summary: 3 calls a second are refused as unauthenticated.
               runbook_url: docs/runbook.md#commonpoolcallsrefused
 
+  - name: Envoy keeps sending what nothing limits, unlike a brief mismatch or a refused tenant
+    interval: 1m
+    input_series:
+      - {series: 'commonpool_envoy_unmatched_total{job="commonpool", namespace="one", instance="a", reason="domain"}', values: 0+60x20 1200x10}
+      - {series: 'commonpool_envoy_unmatched_total{job="commonpool", namespace="one", instance="b", reason="domain"}', values: 0+120x20 2400x10}
+      - {series: 'commonpool_envoy_unmatched_total{job="commonpool", namespace="two", instance="a", reason="resource"}', values: 0+30x20 600x10}
+      - {series: 'commonpool_envoy_unmatched_total{job="commonpool", namespace="fine", instance="a", reason="domain"}', values: 0 500x29}
+      - {series: 'commonpool_envoy_unmatched_total{job="commonpool", namespace="fine", instance="a", reason="resource"}', values: 0x30}
+      - {series: 'commonpool_envoy_unmatched_total{job="commonpool", namespace="fine", instance="a", reason="tenant"}', values: 0+600x30}
+    alert_rule_test:
+      - {alertname: CommonpoolEnvoyUnmatched, eval_time: 10m, exp_alerts: []}
+      - alertname: CommonpoolEnvoyUnmatched
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: commonpool, namespace: one, reason: domain}
+            exp_annotations:
+              summary: 3 descriptors a second from Envoy match no domain, and are not limited.
+              runbook_url: docs/runbook.md#commonpoolenvoyunmatched
+          - exp_labels: {severity: warning, job: commonpool, namespace: two, reason: resource}
+            exp_annotations:
+              summary: 0.5 descriptors a second from Envoy match no resource, and are not limited.
+              runbook_url: docs/runbook.md#commonpoolenvoyunmatched
+      - {alertname: CommonpoolEnvoyUnmatched, eval_time: 26m, exp_alerts: []}
+
   - name: one pool cannot be written, and a replica that can write none is left to the alerts above
     interval: 1m
     input_series:

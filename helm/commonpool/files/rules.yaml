@@ -114,6 +114,18 @@ groups:
           summary: '{{ $value | printf "%.3g" }} calls a second are refused as {{ $labels.reason }}.'
           runbook_url: docs/runbook.md#commonpoolcallsrefused
 
+      # An unmatched tenant is refused, so it escapes no limit, and Envoy's callers may choose it.
+      - alert: CommonpoolEnvoyUnmatched
+        expr: |
+          sum by (namespace, job, reason) (
+            rate(commonpool_envoy_unmatched_total{job="commonpool", reason=~"domain|resource"}[5m])
+          ) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $value | printf "%.3g" }} descriptors a second from Envoy match no {{ $labels.reason }}, and are not limited.'
+          runbook_url: docs/runbook.md#commonpoolenvoyunmatched
+
   - name: commonpool.pools
     rules:
       # The wait lets holders acknowledge a cut in capacity, or their leases end.
