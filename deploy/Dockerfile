@@ -23,8 +23,10 @@ ENV PATH=/opt/commonpool/bin:$PATH \
     COMMONPOOL_METRICS=0.0.0.0:7471 \
     COMMONPOOL_DATA_DIR=/var/lib/commonpool
 USER 10001:10001
-EXPOSE 7470 7471
+EXPOSE 7470 7471 7472
 HEALTHCHECK --interval=10s --timeout=5s --start-period=20s CMD ["python", "-c", \
     "import http.client, os; port = os.environ['COMMONPOOL_METRICS'].rpartition(':')[2]; web = http.client.HTTPConnection('127.0.0.1', int(port)); web.request('GET', '/healthz'); raise SystemExit(web.getresponse().status != 200)"]
 ENTRYPOINT ["commonpool"]
-CMD ["serve"]
+# A flag and not a variable, so that a command of your own, or the chart's, opens the port only if it
+# asks to.
+CMD ["serve", "--http=0.0.0.0:7472"]

@@ -4,14 +4,15 @@ name: commonpool
 services:
   broker:
     build: {context: .., dockerfile: deploy/Dockerfile}
-    command: [serve, /etc/commonpool/pools.yaml]
+    command: [serve, /etc/commonpool/pools.yaml, "--http=0.0.0.0:7472"]
     environment:
       COMMONPOOL_REDIS: redis://redis:6379
-      # The ports are published on loopback only. Setting either token variable turns tokens on.
+      # The ports are published on loopback only. Setting any token variable turns tokens on.
       COMMONPOOL_INSECURE: "true"
       COMMONPOOL_TOKENS: ${COMMONPOOL_TOKENS:-}
       COMMONPOOL_ADMIN_TOKEN: ${COMMONPOOL_ADMIN_TOKEN:-}
-    ports: ["127.0.0.1:7470:7470", "127.0.0.1:7471:7471"]
+      COMMONPOOL_GATEWAY_TOKEN: ${COMMONPOOL_GATEWAY_TOKEN:-}
+    ports: ["127.0.0.1:7470:7470", "127.0.0.1:7471:7471", "127.0.0.1:7472:7472"]
     # The folder, because a mounted file would not follow an editor that saves by renaming.
     volumes: ["./pools:/etc/commonpool:ro"]
     networks: [default, books]

@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import signal
+import ssl
 import subprocess
 import sys
 
@@ -22,6 +23,21 @@ def get(url):
     except httpx.TransportError as error:
         return 0, str(error)
     return response.status_code, response.text
+
+
+def take_permit(address, pool, token=None, tls=None, **fields):
+    """Calls the HTTP API, and gives the status. `tls` is a CA, and then any certificate and key."""
+    context = ssl.create_default_context(cafile=tls[0]) if tls else True
+    if tls and tls[1:]:
+        context.load_cert_chain(*tls[1:])
+    return httpx.post(
+        f"{'https' if tls else 'http'}://{address}/v1/pools/{pool}/permits",
+        json={"wait": 30} | fields,
+        headers={"Authorization": f"Bearer {token}"} if token else {},
+        verify=context,
+        timeout=60,
+        trust_env=False,
+    ).status_code
 
 
 def replace(text, changes):

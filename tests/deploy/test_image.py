@@ -1,5 +1,6 @@
 """The Dockerfile's and the compose file's own commands, run with no container engine."""
 
+import contextlib
 import json
 import os
 import re
@@ -15,7 +16,7 @@ import yaml
 
 from commonpool import Client
 from tests.deploy.chart import ROOT
-from tests.deploy.processes import Container, replace
+from tests.deploy.processes import Container, replace, take_permit
 from tests.live import eventually, tool
 from tests.redis_servers import HOST, Server
 
@@ -85,6 +86,8 @@ def test_the_install_and_start_commands(tmp_path):
         with Client(container.address(7470), token=token, timeout=30) as client:
             share = client.join("openai", want={"requests": 2, "tokens": 5})
             eventually(lambda: share.granted == pytest.approx({"requests": 2, "tokens": 5}))
+        assert take_permit(container.address(7472), "openai") == 401
+        assert take_permit(container.address(7472), "openai", token) == 200
         container.process.terminate()
         assert container.process.wait(30) == 0
 
@@ -94,17 +97,42 @@ def mounts_of(service):
     return {target: DEPLOY / source for source, target in pairs if source.startswith(".")}
 
 
-def test_the_compose_broker_starts(tmp_path):
+def test_only_the_default_command_asks_for_the_http_api():
+    # A variable would open the port under the chart too, where service.httpPort decides.
+    assert "COMMONPOOL_HTTP" not in ENV
+    assert "--http=0.0.0.0:7472" in json.loads(IMAGE["CMD"])
+
+
+@contextlib.contextmanager
+def compose_broker(tmp_path, **shell):
+    """`shell` has the variables that `docker compose` is run with."""
     broker = SERVICES["broker"]
-    env = {name: re.sub(r"\$\{\w+:-\}", "", value) for name, value in broker["environment"].items()}
+    env = {
+        name: re.sub(r"\$\{(\w+):-\}", lambda match: shell.get(match[1], ""), value)
+        for name, value in broker["environment"].items()
+    }
+    ports = [int(port.rpartition(":")[2]) for port in broker["ports"]]
     env |= {name: value for name, value in ENV.items() if name != "PATH"}
     with Server() as books:
         command, peers = ENTRYPOINT + broker["command"], {"redis:6379": f"{HOST}:{books.port}"}
         paths = mounts_of(broker) | {"/var/lib/commonpool": tmp_path}
-        with Container(tmp_path, command, env, paths, (7470, 7471), peers) as container:
+        with Container(tmp_path, command, env, paths, ports, peers) as container:
             container.wait_for_page(7471, "/readyz")
-            with Client(container.address(7470), timeout=30) as client:
-                assert client.join("api").granted.keys() == {"requests"}
+            yield container
+
+
+def test_the_compose_broker_starts(tmp_path):
+    with compose_broker(tmp_path) as container:
+        with Client(container.address(7470), timeout=30) as client:
+            assert client.join("api").granted.keys() == {"requests"}
+        assert take_permit(container.address(7472), "api") == 200
+
+
+def test_compose_passes_a_gateway_token_on(tmp_path):
+    token = "g" * 20
+    with compose_broker(tmp_path, COMMONPOOL_GATEWAY_TOKEN=token) as container:
+        assert take_permit(container.address(7472), "api") == 401
+        assert take_permit(container.address(7472), "api", token, tenant="checkout") == 200
 
 
 def test_compose_mounts_what_its_services_read_and_publishes_only_on_loopback():
