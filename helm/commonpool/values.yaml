@@ -24,6 +24,9 @@ auth:
   tenants: [default]  # Each gets a generated token, unless tokenSecret is set.
   tokenSecret: ""  # Your own Secret, with one key per tenant.
   adminSecret: ""  # Your own Secret, with the key `token`.
+  # A gateway, such as Envoy, may act as any tenant. Either of these gives it a token.
+  gateway: false  # Generate one, unless gatewaySecret is set.
+  gatewaySecret: ""  # Your own Secret, with the key `token`.
 
 tls:
   secret: ""  # A Secret with tls.crt and tls.key. Naming one turns TLS on.
@@ -31,6 +34,7 @@ tls:
   # cn, dns or uri: that name in a client's certificate is its tenant. Set auth.enabled=false too.
   tenantFromCert: ""
   adminCertNames: []  # With tenantFromCert, the certificates that administer.
+  gatewayCertNames: []  # With tenantFromCert, the certificates that may act as any tenant.
 
 redis:
   # With neither url nor urlSecret, the bundled Redis runs.
@@ -51,8 +55,9 @@ redis:
 
 service:
   type: ClusterIP
-  port: 7470
-  # A mesh or balancer that sees plain TCP puts no request timeout on a stream.
+  port: 7470  # gRPC, for the SDK and for Envoy.
+  httpPort: 0  # Naming a port, usually 7472, turns the HTTP API on.
+  # For gRPC. A mesh or balancer that sees plain TCP puts no request timeout on a stream.
   appProtocol: tcp
   annotations: {}
   loadBalancerSourceRanges: []
@@ -102,7 +107,8 @@ securityContext:
 
 networkPolicy:
   enabled: false
-  # Peers that may reach gRPC, and peers that may reach the metrics. An empty list admits none.
+  # Peers that may reach gRPC and the HTTP API, and peers that may reach the metrics. An empty list
+  # admits none.
   clients:
     - podSelector: {}
   scrapers:

@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import json
+import re
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -14,7 +15,12 @@ _KINDS = {
     "v1": ["Secret", "ConfigMap", "Service", "ServiceAccount", "Pod"],
     "apps/v1": ["Deployment", "StatefulSet"],
     "policy/v1": ["PodDisruptionBudget"],
+    "networking.k8s.io/v1": ["NetworkPolicy"],
 }
+
+
+def _plural(kind):
+    return re.sub("y$", "ie", kind.lower()) + "s"
 
 
 def _discovery():
@@ -25,9 +31,7 @@ def _discovery():
     }
     for version, kinds in _KINDS.items():
         group = version.rpartition("/")[0]
-        resources = [
-            {"name": f"{kind.lower()}s", "kind": kind, "namespaced": True} for kind in kinds
-        ]
+        resources = [{"name": _plural(kind), "kind": kind, "namespaced": True} for kind in kinds]
         pages[f"/api{'s' * bool(group)}/{version}"] = {
             "groupVersion": version,
             "resources": resources,

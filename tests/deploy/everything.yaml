@@ -10,13 +10,14 @@ pools:
     lease: 2s
     resources: {tokens: 90k/min}
     tenants: {checkout: {weight: 3}}
-auth: {tenants: [checkout, "no"]}
+auth: {tenants: [checkout, "no"], gateway: true}
 tls: {secret: certificate, clientCASecret: clients}
 redis:
   bundled: {storage: 1Gi, storageClass: fast}
 service:
   type: LoadBalancer
   port: 443
+  httpPort: 8443
   annotations: {example.com/internal: "true"}
   loadBalancerSourceRanges: [192.0.2.0/24]
 ipv6: true

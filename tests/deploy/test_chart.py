@@ -7,6 +7,7 @@ import pytest
 import yaml
 
 from commonpool_broker import config
+from tests.compat.releases import RELEASES, unpack
 from tests.deploy.api_server import api_server
 from tests.deploy.chart import (
     CHART,
@@ -25,7 +26,7 @@ pytestmark = pytest.mark.integration
 
 OWN_SECRETS = """
 poolsConfigMap: my-pools
-auth: {tokenSecret: my-tokens, adminSecret: my-admin}
+auth: {tokenSecret: my-tokens, adminSecret: my-admin, gateway: true, gatewaySecret: my-gateway}
 redis: {urlSecret: my-redis, passwordSecret: my-redis, tlsSecret: my-ca}
 networkPolicy: {enabled: true, clients: [], scrapers: []}
 replicas: 1
@@ -38,6 +39,7 @@ tls:
   clientCASecret: theirs
 """
 NAMED = MUTUAL + "  tenantFromCert: uri\n  adminCertNames: ['spiffe://a/ops', 'a: \"b\" #$(C)']"
+GATEWAYS = NAMED + "\n  gatewayCertNames: ['spiffe://a/edge', '$(D)']"
 both = pytest.mark.parametrize("values", ["", EVERYTHING], ids=["default", "everything"])
 
 
@@ -62,7 +64,7 @@ def test_lints(values):
 def test_manifests_validate_strictly(version, tmp_path):
     objects = {
         json.dumps(each): each["kind"]
-        for values in ("", EVERYTHING, OWN_SECRETS, NAMED)
+        for values in ("", EVERYTHING, OWN_SECRETS, GATEWAYS)
         for each in render(values).values()
     }
     (tmp_path / "all.yaml").write_text("\n---\n".join(objects))
@@ -161,7 +163,44 @@ def test_each_replica_is_scraped_once_ready_or_not_and_never_through_the_balance
     assert scraped["spec"]["publishNotReadyAddresses"]
     assert monitor["endpoints"][0]["port"] in [port["name"] for port in scraped["spec"]["ports"]]
     assert scraped["metadata"]["labels"][monitor["jobLabel"]] == NAME
-    assert [port["name"] for port in objects["Service", NAME]["spec"]["ports"]] == ["grpc"]
+    balanced = objects["Service", NAME]["spec"]["ports"]
+    assert [port["targetPort"] for port in balanced] == ["grpc", "http"]
+
+
+def test_the_http_api_and_gateways_are_off_by_default():
+    text = json.dumps([each for (kind, _), each in render().items() if kind != "Pod"])
+    assert re.findall(r"\b7472\b|--http|gateway", text) == []
+
+
+@pytest.mark.parametrize(
+    ("values", "scheme", "host"),
+    [("", "http", "0.0.0.0"), ("tls: {secret: a}\nipv6: true", "https", "[::]")],
+)
+def test_the_http_port_is_named_for_what_it_speaks(values, scheme, host):
+    objects = render("service: {httpPort: 8080}\n" + values)
+    (broker,) = pod_of(objects["Deployment", NAME])["spec"]["containers"]
+    assert f"--http={host}:7472" in broker["args"]
+    assert {"name": "http", "containerPort": 7472} in broker["ports"]
+    for name, port in ((NAME, 8080), (f"{NAME}-headless", 7472)):
+        expected = {"name": scheme, "port": port, "targetPort": "http", "appProtocol": scheme}
+        assert expected in objects["Service", name]["spec"]["ports"]
+
+
+@pytest.mark.parametrize("clients", ["[]", "[{podSelector: {matchLabels: {a: b}}}]"])
+def test_only_those_who_may_reach_grpc_may_reach_the_http_api(clients):
+    values = f"networkPolicy: {{enabled: true, clients: {clients}}}\n"
+    off, on = (
+        render(values + more)["NetworkPolicy", NAME]["spec"]
+        for more in ("", "service: {httpPort: 8080}")
+    )
+    assert off["ingress"][0].pop("ports") == [{"port": 7470}]
+    assert on["ingress"][0].pop("ports") == [{"port": 7470}, {"port": 7472}]
+    assert on == off
+
+
+def test_only_the_broker_gets_the_gateway_token():
+    pods = pods_in(render(EVERYTHING))
+    assert [k for (k, _), pod in pods.items() if f"{NAME}-gateway" in str(pod)] == ["Deployment"]
 
 
 def test_pools_and_tokens_change_without_a_restart():
@@ -232,6 +271,15 @@ def test_a_pools_file_is_kept_as_written():
         (NAMED.replace(", adminCertSecret: admin", ""), "tests.adminCertSecret"),
         (NAMED.replace("'spiffe://a/ops'", '"a\\nb"'), "adminCertNames"),
         (MUTUAL + "  tenantFromCert: cn", "set tls.adminCertNames"),
+        ("service: {httpPort: 7470}", "the same as service.port"),
+        ("service: {httpPort: 65536}", "httpPort"),
+        ("auth: {enabled: false, gateway: true}", "need tokens"),
+        ("auth: {enabled: false, gatewaySecret: a}", "need tokens"),
+        ("auth: {adminSecret: a, gatewaySecret: a}", "name another"),
+        ("auth: {tokenSecret: a, gatewaySecret: a}", "name another"),
+        ("tls: {gatewayCertNames: [edge]}", "gatewayCertNames needs tls.tenantFromCert"),
+        (GATEWAYS.replace("a/edge", "a/ops"), "use two names"),
+        (GATEWAYS.replace("'spiffe://a/edge'", '"a\\nb"'), "gatewayCertNames"),
         ("podLabels: {app.kubernetes.io/name: a}", "remove it"),
         ("prometheusRule: {enabled: true, disabled: [Typo]}", "no alert Typo"),
     ],
@@ -271,12 +319,14 @@ def test_with_your_own_secrets_nothing_is_generated():
     assert "Secret" not in {kind for kind, _ in render(OWN_SECRETS)}
 
 
-def test_admins_names_reach_the_broker_as_text():
-    (broker,) = pod_of(render(NAMED)["Deployment", NAME])["spec"]["containers"]
-    assert broker["args"][-3:] == [
+def test_certificates_names_reach_the_broker_as_text():
+    (broker,) = pod_of(render(GATEWAYS)["Deployment", NAME])["spec"]["containers"]
+    assert broker["args"][-5:] == [
         "--tenant-from-cert=uri",
         "--admin-cert-name=spiffe://a/ops",
         '--admin-cert-name=a: "b" #$$(C)',
+        "--gateway-cert-name=spiffe://a/edge",
+        "--gateway-cert-name=$$(D)",
     ]
 
 
@@ -290,6 +340,64 @@ def test_the_notes_warn_of_mutual_tls_alone(values):
     assert ("whose one URI is the tenant" in done.stdout) == (values == NAMED)
 
 
+@pytest.mark.parametrize(
+    ("values", "lines"),
+    [
+        ("", ["The HTTP API is off"]),
+        (
+            "service: {httpPort: 80}\nauth: {gateway: true}",
+            [f"http://{NAME}.shop.svc:80\n", f"get secret {NAME}-gateway "],
+        ),
+        (
+            GATEWAYS + "\nservice: {httpPort: 443}",
+            [f"https://{NAME}.shop.svc:443\n", "a certificate for: spiffe://a/edge, $(D)"],
+        ),
+    ],
+    ids=["off", "token", "certificate"],
+)
+def test_the_notes_say_how_to_reach_the_http_api_and_be_a_gateway(values, lines):
+    flags = ("--namespace=shop", "--no-hooks", "--disable-openapi-validation")
+    with api_server() as (url, _):
+        done = helm("install", "trial", CHART, *flags, values=values, server=url)
+    assert done.returncode == 0, done.stderr
+    assert [line for line in lines if line not in done.stdout] == []
+    assert ("A gateway" in done.stdout) == bool(values)
+
+
+@pytest.mark.parametrize("commit", RELEASES)
+@pytest.mark.parametrize("how", ["--reuse-values", "--reset-then-reuse-values"])
+@pytest.mark.parametrize("auth", ["{}", "{enabled: false}"], ids=["tokens", "open"])
+def test_an_upgrade_from_a_release_opens_nothing_until_asked(commit, how, auth, tmp_path):
+    def run(verb, chart, *words, values=""):
+        flags = ("--namespace=shop", "--no-hooks", "--disable-openapi-validation")
+        done = helm(verb, "trial", chart, *flags, *words, values=values, server=url)
+        assert done.returncode == 0, done.stderr
+        found = {(each.get("kind"), path.rpartition("/")[2]): each for path, each in stored.items()}
+        return {
+            "pod": pod_of(found["Deployment", NAME])["spec"],
+            "services": [found["Service", name]["spec"] for name in (NAME, f"{NAME}-headless")],
+            "ingress": found["NetworkPolicy", NAME]["spec"]["ingress"],
+            "secrets": {
+                name: each["data"]
+                for (kind, name), each in found.items()
+                if kind == "Secret" and name.startswith(NAME)
+            },
+        }
+
+    unpack(ROOT, commit, tmp_path)
+    values = f"auth: {auth}\nservice: {{type: LoadBalancer}}\nnetworkPolicy: {{enabled: true}}"
+    # With the image pinned, the pod may get no flag that an old broker would refuse.
+    values += "\nimage: {tag: old}"
+    asked = "--set=service.httpPort=7472,auth.enabled=true,auth.gateway=true"
+    with api_server() as (url, stored):
+        before = run("install", tmp_path / "helm/commonpool", values=values)
+        assert run("upgrade", CHART, how) == before
+        after = run("upgrade", CHART, how, asked)
+    assert [port["port"] for port in after["services"][0]["ports"]] == [7470, 7472]
+    assert after["secrets"].items() >= before["secrets"].items()
+    assert after["secrets"][f"{NAME}-gateway"].keys() == {"token"}
+
+
 def test_generated_secrets_survive_an_upgrade():
     def secrets(*words, values=""):
         flags = ("--namespace=shop", "--no-hooks", "--disable-openapi-validation")
@@ -298,18 +406,18 @@ def test_generated_secrets_survive_an_upgrade():
         assert f"COMMONPOOL_BROKER={NAME}.shop.svc:7470" in done.stdout
         return {
             (name, key): value
-            for name in ("tokens", "admin", "redis")
+            for name in ("tokens", "admin", "gateway", "redis")
             for key, value in contents(
                 stored[f"/api/v1/namespaces/shop/secrets/{NAME}-{name}"]
             ).items()
         }
 
     with api_server() as (url, stored):
-        first = secrets("install", values="auth: {tenants: [stays, goes]}")
-        second = secrets("upgrade", values="auth: {tenants: [stays, comes]}")
+        first = secrets("install", values="auth: {tenants: [stays, goes], gateway: true}")
+        second = secrets("upgrade", values="auth: {tenants: [stays, comes], gateway: true}")
     new, gone = second.pop(("tokens", "comes")), first.pop(("tokens", "goes"))
     assert first == second
-    assert len({new, gone, *first.values()}) == 5
+    assert len({new, gone, *first.values()}) == 6
 
 
 def test_a_package_has_the_rules_and_the_dashboard_that_deploy_has(tmp_path):

@@ -3,15 +3,18 @@
 import contextlib
 import json
 
+import grpc
 import pytest
 import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from commonpool import TLS, Client, DeniedError, UnavailableError
+from commonpool_broker.server.envoy import ratelimit_pb2 as envoy
 from tests.certificates import Authority
 from tests.deploy.chart import NAME, contents, pod_of, render, secret
 from tests.deploy.pods import Pod
+from tests.deploy.processes import get, take_permit
 from tests.live import eventually, tool
 from tests.redis_servers import HOST, Server
 
@@ -22,6 +25,11 @@ POOLS = """
 pools:
   closed: {policy: level, allow: [staff], resources: {cpu: 1}}
   open: {policy: level, lease: 1s, resources: {cpu: 100}}
+"""
+HTTP = """
+pools:
+  api: {policy: level, lease: 1s, allow: [shop], resources: {requests: 100/s}}
+service: {httpPort: 8080}
 """
 
 
@@ -54,6 +62,16 @@ def tls_secret(name, authority):
     cert, key = authority.issue(name, common_name=name)
     files = {"tls.crt": cert, "tls.key": key, "ca.crt": authority.path}
     return secret(name, {key: path.read_bytes() for key, path in files.items()})
+
+
+def ask_as_envoy(address, token, domain, tenant):
+    request = envoy.Request(domain=domain)
+    request.descriptors.add().entries.add(key="tenant", value=tenant)
+    with grpc.insecure_channel(address) as channel:
+        call = channel.unary_unary("/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit")
+        metadata = [("authorization", f"Bearer {token}")]
+        reply = call(request.SerializeToString(), metadata=metadata, timeout=30)
+    return envoy.Response.FromString(reply).overall_code
 
 
 def test_the_default_install(start, tmp_path):
@@ -131,6 +149,77 @@ tests: {clientCertSecret: shop, adminCertSecret: ops}
         (test_with(shop="ops"), "cannot join pools"),
     ):
         assert (done.returncode, complaint in done.stderr) == (1, True), done
+
+
+def test_the_http_api_and_envoy_with_a_generated_gateway_token(start, tmp_path):
+    objects = render(HTTP + "auth: {tenants: [other, shop], gateway: true}")
+    broker = start(objects, "Deployment", NAME, start_redis(start, objects))
+    address = broker.address(broker.named_ports["http"])
+    gateway = contents(objects["Secret", f"{NAME}-gateway"])["token"].decode()
+
+    assert take_permit(address, "api", gateway, tenant="shop") == 200
+    assert take_permit(address, "api", token_of(objects, "shop")) == 200
+    assert take_permit(address, "api", token_of(objects, "other"), tenant="shop") == 403
+    assert take_permit(address, "api", tenant="shop") == 401
+    assert get(f"http://{address}/metrics")[0] == 401
+    flags = ["--broker=127.0.0.1:7470", "--admin-token-file=/etc/commonpool/gateway/token"]
+    assert "needs the admin token" in broker.run(["commonpool", "status", *flags]).stderr
+
+    grpc_address = broker.address(7470)
+    eventually(lambda: ask_as_envoy(grpc_address, gateway, "api", "shop") == envoy.CODE_OK)
+    assert ask_as_envoy(grpc_address, gateway, "api", "other") == envoy.CODE_OVER_LIMIT
+    # What the alert and its runbook entry go by.
+    assert ask_as_envoy(grpc_address, gateway, "typo", "shop") == envoy.CODE_OK
+    page = get(f"http://{broker.address(7471)}/metrics")[1]
+    assert 'commonpool_envoy_unmatched_total{reason="domain"} 1.0' in page
+    broker.wait_for(lambda: r"Envoy's calls for domain \"typo\" are not limited" in broker.log)
+
+    done = helm_test(tmp_path, objects, broker)
+    assert (done.returncode, "the HTTP API answers" in done.stdout) == (0, True), done
+    objects["Service", NAME]["spec"]["ports"][1]["targetPort"] = "metrics"
+    done = helm_test(tmp_path, objects, broker)
+    assert (done.returncode, "answered 404" in done.stderr) == (1, True), done
+
+
+def test_https_with_your_own_gateway_token(start, tmp_path):
+    authority = Authority(tmp_path / "ca")
+    values = "auth: {tokenSecret: tokens, gatewaySecret: edge}\ntls: {secret: ours}"
+    objects = render(HTTP + values) | tls_secret("ours", authority)
+    objects |= secret("tokens", {"shop": b"# new, then old\n" + b"n" * 20 + b"\n" + b"o" * 20})
+    objects |= secret("edge", {"token": b"g" * 20})
+    broker = start(objects, "Deployment", NAME, start_redis(start, objects))
+
+    def status(token):
+        return take_permit(broker.address(7472), "api", token, [authority.path], tenant="shop")
+
+    assert (status("g" * 20), status("h" * 20)) == (200, 401)
+    (broker.mounts["/etc/commonpool/gateway"] / "token").write_text("h" * 20)
+    broker.wait_for(lambda: (status("g" * 20), status("h" * 20)) == (401, 200))
+    done = helm_test(tmp_path, objects, broker)
+    assert (done.returncode, "the HTTP API answers" in done.stdout) == (0, True), done
+
+
+def test_a_gateway_from_its_certificate(start, tmp_path):
+    authority = Authority(tmp_path / "ca")
+    values = """
+auth: {enabled: false}
+tls:
+  secret: ours
+  clientCASecret: ours
+  tenantFromCert: cn
+  adminCertNames: [ops]
+  gatewayCertNames: [edge, mesh]
+tests: {clientCertSecret: shop, adminCertSecret: ops}
+"""
+    objects = render(HTTP + values)
+    for name in ("ours", "shop", "ops"):
+        objects |= tls_secret(name, authority)
+    broker = start(objects, "Deployment", NAME, start_redis(start, objects))
+    for name, status in {"edge": 200, "mesh": 200, "other": 403, "ops": 403}.items():
+        tls = [authority.path, *authority.issue(name, common_name=name)]
+        assert take_permit(broker.address(7472), "api", tls=tls, tenant="shop") == status, name
+    done = helm_test(tmp_path, objects, broker)
+    assert (done.returncode, "the HTTP API answers" in done.stdout) == (0, True), done
 
 
 def test_tls_with_your_own_secrets_and_redis(start, tmp_path):

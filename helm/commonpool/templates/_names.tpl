@@ -47,6 +47,18 @@ metadata:
 {{ .Values.auth.adminSecret | default (printf "%s-admin" (include "commonpool.name" .)) }}
 {{- end }}
 
+{{/* Empty if there is no gateway token. */}}
+{{- define "commonpool.gatewaySecret" -}}
+{{- if .Values.auth.gatewaySecret }}{{ .Values.auth.gatewaySecret }}
+{{- else if .Values.auth.gateway }}{{ include "commonpool.name" . }}-gateway
+{{- end }}
+{{- end }}
+
+{{/* The HTTP API's scheme. Meshes and ingress controllers read it from a port's name or appProtocol. */}}
+{{- define "commonpool.scheme" -}}
+{{ if .Values.tls.secret }}https{{ else }}http{{ end }}
+{{- end }}
+
 {{/* Not empty if the chart runs Redis. */}}
 {{- define "commonpool.bundled" -}}
 {{ if not (or .Values.redis.url .Values.redis.urlSecret) }}true{{ end }}

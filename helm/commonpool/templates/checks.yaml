@@ -15,6 +15,17 @@
 {{- if and .Values.auth.enabled (not .Values.auth.tenants) (not .Values.auth.tokenSecret) }}
 {{- fail "auth.tenants is empty, so no client could join; list a tenant, or set auth.tokenSecret" }}
 {{- end }}
+{{- with include "commonpool.gatewaySecret" . }}
+{{- if not $.Values.auth.enabled }}
+{{- fail "auth.gateway and auth.gatewaySecret need tokens; set auth.enabled=true, or with tls.tenantFromCert use tls.gatewayCertNames" }}
+{{- end }}
+{{- if has . (list (include "commonpool.adminSecret" $) (include "commonpool.tokenSecret" $)) }}
+{{- fail (printf "the Secret %s would give the gateway's token to the admin or a tenant too; name another in auth.gatewaySecret" .) }}
+{{- end }}
+{{- end }}
+{{- if eq (int .Values.service.httpPort) (int .Values.service.port) }}
+{{- fail "service.httpPort is the same as service.port, which gRPC has; choose another, such as 7472" }}
+{{- end }}
 {{- if and .Values.tls.clientCASecret (not .Values.tls.secret) }}
 {{- fail "tls.clientCASecret needs the broker's own certificate; set tls.secret too" }}
 {{- end }}
@@ -31,8 +42,15 @@
 {{- if and .Values.tests.enabled (not (and .Values.tls.adminCertNames .Values.tests.adminCertSecret)) }}
 {{- fail "with tls.tenantFromCert, `helm test` needs an admin's certificate too; set tls.adminCertNames and tests.adminCertSecret, or tests.enabled=false" }}
 {{- end }}
+{{- range .Values.tls.gatewayCertNames }}
+{{- if has . ($.Values.tls.adminCertNames | default list) }}
+{{- fail (printf "%q is in both tls.adminCertNames and tls.gatewayCertNames; use two names" .) }}
+{{- end }}
+{{- end }}
 {{- else if .Values.tls.adminCertNames }}
 {{- fail "tls.adminCertNames needs tls.tenantFromCert; set that to cn, dns or uri" }}
+{{- else if .Values.tls.gatewayCertNames }}
+{{- fail "tls.gatewayCertNames needs tls.tenantFromCert; set that to cn, dns or uri" }}
 {{- end }}
 {{- range $key, $_ := .Values.podLabels }}
 {{- if hasKey (include "commonpool.selector" (list $ "broker") | fromYaml) $key }}

@@ -5,6 +5,7 @@
 {{- $tls := .Values.tls }}
 {{- $files := dict "pools" (dict "configMap" (dict "name" (.Values.poolsConfigMap | default (printf "%s-pools" $name)))) }}
 {{- include "commonpool.addTokens" (list $files .) }}
+{{- with include "commonpool.gatewaySecret" . }}{{ include "commonpool.addSecret" (list $files "gateway" . "token") }}{{ end }}
 {{- with include "commonpool.redisSecret" . }}{{ include "commonpool.addSecret" (list $files "redis" . $redis.passwordKey "password") }}{{ end }}
 {{- with $redis.tlsSecret }}{{ include "commonpool.addSecret" (list $files "redis-tls" .) }}{{ end }}
 {{- with $tls.secret }}{{ include "commonpool.addSecret" (list $files "tls" .) }}{{ end }}
@@ -55,6 +56,9 @@ spec:
             - /etc/commonpool/pools/pools.yaml
             - --listen={{ $host }}:7470
             - --metrics={{ $host }}:7471
+            {{- if .Values.service.httpPort }}
+            - --http={{ $host }}:7472
+            {{- end }}
             - --log-format={{ .Values.log.format }}
             - --log-level={{ .Values.log.level }}
             {{- if .Values.auth.enabled }}
@@ -62,6 +66,9 @@ spec:
             - --admin-token-file=/etc/commonpool/admin/token
             {{- else if not $tls.clientCASecret }}
             - --insecure
+            {{- end }}
+            {{- if $files.gateway }}
+            - --gateway-token-file=/etc/commonpool/gateway/token
             {{- end }}
             {{- if $files.redis }}
             - --redis-password-file=/etc/commonpool/redis/password
@@ -79,6 +86,9 @@ spec:
             {{- /* Kubernetes expands $(NAME) in an argument, and reads $$ as one $. */}}
             {{- range $tls.adminCertNames }}
             - {{ printf "--admin-cert-name=%s" (replace "$" "$$" .) | quote }}
+            {{- end }}
+            {{- range $tls.gatewayCertNames }}
+            - {{ printf "--gateway-cert-name=%s" (replace "$" "$$" .) | quote }}
             {{- end }}
           env:
             - name: COMMONPOOL_REDIS
@@ -98,6 +108,9 @@ spec:
           ports:
             - {name: grpc, containerPort: 7470}
             - {name: metrics, containerPort: 7471}
+            {{- if .Values.service.httpPort }}
+            - {name: http, containerPort: 7472}
+            {{- end }}
           {{- /* Only readiness depends on Redis, since a restart would not bring Redis back. */}}
           {{- range $probe, $path := dict "startup" "/healthz" "liveness" "/healthz" "readiness" "/readyz" }}
           {{ $probe }}Probe:

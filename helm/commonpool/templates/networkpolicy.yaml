@@ -10,7 +10,7 @@ spec:
     matchLabels: {{- include "commonpool.selector" (list . "broker") | nindent 6 }}
   policyTypes: [Ingress{{ if $egress }}, Egress{{ end }}]
   ingress:
-    - ports: [{port: 7470}]
+    - ports: [{port: 7470}{{ if .Values.service.httpPort }}, {port: 7472}{{ end }}]
       from:
         - podSelector:
             matchLabels: {{- include "commonpool.selector" (list . "test") | nindent 14 }}

@@ -1,4 +1,5 @@
 {{- $service := .Values.service }}
+{{- $scheme := include "commonpool.scheme" . }}
 # For clients. Each has one long stream that any replica can take over, so there is no affinity.
 apiVersion: v1
 kind: Service
@@ -14,6 +15,12 @@ spec:
       port: {{ int $service.port }}
       targetPort: grpc
       appProtocol: {{ quote $service.appProtocol }}
+    {{- with $service.httpPort }}
+    - name: {{ $scheme }}
+      port: {{ int . }}
+      targetPort: http
+      appProtocol: {{ $scheme }}
+    {{- end }}
 ---
 # Every replica, ready or not: metrics and status matter most while Redis is away. The metrics have
 # no authentication, so they are only here, where no load balancer can expose them.
@@ -27,3 +34,6 @@ spec:
   ports:
     - {name: grpc, port: 7470, targetPort: grpc, appProtocol: {{ quote $service.appProtocol }}}
     - {name: metrics, port: 7471, targetPort: metrics, appProtocol: http}
+    {{- if $service.httpPort }}
+    - {name: {{ $scheme }}, port: 7472, targetPort: http, appProtocol: {{ $scheme }}}
+    {{- end }}

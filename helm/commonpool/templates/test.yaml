@@ -26,6 +26,10 @@ spec:
       env:
         - name: COMMONPOOL_BROKER
           value: {{ printf "%s:%d" ($tests.host | default (include "commonpool.host" .)) (int .Values.service.port) | quote }}
+        {{- with .Values.service.httpPort }}
+        - name: HTTP_ADDRESS
+          value: {{ printf "%s:%d" ($tests.host | default (include "commonpool.host" $)) (int .) | quote }}
+        {{- end }}
         {{- if .Values.auth.enabled }}
         - {name: COMMONPOOL_ADMIN_TOKEN_FILE, value: /etc/commonpool/admin/token}
         {{- end }}
