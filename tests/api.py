@@ -1,6 +1,7 @@
 """A caller of the HTTP API that holds every reply to the OpenAPI document."""
 
 import contextlib
+import http.client
 import json
 import re
 import socket
@@ -79,6 +80,16 @@ class Api(httpx.Client):
 def detail(reply, status):
     assert reply.status_code == status, reply.text
     return reply.json()["detail"]
+
+
+def answer(caller):
+    """The status and detail of a problem that comes on a socket."""
+    reply = http.client.HTTPResponse(caller)
+    reply.begin()
+    assert reply.headers["Content-Type"] == "application/problem+json"
+    text = json.load(reply)["detail"]
+    assert "sesame" not in text
+    return reply.status, text
 
 
 def connect(address):

@@ -1,8 +1,6 @@
 """Who may call the API, and what it does with requests that are broken, large or slow."""
 
 import contextlib
-import http.client
-import json
 import ssl
 
 import httpx
@@ -11,7 +9,7 @@ from openapi_spec_validator import validate
 
 from commonpool import Client
 from commonpool_broker.server.http.api import ROUTES
-from tests.api import DOCUMENT, HTTP, Api, connect, detail, waiting
+from tests.api import DOCUMENT, HTTP, Api, answer, connect, detail, waiting
 from tests.certificates import Authority
 from tests.live import command, eventually, metric
 
@@ -54,16 +52,6 @@ def as_(broker):
         yield lambda token: stack.enter_context(Api(broker, token))
 
 
-def answer(caller):
-    """The status and detail of a problem that comes on a socket."""
-    reply = http.client.HTTPResponse(caller)
-    reply.begin()
-    assert reply.headers["Content-Type"] == "application/problem+json"
-    text = json.load(reply)["detail"]
-    assert "sesame" not in text
-    return reply.status, text
-
-
 def test_the_document_is_served_and_valid_and_has_every_route(as_):
     document = as_(CHECKOUT).get("/openapi.json").json()
     validate(document)
@@ -103,7 +91,9 @@ def test_a_tenant_acts_only_as_itself_and_a_gateway_as_any(as_, broker):
     assert 'not "search"' in detail(as_(CHECKOUT).permits("api", tenant="search"), 403)
     assert 'not "search"' in detail(as_(CHECKOUT).hold("garage", tenant="search"), 403)
     assert as_(GATEWAY).hold("garage", tenant="anyone", wait=30).status_code == 201
-    eventually(lambda: metric(broker, "commonpool_granted", pool="garage", tenant="anyone") == 1)
+    eventually(
+        lambda: metric(broker, "commonpool_tenant_granted", pool="garage", tenant="anyone") == 1
+    )
 
 
 def test_a_gateway_can_use_the_sdk_and_cannot_administer(broker):

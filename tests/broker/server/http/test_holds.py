@@ -6,9 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from commonpool import Client, WaitTimeoutError
-from tests.api import HTTP, Api, detail, waiting
+from tests.api import Api, detail, waiting
 from tests.live import command, eventually, metric
-from tests.redis_servers import Server
+from tests.replicas import two_replicas
+
+pytestmark = pytest.mark.integration
 
 NAMES = "plain moving sdk once ended racing hang retry recall cut contended".split()
 CONFIG = (
@@ -23,9 +25,9 @@ CONFIG = (
 
 
 @pytest.fixture(scope="module")
-def brokers(serve_for_module):
-    with Server() as redis:
-        yield [serve_for_module(CONFIG, *HTTP, "--redis", redis.url) for _ in range(2)]
+def brokers():
+    with two_replicas(CONFIG) as (_, brokers):
+        yield brokers
 
 
 @pytest.fixture(scope="module")

@@ -5,9 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from commonpool import Client
-from tests.api import HTTP, Api, detail, waiting
+from tests.api import Api, detail, waiting
 from tests.live import eventually, metric
-from tests.redis_servers import Server
+from tests.replicas import two_replicas
 
 TEN_A_DAY = "{policy: level, burst: 1d, lease: 1h, resources: {n: 10/d}}"
 NAMES = "plain all refund charge twice away once racing hang sdk forged a/b".split()
@@ -27,15 +27,9 @@ CONFIG = (
 
 
 @pytest.fixture(scope="module")
-def redis():
-    with Server() as redis:
-        yield redis
-
-
-@pytest.fixture(scope="module")
-def brokers(serve_for_module, redis):
-    # The list of pools says that nothing has been lost, so no pool begins with a recovery.
-    return [serve_for_module(CONFIG, *HTTP, "--redis", redis.url) for _ in range(2)]
+def brokers():
+    with two_replicas(CONFIG) as (_, brokers):
+        yield brokers
 
 
 @pytest.fixture(scope="module")
@@ -93,7 +87,7 @@ def test_a_pool_s_name_may_have_a_slash(api):
 def test_a_caller_that_hangs_up_while_it_waits_takes_nothing(api, brokers):
     estimate = take(api, "hang", 10)
     with waiting(brokers[0], "/v1/pools/hang/permits", amounts={"n": 1}, wait=600):
-        eventually(lambda: metric(brokers[0], "commonpool_want", pool="hang", tenant="default"))
+        eventually(lambda: metric(brokers[0], "commonpool_want", pool="hang"))
     api.permits("hang", wait=0.3)
     api.settle(estimate, n=9)
     assert_has_exactly(api, "hang", 1)
