@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 DEFAULT_TENANT = "default"
@@ -72,7 +73,7 @@ class PoolSpec:
     #: Whether the capacity of its rates follows the provider's refusals.
     learn: bool = False
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """The resources' names, in order."""
         return tuple(resource.name for resource in self.resources)

@@ -10,6 +10,8 @@ from commonpool_broker.model.keys import KeyCount, KeyVerdict
 OnVerdict = Callable[[KeyVerdict | None, float], object]
 # The most counts in one trip, and the most corrections that may wait.
 _BATCH, _MOST_WAITING = 200, 20_000
+# Counts come in a crowd once this many trips in a row have had one that was not alone.
+_CROWD = 3
 
 
 class KeyQueue:
@@ -18,11 +20,17 @@ class KeyQueue:
     def __init__(self) -> None:
         self._waiting: deque[tuple[KeyCount, OnVerdict | None]] = deque()
         self._sent: list[OnVerdict | None] = []
+        self._crowding = 0
 
     @property
     def is_due(self) -> bool:
         """Whether there is a batch to take."""
         return bool(self._waiting and not self._sent)
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether counts come so fast that gathering them for a moment would save most trips."""
+        return self._crowding >= _CROWD
 
     def ask(self, count: KeyCount, on_verdict: OnVerdict) -> None:
         """Queues a count that the books may refuse."""
@@ -43,6 +51,7 @@ class KeyQueue:
     def counted(self, verdicts: Sequence[KeyVerdict], now: float) -> None:
         """Takes the verdicts on the batch. With none, those that wait behind it fail too."""
         sent, self._sent = self._sent, []
+        self._crowding = self._crowding + 1 if len(sent) + len(self._waiting) > 1 else 0
         if not verdicts:
             sent += [on_verdict for _, on_verdict in self._waiting]
             self._waiting = deque(entry for entry in self._waiting if entry[1] is None)

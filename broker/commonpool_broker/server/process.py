@@ -18,7 +18,11 @@ def prepare_for_many_connections() -> None:
         _log.info("the limit on open files stays as it was, and may cap connections: %s", error)
     # Each pending read and write is a few objects that outlive the default's young collections.
     # They then set off full ones, which take a quarter of the time at 4,000 connections.
-    gc.set_threshold(50_000, 4, 4)
+    # So the middle generation is collected seldom. The youngest must stay small: gRPC leaves cycles
+    # behind each call, and clearing 50,000 objects takes longer than Envoy waits for an answer.
+    gc.set_threshold(4_000, 50, 4)
+    # What has been imported stays for good, and would take most of a full collection's time.
+    gc.freeze()
 
 
 def busy_seconds() -> float:

@@ -35,11 +35,8 @@ class Decision:
 
 def describe(permits: Permits, needs: Needs, call: Call, allowed: bool, now: float) -> Decision:
     """Describes a decision that was just made."""
-    retry_after, remaining = 0.0, _remaining(permits, now)
-    if not allowed and call.is_stopped_by_key:
-        retry_after = max(call.retry_after(now), permits.paused_until - now)
-    elif not allowed:
-        retry_after = _retry_after(permits, needs, now)
+    remaining = remaining_in(permits, now)
+    retry_after = 0.0 if allowed else time_to_retry(permits, needs, call, now)
     for name, left in zip(
         permits.names, call.answer.key_remaining if call.answer else (), strict=False
     ):
@@ -48,8 +45,10 @@ def describe(permits: Permits, needs: Needs, call: Call, allowed: bool, now: flo
     return Decision(allowed, retry_after, remaining)
 
 
-def _retry_after(permits: Permits, needs: Needs, now: float) -> float:
+def time_to_retry(permits: Permits, needs: Needs, call: Call, now: float) -> float:
     """About how long until needs that were just refused could be met."""
+    if call.is_stopped_by_key:
+        return max(call.retry_after(now), permits.paused_until - now)
     with permits.lock:
         permits.fill(now)
         fits = permits.saves or all(amount <= bucket.top for bucket, amount in needs)
@@ -67,13 +66,15 @@ def _retry_after(permits: Permits, needs: Needs, now: float) -> float:
         return max(seconds, permits.paused_until - now)
 
 
-def _remaining(permits: Permits, now: float) -> dict[str, float]:
+def remaining_in(permits: Permits, now: float) -> dict[str, float]:
     """What the buckets have, and what the reserve had when it last answered."""
     with permits.lock:
         if not permits.paused_until <= now < permits.until:
             return dict.fromkeys(permits.buckets, 0.0)
-        permits.fill(now)
-        reserve = dict(zip(permits.names, permits.draws.remaining, strict=False))
-        own = {n: min(max(b.available, 0.0), b.allowance) for n, b in permits.buckets.items()}
-        # Rounding hides what is shaved off a divided rate, so that 99 does not read as 98.
-        return {name: float(f"{has + reserve.get(name, 0.0):.9g}") for name, has in own.items()}
+        reserve, remaining = dict(zip(permits.names, permits.draws.remaining, strict=False)), {}
+        for name, bucket in permits.buckets.items():
+            bucket.fill(now)
+            has = min(max(bucket.available, 0.0), bucket.allowance) + reserve.get(name, 0.0)
+            # Rounding hides what is shaved off a divided rate, so that 99 does not read as 98.
+            remaining[name] = float(f"{has:.9g}")
+        return remaining

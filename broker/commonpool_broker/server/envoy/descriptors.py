@@ -1,7 +1,10 @@
 """Reads what Envoy's descriptors ask for. There is no I/O here."""
 
 import hashlib
+from functools import lru_cache
 from typing import NamedTuple
+
+from google.protobuf.message import DecodeError
 
 from commonpool_broker.inputs import limits
 from commonpool_broker.server.envoy import ratelimit_pb2 as envoy
@@ -31,6 +34,32 @@ class Item(NamedTuple):
 # A charge after the response looks like any other call that states an amount, so such a call counts
 # even when it is refused. A plain hit does not, or a flood of refusals would lock everyone out.
 _PLAIN_HIT, _CHECK = Use(1.0, 1.0, 0.0), Use(1.0, 0.0, 0.0)
+
+
+class Request(NamedTuple):
+    """One call."""
+
+    domain: str
+    items: tuple[Item, ...]
+    #: Whether anything in it counts even if it is refused.
+    has_charge: bool
+
+
+def read_request(data: bytes) -> Request:
+    """Raises DecodeError."""
+    return (_remembered if len(data) <= _SHORT_REQUEST else _request)(data)
+
+
+def _request(data: bytes) -> Request:
+    request = envoy.Request.FromString(data)
+    if len(request.descriptors) > limits.DESCRIPTORS:
+        raise DecodeError(f"it has over {limits.DESCRIPTORS} descriptors")
+    items = tuple(read(each, request.hits_addend) for each in request.descriptors)
+    return Request(request.domain, items, any(item.use.if_refused for item in items))
+
+
+# Envoy sends the same bytes for every request of a route and a key.
+_SHORT_REQUEST, _remembered = 256, lru_cache(maxsize=4096)(_request)
 
 
 def read(descriptor: envoy.Descriptor, hits_addend: int) -> Item:

@@ -6,6 +6,7 @@ a key or a tenant, is answered and never fails the call.
 
 import logging
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import grpc
@@ -13,7 +14,6 @@ from google.protobuf.message import DecodeError
 
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import CommonpoolError, DeniedError, UsageError
-from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.text import quote
 from commonpool_broker.model.spec import MONTH
 from commonpool_broker.server.access.callers import BAD_TOKEN
@@ -77,16 +77,13 @@ class RateLimitService:
             if caller is None or caller.is_admin:
                 await context.abort(grpc.StatusCode.UNAUTHENTICATED, BAD_TOKEN)
         try:
-            request = envoy.Request.FromString(data)
-            if len(request.descriptors) > limits.DESCRIPTORS:
-                raise DecodeError(f"it has over {limits.DESCRIPTORS} descriptors")
+            domain, items, has_charge = descriptors.read_request(data)
         except DecodeError as error:
             self._meters.refused.labels("invalid").inc()
             await context.abort(grpc.StatusCode.INVALID_ARGUMENT, f"bad request: {error}")
-        items = [descriptors.read(each, request.hits_addend) for each in request.descriptors]
-        deciding = self._decide(request.domain, items, caller)
+        deciding = self._decide(domain, items, caller)
         try:
-            if any(item.use.if_refused for item in items):
+            if has_charge:
                 # A charge must count even if Envoy has stopped waiting.
                 return await self._members.tasks.run_to_its_end(deciding)
             return await deciding
@@ -94,7 +91,7 @@ class RateLimitService:
             await context.abort(grpc.StatusCode.UNAVAILABLE, str(error))
 
     async def _decide(
-        self, pool: str, items: list[Item], caller: Identity | None
+        self, pool: str, items: tuple[Item, ...], caller: Identity | None
     ) -> envoy.Response:
         tallies: dict[str, Tally] = {}
         entries = [await self._place(pool, item, caller, tallies) for item in items]
@@ -158,19 +155,24 @@ def _add_status(response: envoy.Response, entry: _Counted, allowed: bool) -> int
     """Describes the descriptor's tightest resource. Gives the seconds to wait if it is over."""
     item, tally, resources = entry
     limiter = tally.limiter
-    each: list[tuple[bool, Standing]] = []
+    each: list[tuple[bool, int, Standing]] = []
     for name in resources:
         verdict = tally.outcome(item, name, allowed)
-        each.append((verdict.allowed, tightest(limiter.pool, limiter.tenant, name, verdict)))
-    fits, standing = min(each, key=lambda pair: (pair[0], pair[1].remaining))
+        standing = tightest(limiter.pool, limiter.tenant, name, verdict)
+        each.append((verdict.allowed, standing.remaining, standing))
+    fits, _, standing = min(each)
     status = response.statuses.add(
         code=envoy.CODE_OK if fits else envoy.CODE_OVER_LIMIT,
+        current_limit=_limit(standing.amount, standing.period),
         limit_remaining=min(standing.remaining, _LARGEST),
     )
     status.duration_until_reset.seconds = min(standing.reset, _LARGEST)
-    # Envoy has only these units, so another period is given in the next longer one.
-    unit = next((seconds for seconds in _UNITS if seconds >= standing.period), MONTH)
-    status.current_limit.unit = _UNITS[unit]
-    amount = round(standing.amount * unit / standing.period)
-    status.current_limit.requests_per_unit = min(amount, _LARGEST)
     return 0 if fits else standing.reset
+
+
+@lru_cache(maxsize=1024)
+def _limit(amount: float, period: float) -> envoy.Limit:
+    # Envoy has only these units, so another period is given in the next longer one.
+    unit = next((seconds for seconds in _UNITS if seconds >= period), MONTH)
+    count = min(round(amount * unit / period), _LARGEST)
+    return envoy.Limit(requests_per_unit=count, unit=_UNITS[unit])

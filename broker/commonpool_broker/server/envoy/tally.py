@@ -29,12 +29,17 @@ class Tally:
     async def take(self) -> bool:
         """Takes what is needed, up to the first refusal. Says whether there was none."""
         limiter, verdicts = self.limiter, self._verdicts
-        needs = {key: _needs(uses) for key, uses in self._uses.items()}
-        whole = needs.pop("")
+        whole = _needs(self._uses[""])
         if limiter.can_never_meet(whole):
             # The pool would save up for it, and the charge would then take as much again.
             verdicts[""] = limiter.refusal(whole)
             return False
+        if len(self._uses) == 1:
+            verdicts[""] = await limiter.take(whole, "", 0.0)
+            return verdicts[""].allowed
+        # gRPC hands over one call at a time, so each would otherwise make a trip of its own.
+        await limiter.gather()
+        needs = {key: _needs(uses) for key, uses in self._uses.items() if key}
         # A key can go with the pool's permits in one step, if it needs the same amounts.
         keyed = {name: amount for name, amount in whole.items() if name in limiter.keyed}
         first = next((key for key, amounts in needs.items() if amounts == keyed and keyed), "")
@@ -49,11 +54,10 @@ class Tally:
         for key, uses in self._uses.items():
             verdict = self._verdicts.get(key)
             was_taken = bool(verdict and verdict.allowed)
-            changes = {
-                name: change
-                for name, use in uses.items()
-                if (change := _counts(use, allowed) - use.needs * was_taken)
-            }
+            changes = {}
+            for name, use in uses.items():
+                if change := _counts(use, allowed) - use.needs * was_taken:
+                    changes[name] = change
             if changes and key:
                 self.limiter.adjust_key(changes, key)
             elif changes:
@@ -61,7 +65,7 @@ class Tally:
 
     def outcome(self, item: Item, resource: str, allowed: bool) -> Verdict:
         """How one descriptor fared, and what is left of its resource after `settle`."""
-        key = item.key if resource in self.limiter.keyed else ""
+        key = item.key if item.key and resource in self.limiter.keyed else ""
         of_pool = self._verdicts.get("") or self.limiter.glance()
         of_key = self._verdicts.get(key) if key else None
         left = of_pool.remaining.get(resource, 0.0)
@@ -97,5 +101,7 @@ def _counts(use: Use, allowed: bool) -> float:
 
 def _is_short(verdict: Verdict, left: Mapping[str, float], resource: str) -> bool:
     """Whether a refusal was for this resource. If none seems to be short, it was for all."""
+    if verdict.allowed:
+        return False
     short = [name for name, amount in verdict.amounts.items() if left.get(name, 0.0) < amount]
-    return not verdict.allowed and resource in (short or verdict.amounts)
+    return resource in (short or verdict.amounts)

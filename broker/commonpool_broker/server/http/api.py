@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Awaitable, Callable
-from functools import cache
+from functools import cache, lru_cache
 from http import HTTPStatus
 from importlib.resources import files
 from typing import NamedTuple
@@ -64,7 +64,7 @@ class Api:
             detail = "a web page may not call this API; call it from a server, with no Origin"
             raise Problem(HTTPStatus.FORBIDDEN, detail)
         caller = self._admit(request)
-        route, name = _find(request)
+        route, name = _find(request.method, request.raw_path)
         room = self._members.open_requests
         try:
             fields = await read_fields(request, route.fields)
@@ -80,6 +80,8 @@ class Api:
             raise problem_for(error) from None
 
     def _admit(self, request: web.BaseRequest) -> Identity | None:
+        if self._callers.unchecked:
+            return None
         if self._callers.naming is None:
             shown = Credentials(request.headers.get("Authorization", ""))
         else:
@@ -94,17 +96,22 @@ class Api:
             raise Problem(HTTPStatus.UNAUTHORIZED, str(refusal), challenge) from None
 
 
-def _find(request: web.BaseRequest) -> tuple[Route, str]:
+@lru_cache(maxsize=256)
+def _find(method: str, target: str) -> tuple[Route, str]:
+    path, _, query = target.partition("?")
+    if not path.startswith("/"):
+        # A proxy may put the scheme and the host first.
+        path = "/" + "".join(path.split("/", 3)[3:])
     # The path is split before it is decoded, since a pool's name may have a slash.
-    parts, name = request.rel_url.raw_path.split("/"), ""
+    parts, name = path.split("/"), ""
     if len(parts) > 3:
         name, parts[3] = unquote(parts[3]), "*"
     if (methods := ROUTES.get("/".join(parts))) is None:
         raise Problem(HTTPStatus.NOT_FOUND, "there is no such route; /openapi.json lists them")
-    if (route := methods.get(request.method)) is None:
+    if (route := methods.get(method)) is None:
         allowed = ", ".join(methods)
         detail = f"this route takes {allowed}"
         raise Problem(HTTPStatus.METHOD_NOT_ALLOWED, detail, {"Allow": allowed})
-    if request.rel_url.raw_query_string:
+    if query:
         raise Problem(HTTPStatus.BAD_REQUEST, "this API reads no query; put the fields in the body")
     return route, name

@@ -1,7 +1,8 @@
 """Reads the JSON of a request into checked fields."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Mapping
+from functools import lru_cache
 from http import HTTPStatus
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from commonpool_broker.server.http.problems import Problem
 class Fields(NamedTuple):
     """A field that was left out, or is null, has its default."""
 
-    amounts: dict[str, float] | None = None
+    amounts: Mapping[str, float] | None = None
     key: str = ""
     tenant: str = ""
     agent: str = ""
@@ -31,7 +32,7 @@ class Fields(NamedTuple):
         return json.dumps([amounts, self.key, self.agent])
 
 
-async def read_fields(request: web.BaseRequest, allowed: Collection[str]) -> Fields:
+async def read_fields(request: web.BaseRequest, allowed: tuple[str, ...]) -> Fields:
     """Raises UsageError or Problem. An empty body is an empty object."""
     if not (body := await read_body(request)):
         return Fields()
@@ -44,6 +45,10 @@ async def read_fields(request: web.BaseRequest, allowed: Collection[str]) -> Fie
             HTTPStatus.UNSUPPORTED_MEDIA_TYPE,
             "send the body as JSON, not compressed, with `Content-Type: application/json`",
         )
+    return (_remembered if len(body) <= _SHORT_BODY else _fields)(body, allowed)
+
+
+def _fields(body: bytes, allowed: tuple[str, ...]) -> Fields:
     given = _parse(body)
     for name in given:
         if name not in allowed:
@@ -92,6 +97,8 @@ def _wait(value: object) -> float:
     return float(value)
 
 
+# Callers send the same few bodies again and again, and reading one costs more than its decision.
+_SHORT_BODY, _remembered = 256, lru_cache(maxsize=4096)(_fields)
 _decode = json.JSONDecoder(object_pairs_hook=_without_repeats).decode
 _CHECKS: dict[str, Any] = {
     "amounts": _amounts,

@@ -58,7 +58,8 @@ async def _take(call: Call) -> Held:
         seconds = whole_seconds(outcome.retry_after)
         limit = ", ".join(f'"{quote(name)}";r=0;t={seconds}' for name in outcome.resources)
         headers = {"Retry-After": str(seconds), "RateLimit": limit}
-        raise Problem(HTTPStatus.TOO_MANY_REQUESTS, outcome.detail, headers, retry_after=seconds)
+        more = f'"retry_after": {seconds}'
+        raise Problem(HTTPStatus.TOO_MANY_REQUESTS, outcome.detail, headers, more)
     return outcome
 
 

@@ -16,7 +16,7 @@ from commonpool_broker.server.local import permit_ids
 from commonpool_broker.server.local.entry import may_act_as
 from commonpool_broker.server.local.errors import NotFoundError
 from commonpool_broker.server.local.limiters import Limiter, Verdict
-from commonpool_broker.server.local.standing import Standing, tightest, whole_seconds
+from commonpool_broker.server.local.standing import tightest, whole_seconds
 
 # The largest integer that a structured header can have.
 _LARGEST = 10**15 - 1
@@ -75,36 +75,32 @@ async def _take(call: Call, limiter: Limiter) -> Verdict:
 
 
 def _reply(call: Call, limiter: Limiter, verdict: Verdict) -> web.Response:
+    """This runs for every decision, so it writes its JSON by hand, which is much faster."""
     pool, tenant = limiter.pool, call.tenant
-    standings = {name: tightest(pool, tenant, name, verdict) for name in verdict.amounts}
-    headers = _headers(standings)
-    remaining = {name: standing.remaining for name, standing in standings.items()}
+    policies, limits, left = [], [], []
+    for name in verdict.amounts:
+        amount, period, remaining, reset = tightest(pool, tenant, name, verdict)
+        item, policy, member = _words(name, amount, period)
+        policies.append(policy)
+        limits.append(f"{item};r={min(remaining, _LARGEST)};t={min(reset, _LARGEST)}")
+        left.append(f"{member}: {remaining}")
+    # These are the IETF draft's two fields, with an item for each resource.
+    headers = {"RateLimit-Policy": ", ".join(policies), "RateLimit": ", ".join(limits)}
+    headers, more = headers if limits else {}, f'"remaining": {{{", ".join(left)}}}'
     if verdict.allowed:
         permit = permit_ids.Permit(call.name, tenant, call.fields.key, verdict.amounts)
-        text = json.dumps({"id": permit_ids.issue(pool, permit), "remaining": remaining})
-        return json_reply(text, headers=headers)
+        return json_reply(f'{{"id": "{permit_ids.issue(pool, permit)}", {more}}}', headers=headers)
     seconds = whole_seconds(verdict.retry_after)
     headers["Retry-After"] = str(seconds)
     delay = math.ceil(min(verdict.retry_after, seconds) * 1000) / 1000
-    status = HTTPStatus.TOO_MANY_REQUESTS
-    return Problem(
-        status, verdict.detail, headers, retry_after=delay, remaining=remaining
-    ).response()
-
-
-def _headers(standings: dict[str, Standing]) -> dict[str, str]:
-    """The IETF draft's two fields, with an item for each resource."""
-    policies, limits = [], []
-    for name, (amount, period, remaining, reset) in standings.items():
-        item = _item(name)
-        policies.append(f"{item};q={min(round(amount), _LARGEST)};w={math.ceil(period)}")
-        limits.append(f"{item};r={min(remaining, _LARGEST)};t={min(reset, _LARGEST)}")
-    return (
-        {"RateLimit-Policy": ", ".join(policies), "RateLimit": ", ".join(limits)} if limits else {}
-    )
+    more = f'"retry_after": {delay}, {more}'
+    return Problem(HTTPStatus.TOO_MANY_REQUESTS, verdict.detail, headers, more).response()
 
 
 @lru_cache(maxsize=1024)
-def _item(resource: str) -> str:
+def _words(resource: str, amount: float, period: float) -> tuple[str, str, str]:
+    """A resource's name in a header, its policy there, and its name in JSON."""
     # A header is ASCII, and a resource's name need not be.
-    return f'"{quote(resource)}"'
+    item = f'"{quote(resource)}"'
+    policy = f"{item};q={min(round(amount), _LARGEST)};w={math.ceil(period)}"
+    return item, policy, json.dumps(resource)

@@ -22,21 +22,24 @@ _STATUSES = (
 
 
 class Problem(Exception):
-    """An answer other than success. `detail` names the cause and the way out."""
+    """An answer other than success. `detail` names the cause and the way out.
+
+    `more` is JSON text with further members for the body.
+    """
 
     def __init__(
         self,
         status: HTTPStatus,
         detail: str,
         headers: Mapping[str, str] | None = None,
-        **members: object,
+        more: str = "",
     ) -> None:
         self.status, self.detail = status, detail
-        self._headers, self._members = headers or {}, members
+        self._headers, self._more = headers or {}, more
 
     def response(self) -> web.Response:
         """For a handler to return."""
-        body, status = self._body(), self.status.value
+        body, status = self._body(), self.status
         return web.Response(body=body, status=status, headers=self._headers, content_type=_TYPE)
 
     def on_the_wire(self) -> bytes:
@@ -48,9 +51,9 @@ class Problem(Exception):
         return "\r\n".join([*lines, "", ""]).encode() + body
 
     def _body(self) -> bytes:
-        status = self.status
-        fields = {"type": "about:blank", "title": status.phrase, "status": status.value}
-        return json.dumps({**fields, "detail": self.detail, **self._members}).encode() + b"\n"
+        status, more = self.status, self._more and f", {self._more}"
+        start = f'"type": "about:blank", "title": "{status.phrase}", "status": {status:d}'
+        return f'{{{start}, "detail": {json.dumps(self.detail)}{more}}}\n'.encode()
 
 
 def problem_for(error: CommonpoolError | BooksError) -> Problem:

@@ -44,4 +44,4 @@ def json_reply(
 ) -> web.Response:
     """A reply whose body is that JSON text."""
     body, kind = f"{text}\n".encode(), "application/json"
-    return web.Response(body=body, status=status.value, headers=headers, content_type=kind)
+    return web.Response(body=body, status=status, headers=headers, content_type=kind)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import ClosedError, UnavailableError, UsageError
 from commonpool._base.waiting import suspend
-from commonpool._limiter.decision import describe
+from commonpool._limiter.decision import remaining_in, time_to_retry
 from commonpool._limiter.keys import Call
 from commonpool._limiter.membership import RateMembership
 from commonpool._limiter.permits import Amounts
@@ -26,8 +26,8 @@ from commonpool_broker.server.local.link import PATIENCE, Link
 
 # A limiter leaves when it has had no call for between one and two times this many seconds.
 _IDLE = 300.0
+_GATHER = 0.003
 _KEY_UNKNOWN = "the broker could not count the key; check its Redis"
-_NO_CALL = Call()
 
 
 class Verdict(NamedTuple):
@@ -56,6 +56,8 @@ class Limiter:
         membership = RateMembership(Lifeline(self.link), pool.spec.name, for_loop=False)
         self.member, self._callers = membership.member, membership.callers
         self._permits = membership.permits
+        self._gathered = asyncio.Event()
+        self._gathered.set()
 
     @property
     def pool(self) -> Pool:
@@ -77,7 +79,7 @@ class Limiter:
     def can_never_meet(self, amounts: Mapping[str, float]) -> bool:
         """Whether even an unused pool would have to save up for the amounts."""
         spec = self.pool.rules.spec
-        return any(
+        return max(amounts.values(), default=0.0) > 1 and any(
             amounts.get(each.name, 0.0)
             > max(each.capacity * max(spec.burst_of(each), each.period), 1)
             for each in spec.resources
@@ -85,13 +87,13 @@ class Limiter:
 
     def glance(self) -> Verdict:
         """What is left, without asking for anything."""
-        return Verdict(True, {}, 0.0, self._remaining(monotonic()), {})
+        return Verdict(True, {}, 0.0, remaining_in(self._permits, monotonic()), {})
 
     def refusal(self, amounts: dict[str, float]) -> Verdict:
         """Refuses the amounts without asking for them."""
         permits, now = self._permits, monotonic()
-        decision = describe(permits, permits.needs(amounts), _NO_CALL, False, now)
-        return Verdict(False, amounts, decision.retry_after, decision.remaining, {})
+        retry_after = time_to_retry(permits, permits.needs(amounts), Call(), now)
+        return Verdict(False, amounts, retry_after, remaining_in(permits, now), {})
 
     async def take(self, amounts: Amounts, key: str, wait: float) -> Verdict:
         """Takes all of the amounts within `wait` seconds, or none."""
@@ -105,15 +107,22 @@ class Limiter:
         elif call.key or (allowed := callers.at_once(needs, may_draw=True)) is None:
             allowed = await suspend(partial(callers.ask_once, needs, call))
         now, asked = monotonic(), {bucket.name: amount for bucket, amount in needs}
-        remaining, answer = self._remaining(now), call.answer
+        answer = call.answer
         of_key = dict(zip(permits.names, answer.key_remaining, strict=False)) if answer else {}
         if allowed:
-            return Verdict(True, asked, 0.0, remaining, of_key)
-        limit = self._what_was_short(call, now)
-        retry_after = describe(permits, needs, call, False, now).retry_after
+            return Verdict(True, asked, 0.0, remaining_in(permits, now), of_key)
+        limit, remaining = self._what_was_short(call, now), remaining_in(permits, now)
+        retry_after = time_to_retry(permits, needs, call, now)
         if answer and limit == wire.LIMIT_QUOTA:
             retry_after = max(retry_after, call.retry_after(now))
         return Verdict(False, asked, retry_after, remaining, of_key, limit, self._why(call, now))
+
+    async def gather(self) -> None:
+        """When keys come in a crowd, waits a moment for others that can share a trip to Redis."""
+        if self._gathered.is_set() and self.pool.limiters.keys.is_crowded:
+            self._gathered.clear()
+            asyncio.get_running_loop().call_later(_GATHER, self._gathered.set)
+        await self._gathered.wait()
 
     async def count_key(self, amounts: Mapping[str, float], key: str) -> Verdict:
         """Takes the amounts from a key alone, for a request that counts for several keys."""
@@ -152,9 +161,6 @@ class Limiter:
         permits.keys.forget(key)
         permits.draws.correct_key(key, permits.in_order(permits.needs(changes, signed=True)))
         self.link.touch(self.member)
-
-    def _remaining(self, now: float) -> Mapping[str, float]:
-        return describe(self._permits, [], _NO_CALL, True, now).remaining
 
     def _what_was_short(self, call: Call, now: float) -> wire.Limit.ValueType:
         """Raises if it was no limit at all, but an outage."""

@@ -9,6 +9,8 @@ import hmac
 import itertools
 import json
 import secrets
+from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 from commonpool._base.clock import monotonic
@@ -41,7 +43,10 @@ class Permit(NamedTuple):
 def issue(pool: Pool, permit: Permit) -> str:
     """An id that no other permit has."""
     ledger, time = pool.ledger, int(pool.books_time(monotonic()))
-    text = _encode((_VERSION, ledger.replica, next(_numbers), time, *permit)).encode()
+    taken = _in_json(
+        ledger.replica, permit.pool, permit.tenant, permit.key, *permit.amounts.items()
+    )
+    text = b"[%d,%d,%d,%b]" % (_VERSION, next(_numbers), time, taken)
     return base64.urlsafe_b64encode(_seal(ledger.secret, text) + text).rstrip(b"=").decode()
 
 
@@ -50,7 +55,7 @@ def read(replica: Replica, permit_id: str) -> tuple[Permit, str]:
     try:
         data = base64.urlsafe_b64decode(permit_id + "==")
         seal, text = data[:_SEAL_BYTES], data[_SEAL_BYTES:]
-        version, issuer, _, time, name, *rest = json.loads(text)
+        version, _, time, issuer, name, *rest = json.loads(text)
         pool = replica.pools[name]
         secret = pool.roster.moves.secret_of(issuer)
     except (ValueError, TypeError, KeyError, RecursionError):
@@ -61,7 +66,7 @@ def read(replica: Replica, permit_id: str) -> tuple[Permit, str]:
     return Permit(name, *rest), seal.hex()
 
 
-async def mark_settled(store: Store, pool: str, name: str, used: dict[str, float]) -> bool:
+async def mark_settled(store: Store, pool: str, name: str, used: Mapping[str, float]) -> bool:
     """Says whether this is the permit's first settling. A repeat must state the same use."""
     stated = json.dumps(sorted(used.items()))
     mine = f"{_VERSION} {secrets.token_hex(8)} {stated}"
@@ -70,6 +75,12 @@ async def mark_settled(store: Store, pool: str, name: str, used: dict[str, float
     if not mark.endswith(f" {stated}"):
         raise ConflictError("this permit has been settled already, with other amounts")
     return mark == mine
+
+
+@lru_cache(maxsize=4096)
+def _in_json(replica: str, pool: str, tenant: str, key: str, *amounts: tuple[str, float]) -> bytes:
+    """Most permits are like an earlier one, and JSON is slow to write."""
+    return _encode((replica, pool, tenant, key, dict(amounts)))[1:-1].encode()
 
 
 def _seal(secret: str, text: bytes) -> bytes:

@@ -3,6 +3,7 @@
 import pytest
 
 from commonpool._limiter.decision import describe
+from commonpool_broker.model.keys import KeyCount
 from commonpool_broker.model.spec import QuotaSpec
 from commonpool_broker.permits.keys import KeyQueue
 from tests.broker.permits.quotas.pools import (
@@ -126,3 +127,13 @@ def test_a_key_whose_verdict_comes_too_late_costs_the_pool_s_quota_nothing(monke
         world.run(1.5)
     world.run(2)
     assert taken(limiter) == quota_of(world).spent(world.now) == 3
+
+
+def test_keys_are_a_crowd_only_while_trips_keep_having_company():
+    queue, crowded = KeyQueue(), []
+    for callers in (1, 1, 1, 2, 2, 2, 2, 1):
+        for _ in range(callers):
+            queue.ask(KeyCount("k", [1.0]), lambda *_: None)
+        queue.counted([None] * len(queue.batch()), 0.0)
+        crowded.append(queue.is_crowded)
+    assert crowded == [False] * 5 + [True, True, False]

@@ -62,12 +62,17 @@ def limit_headers(reply):
     return [reply.headers[f"x-ratelimit-{name}"] for name in ("limit", "remaining", "reset")]
 
 
-def test_a_rate_is_enforced(gateway):
+def test_a_rate_is_enforced(gateway, brokers):
     with caller(gateway("rate")) as client:
         for _ in range(5):
             admitted(client)
         refusals = [client.get("/") for _ in range(4)]
     assert [reply.status_code for reply in refusals] == [429] * 4
+    with Api(brokers[0], GATEWAY) as api:
+        # No response stated any tokens, so none has been charged.
+        assert (
+            api.permits("rate", amounts={"tokens": 1}, wait=30).json()["remaining"]["tokens"] > 990
+        )
     for reply in refusals:
         limit, remaining, reset = limit_headers(reply)
         assert (limit, remaining) == ("5, 5;w=86400, 1000;w=86400", "0")

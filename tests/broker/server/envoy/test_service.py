@@ -1,4 +1,6 @@
-"""Envoy's rules for descriptors, over gRPC. What a pool earns during a test is too little to count."""
+"""Envoy's rules for descriptors, over gRPC. A pool earns too little in a test to count."""
+
+from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import pytest
@@ -15,9 +17,13 @@ GATEWAY, CHECKOUT, ADMIN = (f"sesame-{number}-0123456789" for number in range(3)
 DAILY = "{policy: level, burst: 1d, resources: {n: 10/d, m: 100/d}}"
 KEYED = "{policy: level, burst: 1d, resources: {n: {capacity: 10/d, per_key: 2/h}, m: 100/d}}"
 CONFIG = "pools:\n" + "".join(
-    [f"  {name}: {DAILY}\n" for name in "hits stated huge check refund any all tenants".split()]
-    + [f"  {name}: {KEYED}\n" for name in "keys charged sdk".split()]
+    [
+        f"  {name}: {DAILY}\n"
+        for name in ["hits", "stated", "huge", "check", "refund", "any", "all", "tenants"]
+    ]
+    + [f"  {name}: {KEYED}\n" for name in ["keys", "charged", "sdk"]]
     + ["  closed: {policy: level, allow: [checkout], resources: {n: 1/s}}\n"]
+    + ["  crowd: {policy: level, burst: 7d, resources: {n: {capacity: 1000/7d, per_key: 20/h}}}\n"]
     + ["  odd: {policy: level, resources: {n: 30/10s}}\n"]
     + ["  slots: {policy: binary, resources: {bay: 1}}\n"]
 )
@@ -194,3 +200,13 @@ def test_a_call_that_is_not_right_fails(send, data, token, code):
     with pytest.raises(grpc.RpcError) as raised:
         send(data, token)
     assert raised.value.code() == code
+
+
+def test_a_crowd_of_keys_gets_exactly_their_limits(ask):
+    left(ask, "crowd")
+    with ThreadPoolExecutor(16) as threads:
+        for _ in range(100):
+            list(threads.map(lambda n: ask("crowd", on(key=f"k{n % 8}")), range(16)))
+            if all(left(ask, "crowd", key=f"k{n}") == 0 for n in range(8)):
+                break
+    eventually(lambda: left(ask, "crowd") == 1000 - 8 * 20)

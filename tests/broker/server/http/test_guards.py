@@ -173,6 +173,13 @@ def test_a_request_that_is_broken_or_too_large_is_refused(broker, text, status, 
     assert (got, words in said) == (status, True), said
 
 
+def test_a_proxy_may_put_the_host_in_the_path(broker):
+    with connect(broker.http) as caller:
+        head = JSON_HEAD.replace("/v1", "http://x:1/v1")
+        caller.sendall(f'{head}Content-Length: 12\r\n\r\n{{"wait": 30}}'.encode())
+        assert caller.recv(12) == b"HTTP/1.1 200"
+
+
 def test_a_body_may_come_late_and_in_chunks(broker):
     with connect(broker.http) as caller:
         caller.sendall(

@@ -12,7 +12,7 @@ from tests.replicas import two_replicas
 
 pytestmark = pytest.mark.integration
 
-NAMES = "plain moving sdk once ended racing hang retry recall cut contended".split()
+NAMES = ["plain", "moving", "sdk", "once", "ended", "racing", "hang", "retry", "cut", "contended"]
 CONFIG = (
     "pools:\n"
     + "".join(f"  {name}: {{policy: binary, lease: 1h, resources: {{bay: 1}}}}\n" for name in NAMES)
@@ -151,7 +151,10 @@ def test_a_retry_starts_afresh_once_its_first_try_has_hung_up(apis, brokers):
 def test_a_cut_recalls_a_hold_on_whichever_replica_is_asked(apis, brokers):
     hold = take(apis[0], "cut")
     assert not hold.json()["recalled"]
-    assert command("pool", "set-capacity", "cut", "bay=0", "--broker", brokers[0].address).returncode == 0
+    assert (
+        command("pool", "set-capacity", "cut", "bay=0", "--broker", brokers[0].address).returncode
+        == 0
+    )
     turns = iter(apis * 1000)
     eventually(lambda: next(turns).renew(hold).json()["recalled"], every=0.2)
     assert [api.renew(hold).json()["recalled"] for api in apis] == [True, True]

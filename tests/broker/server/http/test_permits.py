@@ -10,7 +10,20 @@ from tests.live import eventually, metric
 from tests.replicas import two_replicas
 
 TEN_A_DAY = "{policy: level, burst: 1d, lease: 1h, resources: {n: 10/d}}"
-NAMES = "plain all refund charge twice away once racing hang sdk forged a/b".split()
+NAMES = [
+    "plain",
+    "all",
+    "refund",
+    "charge",
+    "twice",
+    "away",
+    "once",
+    "racing",
+    "hang",
+    "sdk",
+    "forged",
+    "a/b",
+]
 CONFIG = (
     "pools:\n"
     + "".join(f"  {name}: {TEN_A_DAY}\n" for name in NAMES)

@@ -1,0 +1,36 @@
+import pytest
+
+from commonpool import UnavailableError
+from commonpool_broker.server.local import hold_receipt
+
+VERSION_1 = (
+    '[1,"0a0b0c0d","fleet","van-7",{"bay":2},17,"dGlja2V0",1800000010.5,true,'
+    '[{"bay":0.25},{"bay":0.5},12.0],1800000000.5,3,0.0]'
+)
+
+
+@pytest.mark.parametrize("text", [VERSION_1, VERSION_1[:-1] + ',"a later field"]'])
+def test_version_1_opens_whole(text):
+    receipt = hold_receipt.decode(text)
+    assert receipt._asdict() == {
+        "tenant": "fleet",
+        "agent": "van-7",
+        "amounts": {"bay": 2},
+        "token": 17,
+        "ticket": "dGlja2V0",
+        "until": 1800000010.5,
+        "recalled": True,
+        "averages": ({"bay": 0.25}, {"bay": 0.5}, 12.0),
+        "averaged_at": 1800000000.5,
+        "moves": 3,
+        "moving_until": 0.0,
+    }
+    assert receipt.encode()[13:] == VERSION_1[13:]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"), [("[2" + VERSION_1[2:], "upgrade"), ("[1,2]", "damaged"), ("{", "damaged")]
+)
+def test_a_receipt_that_cannot_be_read_is_not_taken_for_an_ended_hold(text, words):
+    with pytest.raises(UnavailableError, match=words):
+        hold_receipt.decode(text)
