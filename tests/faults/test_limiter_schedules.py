@@ -47,6 +47,19 @@ def test_a_tenant_whose_share_has_left_gets_its_turns_again():
     assert schedules.run_limiters(102).world.admissions
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(122030, id="a share shrinks while a large request is on its way"),
+        pytest.param(185026, id="a limiter holds a rate under another shape"),
+        pytest.param(126004, id="permits come with a grant to a bucket that has savings"),
+    ],
+)
+@pytest.mark.integration
+def test_the_bound_holds_when(seed):
+    assert schedules.run_limiters(seed, recover=False).world.admissions
+
+
 @pytest.mark.integration
 def test_schedules_pass_a_quota_if_holdings_are_not_counted(monkeypatch):
     def read(real, self, standing, time):

@@ -94,6 +94,9 @@ class Large:
     def _earned_outside(self, now: float) -> Amounts:
         if (outside := self._view.outside) is None:
             return self._earned
+        if self._view.limiters_outside:
+            # They may spend all that it earns, and what they admit counts toward the bound.
+            return [0.0] * len(outside)
         each = zip(self._earned, outside, self._view.burst, strict=True)
         return [
             min(had + rate * (now - self._earned_at), rate * burst) for had, rate, burst in each

@@ -22,6 +22,8 @@ class Loan:
     usable_until: float
     #: For a request that took the whole reserve: the savings that went with it.
     savings: Amounts | None = None
+    #: For such a request: room that the part has gained since, which its excess may need.
+    gained: Amounts | None = None
     #: Each is called once, with whether the permits were spent.
     on_end: list[Callable[[bool], object]] = field(default_factory=list)
 
@@ -130,7 +132,8 @@ class Stock:
         del self.loans[loan]
         self._large_loans -= loan.savings is not None
         # Starting again from zero keeps rounding errors from building up.
-        self.lent = minus(self.lent, loan.amounts if self.loans else self.lent)
+        kept = plus(loan.amounts, loan.gained) if loan.gained else loan.amounts
+        self.lent = minus(self.lent, kept if self.loans else self.lent)
         if unused is not None:
             self.add(list(map(min, unused, loan.amounts)))
         for callback in loan.on_end:
@@ -151,6 +154,12 @@ class Stock:
         ):
             in_proportion = have * (1 - new / old) if new < old else 0.0
             leaving.append(max(in_proportion, have - max(new * seconds - lent, 0.0), 0.0))
+        if self._large_loans:
+            # The request may fit in the reserve as it is now, and then it must not come on top.
+            loan = next(each for each in reversed(self.loans) if each.savings is not None)
+            gained = at_least_zero(minus(times(rate, burst), self.top))
+            loan.gained = plus(loan.gained, gained) if loan.gained else gained
+            self.lent = plus(self.lent, gained)
         self.rate, self.burst, self.top = rate, burst, times(rate, burst)
         self.permits = minus(self.permits, leaving)
         return leaving

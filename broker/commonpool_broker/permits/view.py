@@ -35,3 +35,5 @@ class View(NamedTuple):
     full_maximums: Mapping[str, Amounts] = {}
     #: The capacity beyond `whole_rate`, which shares hold or the target leaves free.
     outside: Amounts | None = None
+    #: Whether limiters have some of that, on a replica whose pool has other resources or policy.
+    limiters_outside: bool = False

@@ -50,6 +50,7 @@ class Outlook:
         self._plain = self._idle = self._spending = self._stuck = self._nothing
         self._holders: dict[int, list[float]] = {}
         self._deserted_at: dict[int, float] = {}
+        self._limiters_outside = False
 
     def read(
         self,
@@ -81,6 +82,7 @@ class Outlook:
             else:
                 self._holders[part.replica] = part.sums[place, col.COUNTED].sum(axis=0).tolist()
         self._add_up(stated, others)
+        self._limiters_outside = any(e.row.limiters and e.row.shape != shape for e in reply.others)
 
     def unspent(self, rules: Rules, totals: Totals, own: LimiterSums | None) -> Array:
         """What is granted to limiters and the reserve, less what they spend."""
@@ -136,6 +138,7 @@ class Outlook:
             full_shares,
             full_maximums,
             (rules.capacity * is_rate - whole_rate).tolist(),
+            self._limiters_outside,
         )
 
     def _add_up(self, stated: dict[int, LimiterSums | None], others: Sequence[OtherRow]) -> None:

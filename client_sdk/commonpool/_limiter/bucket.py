@@ -132,16 +132,22 @@ class Bucket:
         self.calls += 1
 
     def set_rate(self, rate: float, permits: float = 0.0) -> None:
-        """Applies a grant and the permits that came with it. What does not fit is returned."""
+        """Applies a grant and the permits that came with it.
+
+        Permits go back only with the room that they were in. Savings have none, and room that comes
+        back before the next report will be filled again.
+        """
+        lost_room = self.top - rate * self.burst
         self.rate, self.top = rate, rate * self.burst
         self.balance += permits
-        before = self.available
+        balance, available = self.balance, self.available
         self._trim()
-        self.returned += before - self.available
+        trimmed = min(balance - self.balance, available - self.available, lost_room)
+        self.returned = max(self.returned + trimmed, 0.0)
 
     def empty(self) -> None:
         """Drops the rate and all permits when the lease ends. A negative balance is kept."""
-        self.rate = self.top = self.saved = 0.0
+        self.rate = self.top = self.saved = self.returned = 0.0
         self.balance = min(self.balance, 0.0)
 
     def set_head(self, amount: float) -> None:

@@ -1,5 +1,6 @@
 """Savings pay for a large request only when the bound allows it."""
 
+from commonpool_broker.permits.stock import Stock
 from tests.broker.permits.pools import ask, gets, start, taken
 
 
@@ -41,3 +42,18 @@ def test_oversized_requests_that_joined_the_line_on_the_same_savings_all_go():
         ask(limiter, 200)
     # Each takes 20 s to earn, so the last goes after the minute for which a request is remembered.
     assert world.wait_for(lambda: taken(limiter) == 1010, 90.0, step=1.0)
+
+
+def test_room_that_comes_while_a_large_request_is_on_its_way_stays_empty():
+    stock = Stock(1)
+    stock.until = 100.0
+    stock.fill(0.0)
+    stock.resize([10.0], [2.0])
+    stock.fill(2.0)
+    loan = stock.lend([20.0], 2.0, savings=[10.0])
+    stock.resize([15.0], [2.0])
+    stock.fill(2.5)
+    assert stock.permits == [0.0]
+    stock.settle(loan)
+    stock.fill(10.0)
+    assert stock.permits == [30.0]

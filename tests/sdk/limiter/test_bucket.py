@@ -106,4 +106,20 @@ def test_permits_that_come_with_a_grant_fill_it_no_further_than_the_top(bucket):
     bucket.set_rate(15.0, 25.0)
     assert (bucket.available, bucket.returned) == (25, 0)
     bucket.set_rate(16.0, 10.0)
-    assert (bucket.available, bucket.returned) == (32, 3)
+    assert (bucket.available, bucket.returned) == (32, 0)
+
+
+def test_savings_that_a_gift_replaces_are_not_returned(bucket):
+    bucket.expect(50.0, 0.0)
+    bucket.fill(10.0)
+    bucket.set_rate(20.0, 20.0)
+    assert (bucket.available, bucket.returned) == (50, 0)
+
+
+def test_permits_are_not_returned_once_their_room_is_back_or_the_lease_is_over(bucket):
+    bucket.fill(10.0)
+    bucket.set_rate(2.0)
+    bucket.set_rate(7.0)
+    assert (bucket.available, bucket.returned) == (4, 16 - 10)
+    bucket.empty()
+    assert bucket.returned == 0
