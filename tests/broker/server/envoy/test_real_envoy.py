@@ -112,29 +112,37 @@ def test_without_a_token_envoy_s_failure_mode_decides(gateway):
         assert client.get("/").status_code == 500
 
 
-async def flood(url, tenant, until, callers=4):
-    """Tries up to 30 times a second for each caller. Gives the times of each admitted request."""
+async def flood(url, tenant, until):
+    """Tries up to 80 times a second. Gives each try's times, and 1 if it was admitted or else 0."""
     spans = []
 
-    async def call(session):
+    async def call(session, place):
+        await asyncio.sleep(place / 80)
         while (began := time.monotonic()) < until:
             async with session.get(url, headers={"x-tenant": tenant}) as reply:
                 assert reply.status in (204, 429)
-                spans.extend([(began, time.monotonic(), 1)] * (reply.status == 204))
-            await asyncio.sleep(began + 1 / 30 - time.monotonic())
+                spans.append((began, time.monotonic(), int(reply.status == 204)))
+            await asyncio.sleep(began + 0.1 - time.monotonic())
 
     async with aiohttp.ClientSession() as session:
-        await asyncio.gather(*(call(session) for _ in range(callers)))
+        await asyncio.gather(*(call(session, place) for place in range(8)))
     return spans
 
 
 def test_greedy_tenants_get_their_weighted_shares(gateway):
-    url, began = gateway("weighted"), time.monotonic()
+    url = gateway("weighted")
 
-    async def both():
-        return await asyncio.gather(*(flood(url, name, began + 10) for name in ("gold", "plain")))
+    async def three_greedy_spells():
+        """A busy machine can slow the callers so much that they are not greedy."""
+        spells = []
+        while len(spells) < 3:
+            until = time.monotonic() + 3
+            spell = await asyncio.gather(*(flood(url, name, until) for name in ("gold", "plain")))
+            spells = [*spells, spell] if min(map(len, spell)) > 0.9 * 80 * 3 else []
+        return spells
 
-    gold, plain = (sum(span[0] > began + 4 for span in spans) for spans in asyncio.run(both()))
+    _, *settled = asyncio.run(three_greedy_spells())
+    gold, plain = (sum(span[2] for spell in settled for span in spell[place]) for place in (0, 1))
     assert gold / (gold + plain) == pytest.approx(0.75, abs=0.05)
 
 
@@ -162,5 +170,6 @@ def test_the_sdk_http_and_envoy_keep_to_one_bound(gateway, brokers):
     with ThreadPoolExecutor(5) as threads:
         runs = [threads.submit(how, broker) for how in (by_sdk, by_http) for broker in brokers]
         runs.append(threads.submit(asyncio.run, flood(url, "edge", until)))
-    assert all(run.result() for run in runs)
-    assert burst_needed([span for run in runs for span in run.result()], 40) <= 20 + 1e-6
+    each = [[span for span in run.result() if span[2]] for run in runs]
+    assert all(each)
+    assert burst_needed([span for spans in each for span in spans], 40) <= 20 + 1e-6
