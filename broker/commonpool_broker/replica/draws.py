@@ -64,6 +64,8 @@ class Drawer:
         self._rate = self._refundable = [0.0] * len(reserve.view.burst)
         # The member's clock in its latest note, and ours when that came.
         self._clock, self._heard_at = -math.inf, 0.0
+        # When its newest caller began to wait, by its own clock and by the books'.
+        self._newest = (-math.inf, -math.inf)
 
     def hear_clock(self, clock: float, now: float) -> None:
         """Takes the reading that came with a note."""
@@ -137,7 +139,8 @@ class Drawer:
             else:
                 waited = min(waited, longest)
                 began, deadline = now - waited, now + (wait or GRACE)
-                draw = Draw(tenant, amounts, stamp - waited, began, deadline, wait > 0, answer)
+                arrived = self._arrival(waited, stamp)
+                draw = Draw(tenant, amounts, arrived, began, deadline, wait > 0, answer)
                 self._waiting[number] = draw
                 reserve.request(draw, now)
         if draws.ping:
@@ -165,6 +168,14 @@ class Drawer:
     def is_unread(self) -> bool:
         """Whether the member draws and does not read the answers."""
         return len(self._member.outbox().reserve.answers) > 2 * limits.DRAWS_PER_MEMBER
+
+    def _arrival(self, waited: float, stamp: float) -> float:
+        """Notes take different times to come, which must not let a caller pass an earlier one."""
+        since, arrived = self._clock - waited, stamp - waited
+        if since >= self._newest[0]:
+            arrived = max(arrived, min(self._newest[1], stamp))
+            self._newest = (since, arrived)
+        return arrived
 
     def _trusted_wait(self) -> float:
         rates = self._reserve.view.whole_rate

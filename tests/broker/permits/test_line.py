@@ -63,3 +63,19 @@ def test_a_caller_that_moves_to_another_replica_keeps_its_place(seconds_each, wa
     world.hop(first.client, 1)
     world.run(seconds_each - waited + 5.0)
     assert (taken(first), taken(second)) == (2, 0)
+
+
+def test_callers_of_one_process_keep_their_order_when_the_first_s_note_is_slower():
+    world, limiter = start(0, count=1)
+    assert gets(limiter, 10)
+    world.latency = lambda: 0.02
+    ask(limiter, 9)
+    world.run(0.001)
+    # The second was sent late, and comes right behind the first.
+    limiter.permits.draws.ask(second := Draw([1.0], limiter.client.now, math.inf, lambda: None))
+    world.now += 0.01
+    world.latency = lambda: 0.0095
+    limiter.client.touch()
+    world.run(0.5)
+    assert second.answer is None
+    assert world.wait_for(lambda: taken(limiter) == 19 and second.answer, 1.0, step=0.1)
