@@ -111,9 +111,9 @@ def run(options: argparse.Namespace) -> int:
         certificate = watched = Watched("certificate", tls.read, partial(_parse_tls, tls, naming))
         credentials = tls.credentials(lambda: watched.value.for_grpc)
     listen = options.listen or parse_address(DEFAULT_ADDRESS)
-    is_guarded = sources or options.tls_client_ca or options.insecure
+    is_guarded = sources or options.tls_client_ca
     for flag, address in (("--listen", listen), ("--http", options.http)):
-        if address and not (address.is_loopback() or is_guarded):
+        if address and not (address.is_loopback() or is_guarded or options.insecure):
             raise InputError(
                 f"{flag} {address} would let anyone who can reach it take any pool; add "
                 "--token-dir or --tls-client-ca, or accept that with --insecure"

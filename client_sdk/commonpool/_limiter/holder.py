@@ -335,6 +335,9 @@ class RateHolder(Holder):
             self._local_at = now
         if local != permits.local:
             permits.local = local
+            if not local:
+                # It believed the reserve's last refusal for longer because it had a rate.
+                permits.dry_until = min(permits.dry_until, now)
             permits.pass_on_debts()
             permits.wake_all()
 

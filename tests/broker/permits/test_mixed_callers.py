@@ -26,3 +26,15 @@ def test_limiters_with_rates_do_not_leave_the_pool_s_debt_to_one_that_draws():
     # The whole rate pays the debt in 5 s, and it can be recalled for half of the time.
     world.run(10.0)
     assert taken(quiet) == 242
+
+
+def test_a_limiter_that_gives_up_its_rate_does_not_go_on_believing_an_old_refusal():
+    world, limiter = start(0, rate=40.0, count=1)
+    for _ in range(300):
+        limiter.try_acquire({"a": 1.0})
+        world.run(0.01)
+    assert limiter.permits.local
+    limiter.permits.set_dry(limiter.permits.needs(1.0), world.now, limiter.client.now + 2.0)
+    assert world.wait_for(lambda: not limiter.permits.local, 1.5, step=0.05)
+    world.run(0.1)
+    assert gets(limiter, 1)

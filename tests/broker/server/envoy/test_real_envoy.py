@@ -5,6 +5,7 @@ Its timeout is raised and it fails closed, so that a slow machine cannot let a r
 
 import asyncio
 import contextlib
+import random
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -113,19 +114,22 @@ def test_without_a_token_envoy_s_failure_mode_decides(gateway):
 
 
 async def flood(url, tenant, until):
-    """Tries up to 80 times a second. Gives each try's times, and 1 if it was admitted or else 0."""
-    spans = []
+    """Tries about 80 times a second. Gives each try's times, and 1 if it was admitted or else 0.
 
-    async def call(session, place):
-        await asyncio.sleep(place / 80)
+    The gaps are random. Envoy takes the replicas in turn, so two tenants that called in strict
+    turn would each reach only one of them, and swap now and then.
+    """
+    spans, rng = [], random.Random(f"{tenant} {until}")
+
+    async def call(session):
         while (began := time.monotonic()) < until:
             async with session.get(url, headers={"x-tenant": tenant}) as reply:
                 assert reply.status in (204, 429)
                 spans.append((began, time.monotonic(), int(reply.status == 204)))
-            await asyncio.sleep(began + 0.1 - time.monotonic())
+            await asyncio.sleep(began + rng.uniform(0.02, 0.18) - time.monotonic())
 
     async with aiohttp.ClientSession() as session:
-        await asyncio.gather(*(call(session, place) for place in range(8)))
+        await asyncio.gather(*(call(session) for _ in range(8)))
     return spans
 
 
@@ -138,7 +142,7 @@ def test_greedy_tenants_get_their_weighted_shares(gateway):
         while len(spells) < 3:
             until = time.monotonic() + 3
             spell = await asyncio.gather(*(flood(url, name, until) for name in ("gold", "plain")))
-            spells = [*spells, spell] if min(map(len, spell)) > 0.9 * 80 * 3 else []
+            spells = [*spells, spell] if min(map(len, spell)) > 0.85 * 80 * 3 else []
         return spells
 
     _, *settled = asyncio.run(three_greedy_spells())
