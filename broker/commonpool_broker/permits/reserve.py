@@ -347,13 +347,17 @@ class Reserve(Part):
     def _grant(self, draw: Draw, needs: Amounts, excess: Amounts | None, now: float) -> None:
         stock, peers = self.stock, self.peers
         self.line.remove(draw)
-        until, on_end, savings = math.inf, None, None
-        if peers.in_hand:
-            needs, until, on_end = peers.spend(needs)
+        until, on_end, debt, savings = math.inf, None, None, None
         if excess:
             debt, savings = self.large.payment(excess, stock.savings)
-            needs = plus(needs, debt)
+            # Just after a cut the parts may hold more than the reserve's size. That goes too.
+            each = zip(needs, draw.amounts, peers.at_hand(), debt, strict=True)
+            needs = [n if owed else max(n, min(amount, have)) for n, amount, have, owed in each]
             self.large.stop_waiting()
+        if peers.in_hand:
+            needs, until, on_end = peers.spend(needs)
+        if debt:
+            needs = plus(needs, debt)
         loan = stock.lend(needs, now, savings)
         loan.usable_until = min(loan.usable_until, until)
         if on_end:
