@@ -1,80 +1,34 @@
-"""Callers of the real limiter on the simulator's clock."""
+"""A simulated limiter that keeps a record of its calls."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 
-from commonpool._base.waiting import Wait
-from commonpool._limiter.callers import Callers
-from commonpool._limiter.holder import RateHolder
-from commonpool._limiter.keys import Call
 from commonpool._limiter.permits import Amounts
-from commonpool_broker.simulation.world import Alarm, Client, World
-
-Then = Callable[[bool], object]
+from commonpool_broker.simulation.limiter import Limiter, Then, ignore
 
 
-def _ignore(admitted: bool) -> None:
-    pass
-
-
-class SimulatedLimiter:
-    """One process's limiter in a World, driven as the SDK's threads drive it.
-
-    `join` seats its holder, by default on the world's next replica.
-    """
-
-    def __init__(
-        self,
-        world: World,
-        pool: str,
-        tenant: str = "",
-        *,
-        for_loop: bool = False,
-        join: Callable[[RateHolder], Client] | None = None,
-    ) -> None:
-        self.world = world
-        self.rates = RateHolder(pool, world.rng(), for_loop=for_loop)
-        self.permits = self.rates.permits
-        self.client = client = join(self.rates) if join else world.join(pool, self.rates, tenant)
-        self.rates.alarm = client.touch
-        self.callers = Callers(self.permits, lambda: client.now, client.touch, lambda: None)
+class SimulatedLimiter(Limiter):
+    def __init__(self, *arguments, **options) -> None:
+        super().__init__(*arguments, **options)
         #: When each request was admitted, by the world's clock, and its amounts.
         self.admitted: list[tuple[float, Amounts]] = []
-        #: How many calls there have been, and how many of them needed the replica.
+        #: How many calls there have been, and how many that do not wait needed the replica.
         self.calls = self.trips = 0
-        self.last_call = Call()
 
-    def try_acquire(self, amounts: Amounts = 1, then: Then = _ignore, key: str = "") -> None:
-        """As the SDK's on a thread. `then` gets the decision, now or when the answer has come."""
-        needs = self.permits.needs(amounts)
+    def try_acquire(self, *arguments, **options) -> None:
         self.calls += 1
-        self.last_call = call = Call(key)
-        if (admitted := None if key else self.callers.at_once(needs, may_draw=True)) is None:
-            self.trips += 1
-            self._run(partial(self.callers.ask_once, needs, call), amounts, then, key)
-        else:
-            self._finish(admitted, amounts, then)
+        super().try_acquire(*arguments, **options)
+
+    def acquire(self, *arguments, **options) -> None:
+        self.calls += 1
+        super().acquire(*arguments, **options)
 
     def try_on_loop(self, amounts: Amounts = 1) -> bool:
         """As the SDK's `try_acquire` on an event loop's thread."""
         if not self.rates.on_loop:
             self.rates.notice_loop(self.client.now)
         admitted = bool(self.callers.at_once(self.permits.needs(amounts), may_draw=False))
-        self._finish(admitted, amounts, _ignore)
+        self._finish(admitted, amounts, ignore)
         return admitted
-
-    def acquire(
-        self, amounts: Amounts = 1, timeout: float = math.inf, then: Then = _ignore, key: str = ""
-    ) -> None:
-        """Starts a wait, and calls `then` with whether it was admitted."""
-        needs, now = self.permits.needs(amounts), self.client.now
-        self.calls += 1
-        self.last_call = call = Call(key)
-        if not key and self.permits.admit(needs, now, will_wait=True):
-            self._finish(True, amounts, then)
-        else:
-            self._run(partial(self.callers.wait, needs, call, now + timeout), amounts, then, key)
 
     def adjust(self, amounts: Amounts, key: str = "") -> None:
         """As the SDK's."""
@@ -85,26 +39,11 @@ class SimulatedLimiter:
         if self.world.now < until:
             self.acquire(amounts, then=lambda _: self.saturate(amounts, until))
 
-    def _finish(self, admitted: bool, amounts: Amounts, then: Then, key: str = "") -> None:
+    def _finish(self, admitted: bool, amounts: Amounts, then: Then) -> None:
         if admitted:
             self.admitted.append((self.world.now, amounts))
-        if then is not _ignore:
-            self.client.at(self.client.now, partial(then, admitted))
+        super()._finish(admitted, amounts, then)
 
-    def _run(self, wait: Wait[bool], amounts: Amounts, then: Then, key: str = "") -> None:
-        client, over = self.client, False
-
-        def step() -> None:
-            nonlocal over
-            if over or client.member.error is not None:
-                steps.close()
-                return
-            try:
-                alarm.set(client.now + max(next(steps), 1e-7))
-            except StopIteration as end:
-                over = True
-                self._finish(end.value, amounts, then, key)
-
-        alarm = Alarm(client, step)
-        steps = wait(lambda: alarm.set(client.now))
-        step()
+    def _run(self, wait, amounts: Amounts, then: Then) -> None:
+        self.trips += wait.func == self.callers.ask_once
+        super()._run(wait, amounts, then)

@@ -21,7 +21,7 @@ _COMMANDS = {
     "pool": "list pools, show one, override its capacity, or set what is spent",
     "run": "wait for slots, and hold them while a command runs",
     "simulate": "run a scenario on a simulated clock and compare it with the optimum",
-    "replay": "show what a pool would do with recorded demand",
+    "replay": "show what a pool would do with recorded demand, sessions or requests",
     "loadtest": "put a broker under load from simulated clients",
 }
 

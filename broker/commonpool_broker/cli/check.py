@@ -8,7 +8,7 @@ from pathlib import Path
 from commonpool_broker import config
 from commonpool_broker.cli.flags import add_json
 from commonpool_broker.inputs.text import printable
-from commonpool_broker.inputs.units import format_amount
+from commonpool_broker.inputs.units import format_amount, format_in
 from commonpool_broker.model.quota_text import format_quota, window_name
 from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec
 
@@ -56,15 +56,15 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _lines(pool: PoolSpec) -> Iterator[str]:
-    rates = {resource.name: resource.rate for resource in pool.resources}
+    units = {resource.name: resource.unit for resource in pool.resources}
 
     def listed(amounts: Mapping[str, float]) -> str:
-        return ", ".join(f"{name} {format_amount(x, rates[name])}" for name, x in amounts.items())
+        return ", ".join(f"{name} {format_in(x, units[name])}" for name, x in amounts.items())
 
     capacities = listed({resource.name: resource.capacity for resource in pool.resources})
     yield f"  {pool.name} ({pool.policy}, {pool.enforce}): {capacities}"
     settings = [f"round {pool.round:g}s", f"lease {pool.lease:g}s", f"fallback {pool.fallback}"]
-    if any(rates.values()):
+    if any(resource.rate for resource in pool.resources):
         settings.append(f"burst {pool.burst:g}s")
     settings += [f"burst of {r.name} {r.burst:g}s" for r in pool.resources if r.burst is not None]
     if pool.learn:
@@ -114,6 +114,6 @@ def _warnings(pool: PoolSpec) -> Iterator[str]:
             kind = f"tenant {tenant}'s" if tenant else "the per_key" if per_key else "the"
             yield (
                 f"{kind} quota of {format_quota(quota)} on {resource.name} is never reached, since "
-                f"{limit} of {format_amount(rate, True)} admits about {format_amount(most)} "
+                f"{limit} of {format_in(rate, resource.unit)} admits about {format_amount(most)} "
                 "in that time; check the amounts and their periods"
             )

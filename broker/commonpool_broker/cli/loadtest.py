@@ -15,7 +15,7 @@ from commonpool_broker import config
 from commonpool_broker.cli import remote
 from commonpool_broker.cli.flags import add_json, add_plot, checked, duration, whole_number
 from commonpool_broker.cli.launch import LocalBroker
-from commonpool_broker.cli.progress import progress_bar
+from commonpool_broker.cli.progress import note, progress_bar
 from commonpool_broker.cli.tables import table
 from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.errors import Failure, InputError
@@ -26,7 +26,7 @@ from commonpool_broker.load.plot import draw
 from commonpool_broker.load.records import Plan
 from commonpool_broker.load.run import Outcome, run_load
 from commonpool_broker.policy.controllers import CONTROLLERS
-from commonpool_broker.simulation.trace import read_trace
+from commonpool_broker.simulation.trace import Reading, Trace, read_trace
 
 _POOL = "loadtest"
 _MOST_AGENTS = 50_000_000
@@ -186,7 +186,8 @@ def _broker_under_test(
 
 def _scripts(options: argparse.Namespace) -> list[list[demand.Change]]:
     """Each client's demand, taken from the trace's first resource and used for every resource."""
-    trace = read_trace(options.trace)
+    trace = read_trace(options.trace, Reading(note=note))
+    assert isinstance(trace, Trace)
     columns = (c[trace.resource == 0].tolist() for c in (trace.time, trace.agent, trace.demand))
     return demand.from_trace(list(zip(*columns, strict=True)), options.clients, options.duration)
 

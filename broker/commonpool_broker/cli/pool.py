@@ -13,7 +13,7 @@ from commonpool_broker.cli.remote import Remote, add_admin
 from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.inputs.text import printable, quote
-from commonpool_broker.inputs.units import format_amount, parse_amount, split_amount
+from commonpool_broker.inputs.units import format_amount, format_in, parse_amount, split_amount
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -122,7 +122,7 @@ def _in_units(given: list[tuple[str, float, bool]], pool: admin.PoolStatus) -> d
     for name, amount, rate in given:
         if name in known and amount and rate != known[name].rate:
             kind = "is a rate" if known[name].rate else "is not a rate"
-            example = format_amount(known[name].configured, known[name].rate)
+            example = format_in(known[name].configured, tables.unit_of(known[name]))
             raise InputError(f"{quote(name)} {kind}; write its amount as in {name}={example}")
         capacities[name] = amount
     return capacities

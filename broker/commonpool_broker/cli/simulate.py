@@ -15,7 +15,7 @@ from commonpool_broker.cli.progress import progress_bar
 from commonpool_broker.cli.tables import table
 from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.inputs.text import printable, quote, suggest
-from commonpool_broker.inputs.units import format_amount, format_like
+from commonpool_broker.inputs.units import format_in
 from commonpool_broker.simulation import paper
 from commonpool_broker.simulation.optimum import optimum, total_cost, wants
 from commonpool_broker.simulation.run import Run, simulate
@@ -86,6 +86,7 @@ def _summarise(scenario: Scenario, outcome: Run, best: Array) -> dict[str, Any]:
         return {
             "capacity": capacity,
             "rate": pool.resources[place].rate,
+            "unit": pool.resources[place].unit,
             "use": average[place].sum() / usable if usable else 1.0,
             "peak": outcome.peak[place] / (capacity or np.inf),
             "late_peak": outcome.late_peak[place] / (capacity or np.inf),
@@ -128,7 +129,7 @@ def _text(summary: dict[str, Any]) -> str:
     rows = [
         [
             name,
-            format_amount(r["capacity"], r["rate"]),
+            format_in(r["capacity"], r["unit"]),
             *(f"{r[key]:.1%}" for key in ("use", "peak", "late_peak")),
             f"{r['rounds_over'] / rounds:.1%}",
         ]
@@ -142,10 +143,7 @@ def _text(summary: dict[str, Any]) -> str:
     if rows := [
         [
             *(name, member["tenant"], f"{member['agents']:,}", key),
-            *(
-                format_like(member[k][key], r["capacity"], r["rate"])
-                for k in ("average", "optimum")
-            ),
+            *(format_in(member[k][key], r["unit"], 4) for k in ("average", "optimum")),
         ]
         for name, member in summary["members"].items()
         for key, r in resources.items()

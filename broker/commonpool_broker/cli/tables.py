@@ -14,7 +14,7 @@ from rich.text import Text
 
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.inputs.text import printable
-from commonpool_broker.inputs.units import format_amount, format_like
+from commonpool_broker.inputs.units import format_amount, format_in, parse_unit
 
 # Use is rounded to a percent, so a smaller excess over capacity would not show.
 _VISIBLY = 1.005
@@ -90,13 +90,20 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join("".join(part.text for part in line).rstrip() for line in lines)
 
 
+def unit_of(resource: admin.ResourceStatus) -> str:
+    """The unit to show a resource's amounts in. An older broker does not say how it was written."""
+    if resource.HasField("unit"):
+        return resource.unit
+    return parse_unit(format_amount(resource.configured, resource.rate))
+
+
 _AMOUNTS = ("CAPACITY", "WANT", "GRANTED", "USE", "")
 
 
 def _amounts(resource: admin.ResourceStatus) -> list[str]:
     used = resource.used if resource.HasField("used") else resource.granted
     use = f"{used / resource.capacity:.0%}" if resource.capacity else "-"
-    capacity = format_amount(resource.capacity, resource.rate)
+    capacity = format_in(resource.capacity, unit_of(resource))
     if _is_lowered(resource):
         capacity = _amount(resource.capacity, resource)
     return [
@@ -122,18 +129,14 @@ def _origin(resource: admin.ResourceStatus) -> str:
     if resource.HasField("override"):
         when = datetime.fromtimestamp(override.at, UTC).strftime("%Y-%m-%d %H:%M UTC")
         if notes:
-            notes.append(f"of the {format_amount(override.capacity, resource.rate)}")
+            notes.append(f"of the {format_in(override.capacity, unit_of(resource))}")
         notes.append(f"override by {override.by} at {when}")
-    configured = format_amount(resource.configured, resource.rate)
+    configured = format_in(resource.configured, unit_of(resource))
     return f"{' '.join(notes)}; the config has {configured}" if notes else ""
 
 
 def _amount(value: float, resource: admin.ResourceStatus) -> str:
-    # A learned capacity keeps moving, and would be shown over a different period each time.
-    written = resource.override.capacity if resource.HasField("override") else resource.configured
-    return format_like(
-        value, written if _is_lowered(resource) else resource.capacity, resource.rate
-    )
+    return format_in(value, unit_of(resource), 4)
 
 
 def _quota_rows(pool: admin.PoolStatus) -> list[list[str]]:

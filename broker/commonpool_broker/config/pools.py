@@ -10,11 +10,12 @@ from commonpool_broker.config.quotas import check_reserve_keys, read_quotas
 from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.text import quote, suggest
 from commonpool_broker.inputs.units import (
-    format_amount,
+    format_in,
     parse_amount,
     parse_duration,
     parse_number,
-    parse_period,
+    parse_unit,
+    seconds_in,
 )
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
 
@@ -145,7 +146,8 @@ def _resource(node: Node, name: str, policy: str) -> ResourceSpec:
         )
     written = fields.pop("capacity")
     capacity, rate = _amount(written, policy)
-    parameters: dict[str, Any] = {"period": written.read(parse_period)}
+    unit = written.read(parse_unit)
+    parameters: dict[str, Any] = {"unit": unit, "period": seconds_in(unit)}
     for key in ("quotas", "per_key"):
         if key in fields:
             parameters[key] = read_quotas(fields.pop(key), rate)
@@ -203,12 +205,12 @@ def _tenants(node: Node, resources: dict[str, ResourceSpec], policy: str) -> dic
             resource = resources[key]
             promised[key] += least
             if _above(least, tenant.max.get(key, math.inf)):
-                most = format_amount(tenant.max[key], resource.rate)
+                most = format_in(tenant.max[key], resource.unit)
                 fault = f"is above the tenant's max of {most}; lower the min or raise the max"
             elif _above(promised[key], resource.capacity):
                 fault = (
-                    f"brings the tenants' minimums to {format_amount(promised[key], resource.rate)}"
-                    f", above the capacity of {format_amount(resource.capacity, resource.rate)}; "
+                    f"brings the tenants' minimums to {format_in(promised[key], resource.unit)}"
+                    f", above the capacity of {format_in(resource.capacity, resource.unit)}; "
                     "lower a min or raise the capacity"
                 )
             else:

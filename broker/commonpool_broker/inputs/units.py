@@ -61,10 +61,10 @@ def parse_amount(text: str) -> tuple[float, bool]:
         raise ValueError(f"{quote(text)} {fault}") from None
 
 
-def parse_period(text: str) -> float:
-    """The seconds that a valid amount is written over: 60 for `90k/min`, and 1 if it is no rate."""
+def parse_unit(text: str) -> str:
+    """What follows the digits of a valid amount: `k/min` for `90k/min`, and nothing for `20`."""
     count, *period = _PER.split(_tidy(text), maxsplit=1)
-    return float(_period(period[0], f"{count}/")) if period else 1.0
+    return "/".join([re.sub(r".*[^A-Za-z]", "", count), *period])
 
 
 def split_amount(text: str) -> tuple[float, str | None]:
@@ -107,10 +107,22 @@ def format_amount(value: float, rate: bool = False) -> str:
     return f"{_format_count(value)[0]}/s"
 
 
-def format_like(value: float, capacity: float, rate: bool) -> str:
-    """An amount to four digits, over the period that the capacity is shown in."""
-    _, slash, period = format_amount(capacity, rate).partition("/")
-    return format_amount(float(f"{value * _PERIODS.get(period, 1):.4g}")) + slash + period
+def format_in(value: float, unit: str, digits: int = 12) -> str:
+    """An amount in a unit from `parse_unit`. Less than a tenth of `Gi` is in `Mi`, and so on."""
+    suffix, slash, period = unit.partition("/")
+    count = value * seconds_in(unit)
+    smaller = ["", *(_BINARY if suffix in _BINARY else _DECIMAL)]
+    while suffix and abs(count) < _MULTIPLES[suffix] / 10:
+        suffix = smaller[smaller.index("k" if suffix == "K" else suffix) - 1]
+    count /= _MULTIPLES[suffix]
+    number = f"{count:.{digits}g}" if abs(count) < 10**digits - 1 else f"{count:.0f}"
+    return number + suffix + slash + period
+
+
+def seconds_in(unit: str) -> float:
+    """The period of a unit from `parse_unit`: 60 for `k/min`, and 1 if it is not a rate's."""
+    _, slash, period = unit.partition("/")
+    return float(_period(period, "")) if slash else 1.0
 
 
 def _format_count(value: float) -> tuple[str, bool]:

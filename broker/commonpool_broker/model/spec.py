@@ -42,6 +42,8 @@ class ResourceSpec:
     #: For a rate: the quotas of the whole pool, and those that are counted for each key.
     quotas: tuple[QuotaSpec, ...] = ()
     per_key: tuple[QuotaSpec, ...] = ()
+    #: What followed the digits of its capacity, such as `k/min` or `Gi`. Amounts are shown in it.
+    unit: str = ""
 
 
 @dataclass(frozen=True)

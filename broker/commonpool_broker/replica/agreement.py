@@ -84,8 +84,11 @@ def shape_of(spec: PoolSpec) -> str:
 
 
 def to_json(spec: PoolSpec) -> str:
-    """A definition as it stands in a row. Each replica applies its own `allow`."""
-    return json.dumps(asdict(replace(spec, allow=None)), sort_keys=True, separators=(",", ":"))
+    """A definition as it stands in a row. Each replica keeps its own `allow` and units."""
+    stored = asdict(replace(spec, allow=None))
+    for resource in stored["resources"]:
+        del resource["unit"]
+    return json.dumps(stored, sort_keys=True, separators=(",", ":"))
 
 
 def agree(texts: Iterable[str], overrides: Mapping[str, Override]) -> PoolSpec:

@@ -48,6 +48,7 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
             rate=resource.rate,
             capacity=resource.capacity,
             configured=pool.spec.resources[index].capacity,
+            unit=pool.spec.resources[index].unit,
             want=wants[:, index].sum(),
             asked=sums[:, col.ASK, index].sum(),
             granted=held[:, index].sum(),

@@ -47,7 +47,7 @@ def config_for(pools: Iterable[PoolSpec]) -> str:
             resource.name: {
                 key: value
                 for key, value in vars(resource).items()
-                if value not in (None, ()) and key not in ("name", "rate", "period")
+                if value not in (None, ()) and key not in ("name", "rate", "period", "unit")
             }
             for resource in pool.resources
         }

@@ -37,6 +37,8 @@ class World:
         self.now = 0.0
         #: The seconds that each message takes.
         self.delay = 0.0
+        #: The time by the books' clock when `now` is 0, which places calendar quotas.
+        self.epoch = 0.0
         self.specs = {spec.name: spec for spec in specs}
         self.random = random.Random(seed)
         self.books: defaultdict[str, MemoryBooks] = defaultdict(MemoryBooks)
@@ -159,7 +161,7 @@ class Broker(Process):
         books = world.books[spec.name]
 
         def count() -> None:
-            verdicts = world.keys[spec.name].count(spec, counts, world.now)
+            verdicts = world.keys[spec.name].count(spec, counts, world.epoch + world.now)
             world.carry(books, self, verdicts, partial(self.keys_counted, pool, verdicts))
 
         world.carry(self, books, counts, count)
@@ -188,7 +190,7 @@ class Broker(Process):
         world, name = self.world, pool.spec.name
         books = world.books[name]
         try:
-            reply, notice = books.exchange(write, world.now)
+            reply, notice = books.exchange(write, world.epoch + world.now)
         except StaleWriteError:
             return
         world.carry(books, self, reply, partial(self.answer, pool, write, reply))

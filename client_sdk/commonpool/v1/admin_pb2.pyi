@@ -433,6 +433,7 @@ class ResourceStatus(_message.Message):
     USED_FIELD_NUMBER: _builtins.int
     PER_KEY_FIELD_NUMBER: _builtins.int
     LEARNED_FRACTION_FIELD_NUMBER: _builtins.int
+    UNIT_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     rate: _builtins.bool
     capacity: _builtins.float
@@ -450,6 +451,10 @@ class ResourceStatus(_message.Message):
     learned_fraction: _builtins.float
     """For a rate in a pool that learns: the part of the override, or else of the config's capacity,
     that the provider's refusals have left in force. `capacity` already allows for it.
+    """
+    unit: _builtins.str
+    """What follows the digits of the capacity in this replica's config, such as "k/min" or "Gi".
+    It is only for showing amounts to people. The numbers here are not in it.
     """
     @_builtins.property
     def override(self) -> Global___CapacityOverride:
@@ -473,17 +478,22 @@ class ResourceStatus(_message.Message):
         used: _builtins.float | None = ...,
         per_key: _abc.Iterable[_builtins.str] | None = ...,
         learned_fraction: _builtins.float | None = ...,
+        unit: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction", "_used", b"_used", "learned_fraction", b"learned_fraction", "override", b"override", "used", b"used"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction", "_unit", b"_unit", "_used", b"_used", "learned_fraction", b"learned_fraction", "override", b"override", "unit", b"unit", "used", b"used"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction", "_used", b"_used", "asked", b"asked", "capacity", b"capacity", "configured", b"configured", "granted", b"granted", "learned_fraction", b"learned_fraction", "name", b"name", "override", b"override", "per_key", b"per_key", "rate", b"rate", "used", b"used", "want", b"want"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction", "_unit", b"_unit", "_used", b"_used", "asked", b"asked", "capacity", b"capacity", "configured", b"configured", "granted", b"granted", "learned_fraction", b"learned_fraction", "name", b"name", "override", b"override", "per_key", b"per_key", "rate", b"rate", "unit", b"unit", "used", b"used", "want", b"want"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__learned_fraction: _TypeAlias = _typing.Literal["learned_fraction"]  # noqa: Y015
     _WhichOneofArgType__learned_fraction: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction"]  # noqa: Y015
+    _WhichOneofReturnType__unit: _TypeAlias = _typing.Literal["unit"]  # noqa: Y015
+    _WhichOneofArgType__unit: _TypeAlias = _typing.Literal["_unit", b"_unit"]  # noqa: Y015
     _WhichOneofReturnType__used: _TypeAlias = _typing.Literal["used"]  # noqa: Y015
     _WhichOneofArgType__used: _TypeAlias = _typing.Literal["_used", b"_used"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__learned_fraction) -> _WhichOneofReturnType__learned_fraction | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__unit) -> _WhichOneofReturnType__unit | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__used) -> _WhichOneofReturnType__used | None: ...
 

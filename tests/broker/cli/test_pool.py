@@ -67,12 +67,31 @@ def test_an_override_reaches_every_replica_and_is_shown_logged_and_reset(brokers
 def test_an_override_survives_a_restart_of_the_broker_and_its_embedded_redis(serve, run):
     broker = serve(CONFIG)
     run(broker, "pool", "set-capacity", "api", "tokens=120/min")
-    eventually(lambda: any("set to 2/s" in line for line in broker.log))
+    eventually(lambda: any("set to 120/min" in line for line in broker.log))
     assert broker.stop() == 0
     broker.start()
     with Client(broker.address, timeout=30) as client:
         share = client.join("api")
         eventually(lambda: share.granted == {"tokens": 2})
+
+
+def test_amounts_are_shown_in_the_unit_of_the_file(serve, run):
+    resources = "{tokens: 90k/min, requests: 3000/min, memory: 16Gi}"
+    broker = serve(f"pools: {{api: {{policy: level, resources: {resources}}}}}")
+
+    def shown():
+        lines = map(str.split, run(broker, "status")[1].splitlines())
+        return [line[line.index(name) + 1 :][:3] for line in lines for name in want if name in line]
+
+    want = {"tokens": 500, "requests": 10, "memory": 2**34}
+    with Client(broker.address, timeout=30) as client:
+        client.join("api", want=want)
+        expected = [
+            ["90k/min", "30k/min", "30k/min"],
+            ["3000/min", "600/min", "600/min"],
+            ["16Gi", "16Gi", "16Gi"],
+        ]
+        eventually(lambda: shown()[:3] == expected)
 
 
 def test_status_says_when_the_file_is_broken_or_a_cut_is_not_complete(serve, run):

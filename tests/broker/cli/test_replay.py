@@ -1,10 +1,13 @@
+import gzip
+import io
 import json
+import shlex
 
 import numpy as np
 import pytest
 
 from commonpool_broker.cli import main
-from commonpool_broker.simulation.replay import BEST, POOL, Meter
+from commonpool_broker.simulation.replay.meter import BEST, POOL, Meter
 from tests.live import command
 
 HEADER = "time,agent,resource,demand\n"
@@ -24,6 +27,7 @@ def replay(tmp_path, capsys):
         except SystemExit as exit_:
             status = exit_.code
         printed = capsys.readouterr()
+        run.notes = printed.err
         return status, printed.err if status else printed.out
 
     return run
@@ -105,6 +109,134 @@ def test_the_command_prints_tables_and_draws_names_as_text(tmp_path):
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.fixture
+def config(tmp_path):
+    def flags(**pool):
+        pools = {"p": {"policy": "level", **pool}, "q": {"policy": "level", "resources": {"x": 1}}}
+        (tmp_path / "pools.yaml").write_text(json.dumps({"pools": pools}))
+        return ["--config", tmp_path / "pools.yaml", "--pool", "p"]
+
+    return flags
+
+
+def suggested(replay, text, *flags):
+    """The first flags that the command offers for a file that it cannot place."""
+    status, printed = replay(text, *flags)
+    assert status == 2
+    assert f'the header is "{text.splitlines()[0].replace(",", ", ")}"' in printed
+    return [*flags, *shlex.split(printed.splitlines()[1].partition(": ")[2])]
+
+
+def test_a_request_log_is_read_with_the_flags_that_are_offered(replay):
+    text = "When,Team,InTokens,OutTokens\n" + "2025-06-01 09:00:00.25,a,800,200\n" * 3
+    text += "2025-06-01 09:00:30,b,2000,1000\n2025-06-01 09:01:00,a,3900,100\n"
+    flags = suggested(replay, text, "--capacity", "tokens=90k/min")
+    found = summary(replay, text, *flags)
+    assert (found["requests"], found["resources"]["tokens"]["asked"]) == (5, 10_000)
+    # The bucket holds 1,500 and gains that each second, so the three wait 0, 1/3 and 1 s.
+    assert found["tenants"]["a"]["waits"] == pytest.approx({"p50": 0, "p99": 1, "max": 1}, abs=0.01)
+    lines = [" ".join(line.split()) for line in replay(text, *flags)[1].splitlines()]
+    assert "tokens 90k/min 10,000 100.0%" in lines
+    assert "b 1 100.0% 100.0% 0.000 s 0.000 s 0.000 s" in lines
+    assert summary(replay, text, *flags, "--wait", "0")["admitted"] == 3
+
+
+@pytest.mark.parametrize("policy", ["level", "binary"])
+@pytest.mark.parametrize("has_agents", [True, False])
+def test_three_hours_of_sessions_on_one_charger_are_served_two(replay, policy, has_agents):
+    text = "came,left,kWh,spot\n" + "".join(
+        f"2025-06-01 {hour}:00-07:00,2025-06-01 {hour + 1}:00-07:00,5.5,{spot}\n"
+        for hour, spot in ((10, "A"), (11, "A"), (11, "B"))
+    )
+    flags = suggested(replay, text, "--capacity", "charger=1", "--policy", policy, "--round", "60s")
+    if not has_agents:
+        flags[-1] = flags[-1].replace(",agent=spot", "")
+    found = summary(replay, text, *flags)
+    charger = found["resources"]["charger"]
+    assert (charger["wanted"], charger["served"]) == pytest.approx((3 * 3600, 2 * 3600))
+    assert charger["equal_split"]["use"] == (0.75 if has_agents else 1)
+    assert list(found["agents"]) == (["A", "B"] if has_agents else ["all"])
+    assert "charger: 3 hours wanted, 2 served" in replay(text, *flags)[1]
+
+
+WIDE = '"Time","web","batch"\n2025-06-01 08:00:00,80,60\n2025-06-01 08:01:00,70,10\n'
+SERIES = [
+    {"metric": {"job": name}, "values": [[1748764800, first], [1748764860, second]]}
+    for name, first, second in (("web", "80", "70"), ("batch", "60", "10"))
+]
+RANGE = json.dumps({"status": "success", "data": {"resultType": "matrix", "result": SERIES}})
+
+
+@pytest.mark.parametrize("text", [WIDE, RANGE], ids=["wide", "range"])
+@pytest.mark.parametrize("flags", [[], ["--round", "60s"]])
+def test_readings_of_two_agents(replay, text, flags):
+    agents = summary(replay, text, "--capacity", "cpu=100", *flags)["agents"]
+    served = {name: own["cpu"]["served"] for name, own in agents.items()}
+    assert served == pytest.approx({"web": (50 + 70) / 150, "batch": (50 + 10) / 70})
+
+
+@pytest.mark.parametrize(
+    ("tenants", "web"),
+    [
+        ({"web": {"weight": 3}, "batch": {"weight": 1}}, 75 + 70),
+        ({"batch": {"min": {"cpu": 60}}}, 40 + 70),
+        ({"web": {"max": {"cpu": 30}}}, 30 + 30),
+    ],
+)
+def test_the_operators_own_weights_minimums_and_maximums_hold(replay, config, tenants, web):
+    flags = config(resources={"memory": "4Gi", "cpu": 100}, tenants=tenants)
+    found = summary(replay, WIDE, *flags, "--capacity", "cpu=100")
+    assert found["agents"]["web"]["cpu"]["served"] == pytest.approx(web / 150, abs=0.005)
+    assert found["resources"]["cpu"]["error"] < 0.005
+
+
+def test_the_operators_own_quota_holds_for_requests(replay, config):
+    flags = config(resources={"requests": {"capacity": "10/s", "quotas": "7/h"}, "tokens": "1k/s"})
+    text = "time,size\n" + "".join(f"{second},50\n" for second in range(20))
+    found = summary(replay, text, *flags, "--kind", "requests", "--columns", "demand=size")
+    assert (found["admitted"], found["resources"]["tokens"]["admitted"]) == (7, 350)
+
+
+@pytest.mark.parametrize(
+    ("pool", "flags", "message"),
+    [
+        ({}, ["--pool", "pp"], 'no pool "pp"; did you mean "p"?'),
+        ({}, ["--capacity", "gpu=1"], 'pool "p" has no resource "gpu"'),
+        ({}, ["--capacity", "cpu=1/s"], "is not a rate; write its amount as in cpu=100"),
+        ({"allow": ["web"]}, [], 'does not allow the tenant "default"'),
+        ({"resources": {"cpu": 0}}, [], "has a capacity of 0"),
+    ],
+)
+def test_a_pool_that_does_not_fit(replay, config, pool, flags, message):
+    status, printed = replay(WIDE, *config(**{"resources": {"cpu": 100}} | pool), *flags)
+    assert status == 2
+    assert message in printed
+
+
+def test_a_brokers_variables_do_not_change_a_replay(replay, monkeypatch):
+    before = summary(replay, TWO, *LEVEL)
+    monkeypatch.setenv("COMMONPOOL_CONFIG", "missing.yaml")
+    monkeypatch.setenv("COMMONPOOL_POOL", "other")
+    assert summary(replay, TWO, *LEVEL) == before
+
+
+def test_gzip_on_standard_input(replay, monkeypatch, capsys):
+    expected = summary(replay, TWO, *LEVEL)
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(TWO.encode()))))
+    assert main(["replay", "-", *LEVEL, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out) == expected
+
+
+@pytest.mark.parametrize("kind", ["demand", "requests"])
+def test_dated_rows_are_drawn_against_dates(replay, tmp_path, kind):
+    text = "time,demand\n2024-01-30,1\n2024-02-04,2\n"
+    flags = ["--kind", kind, "--capacity", "x=60/min", "--plot", tmp_path / "p.svg"]
+    assert replay(text, *flags)[0] == 0
+    drawn = (tmp_path / "p.svg").read_text()
+    assert "<!-- 2024-Feb -->" in drawn
+    assert "<!-- x/min -->" in drawn
+
+
 @pytest.mark.parametrize(
     ("text", "flags", "message"),
     [
@@ -119,7 +251,16 @@ def test_the_command_prints_tables_and_draws_names_as_text(tmp_path):
         (TWO, [*LEVEL, "--policy", "binary"], "t.csv:2: demand: 20 is not 0 or 1"),
         (TWO, ["--policy", "binary", "--capacity", "cpu=1.5", "--round", "1s"], "a whole number"),
         (TWO + "9e6,b,cpu,1", [*LEVEL, "--policy", "aimd"], "9,000,001 rounds, and the limit"),
-        (TWO, LEVEL[2:], "required: --policy"),
+        (TWO, [], "give --capacity NAME=AMOUNT, or --config FILE"),
+        (TWO, [*LEVEL, "--pool", "p"], "add --config FILE"),
+        (TWO, [*LEVEL, "--columns", "tiem=a"], '"tiem" is not a role; did you mean "time"?'),
+        (TWO, [*LEVEL, "--columns", "time"], "write ROLE=NAME"),
+        (TWO, [*LEVEL, "--columns", "time=a,time=b"], "gives time twice"),
+        (TWO, [*LEVEL, "--columns", "demand=demand+tim"], 'no column "tim"; did you mean "time"?'),
+        (TWO, [*LEVEL, "--columns", "key=agent"], "the role key needs --kind requests"),
+        (TWO, [*LEVEL, "--kind", "requests"], "as in cpu=500/min"),
+        (TWO, [*LEVEL, "--wait", "2h"], "from 0 to 1h"),
+        ("time,demand\n0,1", [*LEVEL, "--capacity", "disk=1"], "does not say which of cpu, disk"),
     ],
     ids=lambda value: str(value)[-24:],
 )

@@ -31,8 +31,8 @@ def test_the_sample_in_the_reference_as_windows_saves_it(tmp_path, encoding):
             "openai",
             "level",
             (
-                ResourceSpec("requests", 500 / 60, True, period=60),
-                ResourceSpec("tokens", 1500, True, period=60),
+                ResourceSpec("requests", 500 / 60, True, period=60, unit="/min"),
+                ResourceSpec("tokens", 1500, True, period=60, unit="k/min"),
             ),
             tenants={"checkout": TenantSpec(3, {"tokens": 10_000 / 60}, {"tokens": 1000})},
         ),
@@ -41,7 +41,7 @@ def test_the_sample_in_the_reference_as_windows_saves_it(tmp_path, encoding):
             "aimd",
             (
                 ResourceSpec("cpu", 15, alpha=0.01, beta=0.85, normalization=0.0285714),
-                ResourceSpec("memory", 2**34),
+                ResourceSpec("memory", 2**34, unit="Gi"),
             ),
             enforce="soft",
             window=None,
@@ -73,15 +73,15 @@ def test_the_remaining_settings():
 
 
 def test_example_pools_are_hard_and_self_tuned():
-    def pool(name, policy, rate=False, **capacities):
-        return PoolSpec(
-            name,
-            policy,
-            tuple(ResourceSpec(*c, rate, period=60 if rate else 1) for c in capacities.items()),
-        )
+    def pool(name, policy, **capacities):
+        return PoolSpec(name, policy, tuple(ResourceSpec(*each) for each in capacities.items()))
 
+    rates = (
+        ResourceSpec("requests", 500 / 60, True, period=60, unit="/min"),
+        ResourceSpec("tokens", 1500, True, period=60, unit="k/min"),
+    )
     assert config.example_pools() == {
-        "openai": pool("openai", "level", True, requests=500 / 60, tokens=1500),
+        "openai": PoolSpec("openai", "level", rates),
         "cluster": pool("cluster", "aimd", cpu=15, memory=20),
         "garage": pool("garage", "binary", charger=450, bay=350),
     }

@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 
 from commonpool_broker.inputs.units import (
     format_amount,
-    format_like,
+    format_in,
     parse_amount,
     parse_duration,
     parse_number,
+    parse_unit,
 )
 
 COUNTS = {
@@ -102,10 +103,31 @@ def test_formatting():
     counts = {0: "0", 1500: "1500", 90_000: "90k", 2**34: "16Gi", 1e18: "1E", math.pi: "3.14159"}
     rates = {500 / 60: "500/min", 1500: "1500/s", 1 / 86400: "1/d", math.pi: "3.14159/s"}
     rates |= {0.5: "30/min", 1000 / (30 * 86400): "1000/30d", 0: "0/s"}
-    assert format_like(2 / 3, 500 / 60, True) == "40/min"
     assert {value: format_amount(value) for value in counts} == counts
     assert {value: format_amount(value, True) for value in rates} == rates
     assert format_amount(math.inf) == "inf"
+
+
+@pytest.mark.parametrize(
+    ("written", "value", "shown"),
+    [
+        ("90k/min", 1500, "90k/min"),
+        ("90k/min", 500, "30k/min"),
+        ("3000/min", 50, "3000/min"),
+        ("500 per minute", 2 / 3, "40/minute"),
+        ("100/10s", 5, "50/10s"),
+        ("16Gi", 2**34, "16Gi"),
+        ("16Gi", 2**29, "0.5Gi"),
+        ("16Gi", 2**20, "1Mi"),
+        ("2M", 30, "30"),
+        ("2M", 0, "0"),
+        ("20", 1500, "1500"),
+        ("1e3", 1000, "1000"),
+    ],
+)
+def test_an_amount_is_shown_in_the_unit_that_was_written(written, value, shown):
+    assert format_in(value, parse_unit(written)) == shown
+    assert parse_amount(shown)[0] == pytest.approx(value)
 
 
 @settings(max_examples=100, derandomize=True, deadline=None)

@@ -12,7 +12,7 @@ from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1.admin_pb2_grpc import AdminServiceServicer
 from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.text import quote, suggest
-from commonpool_broker.inputs.units import format_amount
+from commonpool_broker.inputs.units import format_amount, format_in
 from commonpool_broker.model.quota_text import format_quota, window_name
 from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.replica.pool import Pool
@@ -135,11 +135,11 @@ class AdminService(AdminServiceServicer):
         by = by or _UNNAMED
         at = pool.override(capacities, by, monotonic())
         self._driver.replica.on_change(pool)
-        rates = {resource.name: resource.rate for resource in pool.spec.resources}
+        units = {resource.name: resource.unit for resource in pool.spec.resources}
         for name, capacity in capacities.items():
             change = "reset"
             if capacity is not None:
-                change = f"set to {format_amount(capacity, rates[name])}"
+                change = f"set to {format_in(capacity, units[name])}"
             fields = {"pool": pool.spec.name, "resource": name, "capacity": capacity}
             what = f"capacity of {name!r} in pool {pool.spec.name!r} {change}"
             self._log_change(what, fields, by, context)

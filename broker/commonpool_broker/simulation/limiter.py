@@ -1,0 +1,84 @@
+"""Callers of the real limiter on the simulator's clock."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from commonpool._base.waiting import Wait
+from commonpool._limiter.callers import Callers
+from commonpool._limiter.holder import RateHolder
+from commonpool._limiter.keys import Call
+from commonpool._limiter.permits import Amounts
+from commonpool_broker.simulation.world import Alarm, Client, World
+
+Then = Callable[[bool], object]
+
+
+def ignore(admitted: bool) -> None:
+    """For a caller that has no use for the decision."""
+
+
+class Limiter:
+    """One process's limiter in a World, driven as the SDK's threads drive it.
+
+    `join` seats its holder, by default on the world's next replica.
+    """
+
+    def __init__(
+        self,
+        world: World,
+        pool: str,
+        tenant: str = "",
+        *,
+        for_loop: bool = False,
+        join: Callable[[RateHolder], Client] | None = None,
+    ) -> None:
+        self.world = world
+        self.rates = RateHolder(pool, world.rng(), for_loop=for_loop)
+        self.permits = self.rates.permits
+        self.client = client = join(self.rates) if join else world.join(pool, self.rates, tenant)
+        self.rates.alarm = client.touch
+        self.callers = Callers(self.permits, lambda: client.now, client.touch, lambda: None)
+        self.last_call = Call()
+
+    def try_acquire(self, amounts: Amounts = 1, then: Then = ignore, key: str = "") -> None:
+        """As the SDK's on a thread. `then` gets the decision, now or when the answer has come."""
+        needs = self.permits.needs(amounts)
+        self.last_call = call = Call(key)
+        if (admitted := None if key else self.callers.at_once(needs, may_draw=True)) is None:
+            self._run(partial(self.callers.ask_once, needs, call), amounts, then)
+        else:
+            self._finish(admitted, amounts, then)
+
+    def acquire(
+        self, amounts: Amounts = 1, timeout: float = math.inf, then: Then = ignore, key: str = ""
+    ) -> None:
+        """Starts a wait, and calls `then` with whether it was admitted."""
+        needs, now = self.permits.needs(amounts), self.client.now
+        self.last_call = call = Call(key)
+        if not key and self.permits.admit(needs, now, will_wait=True):
+            self._finish(True, amounts, then)
+        else:
+            self._run(partial(self.callers.wait, needs, call, now + timeout), amounts, then)
+
+    def _finish(self, admitted: bool, amounts: Amounts, then: Then) -> None:
+        if then is not ignore:
+            self.client.at(self.client.now, partial(then, admitted))
+
+    def _run(self, wait: Wait[bool], amounts: Amounts, then: Then) -> None:
+        client, over = self.client, False
+
+        def step() -> None:
+            nonlocal over
+            if over or client.member.error is not None:
+                steps.close()
+                return
+            try:
+                alarm.set(client.now + max(next(steps), 1e-7))
+            except StopIteration as end:
+                over = True
+                self._finish(end.value, amounts, then)
+
+        alarm = Alarm(client, step)
+        steps = wait(lambda: alarm.set(client.now))
+        step()

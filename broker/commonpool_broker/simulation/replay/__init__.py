@@ -1,0 +1,1 @@
+"""What a pool would have done with recorded demand or requests."""
