@@ -1,24 +1,26 @@
 """A simulated limiter that keeps a record of its calls."""
 
 import math
+from typing import Any
 
+from commonpool._base.waiting import Wait
 from commonpool._limiter.permits import Amounts
 from commonpool_broker.simulation.limiter import Limiter, Then, ignore
 
 
 class SimulatedLimiter(Limiter):
-    def __init__(self, *arguments, **options) -> None:
+    def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         #: When each request was admitted, by the world's clock, and its amounts.
         self.admitted: list[tuple[float, Amounts]] = []
         #: How many calls there have been, and how many that do not wait needed the replica.
         self.calls = self.trips = 0
 
-    def try_acquire(self, *arguments, **options) -> None:
+    def try_acquire(self, *arguments: Any, **options: Any) -> None:
         self.calls += 1
         super().try_acquire(*arguments, **options)
 
-    def acquire(self, *arguments, **options) -> None:
+    def acquire(self, *arguments: Any, **options: Any) -> None:
         self.calls += 1
         super().acquire(*arguments, **options)
 
@@ -44,6 +46,6 @@ class SimulatedLimiter(Limiter):
             self.admitted.append((self.world.now, amounts))
         super()._finish(admitted, amounts, then)
 
-    def _run(self, wait, amounts: Amounts, then: Then) -> None:
-        self.trips += wait.func == self.callers.ask_once
-        super()._run(wait, amounts, then)
+    def _ask(self, trip: Wait[bool], amounts: Amounts, then: Then) -> None:
+        self.trips += 1
+        super()._ask(trip, amounts, then)

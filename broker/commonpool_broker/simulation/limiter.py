@@ -46,7 +46,7 @@ class Limiter:
         needs = self.permits.needs(amounts)
         self.last_call = call = Call(key)
         if (admitted := None if key else self.callers.at_once(needs, may_draw=True)) is None:
-            self._run(partial(self.callers.ask_once, needs, call), amounts, then)
+            self._ask(partial(self.callers.ask_once, needs, call), amounts, then)
         else:
             self._finish(admitted, amounts, then)
 
@@ -60,6 +60,10 @@ class Limiter:
             self._finish(True, amounts, then)
         else:
             self._run(partial(self.callers.wait, needs, call, now + timeout), amounts, then)
+
+    def _ask(self, trip: Wait[bool], amounts: Amounts, then: Then) -> None:
+        """Puts a call that does not wait to the replica. Benchmarks count these."""
+        self._run(trip, amounts, then)
 
     def _finish(self, admitted: bool, amounts: Amounts, then: Then) -> None:
         if then is not ignore:
