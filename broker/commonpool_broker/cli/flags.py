@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
+from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.inputs.text import quote
 from commonpool_broker.inputs.units import parse_duration, parse_number
@@ -148,3 +149,10 @@ def _from_environment(flag: str, action: argparse.Action) -> list[str]:
     if value.lower() not in _SWITCH:
         raise InputError(f"{name} is {quote(value)}; set it to true or false")
     return [flag] * _SWITCH[value.lower()]
+
+
+def parse_name(text: str) -> str:
+    """The name of a pool, a tenant or the like."""
+    if fault := limits.name_fault(text):
+        raise ValueError(f"the name {fault}")
+    return text

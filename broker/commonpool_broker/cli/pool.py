@@ -3,12 +3,13 @@
 import argparse
 import getpass
 import socket
+import sys
 from collections import Counter
 from collections.abc import Iterable
 
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.cli import tables
-from commonpool_broker.cli.flags import add_json, checked
+from commonpool_broker.cli.flags import add_json, checked, parse_name
 from commonpool_broker.cli.remote import Remote, add_admin
 from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.errors import InputError
@@ -28,24 +29,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ):
         action = actions.add_parser(name, help=summary, description=summary)
         if name != "list":
-            action.add_argument("pool", type=checked(_name), metavar="POOL")
+            action.add_argument("pool", type=checked(parse_name), metavar="POOL")
         if name == "set-capacity":
             kind = checked(_capacity)
             action.add_argument("capacities", nargs="+", type=kind, metavar="RESOURCE=AMOUNT")
         if name == "reset":
-            action.add_argument("resources", nargs="*", type=checked(_name), metavar="RESOURCE")
+            action.add_argument(
+                "resources", nargs="*", type=checked(parse_name), metavar="RESOURCE"
+            )
         if name == "spent":
             action.add_argument("spent", nargs="+", type=checked(_spent), metavar="RESOURCE=AMOUNT")
             text = "which quota, if there are several: such as h, or 'd America/Los_Angeles'"
-            action.add_argument("--window", type=checked(_name), metavar="WINDOW", help=text)
+            action.add_argument("--window", type=checked(parse_name), metavar="WINDOW", help=text)
             # COMMONPOOL_TENANT is set wherever a client runs, and must not choose the quota.
             text = "that tenant's own quota, and not the whole pool's; no variable sets this"
             argparse.ArgumentParser.add_argument(
-                action, "--tenant", type=checked(_name), metavar="NAME", help=text
+                action, "--tenant", type=checked(parse_name), metavar="NAME", help=text
             )
         if name in ("set-capacity", "reset", "spent"):
             text = "the name to log with the change (default: USER@HOST)"
-            action.add_argument("--by", type=checked(_name), metavar="NAME", help=text)
+            action.add_argument("--by", type=checked(parse_name), metavar="NAME", help=text)
         add_admin(action)
         add_json(action)
 
@@ -77,22 +80,19 @@ def run(options: argparse.Namespace) -> int:
         pools = [remote.call(lambda stub: stub.SetSpent, correction).pool]
     if options.json:
         print(tables.to_json(pools))
+        if options.action == "set-capacity":
+            for warning in tables.overpromised(pools[0]):
+                print(warning, file=sys.stderr)
     else:
         print(tables.overview(pools) if options.action == "list" else tables.detail(pools[0]))
     return 0
-
-
-def _name(text: str) -> str:
-    if fault := limits.name_fault(text):
-        raise ValueError(f"the name {fault}")
-    return text
 
 
 def _capacity(text: str) -> tuple[str, float, bool]:
     name, equals, amount = text.rpartition("=")
     if not equals:
         raise ValueError(f"{quote(text)} has no amount; write RESOURCE=AMOUNT, as tokens=90k/min")
-    return _name(name), *parse_amount(amount)
+    return parse_name(name), *parse_amount(amount)
 
 
 def _spent(text: str) -> tuple[str, float]:
@@ -105,7 +105,7 @@ def _spent(text: str) -> tuple[str, float]:
             f"{quote(given)} is a rate; write what is spent as a plain amount, as in "
             f"{name}={format_amount(amount)}, and choose the quota with --window"
         )
-    return _name(name), amount
+    return parse_name(name), amount
 
 
 def _check_once(names: Iterable[str]) -> None:

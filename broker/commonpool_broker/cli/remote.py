@@ -57,7 +57,7 @@ class Remote:
 
     def call(self, method: Callable[[AdminServiceStub], Any], request: object) -> Any:
         """Makes one call, and turns a refusal into the command's error."""
-        settings, cause = self._settings, None
+        settings, cause = self._settings, ""
         for address in settings.addresses:
             with settings.channel(address) as channel:
                 try:
@@ -70,7 +70,7 @@ class Remote:
                     if error.code() not in _UNREACHED:
                         kind = InputError if error.code() in _BAD_INPUT else Failure
                         raise kind(cause) from None
-        raise Failure(
-            f"no broker answered at {', '.join(settings.addresses)} ({cause}). Start one with "
-            "`commonpool serve`, or check --broker and the TLS flags"
-        )
+        remedy = "Start one with `commonpool serve`, or check --broker and the TLS flags"
+        if doubt := settings.tls_doubt(cause):
+            remedy = f"{doubt}. Check --ca, --tls and --client-cert, and then --broker"
+        raise Failure(f"no broker answered at {', '.join(settings.addresses)} ({cause}). {remedy}")

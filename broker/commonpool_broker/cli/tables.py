@@ -20,6 +20,11 @@ from commonpool_broker.inputs.units import format_amount, format_in, parse_unit
 _VISIBLY = 1.005
 # Plain text that is never wrapped or cut, whatever the terminal is, so that pipes get it all.
 _PLAIN = Console(width=1 << 20, color_system=None, force_jupyter=False)
+_BROKEN = {
+    "tokens": "A token file is broken, so the last good tokens are in force, removed ones too; "
+    "see the log.",
+    "certificate": "A TLS file is broken, so the last good certificate is in force; see the log.",
+}
 
 
 def to_json(pools: Iterable[admin.PoolStatus], indent: int | None = 2) -> str:
@@ -37,7 +42,7 @@ def overview(pools: Sequence[admin.PoolStatus]) -> str:
     return table(["POOL", "POLICY", "MEMBERS", "RESOURCE", *_AMOUNTS], rows)
 
 
-def detail(pool: admin.PoolStatus) -> str:
+def detail(pool: admin.PoolStatus, *, warn: bool = True) -> str:
     """A pool's resources and quotas, and each tenant's part of them."""
     facts = [pool.policy, pool.enforce, f"round {pool.round}"]
     for count, word in (
@@ -62,6 +67,14 @@ def detail(pool: admin.PoolStatus) -> str:
     if rows:
         header = ["TENANT", "WEIGHT", "MEMBERS", "RESOURCE", "WANT", "GRANTED", "LIMITED BY"]
         lines += ["", table(header, rows)]
+    lines += warnings(pool) if warn else []
+    body = "\n".join(lines).replace("\n", "\n  ").replace("\n  \n", "\n\n")
+    return f"{printable(pool.name)}: {printable(', '.join(facts))}\n  {body}"
+
+
+def warnings(pool: admin.PoolStatus) -> list[str]:
+    """What is amiss with a pool, or with the replica that answered."""
+    lines = overpromised(pool)
     if pool.enforce == "hard" and any(r.granted > r.capacity * _VISIBLY for r in pool.resources):
         lines.append("Above capacity until holders acknowledge a cut or finish moving.")
     if pool.recovering:
@@ -76,8 +89,18 @@ def detail(pool: admin.PoolStatus) -> str:
         lines.append(f"Members are told: {printable(pool.obstacle)}.")
     if pool.config_refused:
         lines.append("The config file is broken, so the last good one is in force; see the log.")
-    body = "\n".join(lines).replace("\n", "\n  ").replace("\n  \n", "\n\n")
-    return f"{printable(pool.name)}: {printable(', '.join(facts))}\n  {body}"
+    lines += [_BROKEN[source] for source in pool.broken_files if source in _BROKEN]
+    return lines
+
+
+def overpromised(pool: admin.PoolStatus) -> list[str]:
+    """A warning for each resource that cannot give every tenant its minimum."""
+    return [
+        f"The tenants' minimums of {printable(r.name)} add up to {_amount(r.minimums, r)}, above "
+        "its capacity. They shrink in proportion, and other tenants can get nothing."
+        for r in pool.resources
+        if r.capacity and r.minimums > r.capacity * (1 + 1e-9)
+    ]
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

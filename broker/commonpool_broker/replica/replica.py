@@ -20,6 +20,7 @@ class Replica:
     """`on_change` is called when a pool may be due sooner.
 
     `on_fault` is called when a pool's own code raises. It should `restart` that pool.
+    `on_denied` is called with the reason whenever a pool's `allow` turns a tenant away.
     """
 
     def __init__(
@@ -27,11 +28,13 @@ class Replica:
         rng: random.Random,
         on_change: Callable[[Pool], object],
         on_fault: Callable[[Pool, Exception], object] = _raise,
+        on_denied: Callable[[str], object] = lambda _: None,
     ) -> None:
         self.pools: dict[str, Pool] = {}
         self.rng = rng
         self.on_change = on_change
         self.on_fault = on_fault
+        self._on_denied = on_denied
         #: Connected members, and seats with or without one, in all pools.
         self.members = TenantCounts()
         self.seats = TenantCounts()
@@ -70,6 +73,12 @@ class Replica:
         successor.redefine(pool.spec, now)
         return successor
 
+    def deny(self, spec: PoolSpec, tenant: str) -> str | None:
+        """Why a tenant that tries to use a pool may not, if it may not. It reports each denial."""
+        if denial := _why_disallowed(spec, tenant):
+            self._on_denied(denial)
+        return denial
+
     def _redefine(self, pool: Pool, spec: PoolSpec | None, now: float) -> None:
         if spec is None or shape_of(spec) != pool.shape:
             self.pools.pop(pool.spec.name).close(now)
@@ -77,8 +86,8 @@ class Replica:
             pool.redefine(spec, now)
             for member in list(pool.roster.members.values()):
                 # Ending one member can send away another, from which it was moving.
-                detail = why_disallowed(spec, member.seat.tenant)
-                if detail and member.seat in pool.roster.members:
+                is_seated = member.seat in pool.roster.members
+                if is_seated and (detail := self.deny(spec, member.seat.tenant)):
                     pool.roster.end(member, wire.REASON_DENIED, detail)
         self.on_change(pool)
 
@@ -90,8 +99,7 @@ class Replica:
         return pool
 
 
-def why_disallowed(spec: PoolSpec, tenant: str) -> str | None:
-    """Why a tenant may not join a pool, if it may not."""
+def _why_disallowed(spec: PoolSpec, tenant: str) -> str | None:
     if spec.allow is None or tenant in spec.allow:
         return None
     return f"pool {spec.name!r} does not allow tenant {tenant!r}; add it to the pool's `allow`"
@@ -99,7 +107,7 @@ def why_disallowed(spec: PoolSpec, tenant: str) -> str | None:
 
 def why_unknown(name: str, tenant: str, pools: Mapping[str, Pool]) -> str:
     """Says that there is no such pool, and suggests one of `pools`. That can take milliseconds."""
-    known = sorted(n for n, pool in pools.items() if not why_disallowed(pool.spec, tenant))
+    known = sorted(n for n, pool in pools.items() if not _why_disallowed(pool.spec, tenant))
     if close := difflib.get_close_matches(name, known[:200], n=1):
         return f"the broker has no pool {name!r}; did you mean {close[0]!r}?"
     others = f", or use one of: {', '.join(known[:10])}" if known else ""

@@ -9,7 +9,7 @@ from commonpool_broker.model.spec import DEFAULT_TENANT
 from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.claims import ContractError
 from commonpool_broker.replica.pool import Pool
-from commonpool_broker.replica.replica import Replica, why_disallowed, why_unknown
+from commonpool_broker.replica.replica import Replica, why_unknown
 
 # Keeps a response for the widest pools under a client's default limit on message size.
 _UPDATES_PER_RESPONSE = 150
@@ -140,7 +140,7 @@ class Stream:
         pool = self._replica.pools.get(name)
         if pool is None:
             raise _RefusedError(wire.REASON_UNKNOWN_POOL, self._unknown(name, tenant))
-        if denial := why_disallowed(pool.spec, tenant):
+        if denial := self._replica.deny(pool.spec, tenant):
             raise _RefusedError(wire.REASON_DENIED, denial)
         members, seats, tenants = (
             self._replica.members,

@@ -26,7 +26,7 @@ from commonpool_broker.server.access.callers import Callers
 from commonpool_broker.server.access.gate import Gate
 from commonpool_broker.server.access.naming import Naming
 from commonpool_broker.server.access.tls import Certificate
-from commonpool_broker.server.access.tokens import Keyring
+from commonpool_broker.server.access.tokens import Keyring, doubts
 from commonpool_broker.server.addresses import Address
 from commonpool_broker.server.driver import Driver
 from commonpool_broker.server.envoy.service import RateLimitService
@@ -75,6 +75,11 @@ class Setup:
     credentials: grpc.ServerCredentials | None
     naming: Naming | None
 
+    @property
+    def files(self) -> list[Watched[Any, Any]]:
+        """Those that the broker follows."""
+        return [each for each in (self.config, self.tokens, self.certificate) if each is not None]
+
 
 class Broker:
     """Make one inside the event loop."""
@@ -89,6 +94,7 @@ class Broker:
         keyring = None if setup.tokens is None else setup.tokens.value
         self._gate = Gate(Callers(keyring, setup.naming, meters))
         self._exchange = ExchangeService(self._driver.replica, self._gate, meters)
+        _warn_of(keyring or {})
         self._health: Any = health.aio.HealthServicer()
         self._stop = asyncio.Event()
         meters.ready.set_function(lambda: self.unready() is None)
@@ -155,7 +161,7 @@ class Broker:
         server = grpc.aio.server(interceptors=[self._gate], options=_OPTIONS)
         self._exchange.add_to(server)
         RateLimitService(self._local, self._gate, self._meters).add_to(server)
-        admin = AdminService(self._driver, self._setup.config, self._gate)
+        admin = AdminService(self._driver, self._setup.files, self._gate)
         add_AdminServiceServicer_to_server(admin, server)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
         names = (*_SERVICES, health.SERVICE_NAME, reflection.SERVICE_NAME)
@@ -181,13 +187,13 @@ class Broker:
         return jobs
 
     def _reload(self) -> None:
-        for watched in (self._setup.config, self._setup.tokens, self._setup.certificate):
-            if watched is not None:
-                watched.force()
+        for watched in self._setup.files:
+            watched.force()
 
     def _change_tokens(self, keyring: Keyring) -> None:
         self._gate.callers.keyring = keyring
         self._exchange.recheck_tokens()
+        _warn_of(keyring)
 
     async def _report_health(self) -> None:
         states, was = health_pb2.HealthCheckResponse, None
@@ -197,3 +203,8 @@ class Broker:
                 await self._health.set(service, state)
             was = state
             await asyncio.sleep(0.02 if state == states.NOT_SERVING else 0.25)
+
+
+def _warn_of(keyring: Keyring) -> None:
+    for doubt in doubts(keyring):
+        _log.warning(doubt)

@@ -19,6 +19,7 @@ from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.replica.replica import Replica
 from commonpool_broker.server import heartbeat
+from commonpool_broker.server.logs import Quiet
 from commonpool_broker.server.meters import Meters
 from commonpool_broker.server.process import busy_seconds
 from commonpool_broker.server.stretch import Stretch
@@ -49,7 +50,8 @@ class Driver:
     """`intact` says that Redis is known to have lost no write before this start."""
 
     def __init__(self, store: Store, meters: Meters, *, intact: bool) -> None:
-        self.replica = Replica(random.SystemRandom(), self._schedule, self._restart)
+        self.replica = Replica(random.SystemRandom(), self._schedule, self._restart, self._denied)
+        self._quiet = Quiet()
         self.heartbeat = heartbeat.Heartbeat(store, meters, self._explain_all)
         self._store = store
         self._meters = meters
@@ -312,6 +314,11 @@ class Driver:
             _log.error(
                 "pool %r grants nothing new: %s", pool.spec.name, pool.roster.obstacle.detail
             )
+
+    def _denied(self, why: str) -> None:
+        self._meters.refused.labels("denied").inc()
+        if self._quiet.is_due(why):
+            _log.warning("refused a caller: %s", why)
 
     def _restart(self, pool: Pool, error: Exception) -> None:
         """A pool that stopped half way through a step cannot be trusted, but the others can."""

@@ -2,14 +2,17 @@
 
 import json
 import logging
+import math
 import sys
 import threading
 from datetime import UTC, datetime
 from typing import Any
 
+from commonpool._base.clock import monotonic
 from commonpool_broker.inputs.text import printable
 
 _log = logging.getLogger(__name__)
+_QUIET_SECONDS, _SUBJECTS = 60.0, 20
 
 
 class _Formatter(logging.Formatter):
@@ -46,3 +49,20 @@ def start_logging(form: str, level: str) -> None:
 
 def _log_crash(*exc_info: Any) -> None:
     _log.error("a fault in the broker itself; please report it", exc_info=exc_info)
+
+
+class Quiet:
+    """For warnings that callers can cause at any pace. Each is logged once a minute at most."""
+
+    def __init__(self) -> None:
+        self._logged: set[str] = set()
+        self._until = -math.inf
+
+    def is_due(self, subject: str) -> bool:
+        """Whether to log about this now. Only a few subjects get their turn in each minute."""
+        if (now := monotonic()) >= self._until:
+            self._logged, self._until = set(), now + _QUIET_SECONDS
+        if len(self._logged) >= _SUBJECTS or subject in self._logged:
+            return False
+        self._logged.add(subject)
+        return True

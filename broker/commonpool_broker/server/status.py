@@ -49,6 +49,7 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
             capacity=resource.capacity,
             configured=pool.spec.resources[index].capacity,
             unit=pool.spec.resources[index].unit,
+            minimums=sum(own.min.get(resource.name, 0) for own in rules.spec.tenants.values()),
             want=wants[:, index].sum(),
             asked=sums[:, col.ASK, index].sum(),
             granted=held[:, index].sum(),
@@ -63,6 +64,7 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
                 admin.CapacityOverride(by=override.by, at=override.at, capacity=override.capacity)
             )
     tenant_rules = rules.for_tenants(totals.tenants)
+    claimed = np.minimum(tenant_rules.minimums, wants).sum(axis=0)
     for place, name in enumerate(totals.tenants):
         if name == RESERVE:
             continue
@@ -85,7 +87,7 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
             elif status.HasField("paused_until") and status.resources[index].rate:
                 part.limited_by = "pause"
             else:
-                part.limited_by = _limit(part, want, status, index, alone)
+                part.limited_by = _limit(part, want, status, index, alone, claimed[index])
     return status
 
 
@@ -101,9 +103,16 @@ def _granted(totals: Totals) -> Array:
 
 
 def _limit(
-    part: admin.TenantResource, want: float, pool: admin.PoolStatus, index: int, alone: bool
+    part: admin.TenantResource,
+    want: float,
+    pool: admin.PoolStatus,
+    index: int,
+    alone: bool,
+    claimed: float,
 ) -> str:
-    full = part.granted >= pool.resources[index].capacity * (1 - _NEAR)
+    """`claimed` is the sum of the minimums, as far as their tenants want them."""
+    capacity = pool.resources[index].capacity
+    full = part.granted >= capacity * (1 - _NEAR)
     if part.granted >= want * (1 - 1e-6) and not full:
         return "want"
     if part.HasField("max") and part.granted >= part.max * (1 - _NEAR):
@@ -112,4 +121,7 @@ def _limit(
         return "recovery"
     if alone:
         return "capacity"
+    has_its_min = part.min and part.granted >= part.min * (1 - _NEAR)
+    if claimed >= capacity * (1 - 1e-9) and not has_its_min:
+        return "minimums"
     return "min" if part.min and part.granted <= part.min * (1 + _NEAR) else "weight"

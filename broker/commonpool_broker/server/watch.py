@@ -23,7 +23,7 @@ class Watched(Generic[_Raw, _Value]):
     """
 
     def __init__(self, source: str, read: Callable[[], _Raw], parse: Callable[[_Raw], _Value]):
-        self._source = source
+        self.source = source
         self._read = read
         self._parse = parse
         raw = read()
@@ -39,8 +39,8 @@ class Watched(Generic[_Raw, _Value]):
 
     async def follow(self, meters: Meters, apply: Callable[[_Value], object]) -> None:
         """Applies each good change until cancelled."""
-        meters.file_valid.labels(self._source).set_function(lambda: self.valid)
-        reloads = meters.reloads.labels(self._source)
+        meters.file_valid.labels(self.source).set_function(lambda: self.valid)
+        reloads = meters.reloads.labels(self.source)
         while True:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_POLL):
@@ -59,11 +59,11 @@ class Watched(Generic[_Raw, _Value]):
                     raise InputError(raw)
                 self.value = await asyncio.to_thread(self._parse, raw)
             except InputError as error:
-                _log.error("keeping the last good %s: %s", self._source, error)
+                _log.error("keeping the last good %s: %s", self.source, error)
                 self.valid = False
                 continue
             apply(self.value)
-            _log.info("reloaded the %s", self._source)
+            _log.info("reloaded the %s", self.source)
             self.valid = True
             reloads.inc()
 

@@ -130,11 +130,14 @@ class Connection(Seating):
         self._bell.put(None)
 
     def outage(self, when: str) -> str:
-        return (
-            f"no broker at {', '.join(self._settings.addresses)} answered {when} "
-            f"({self._fault}). Start one with `commonpool serve`, or check the address, the TLS "
-            "settings and the broker's /readyz"
+        remedy = (
+            "Start one with `commonpool serve`, or check the address, the TLS settings and the "
+            "broker's /readyz"
         )
+        if doubt := self._settings.tls_doubt(self._fault):
+            remedy = f"{doubt}. Check the TLS settings, such as COMMONPOOL_CA, and then the address"
+        addresses = ", ".join(self._settings.addresses)
+        return f"no broker at {addresses} answered {when} ({self._fault}). {remedy}"
 
     def close(self, why: ClosedError | None = None) -> None:
         """Leaves every pool, and waits briefly for the broker to receive the leaves."""

@@ -88,6 +88,17 @@ class Settings:
             raise UsageError("the token must be one word of printable ASCII; check for stray text")
         return (("authorization", f"Bearer {token.strip()}"),)
 
+    def tls_doubt(self, fault: str) -> str | None:
+        """What gRPC's words for a failure to connect suggest about TLS, if anything."""
+        if "handshake failed" in fault.lower():
+            if "WRONG_VERSION_NUMBER" in fault:
+                return "It does not use TLS"
+            return "The TLS handshake failed"
+        if re.search("failed to connect.*(Socket closed|reset by peer|Broken pipe)", fault):
+            needs = "a client certificate for TLS" if self._tls else "TLS"
+            return f"It hung up at once, as a broker that needs {needs} does"
+        return None
+
     def _credentials(self) -> grpc.ChannelCredentials | None:
         tls = self._tls
         if not isinstance(tls, TLS):

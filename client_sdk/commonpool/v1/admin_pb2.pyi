@@ -290,6 +290,7 @@ class PoolStatus(_message.Message):
     OBSTACLE_FIELD_NUMBER: _builtins.int
     QUOTAS_FIELD_NUMBER: _builtins.int
     PAUSED_UNTIL_FIELD_NUMBER: _builtins.int
+    BROKEN_FILES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     policy: _builtins.str
     enforce: _builtins.str
@@ -319,6 +320,12 @@ class PoolStatus(_message.Message):
     def quotas(self) -> _containers.RepeatedCompositeFieldContainer[Global___QuotaStatus]:
         """The pool's own, and then those of tenants, with or without members."""
 
+    @_builtins.property
+    def broken_files(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Which of this replica's files are broken, so that the last good ones are in force: "config",
+        "tokens" or "certificate".
+        """
+
     def __init__(
         self,
         *,
@@ -337,10 +344,11 @@ class PoolStatus(_message.Message):
         obstacle: _builtins.str = ...,
         quotas: _abc.Iterable[Global___QuotaStatus] | None = ...,
         paused_until: _builtins.float | None = ...,
+        broken_files: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_paused_until", b"_paused_until", "paused_until", b"paused_until"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_until", b"_paused_until", "agents", b"agents", "config_refused", b"config_refused", "enforce", b"enforce", "members", b"members", "name", b"name", "obstacle", b"obstacle", "paused_until", b"paused_until", "policy", b"policy", "quotas", b"quotas", "recovering", b"recovering", "replicas", b"replicas", "resources", b"resources", "round", b"round", "stale", b"stale", "tenants", b"tenants"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_until", b"_paused_until", "agents", b"agents", "broken_files", b"broken_files", "config_refused", b"config_refused", "enforce", b"enforce", "members", b"members", "name", b"name", "obstacle", b"obstacle", "paused_until", b"paused_until", "policy", b"policy", "quotas", b"quotas", "recovering", b"recovering", "replicas", b"replicas", "resources", b"resources", "round", b"round", "stale", b"stale", "tenants", b"tenants"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__paused_until: _TypeAlias = _typing.Literal["paused_until"]  # noqa: Y015
     _WhichOneofArgType__paused_until: _TypeAlias = _typing.Literal["_paused_until", b"_paused_until"]  # noqa: Y015
@@ -434,6 +442,7 @@ class ResourceStatus(_message.Message):
     PER_KEY_FIELD_NUMBER: _builtins.int
     LEARNED_FRACTION_FIELD_NUMBER: _builtins.int
     UNIT_FIELD_NUMBER: _builtins.int
+    MINIMUMS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     rate: _builtins.bool
     capacity: _builtins.float
@@ -456,6 +465,8 @@ class ResourceStatus(_message.Message):
     """What follows the digits of the capacity in this replica's config, such as "k/min" or "Gi".
     It is only for showing amounts to people. The numbers here are not in it.
     """
+    minimums: _builtins.float
+    """The sum of the tenants' minimums, with or without members. An override can be below it."""
     @_builtins.property
     def override(self) -> Global___CapacityOverride:
         """Present while an override is in force."""
@@ -479,10 +490,11 @@ class ResourceStatus(_message.Message):
         per_key: _abc.Iterable[_builtins.str] | None = ...,
         learned_fraction: _builtins.float | None = ...,
         unit: _builtins.str | None = ...,
+        minimums: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction", "_unit", b"_unit", "_used", b"_used", "learned_fraction", b"learned_fraction", "override", b"override", "unit", b"unit", "used", b"used"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction", "_unit", b"_unit", "_used", b"_used", "asked", b"asked", "capacity", b"capacity", "configured", b"configured", "granted", b"granted", "learned_fraction", b"learned_fraction", "name", b"name", "override", b"override", "per_key", b"per_key", "rate", b"rate", "unit", b"unit", "used", b"used", "want", b"want"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction", "_unit", b"_unit", "_used", b"_used", "asked", b"asked", "capacity", b"capacity", "configured", b"configured", "granted", b"granted", "learned_fraction", b"learned_fraction", "minimums", b"minimums", "name", b"name", "override", b"override", "per_key", b"per_key", "rate", b"rate", "unit", b"unit", "used", b"used", "want", b"want"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__learned_fraction: _TypeAlias = _typing.Literal["learned_fraction"]  # noqa: Y015
     _WhichOneofArgType__learned_fraction: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction"]  # noqa: Y015
@@ -582,7 +594,8 @@ class TenantResource(_message.Message):
     limited_by: _builtins.str
     """Why it does not get more: "want" (it has all it wants), "max", "recovery", "capacity" (it is
     the only tenant), "min" (its minimum is above its weighted share), "weight", "quota" (its
-    own or the pool's is spent) or "pause" (the provider has refused a call).
+    own or the pool's is spent), "pause" (the provider has refused a call) or "minimums" (the
+    tenants' minimums take all the capacity).
     """
     def __init__(
         self,

@@ -1,5 +1,6 @@
 import pytest
 
+from commonpool_broker.cli.tables import detail
 from commonpool_broker.server.status import describe
 from tests.broker.server.fleet import Fleet
 
@@ -30,6 +31,25 @@ def test_what_limits_each_tenant(tenants, wants, limits):
         fleet.add(want, tenant)
     fleet.run(3)
     assert limits_in(fleet) == limits
+
+
+def test_an_override_below_the_minimums_is_named_as_the_cause():
+    tenants = "{a: {min: {r: 60}}, idle: {min: {r: 5}}}"
+    fleet = Fleet(f"policy: level, resources: {{r: 100}}, tenants: {tenants}")
+    for tenant in "ab":
+        fleet.add(100, tenant)
+    fleet.run(3)
+    pool = fleet.brokers[0].replica.pools["p"]
+    for capacity, limits, is_warned in (
+        (80, {"a": "min", "b": "weight"}, False),
+        (60, {"a": "min", "b": "minimums"}, True),
+        (30, {"a": "minimums", "b": "minimums"}, True),
+    ):
+        pool.override({"r": capacity}, "test", fleet.now)
+        fleet.brokers[0].replica.on_change(pool)
+        fleet.run(3)
+        assert limits_in(fleet) == limits
+        assert ("minimums of r add up to 65" in detail(status_of(fleet))) == is_warned
 
 
 def test_a_newcomer_waits_for_the_recovery():

@@ -16,6 +16,8 @@ _SHORTEST = 16
 _TOKEN = re.compile(r"[!-~]{1,1024}")
 # Kubernetes's own entries in a mounted Secret, and an editor's copy with the withdrawn token in it.
 _NO_TENANT = re.compile(r"^\.|~$|^#.*#$")
+# Not every dot starts an extension: a tenant may well be called checkout.shop.svc.
+_EXTENSION = re.compile(r"(?i)(.+?)(\.(txt|text|rtf|tokens?|key|secret|bak|old|orig|tmp))+")
 
 
 class Identity(NamedTuple):
@@ -121,3 +123,13 @@ def parse_tokens(sources: list[Source]) -> Keyring:
                 whose = f"that of tenant {quote(first.tenant)}" if first.tenant else whose
                 raise InputError(f"{where}:{number}: this token is also {whose}; give each its own")
     return keyring
+
+
+def doubts(keyring: Keyring) -> list[str]:
+    """A warning for each tenant that seems to have a file's extension in its name."""
+    return [
+        f"there are tokens for a tenant named {quote(name)}, since a token file's whole name is "
+        f"its tenant; if they are for {quote(match[1])}, name the file that"
+        for name in sorted({owner.tenant for owner in keyring.values() if owner.tenant})
+        if (match := _EXTENSION.fullmatch(name))
+    ]

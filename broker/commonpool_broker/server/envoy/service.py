@@ -5,14 +5,12 @@ a key or a tenant, is answered and never fails the call.
 """
 
 import logging
-import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import grpc
 from google.protobuf.message import DecodeError
 
-from commonpool._base.clock import monotonic
 from commonpool._base.errors import CommonpoolError, DeniedError, UsageError
 from commonpool_broker.inputs.text import quote
 from commonpool_broker.model.spec import MONTH
@@ -27,6 +25,7 @@ from commonpool_broker.server.local.entry import tenant_of
 from commonpool_broker.server.local.errors import FullError
 from commonpool_broker.server.local.members import LocalMembers
 from commonpool_broker.server.local.standing import Standing, tightest
+from commonpool_broker.server.logs import Quiet
 from commonpool_broker.server.meters import Meters
 
 _log = logging.getLogger(__name__)
@@ -42,7 +41,6 @@ _UNITS = {
 }
 _LARGEST = 2**32 - 1
 # In each period of this many seconds, this many different mistakes are logged, once each.
-_LOG_PERIOD, _LOGGED = 60.0, 20
 
 
 class _Counted(NamedTuple):
@@ -58,8 +56,7 @@ class RateLimitService:
 
     def __init__(self, members: LocalMembers, gate: Gate, meters: Meters) -> None:
         self._members, self._gate, self._meters = members, gate, meters
-        self._logged: set[str] = set()
-        self._logged_until = -math.inf
+        self._quiet = Quiet()
 
     def add_to(self, server: grpc.aio.Server) -> None:
         """Registers the service. It parses requests itself, so a bad one gets a clear status."""
@@ -140,12 +137,9 @@ class RateLimitService:
 
     def _unmatched(self, reason: str, pool: str, detail: str) -> envoy.Code.ValueType:
         self._meters.envoy_unmatched.labels(reason).inc()
-        if (now := monotonic()) >= self._logged_until:
-            self._logged, self._logged_until = set(), now + _LOG_PERIOD
         # A caller may choose the tenant, so a wrong one must not be a way around the limit.
         is_refused = reason == "tenant"
-        if len(self._logged) < _LOGGED and (key := f"{reason} {quote(pool)}") not in self._logged:
-            self._logged.add(key)
+        if self._quiet.is_due(f"{reason} {quote(pool)}"):
             effect = "refused" if is_refused else "not limited"
             _log.warning("Envoy's calls for domain %s are %s: %s", quote(pool), effect, detail)
         return envoy.CODE_OVER_LIMIT if is_refused else envoy.CODE_OK

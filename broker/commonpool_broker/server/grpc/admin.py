@@ -37,8 +37,8 @@ _UNCONFIRMED = (
 class AdminService(AdminServiceServicer):
     """The gate has already checked the caller."""
 
-    def __init__(self, driver: Driver, config: Watched[Any, Any], gate: Gate) -> None:
-        self._config = config
+    def __init__(self, driver: Driver, files: list[Watched[Any, Any]], gate: Gate) -> None:
+        self._files = files
         self._driver = driver
         self._gate = gate
         self._pools = driver.replica.pools
@@ -113,7 +113,8 @@ class AdminService(AdminServiceServicer):
 
     def _describe(self, pool: Pool) -> admin.PoolStatus:
         status = describe(pool, monotonic())
-        status.config_refused = not self._config.valid
+        status.broken_files.extend(each.source for each in self._files if not each.valid)
+        status.config_refused = "config" in status.broken_files
         return status
 
     async def _pool(self, name: str, resources: Iterable[str], context: _Context) -> Pool:

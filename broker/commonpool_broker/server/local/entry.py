@@ -7,7 +7,7 @@ from commonpool_broker.inputs.text import quote
 from commonpool_broker.ledger.seats import TenantCounts
 from commonpool_broker.model.spec import DEFAULT_TENANT
 from commonpool_broker.replica.pool import Pool
-from commonpool_broker.replica.replica import Replica, why_disallowed, why_unknown
+from commonpool_broker.replica.replica import Replica, why_unknown
 from commonpool_broker.server.access.tokens import Identity
 from commonpool_broker.server.local.errors import FullError, NotFoundError
 
@@ -56,7 +56,7 @@ class Pools:
             if hint := (now := monotonic()) >= self._hint_at:
                 self._hint_at = now + _HINT_GAP
             raise NotFoundError(why_unknown(name, tenant, self.replica.pools if hint else {}))
-        if denial := why_disallowed(pool.spec, tenant):
+        if denial := self.replica.deny(pool.spec, tenant):
             raise DeniedError(denial)
         if pool.health.outage:
             raise UnavailableError(pool.roster.obstacle.detail or pool.health.outage)

@@ -86,6 +86,17 @@ def test_nothing_passes_in_the_clear_or_under_another_ca(one_way, ours, another)
         client.join("p")
 
 
+def test_a_mistake_about_tls_is_named_and_not_a_missing_broker(one_way, mutual, ours, capsys):
+    for broker, flags, words in (
+        (one_way, [], "as a broker that needs TLS does"),
+        (one_way, ["--tls"], "The TLS handshake failed"),
+        (mutual, ["--ca", str(ours.path)], "Check --ca, --tls and --client-cert"),
+    ):
+        assert main(["status", "--broker", broker.address, *flags]) == 1
+        said = capsys.readouterr().err
+        assert (words in said, "Start one" in said) == (True, False), said
+
+
 def test_mutual_tls_takes_only_certificates_from_its_ca(mutual, ours, another):
     pair = ours.issue("client")
     assert granted(mutual.address, TLS(ours.path, *pair)) == 3
