@@ -10,6 +10,8 @@ from commonpool import Client, WaitTimeoutError, aio
 from commonpool.testing import AsyncFakeClient
 from tests.live import eventually, metric
 
+pytestmark = pytest.mark.integration
+
 # Leases last an hour, so only leaving frees. A soft pool has no reserve, so its callers wait in
 # the limiter's own queue.
 POOLS = """

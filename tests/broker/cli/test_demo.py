@@ -6,8 +6,11 @@ import subprocess
 import sys
 
 import psutil
+import pytest
 
 from tests.live import command, eventually
+
+pytestmark = pytest.mark.integration
 
 DEMO = [sys.executable, "-m", "commonpool_broker", "demo"]
 

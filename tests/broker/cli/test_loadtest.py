@@ -6,6 +6,8 @@ from commonpool_broker.cli import loadtest, main
 from commonpool_broker.load.bound import Stretch
 from tests.live import command
 
+pytestmark = pytest.mark.integration
+
 CONFIG = """
 pools:
   first: {policy: level, round: 100ms, resources: {a: 60, b: 30/s}}

@@ -19,6 +19,8 @@ from tests.redis_servers import HOST, Server
 from tests.rented_redis import Proxy
 from tests.streams import RawStream, bearer, join
 
+pytestmark = pytest.mark.integration
+
 CONFIG = """
 pools:
   p: {policy: level, lease: 3s, resources: {r: 10}}

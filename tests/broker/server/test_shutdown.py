@@ -15,6 +15,8 @@ from tests.live import eventually, metric
 from tests.redis_servers import HOST, Server, free_port
 from tests.streams import PATIENCE
 
+pytestmark = pytest.mark.integration
+
 # No lease ends during a test, so capacity changes hands only by a hand-over.
 CONFIG = "pools: {p: {policy: level, lease: 1h, resources: {r: 12}}}"
 # Kubernetes's default, after which it kills the process.

@@ -6,6 +6,8 @@ from commonpool_broker.simulation import paper
 from commonpool_broker.simulation.live import LivePool, config_for, with_pool
 from tests.live import eventually, metric
 
+pytestmark = pytest.mark.integration
+
 
 def after(pool, rounds):
     eventually(lambda: pool.sample() is not None and pool.round >= rounds, 170, every=0.05)

@@ -7,6 +7,8 @@ import pytest
 from commonpool._policy.saved import SavedAgent, dump_slots
 from tests.live import eventually
 
+pytestmark = pytest.mark.integration
+
 POOLS = """
 pools:
   api: {policy: level, lease: 1h, resources: {requests: 100/s}}
@@ -254,7 +256,6 @@ def test_ctrl_c_interrupts_every_wait_and_leaks_nothing(connect, script):
     assert program.finish() == []
 
 
-@pytest.mark.integration
 def test_every_thread_s_first_try_in_a_child_waits_for_the_join(script):
     program = script("""
         import os, sys, threading, warnings
@@ -276,7 +277,6 @@ def test_every_thread_s_first_try_in_a_child_waits_for_the_join(script):
     assert program.finish() == ["9"]
 
 
-@pytest.mark.integration
 def test_a_child_with_no_broker_is_refused_without_waiting_out_its_timeout(serve, script):
     broker = serve(POOLS)
     program = script(f"""
