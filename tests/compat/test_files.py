@@ -9,6 +9,10 @@ from tests.compat.documents import below, differences
 from tests.compat.surface.files import config_keys
 from tests.compat.trees import CURRENT, INPUTS
 
+# Release 923d987 shows a rate in a period of its own choice. Each of these is the same rate in the
+# period in which the file gives that resource's capacity.
+AS_WRITTEN = {"1500/s": "90k/min", "1000/s": "60k/min", "5/s": "300/min", "100/s": "1000/10s"}
+
 
 def with_every_key(name, known, folder):
     """Writes a file of inputs/ with exactly these keys, since a release refuses later ones."""
@@ -61,7 +65,7 @@ def test_a_pools_file_reads_the_same(release, tmp_path):
     # The text may say more, but must have each of the release's words, in order.
     words = iter(re.findall(r"[^\s,;:()]+", new))
     for line in old.splitlines():
-        said = all(word in words for word in re.findall(r"[^\s,;:()]+", line))
+        said = all(AS_WRITTEN.get(word, word) in words for word in re.findall(r"[^\s,;:()]+", line))
         assert said, f"`commonpool check` no longer says {line.strip()!r}. It says:\n{new}"
 
 
