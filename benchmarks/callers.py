@@ -41,11 +41,11 @@ class SimulatedLimiter(Limiter):
         if self.world.now < until:
             self.acquire(amounts, then=lambda _: self.saturate(amounts, until))
 
-    def _finish(self, admitted: bool, amounts: Amounts, then: Then) -> None:
+    def _finish(self, admitted: bool, amounts: Amounts, then: Then, key: str = "") -> None:
         if admitted:
             self.admitted.append((self.world.now, amounts))
-        super()._finish(admitted, amounts, then)
+        super()._finish(admitted, amounts, then, key)
 
-    def _ask(self, trip: Wait[bool], amounts: Amounts, then: Then) -> None:
+    def _ask(self, trip: Wait[bool], amounts: Amounts, then: Then, key: str) -> None:
         self.trips += 1
-        super()._ask(trip, amounts, then)
+        super()._ask(trip, amounts, then, key)

@@ -4,6 +4,7 @@ import warnings
 
 import pytest
 
+from commonpool_broker.books import key_memory
 from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.permits.stock import Stock
 from tests.faults import reserve_mutants as mutants
@@ -75,6 +76,19 @@ def test_schedules_pass_a_quota_if_holdings_are_not_counted(monkeypatch):
             schedules.run_limiters(seed, faults=faults, calls=calls, **settings)
 
     with pytest.raises(BrokenPromiseError, match="in one window"):
+        search()
+
+
+@pytest.mark.parametrize("call", ["acquire", "try_acquire"])
+def test_schedules_pass_a_key_s_quota_if_no_key_is_refused(monkeypatch, call):
+    monkeypatch.setattr(key_memory, "_wait", lambda *_: 0)
+    settings = _SMALL | {"quota": "sliding", "recover": False, "hostile": False}
+
+    def search():
+        for seed in range(1, 30):
+            schedules.run_limiters(seed, faults=("join",), calls=(call,), **settings)
+
+    with pytest.raises(BrokenPromiseError, match="a key"):
         search()
 
 

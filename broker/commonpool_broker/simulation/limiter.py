@@ -46,7 +46,7 @@ class Limiter:
         needs = self.permits.needs(amounts)
         self.last_call = call = Call(key)
         if (admitted := None if key else self.callers.at_once(needs, may_draw=True)) is None:
-            self._ask(partial(self.callers.ask_once, needs, call), amounts, then)
+            self._ask(partial(self.callers.ask_once, needs, call), amounts, then, key)
         else:
             self._finish(admitted, amounts, then)
 
@@ -59,17 +59,18 @@ class Limiter:
         if not key and self.permits.admit(needs, now, will_wait=True):
             self._finish(True, amounts, then)
         else:
-            self._run(partial(self.callers.wait, needs, call, now + timeout), amounts, then)
+            self._run(partial(self.callers.wait, needs, call, now + timeout), amounts, then, key)
 
-    def _ask(self, trip: Wait[bool], amounts: Amounts, then: Then) -> None:
+    def _ask(self, trip: Wait[bool], amounts: Amounts, then: Then, key: str) -> None:
         """Puts a call that does not wait to the replica. Benchmarks count these."""
-        self._run(trip, amounts, then)
+        self._run(trip, amounts, then, key)
 
-    def _finish(self, admitted: bool, amounts: Amounts, then: Then) -> None:
+    def _finish(self, admitted: bool, amounts: Amounts, then: Then, key: str = "") -> None:
+        """Every decision comes here. The fault suite checks its amounts and its key."""
         if then is not ignore:
             self.client.at(self.client.now, partial(then, admitted))
 
-    def _run(self, wait: Wait[bool], amounts: Amounts, then: Then) -> None:
+    def _run(self, wait: Wait[bool], amounts: Amounts, then: Then, key: str = "") -> None:
         client, over = self.client, False
 
         def step() -> None:
@@ -81,7 +82,7 @@ class Limiter:
                 alarm.set(client.now + max(next(steps), 1e-7))
             except StopIteration as end:
                 over = True
-                self._finish(end.value, amounts, then)
+                self._finish(end.value, amounts, then, key)
 
         alarm = Alarm(client, step)
         steps = wait(lambda: alarm.set(client.now))
