@@ -12,6 +12,7 @@ from commonpool._base.clock import monotonic
 from commonpool_broker.inputs.text import printable
 
 _log = logging.getLogger(__name__)
+# In each period of this many seconds, this many different mistakes are logged, once each.
 _QUIET_SECONDS, _SUBJECTS = 60.0, 20
 
 

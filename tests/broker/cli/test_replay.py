@@ -27,7 +27,6 @@ def replay(tmp_path, capsys):
         except SystemExit as exit_:
             status = exit_.code
         printed = capsys.readouterr()
-        run.notes = printed.err
         return status, printed.err if status else printed.out
 
     return run

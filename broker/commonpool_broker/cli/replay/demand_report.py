@@ -4,13 +4,12 @@ import math
 from dataclasses import asdict
 from typing import Any
 
+from commonpool_broker.cli.replay.listing import worst_served
 from commonpool_broker.cli.tables import table
 from commonpool_broker.inputs.text import printable
 from commonpool_broker.inputs.units import format_in, parse_amount
 from commonpool_broker.simulation.replay.demand import Replay
 from commonpool_broker.simulation.replay.meter import DEMAND, EQUAL, POOL
-
-_LISTED = 100
 
 
 def summarise(replay: Replay) -> dict[str, Any]:
@@ -108,14 +107,12 @@ def _in_all(name: str, resource: dict[str, Any]) -> str:
 def _served(heading: str, owners: dict[str, Any], resources: dict[str, Any]) -> list[str]:
     each = [(owner, name, one) for owner, own in owners.items() for name, one in own.items()]
     each.sort(key=lambda entry: round(entry[2]["served"], 4))
-    rows = [
+    rows = (
         [
             *(owner, name, format_in(own["demand"], resources[name]["unit"], 4)),
             *(f"{own[key]:.1%}" for key in ("served", "equal_split")),
         ]
-        for owner, name, own in each[:_LISTED]
-    ]
-    lines = ["", table([heading, "RESOURCE", "MEAN DEMAND", "SERVED", "BY EQUAL SPLIT"], rows)]
-    if len(each) > _LISTED:
-        lines.append(f"... and {len(each) - _LISTED:,} better served; --json lists all")
-    return lines
+        for owner, name, own in each
+    )
+    header = [heading, "RESOURCE", "MEAN DEMAND", "SERVED", "BY EQUAL SPLIT"]
+    return worst_served(header, rows, len(each))

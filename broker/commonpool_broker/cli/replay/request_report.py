@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from commonpool_broker.cli.replay.listing import worst_served
 from commonpool_broker.cli.tables import table
 from commonpool_broker.inputs.units import format_in
 from commonpool_broker.simulation.replay.requests import RequestReplay
 from commonpool_broker.simulation.trace.cells import Places
 
-_LISTED = 100
 _WAITS = {"p50": 50, "p99": 99, "max": 100}
 
 
@@ -72,19 +72,16 @@ def text(summary: dict[str, Any]) -> str:
 def _each(heading: str, owners: dict[str, Any]) -> list[str]:
     worst = sorted(owners.items(), key=lambda item: item[1]["admitted"] / item[1]["requests"])
     names = [name for name in worst[0][1]["resources"] if name != "requests"]
-    rows = [
+    rows = (
         [
             *(owner, f"{own['requests']:,}", _part(own, "requests")),
             *(_part(own["resources"][name], "asked") for name in names),
             *("-" if wait is None else f"{wait:,.3f} s" for wait in own["waits"].values()),
         ]
-        for owner, own in worst[:_LISTED]
-    ]
+        for owner, own in worst
+    )
     header = [heading, "REQUESTS", "ADMITTED", *(f"OF {name}" for name in names)]
-    lines = ["", table([*header, "MEDIAN WAIT", "99% WAIT", "LONGEST"], rows)]
-    if len(worst) > _LISTED:
-        lines.append(f"... and {len(worst) - _LISTED:,} better served; --json lists all")
-    return lines
+    return worst_served([*header, "MEDIAN WAIT", "99% WAIT", "LONGEST"], rows, len(worst))
 
 
 def _part(figures: dict[str, Any], whole: str) -> str:

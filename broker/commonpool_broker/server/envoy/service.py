@@ -40,7 +40,6 @@ _UNITS = {
     MONTH: envoy.UNIT_MONTH,
 }
 _LARGEST = 2**32 - 1
-# In each period of this many seconds, this many different mistakes are logged, once each.
 
 
 class _Counted(NamedTuple):
