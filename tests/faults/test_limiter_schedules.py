@@ -55,6 +55,7 @@ def test_a_tenant_whose_share_has_left_gets_its_turns_again():
         pytest.param(185026, id="a limiter holds a rate under another shape"),
         pytest.param(402031, id="a cut leaves a part with more than the reserve's size"),
         pytest.param(126004, id="permits come with a grant to a bucket that has savings"),
+        pytest.param(1000591, id="a replica wakes after its row has ended, with a draw to answer"),
     ],
 )
 @pytest.mark.integration

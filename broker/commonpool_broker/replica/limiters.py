@@ -226,8 +226,8 @@ class Limiters:
         funding, stock, changed = self.funding, None, False
         if funding.seat is not None:
             reserve = self._reserve()
-            reserve.fill(now)
-            stock, stock.until = reserve.stock, self._ledger.row_until
+            stock = reserve.stock
+            self.refreshed(now)
             if not funding.retiring:
                 rate = stock.rate
                 changed = self._shed(reserve, allocations[funding.seat.index], now)
@@ -260,7 +260,10 @@ class Limiters:
         """The row has been extended."""
         if self.reserve is not None and self.funding.seat is not None:
             self.reserve.fill(now)
-            self.reserve.stock.until = self._ledger.row_until
+            stock = self.reserve.stock
+            # A part whose row has ended is given up. A new row must not bring its savings back.
+            if now < stock.until or not self.funding.retiring:
+                stock.until = self._ledger.row_until
 
     def unspent(self, totals: Totals) -> Array | float:
         """What limiters and the reserve hold and do not spend."""
