@@ -48,16 +48,20 @@ class BaseClient:
         token: str | os.PathLike[str] | None = None,
         tls: bool | TLS | None = None,
         timeout: float | None = None,
+        name: str | None = None,
     ) -> None:
         """`broker` is HOST:PORT or a list of them. `token` is the token itself or the Path of its
-        file. `timeout` is how many seconds a join waits for a broker. An argument that is None is
-        taken from its COMMONPOOL_* variable.
+        file. `timeout` is how many seconds a join waits for a broker. Operators see `name` beside
+        the host and the pid. An argument that is None is taken from its COMMONPOOL_* variable.
         """
         tenant = (variable("TENANT") or "") if tenant is None else tenant
         if tenant != "":
             checks.name(tenant, "the tenant")
+        name = (variable("NAME") or "") if name is None else name
+        if name != "":
+            checks.name(name, "the client's name")
         patience = _timeout_from_environment() if timeout is None else checks.seconds(timeout)
-        self._adopt(Connection(Settings(broker, token, tls), tenant, patience))
+        self._adopt(Connection(Settings(broker, token, tls), tenant, patience, name))
 
     @property
     def connected(self) -> bool:

@@ -3,6 +3,7 @@
 A change that older brokers could not read needs a new FORMAT and a migration.
 """
 
+import base64
 import hashlib
 import json
 import math
@@ -17,6 +18,7 @@ from commonpool_broker.books import documents
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.bulletin import Ask, Bulletin, Head, Lent, Settled
 from commonpool_broker.model.control import Control
+from commonpool_broker.model.inquiries import Question, Response, Selection
 from commonpool_broker.model.records import (
     Entry,
     LimiterSums,
@@ -151,6 +153,30 @@ def decode_refreshed(raw: object) -> Refreshed:
 def encode_bulletin(pool: str, news: Bulletin) -> str:
     """A message to publish. It is an object, which replicas that know only notices ignore."""
     return _dumps({"pool": pool, "bulletin": news})
+
+
+def encode_inquiry(message: Question | Response) -> str:
+    """A message to publish. Like a bulletin it is an object, which earlier releases ignore."""
+    if isinstance(message, Question):
+        return _dumps({"question": message})
+    parts = {
+        pool: (replica, base64.b64encode(part).decode())
+        for pool, (replica, part) in message.parts.items()
+    }
+    return _dumps({"response": (message.question, parts)})
+
+
+def decode_inquiry(message: bytes) -> Question | Response | None:
+    """A published message, or None if it is of another kind."""
+    if message.startswith(b'{"question"'):
+        number, pools, selection = json.loads(message)["question"][:3]
+        return Question(number, pools, selection and Selection(*selection[:2]))
+    if message.startswith(b'{"response"'):
+        number, parts = json.loads(message)["response"][:2]
+        return Response(
+            number, {p: (each[0], base64.b64decode(each[1])) for p, each in parts.items()}
+        )
+    return None
 
 
 def decode_notice(message: bytes) -> tuple[str, Notice | Bulletin]:

@@ -5,10 +5,12 @@ import math
 from functools import lru_cache
 
 from commonpool_broker.model.documents import (
+    EVICTED,
     HISTORY,
     LEARNED,
     TALLY,
     Document,
+    Eviction,
     History,
     Learned,
     Tally,
@@ -53,6 +55,8 @@ def decode(name: str, value: bytes) -> Document | None:
             {quota: _pair(pair) for quota, pair in held.items()},
             {quota: _pair(pair) for quota, pair in claims.items()},
         )
+    if name.startswith(EVICTED):
+        return Eviction(int(rank), _finite(fields[0]))
     return None
 
 

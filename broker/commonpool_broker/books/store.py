@@ -15,6 +15,7 @@ from commonpool_broker.books.location import Location
 from commonpool_broker.books.scripts import Script, Scripts
 from commonpool_broker.books.servers import TIMEOUT, Servers, Words
 from commonpool_broker.model.bulletin import Bulletin
+from commonpool_broker.model.inquiries import Question, Response
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
 from commonpool_broker.model.spec import PoolSpec
@@ -41,6 +42,8 @@ class Store:
 
     def __init__(self, location: Location) -> None:
         self.location = location
+        #: `listen` calls this with each replica's questions and responses, its own too.
+        self.on_inquiry: Callable[[Question | Response], object] = lambda _: None
         # Channels are shared by all of a server's databases.
         self._channel = f"commonpool:notices:{codec.FORMAT}:{location.db}"
         self._servers = Servers(location)
@@ -115,6 +118,11 @@ class Store:
         message = codec.encode_bulletin(pool, news)
         await self._servers.command(codec.key_of(pool), "PUBLISH", self._channel, message)
 
+    async def inquire(self, message: Question | Response) -> None:
+        """Sends a question or a response to every replica."""
+        text = codec.encode_inquiry(message)
+        await self._servers.command(codec.REGISTRY_KEY, "PUBLISH", self._channel, text)
+
     def server_of(self, pool: str) -> Hashable:
         """Pools with the same answer can be refreshed in one call."""
         return self._servers.server_of(codec.key_of(pool))
@@ -153,7 +161,7 @@ class Store:
                         on_start()
                     # An empty message is from another replica's check.
                     elif message["type"] == "message" and message["data"]:
-                        _deliver(message["data"], on_notice)
+                        self._deliver(message["data"], on_notice)
 
     async def close(self) -> None:
         """Closes every connection."""
@@ -172,11 +180,15 @@ class Store:
             message = f"{summary} ({error}); allow GET, SET and DEL, as docs/redis.md shows"
             raise BooksError(message, refused=True, summary=summary) from None
 
-
-def _deliver(message: bytes, on_notice: Callable[[str, Notice | Bulletin], object]) -> None:
-    try:
-        pool, notice = codec.decode_notice(message)
-    except codec.DAMAGE as error:
-        _log.debug("ignoring a message in Redis that is not a notice: %r", error)
-    else:
-        on_notice(pool, notice)
+    def _deliver(
+        self, message: bytes, on_notice: Callable[[str, Notice | Bulletin], object]
+    ) -> None:
+        try:
+            news = codec.decode_inquiry(message) or codec.decode_notice(message)
+        except codec.DAMAGE as error:
+            _log.debug("ignoring a message in Redis that is not a notice: %r", error)
+            return
+        if isinstance(news, Question | Response):
+            self.on_inquiry(news)
+        else:
+            on_notice(*news)

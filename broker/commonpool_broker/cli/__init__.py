@@ -19,6 +19,8 @@ _COMMANDS = {
     "check": "check a config file",
     "status": "show a running broker's pools and tenants",
     "pool": "list pools, show one, override its capacity, or set what is spent",
+    "members": "list a pool's members: where each runs, what it holds and what it owes",
+    "evict": "end one member, so that what it holds is free within a lease",
     "run": "wait for slots, and hold them while a command runs",
     "simulate": "run a scenario on a simulated clock and compare it with the optimum",
     "replay": "show what a pool would do with recorded demand, sessions or requests",

@@ -52,7 +52,10 @@ def run(options: argparse.Namespace) -> int:
     if not options.json:
         print(_OPENING, flush=True)
     with contextlib.ExitStack() as stack:
-        broker = stack.enter_context(LocalBroker(config_for(each.pool for each in scenarios)))
+        config = config_for(each.pool for each in scenarios)
+        broker = stack.enter_context(LocalBroker(config, ["--http", "127.0.0.1:0"]))
+        if not options.json:
+            print(f"While it runs, the broker's web page is at http://{broker.http}/\n", flush=True)
         pools = [stack.enter_context(LivePool(broker.address, each)) for each in scenarios]
         history = _watch(pools, options.duration, stack.enter_context(_display(options.json)))
     if options.json:

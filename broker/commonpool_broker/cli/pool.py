@@ -1,8 +1,6 @@
 """`commonpool pool list | show | set-capacity | reset | spent`"""
 
 import argparse
-import getpass
-import socket
 import sys
 from collections import Counter
 from collections.abc import Iterable
@@ -10,11 +8,11 @@ from collections.abc import Iterable
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.cli import tables
 from commonpool_broker.cli.flags import add_json, checked, parse_name
-from commonpool_broker.cli.remote import Remote, add_admin
-from commonpool_broker.inputs import limits
+from commonpool_broker.cli.remote import Remote, add_admin, add_by, who
 from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import printable, quote
+from commonpool_broker.inputs.text import quote
 from commonpool_broker.inputs.units import format_amount, format_in, parse_amount, split_amount
+from commonpool_broker.server import wording
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,10 +44,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             argparse.ArgumentParser.add_argument(
                 action, "--tenant", type=checked(parse_name), metavar="NAME", help=text
             )
-        if name in ("set-capacity", "reset", "spent"):
-            text = "the name to log with the change (default: USER@HOST)"
-            action.add_argument("--by", type=checked(parse_name), metavar="NAME", help=text)
-        add_admin(action)
+        if not (only_reads := name in ("list", "show")):
+            add_by(action)
+        add_admin(action, only_reads=only_reads)
         add_json(action)
 
 
@@ -59,13 +56,11 @@ def run(options: argparse.Namespace) -> int:
     pools = remote.pools(getattr(options, "pool", ""))
     if options.action == "set-capacity":
         capacities = _in_units(options.capacities, pools[0])
-        change = admin.SetCapacityRequest(
-            pool=options.pool, capacities=capacities, by=_who(options)
-        )
+        change = admin.SetCapacityRequest(pool=options.pool, capacities=capacities, by=who(options))
         pools = [remote.call(lambda stub: stub.SetCapacity, change).pool]
     elif options.action == "reset":
         reset = admin.ResetCapacityRequest(
-            pool=options.pool, resources=options.resources, by=_who(options)
+            pool=options.pool, resources=options.resources, by=who(options)
         )
         pools = [remote.call(lambda stub: stub.ResetCapacity, reset).pool]
     elif options.action == "spent":
@@ -75,13 +70,13 @@ def run(options: argparse.Namespace) -> int:
             spent=dict(options.spent),
             window=options.window,
             tenant=options.tenant,
-            by=_who(options),
+            by=who(options),
         )
         pools = [remote.call(lambda stub: stub.SetSpent, correction).pool]
     if options.json:
         print(tables.to_json(pools))
         if options.action == "set-capacity":
-            for warning in tables.overpromised(pools[0]):
+            for warning in wording.overpromised(pools[0]):
                 print(warning, file=sys.stderr)
     else:
         print(tables.overview(pools) if options.action == "list" else tables.detail(pools[0]))
@@ -122,15 +117,7 @@ def _in_units(given: list[tuple[str, float, bool]], pool: admin.PoolStatus) -> d
     for name, amount, rate in given:
         if name in known and amount and rate != known[name].rate:
             kind = "is a rate" if known[name].rate else "is not a rate"
-            example = format_in(known[name].configured, tables.unit_of(known[name]))
+            example = format_in(known[name].configured, wording.unit_of(known[name]))
             raise InputError(f"{quote(name)} {kind}; write its amount as in {name}={example}")
         capacities[name] = amount
     return capacities
-
-
-def _who(options: argparse.Namespace) -> str:
-    try:
-        user = getpass.getuser()
-    except (KeyError, OSError):
-        user = "unknown"
-    return str(options.by or printable(f"{user}@{socket.gethostname()}")[: limits.NAME_LENGTH])

@@ -1,6 +1,8 @@
 """How commands reach a running broker."""
 
 import argparse
+import getpass
+import socket
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,10 +12,12 @@ import grpc
 from commonpool._transport.settings import DEFAULT_ADDRESS, TLS, Settings, variable
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1.admin_pb2_grpc import AdminServiceStub
-from commonpool_broker.cli.flags import Flags
+from commonpool_broker.cli.flags import Flags, checked, parse_name
+from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.errors import Failure, InputError
+from commonpool_broker.inputs.text import printable
 
-_TIMEOUT = 5.0
+_TIMEOUT = 6.0
 _BAD_INPUT = (grpc.StatusCode.NOT_FOUND, grpc.StatusCode.INVALID_ARGUMENT)
 _UNREACHED = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED)
 
@@ -35,20 +39,39 @@ def tls_of(options: argparse.Namespace) -> TLS | bool:
     return tls if options.tls or tls != TLS() else False
 
 
-def add_admin(parser: argparse.ArgumentParser) -> None:
+def add_admin(parser: argparse.ArgumentParser, *, only_reads: bool = False) -> None:
     """The flags of a command that makes admin calls."""
     text = "the broker, or several, separated by commas (default: %(default)s)"
     parser.add_argument("--broker", default=DEFAULT_ADDRESS, metavar="HOST:PORT", help=text)
     text = "the admin token; or set COMMONPOOL_ADMIN_TOKEN to the token itself"
     parser.add_argument("--admin-token-file", type=Path, metavar="FILE", help=text)
+    if only_reads:
+        text = "a viewer's token in its place; or set COMMONPOOL_VIEWER_TOKEN"
+        parser.add_argument("--viewer-token-file", type=Path, metavar="FILE", help=text)
     add_tls(parser)
+
+
+def add_by(parser: argparse.ArgumentParser) -> None:
+    """The flag of a command whose change is logged."""
+    text = "the name to log with the change (default: USER@HOST)"
+    parser.add_argument("--by", type=checked(parse_name), metavar="NAME", help=text)
+
+
+def who(options: argparse.Namespace) -> str:
+    """The name to log with a change."""
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):
+        user = "unknown"
+    return str(options.by or printable(f"{user}@{socket.gethostname()}")[: limits.NAME_LENGTH])
 
 
 class Remote:
     """Admin calls, to the first of the addresses that answers."""
 
     def __init__(self, options: argparse.Namespace) -> None:
-        token = options.admin_token_file or variable("ADMIN_TOKEN")
+        file = options.admin_token_file or getattr(options, "viewer_token_file", None)
+        token = file or variable("ADMIN_TOKEN") or variable("VIEWER_TOKEN")
         self._settings = Settings(options.broker, token, tls_of(options))
 
     def pools(self, name: str = "") -> list[admin.PoolStatus]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from commonpool import Client, WaitTimeoutError
 from commonpool._slots.holds import Wanted
-from commonpool._transport.settings import DEFAULT_ADDRESS
+from commonpool._transport.settings import DEFAULT_ADDRESS, variable
 from commonpool_broker.cli import remote
 from commonpool_broker.cli.flags import Parser, checked, parse_seconds
 from commonpool_broker.cli.job.command import CannotRun, Command
@@ -15,8 +15,9 @@ from commonpool_broker.cli.job.lease import Lease
 from commonpool_broker.cli.job.signals import Signals, exit_status, parse_signal
 from commonpool_broker.cli.job.supervisor import Supervisor
 from commonpool_broker.cli.job.terminal import say
+from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.errors import Failure, InputError
-from commonpool_broker.inputs.text import quote
+from commonpool_broker.inputs.text import printable, quote
 from commonpool_broker.inputs.units import parse_number
 
 _NO_SLOTS, _LEASE_LOST = 124, 125
@@ -74,7 +75,12 @@ def _hold_and_run(options: argparse.Namespace, wanted: Wanted) -> int | None:
         supervisor = stack.enter_context(contextlib.closing(Supervisor(command, signals)))
         thread = stack.enter_context(ThreadPoolExecutor(1))
         tls = remote.tls_of(options)
-        client = Client(options.broker, tenant=options.tenant, token=options.token_file, tls=tls)
+        # A command's arguments may hold secrets, so only its program is shown to operators.
+        program = printable(Path(options.command[0]).name)
+        name = variable("NAME") or f"run {program}"[: limits.NAME_LENGTH]
+        client = Client(
+            options.broker, tenant=options.tenant, token=options.token_file, tls=tls, name=name
+        )
         # Closing the client ends a wait, and releases the slots.
         stack.enter_context(client)
 

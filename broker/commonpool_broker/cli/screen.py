@@ -9,6 +9,7 @@ from rich.cells import cell_len
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.cli import tables
 from commonpool_broker.inputs.text import printable
+from commonpool_broker.server import wording
 
 _NAME_A_POOL = "For its tenants, name a pool: commonpool status POOL --watch"
 _CUT = "... more does not fit; leave out --watch to see all"
@@ -23,7 +24,7 @@ def fit(pools: Sequence[admin.PoolStatus], size: os.terminal_size) -> str:
         return "\n".join(lines)
     pools_by_warning: dict[str, list[str]] = {}
     for pool in pools:
-        for warning in tables.warnings(pool):
+        for warning in wording.warnings(pool):
             pools_by_warning.setdefault(warning, []).append(printable(pool.name))
     lines = [
         f"{textwrap.shorten(', '.join(names), 200, placeholder=' ...')}: {warning}"

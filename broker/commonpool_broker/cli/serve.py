@@ -6,6 +6,7 @@ import logging
 import socket
 from collections.abc import Mapping
 from functools import cache, partial
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,7 @@ from commonpool_broker.server.watch import Watched
 
 _log = logging.getLogger(__name__)
 _HTTP = Address("127.0.0.1", 7472)
+_ROLES = {"admin": "an admin", "gateway": "a gateway", "viewer": "a viewer"}
 _GREETING = """\
 No config was given, so these example pools are running: {pools}.
 Join one from Python:
@@ -43,12 +45,12 @@ Join one from Python:
         share.wait(timeout=1)
         print(share.granted)
 {curl}
-Watch with `commonpool status --broker {listen} --watch`, or at http://{metrics}/metrics.
+Watch with `commonpool status --broker {listen} --watch`, or at {page}
 Stop with Ctrl-C."""
 _CURL = """
 Or take a permit from any language:
 
-    curl -X POST {scheme}://{http}/v1/pools/openai/permits
+    curl -X POST {url}v1/pools/openai/permits
 """
 _EVERY_CLIENT_IS_ADMIN = (
     "with mutual TLS alone, every client certificate may change capacities and act as any tenant; "
@@ -65,7 +67,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("config", nargs="?", type=Path, metavar="CONFIG", help="the pools (default: examples)")
     text = f"the address for gRPC, which Envoy uses too (default: {DEFAULT_ADDRESS})"
     add("--listen", help=text, **address)
-    text = f"the address for the HTTP API (default: {_HTTP}, or with --listen none)"
+    text = (
+        f"the address for the HTTP API and the web page (default: {_HTTP}, or with --listen none)"
+    )
     add("--http", help=text, **address)
     text = "the address for /metrics, /healthz and /readyz (default: %(default)s)"
     add("--metrics", default="127.0.0.1:7471", help=text, **address)
@@ -73,7 +77,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--redis-password-file", help="Redis's password, to keep it out of the URL", **file)
     add("--data-dir", help="where the embedded Redis keeps its data", **folder)
     add("--token-dir", help="one file of tokens per tenant, named for the tenant", **folder)
-    add("--admin-token-file", help="the tokens for `status` and `pool`", **file)
+    add("--admin-token-file", help="the tokens for `status`, `pool` and `evict`", **file)
+    add("--viewer-token-file", help="tokens that can only read, as the web page does", **file)
     add("--gateway-token-file", help="tokens that may act as any tenant", **file)
     add("--tls-cert", help="the broker's certificate chain", **file)
     add("--tls-key", help="the private key for --tls-cert", **file)
@@ -85,8 +90,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "or URI",
     )
     names: dict[str, Any] = {"action": "extend", "type": checked(parse_names), "metavar": "NAME"}
-    for flag, role in (("--admin-cert-name", "an admin"), ("--gateway-cert-name", "a gateway")):
-        add(flag, help=f"a certificate with this name is {role}; repeat it for several", **names)
+    for role, words in _ROLES.items():
+        text = f"a certificate with this name is {words}; repeat it for several"
+        add(f"--{role}-cert-name", help=text, **names)
     add("--insecure", action="store_true", help="listen beyond loopback with no authentication")
     add("--log-format", choices=("text", "json"), default="text")
     add("--log-level", choices=("debug", "info", "warning", "error"), default="info")
@@ -103,6 +109,8 @@ def run(options: argparse.Namespace) -> int:
         variable("ADMIN_TOKEN") or "",
         options.gateway_token_file,
         variable("GATEWAY_TOKEN") or "",
+        options.viewer_token_file,
+        variable("VIEWER_TOKEN") or "",
     )
     tokens = Watched("tokens", sources.read, parse_tokens) if sources else None
     naming = _naming(options, has_tokens=bool(sources))
@@ -189,10 +197,10 @@ def _parse_tls(
 
 
 def _naming(options: argparse.Namespace, has_tokens: bool) -> Naming | None:
+    names = {role: frozenset(getattr(options, f"{role}_cert_name") or ()) for role in _ROLES}
     if options.tenant_from_cert is None:
-        if options.admin_cert_name or options.gateway_cert_name:
-            flag = "--admin-cert-name" if options.admin_cert_name else "--gateway-cert-name"
-            raise InputError(f"{flag} needs --tenant-from-cert, with cn, dns or uri")
+        for role in filter(names.get, _ROLES):
+            raise InputError(f"--{role}-cert-name needs --tenant-from-cert, with cn, dns or uri")
         return None
     if not options.tls_client_ca:
         raise InputError("--tenant-from-cert needs client certificates; add --tls-client-ca")
@@ -200,14 +208,13 @@ def _naming(options: argparse.Namespace, has_tokens: bool) -> Naming | None:
         raise InputError(
             "--tenant-from-cert and tokens would both say who a caller is; leave it out, or remove "
             "--token-dir, --admin-token-file, COMMONPOOL_TOKENS and COMMONPOOL_ADMIN_TOKEN, and "
-            "any gateway token"
+            "any gateway or viewer token"
         )
-    admins, gateways = (
-        frozenset(names or ()) for names in (options.admin_cert_name, options.gateway_cert_name)
-    )
-    if both := admins & gateways:
-        raise InputError(f"{quote(min(both))} cannot be both an admin and a gateway; use two names")
-    return Naming(options.tenant_from_cert, admins, gateways)
+    for one, other in combinations(_ROLES, 2):
+        if both := names[one] & names[other]:
+            roles = f"both {_ROLES[one]} and {_ROLES[other]}"
+            raise InputError(f"{quote(min(both))} cannot be {roles}; use two names")
+    return Naming(options.tenant_from_cert, names["admin"], names["gateway"], names["viewer"])
 
 
 def _announce(
@@ -218,9 +225,10 @@ def _announce(
     tls: bool,
 ) -> None:
     fields = {name: str(each) for name, each in {"listen": address, **others}.items()}
-    http = f" and the HTTP API on {fields['http']}" if "http" in fields else ""
+    url = f"{'https' if tls else 'http'}://{fields['http']}/" if "http" in fields else ""
+    http = url and f", and the HTTP API and the web page at {url}"
     message = "serving %d pool(s) on %s, with metrics on %s%s"
     _log.info(message, len(pools), address, fields["metrics"], http, extra={"fields": fields})
     if greet:
-        curl = http and _CURL.format(scheme="https" if tls else "http", http=fields["http"])
-        print(_GREETING.format(pools=", ".join(pools), curl=curl, **fields), flush=True)
+        curl, page = url and _CURL.format(url=url), url or f"http://{fields['metrics']}/metrics"
+        print(_GREETING.format(pools=", ".join(pools), curl=curl, page=page, **fields), flush=True)

@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declares the flags."""
     text = "the one pool to show (default: all)"
     parser.add_argument("pool", nargs="?", type=checked(parse_name), metavar="POOL", help=text)
-    add_admin(parser)
+    add_admin(parser, only_reads=True)
     parser.add_argument("--watch", action="store_true", help="refresh every second")
     add_json(parser)
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.model import columns as col
+from commonpool_broker.model.badge import Badge
 from commonpool_broker.model.records import Release
 
 # Columns that only the replica needs, after those of a row.
@@ -56,6 +57,8 @@ class Seat:
     doubted: bool = False
     #: Whether its member is a limiter that can draw.
     limiter: bool = False
+    #: None only for the reserve's seat.
+    badge: Badge | None = None
 
 
 class TenantCounts:

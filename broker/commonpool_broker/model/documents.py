@@ -7,7 +7,7 @@ removes none, and replicas put back those that are missing. Quotas are named by 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-HISTORY, LEARNED, TALLY = "history", "learned", "tally/"
+HISTORY, LEARNED, TALLY, EVICTED = "history", "learned", "tally/", "evicted/"
 
 
 class Tally(NamedTuple):
@@ -48,4 +48,11 @@ class Learned(NamedTuple):
     refused: float = 1.0
 
 
-Document = Tally | History | Learned
+class Eviction(NamedTuple):
+    """No replica seats this member until that time. Its name is EVICTED and the member's id."""
+
+    rank: int
+    until: float
+
+
+Document = Tally | History | Learned | Eviction

@@ -70,8 +70,8 @@ class Pool:
         self.counters = Counters(len(spec.resources))
         self.health = Health()
         self.pace = Pace()
-        #: How many replicas serve the pool, this one among them.
-        self.replicas = 1
+        #: The other replicas that serve the pool.
+        self.peers: list[int] = []
         #: Set by the driver where it knows that the books have lost nothing; see `Write`.
         self.intact_until = 0.0
         self.closed = False
@@ -101,6 +101,11 @@ class Pool:
         if self.finished:
             return self._step_at
         return min(self._step_at, self.limiters.wake_at, self._grows_at)
+
+    @property
+    def replicas(self) -> int:
+        """How many replicas serve the pool, this one among them."""
+        return 1 + len(self.peers)
 
     @property
     def bulletin_at(self) -> float:
@@ -165,6 +170,17 @@ class Pool:
             self.pace.change_slightly(now)
             return False
         return changed
+
+    def count(self, tenant: str, counts: wire.Outcomes, now: float) -> None:
+        """Takes what a member's callers were told."""
+        self.counters.outcomes.tidy(self.ledger.seats.tenants, now)
+        self.counters.outcomes.add(tenant, counts, now, is_listed=tenant in self.rules.spec.tenants)
+
+    def evict(self, member: str, now: float) -> None:
+        """Ends the member with this id, on whichever replica it is."""
+        self.roster.evictions.add(member, self.rules.spec.lease, self.books_time(now))
+        self.roster.end_evicted()
+        self.write_soon(now)
 
     def redefine(self, spec: PoolSpec, now: float) -> None:
         """Takes a new definition of the same shape."""
@@ -232,7 +248,8 @@ class Pool:
         if self._flight is not None or self.finished or now < self._step_at:
             return None
         self._sent = now
-        if self._refresh is not None and self.pace.quiet:
+        is_tidy = self.books_time(now) < self.roster.evictions.next_end
+        if self._refresh is not None and self.pace.quiet and is_tidy:
             self._flight = self._refresh
             return self._refresh
         return self._write(now)
@@ -314,7 +331,8 @@ class Pool:
     def _load(self, write: Write, totals: Totals, now: float) -> Write:
         """Adds everything else that the books should have."""
         parcels, unstored = self.roster.moves.parcels(), self.agreement.unstored()
-        commit, documents = None, self.agreement.unstored_documents()
+        commit, evictions = None, self.roster.evictions
+        documents = self.agreement.unstored_documents() | evictions.unstored()
         if self._offset is not None:
             commit = self._timer.propose(
                 self.rules, totals, self.counters, self.shortest_round, now, self.books_time(now)
@@ -328,6 +346,7 @@ class Pool:
             heard=self._heard[: limits.RELEASES_PER_WRITE],
             overrides=unstored,
             documents=documents,
+            discards=evictions.discards(),
             resting=not news and commit is None,
         )
 
@@ -435,6 +454,7 @@ class Pool:
         for entry in reply.others:
             if entry.row.tenants:
                 pace.look_again(now + entry.left)
+        pace.look_again(now + self.roster.evictions.next_end - reply.now)
         if ledger.recovery is not None:
             pace.look_again(now + ledger.recovery - reply.now)
         self._timer.plan(self.rules, totals, self.shortest_round, now, self.books_time(now))
@@ -449,12 +469,16 @@ class Pool:
                 self.changed(now)
         self._others = read_others(reply, self.shape, self.rules.names)
         peers = [e.row for e in reply.others if e.row.spec and is_fresh(e)]
-        self.replicas = 1 + len(peers)
+        self.peers = [row.replica for row in peers]
         if self.agreement.read([row for row in peers if row.shape == self.shape], reply.overrides):
             self._apply_rules(now)
         if self.agreement.read_documents(reply.documents):
             self._learn(now)
-        if self.agreement.unstored() or self.agreement.unstored_documents():
+        evictions = self.roster.evictions
+        if evictions.read(reply.documents, reply.now):
+            self.roster.end_evicted()
+            self.changed(now)
+        if self.agreement.unstored() or self.agreement.unstored_documents() or evictions.unstored():
             self.pace.hurry(now)
 
     def _learn(self, now: float) -> None:

@@ -68,6 +68,7 @@ class Replica:
         successor = self._open(pool.spec)
         successor.counters = pool.counters
         successor.counters.restarts += 1
+        successor.roster.evictions = pool.roster.evictions
         successor.agreement.overrides = pool.agreement.overrides
         successor.agreement.learned = pool.agreement.learned
         successor.redefine(pool.spec, now)

@@ -6,8 +6,9 @@ import numpy as np
 
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.ledger import Ledger
-from commonpool_broker.ledger.seats import LIMITER, Seat
+from commonpool_broker.ledger.seats import GRANTED, LIMITER, Seat
 from commonpool_broker.model import columns as col
+from commonpool_broker.model.badge import Badge
 from commonpool_broker.model.records import Release
 from commonpool_broker.model.spec import RESERVE
 from commonpool_broker.permits.amounts import plus
@@ -23,6 +24,7 @@ from commonpool_broker.replica.claims import (
     read_waiters,
 )
 from commonpool_broker.replica.draws import read_amounts
+from commonpool_broker.replica.evictions import EVICTED_DETAIL, Evictions
 from commonpool_broker.replica.limiters import Limiters
 from commonpool_broker.replica.moves import Moves
 from commonpool_broker.replica.waiters import Waiters
@@ -39,6 +41,7 @@ class Roster:
         self.pause = 0.0
         #: What keeps the replica from handing out free capacity, if anything does.
         self.obstacle = wire.Obstacle()
+        self.evictions = Evictions()
         self.moves = Moves(ledger)
         self.waiters = Waiters(ledger)
         self._ledger = ledger
@@ -81,6 +84,7 @@ class Roster:
         join: wire.Join,
         tenant: str,
         seat_id: int,
+        badge: Badge,
         port: tuple[Callable[[], wire.Update], Callable[[], object]],
         now: float,
     ) -> ConnectedMember:
@@ -99,7 +103,7 @@ class Roster:
             seat = self._ledger.seat(seat_id, tenant, rules.spec.lease, now)
             if has_ticket:
                 self.moves.arrive(seat, join.ticket, holds, rules, now)
-        seat.limiter = join.limiter and join.revision >= 1
+        seat.limiter, seat.badge = join.limiter and join.revision >= 1, badge
         self._ledger.seats.table[seat.index, LIMITER] = seat.limiter
         member = self.members[seat] = ConnectedMember(seat, *port, join.revision)
         self._unwelcomed[member] = None
@@ -124,6 +128,9 @@ class Roster:
         seat.report, seat.heard_at = report.sequence, now
         before = self._ledger.count(seat) if any(returned) else None
         changed = self._ledger.acknowledge(seat, report.grant, holds)
+        if changed and seat.badge:
+            count, granted = self._ledger.count(seat), self._ledger.seats.table[seat.index, GRANTED]
+            seat.badge.follow(holds=any(count), owes=count != granted.tolist(), time=stamp)
         if before and seat.column == col.HELD:
             self._limiters.take_back(returned, np.subtract(before, self._ledger.count(seat)))
         if seat.limiter:
@@ -169,6 +176,13 @@ class Roster:
         else:
             self._forget(member)
         member.end(reason, detail)
+
+    def end_evicted(self) -> None:
+        """Ends the members that are in `evictions`. Their seats count until their leases end."""
+        for seat, member in list(self.members.items()):
+            # Ending one member can send away another, from which it was moving.
+            if seat.badge and seat.badge.id in self.evictions and seat in self.members:
+                self.end(member, wire.REASON_DENIED, EVICTED_DETAIL)
 
     def expire(self, now: float) -> int:
         """Drops the seats whose leases have ended, and counts them."""
@@ -245,6 +259,11 @@ class Roster:
         self._renewing.pop(member, None)
         grant = self._ledger.issue(member.seat, self._rules.spec.lease)
         grant.round, grant.pause = self._rounds.number_at(stamp), self.pause
+        if badge := member.seat.badge:
+            # A welcome restates what the member brings, even if it owes a cut of that.
+            owes = grant.acknowledge or (member.seat.column != col.HELD and badge.owing_since > 0)
+            badge.follow(holds=any(grant.ticket.most), owes=owes, time=stamp)
+            badge.put_on(grant.ticket)
         # After a loss of the books, newcomers cannot draw until an earlier limiter has answered.
         grant.acknowledge |= member.seat.limiter and not self._limiters.funding.is_proven
         self.waiters.name(member.seat, grant)

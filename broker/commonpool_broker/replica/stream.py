@@ -5,9 +5,11 @@ from functools import partial
 
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
+from commonpool_broker.model.badge import badge_for
 from commonpool_broker.model.spec import DEFAULT_TENANT
 from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.claims import ContractError
+from commonpool_broker.replica.evictions import EVICTED_DETAIL
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.replica.replica import Replica, why_unknown
 
@@ -26,12 +28,18 @@ class _RefusedError(Exception):
 class Stream:
     """One client's stream. Its outbox holds one update per member, however slowly it is read.
 
-    `tenant` is the only tenant that the stream's credentials allow, or None for any.
+    `tenant` is the only tenant that the stream's credentials allow, or None for any. `address` is
+    where it comes from.
     """
 
     def __init__(
-        self, replica: Replica, tenant: str | None, on_output: Callable[[], object]
+        self,
+        replica: Replica,
+        tenant: str | None,
+        on_output: Callable[[], object],
+        address: str = "",
     ) -> None:
+        self._address = address
         self._replica = replica
         self._tenant = tenant
         self._on_output = on_output
@@ -84,6 +92,8 @@ class Stream:
     ) -> None:
         try:
             stamp = pool.books_time(now)
+            if note.HasField("outcomes"):
+                pool.count(member.seat.tenant, note.outcomes, now)
             if kind in (None, "report"):
                 changed = kind == "report" and pool.report(member, note.report, now)
                 draws = note.draws if note.HasField("draws") else None
@@ -115,8 +125,12 @@ class Stream:
         tenant = join.tenant or self._tenant or DEFAULT_TENANT
         pool = self._admit(join.pool, tenant)
         port = (partial(self._update, number), partial(self._dismiss, number, tenant))
+        seat = self._replica.rng.getrandbits(64)
+        badge = badge_for(join, tenant, seat, self._address, pool.books_time(now))
+        if badge.id in pool.roster.evictions:
+            raise _RefusedError(wire.REASON_DENIED, EVICTED_DETAIL)
         try:
-            member = pool.roster.join(join, tenant, self._replica.rng.getrandbits(64), port, now)
+            member = pool.roster.join(join, tenant, seat, badge, port, now)
         except ContractError as error:
             raise _RefusedError(
                 wire.REASON_INVALID, f"the broker refused a join: {error}"

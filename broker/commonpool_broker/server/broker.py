@@ -37,7 +37,10 @@ from commonpool_broker.server.http.listener import serve
 from commonpool_broker.server.http.probes import answer_probe
 from commonpool_broker.server.local.members import LocalMembers
 from commonpool_broker.server.meters import Meters
+from commonpool_broker.server.page.routes import Page
+from commonpool_broker.server.page.state import State
 from commonpool_broker.server.pool_metrics import PoolMetrics
+from commonpool_broker.server.survey import Survey
 from commonpool_broker.server.watch import Watched
 
 _log = logging.getLogger(__name__)
@@ -90,6 +93,7 @@ class Broker:
         intact = setup.embedded is not None and setup.embedded.intact
         store = Store(setup.redis)
         self._driver = Driver(store, meters, intact=intact)
+        self._survey = Survey(self._driver, store, setup.files)
         self._local = LocalMembers(self._driver.replica, store)
         keyring = None if setup.tokens is None else setup.tokens.value
         self._gate = Gate(Callers(keyring, setup.naming, meters))
@@ -154,14 +158,16 @@ class Broker:
         if bound is None:
             return contextlib.nullcontext()
         tls = (lambda: certificate.value.for_http) if certificate else None
-        return serve(bound, Api(self._local, self._gate.callers).answer, tls)
+        callers, is_local = self._gate.callers, Address(*bound.getsockname()[:2]).is_loopback()
+        page = Page(State(self._driver.replica, self._survey), callers, is_local=is_local)
+        return serve(bound, Api(self._local, callers, page).answer, tls)
 
     def _server(self) -> tuple[grpc.aio.Server, Address]:
         listen, credentials = self._setup.listen, self._setup.credentials
         server = grpc.aio.server(interceptors=[self._gate], options=_OPTIONS)
         self._exchange.add_to(server)
         RateLimitService(self._local, self._gate, self._meters).add_to(server)
-        admin = AdminService(self._driver, self._setup.files, self._gate)
+        admin = AdminService(self._driver, self._survey, self._gate)
         add_AdminServiceServicer_to_server(admin, server)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
         names = (*_SERVICES, health.SERVICE_NAME, reflection.SERVICE_NAME)

@@ -7,19 +7,23 @@ The few gauges that need `min` say so.
 from collections.abc import Iterable
 from typing import TypeVar
 
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
 
+from commonpool._protocol.outcomes import WAIT_BOUNDS
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.replica.counters import overshoot
+from commonpool_broker.replica.outcomes import NAMED_TENANTS, OTHER_TENANTS, Series
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.status import describe
 
-#: Tenants of a pool that get series of their own. The rest are added up under one label.
-NAMED_TENANTS = 50
-OTHER_TENANTS = "(other)"
-
 _POOL, _RESOURCE = ("pool",), ("pool", "resource")
 _TENANT = ("pool", "resource", "tenant")
+_CALLERS = ("pool", "tenant")
 _QUOTA = (*_TENANT, "window")
 _GAUGES = {
     "capacity": (_RESOURCE, "The capacity in force. Rates are per second."),
@@ -47,7 +51,7 @@ _GAUGES = {
     "signal": (_TENANT, "The level, which is +Inf when every want fits; for aimd, the event bit."),
     "tenant_want": (_TENANT, "What a tenant could use, up to the capacity."),
     "tenant_granted": (_TENANT, "What a tenant may be holding."),
-    "tenant_members": (("pool", "tenant"), "A tenant's connected members."),
+    "tenant_members": (_CALLERS, "A tenant's connected members."),
     "quota_amount": (_QUOTA, "What a quota allows in its window. The pool's own has no tenant."),
     "quota_spent": (_QUOTA, "What counts against a quota."),
     "quota_left": (_QUOTA, "What is left of a quota. Take its min."),
@@ -60,6 +64,9 @@ _COUNTERS = {
     "overshoot_rounds": (_RESOURCE, "Rounds in which use was above capacity."),
     "pool_restarts": (_POOL, "Times that a fault in the broker has restarted the pool."),
     "expired_leases": (_POOL, "Leases that ran out with no leave and no move."),
+    "admitted": (_TENANT, "What admitted requests took: permits, or slots."),
+    "admitted_requests": (_CALLERS, "Requests that limiters and slots admitted."),
+    "refused_requests": (_CALLERS, "Requests that were turned away, or whose wait timed out."),
 }
 _Family = TypeVar("_Family", GaugeMetricFamily, CounterMetricFamily)
 
@@ -74,10 +81,12 @@ class PoolMetrics:
         self._in_touch = in_touch
         self._gauges = _families(GaugeMetricFamily, _GAUGES)
         self._counters = _families(CounterMetricFamily, _COUNTERS)
+        text = "How long admitted requests waited."
+        self._waits = HistogramMetricFamily("commonpool_wait_seconds", text, labels=_CALLERS)
 
     def collect(self) -> Iterable[Metric]:
         """The families, as a Prometheus collector gives them."""
-        return [*self._gauges.values(), *self._counters.values()]
+        return [*self._gauges.values(), *self._counters.values(), self._waits]
 
     def add(self, pool: Pool, now: float) -> None:
         """Takes one pool's samples."""
@@ -93,6 +102,9 @@ class PoolMetrics:
             families["overshoot_rounds"].add_metric(
                 [name, resource], counters.overshoot_rounds[index]
             )
+        counters.outcomes.tidy(pool.ledger.seats.tenants, now)
+        for label, series in counters.outcomes.series.items():
+            self._add_outcomes(pool, label, series)
         # Out of touch with the books, this replica's gauges could hide the others' under `max`.
         if counters.totals is None or not self._in_touch:
             return
@@ -118,6 +130,19 @@ class PoolMetrics:
             self._set([name], paused=status.HasField("paused_until"))
             if learned := pool.agreement.learned:
                 self._set([name], backoff_timestamp_seconds=learned.at)
+
+    def _add_outcomes(self, pool: Pool, tenant: str, series: Series) -> None:
+        name, families = pool.spec.name, self._counters
+        families["admitted_requests"].add_metric([name, tenant], series.admitted)
+        families["refused_requests"].add_metric([name, tenant], series.refused)
+        for resource, amount in zip(pool.rules.spec.resources, series.amounts, strict=True):
+            if resource.rate or pool.rules.in_slots:
+                families["admitted"].add_metric([name, resource.name, tenant], amount)
+        buckets = [
+            (str(bound), series.admitted - sum(series.waits[index:]))
+            for index, bound in enumerate(WAIT_BOUNDS)
+        ]
+        self._waits.add_metric([name, tenant], [*buckets, ("+Inf", series.admitted)], series.waited)
 
     def _add_resource(self, status: admin.PoolStatus, index: int, over: float, peak: float) -> None:
         resource = status.resources[index]

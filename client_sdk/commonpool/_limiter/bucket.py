@@ -17,6 +17,7 @@ class Bucket:
     # Python reads an ordinary object's attributes more slowly once it has over 30 of them.
     __slots__ = (
         "_largest_draw",
+        "admitted",
         "allowance",
         "awaited",
         "awaited_sizes",
@@ -35,6 +36,9 @@ class Bucket:
         "low",
         "memory",
         "name",
+        "quick_calls",
+        "quick_refusals",
+        "quick_taken",
         "rate",
         "refundable",
         "refusal",
@@ -81,6 +85,9 @@ class Bucket:
         self.refundable = self.returned = 0.0
         #: What the pool's quotas let it admit, and the level at which it asks for more.
         self.allowance, self.low = math.inf, 0.0
+        #: What the fast path of `try_acquire` has decided, and what that of `acquire` has admitted,
+        #: until `Permits.count_quick` passes it on. Python adds floats faster than whole numbers.
+        self.quick_calls = self.quick_refusals = self.quick_taken = self.admitted = 0.0
         self.clear_counts()
 
     @property

@@ -38,15 +38,18 @@ class Callers:
         self._permits, self._draws = permits, permits.draws
         self._clock, self._send, self._alive = clock, send, alive
 
-    def at_once(self, needs: Needs, *, may_draw: bool) -> bool | None:
-        """Decides for a caller that does not wait. None means that `ask_once` must decide."""
+    def at_once(self, needs: Needs, *, may_draw: bool, counts: bool = False) -> bool | None:
+        """Decides for a caller that does not wait. None means that `ask_once` must decide.
+
+        `counts` is as for `Permits.admit`.
+        """
         permits, now = self._permits, self._clock()
         if not may_draw:
-            admitted = permits.admit(needs, now)
+            admitted = permits.admit(needs, now, counts=counts)
             permits.save_for(needs, now)
             return admitted
         may_draw = permits.may_draw(needs, now)
-        if permits.admit(needs, now, will_wait=may_draw):
+        if permits.admit(needs, now, will_wait=may_draw, counts=counts):
             return True
         return None if may_draw else False
 

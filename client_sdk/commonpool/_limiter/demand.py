@@ -68,7 +68,8 @@ class Demand:
 
     def keep(self) -> None:
         """Raises the want to the recent traffic, which large requests do not ask for in advance."""
-        recent = (self._amount + max(self._bucket.taken, 0.0)) / max(self._seconds, _SHORTEST)
+        taken = self._bucket.taken + self._bucket.quick_taken
+        recent = (self._amount + max(taken, 0.0)) / max(self._seconds, _SHORTEST)
         self.want = max(self.want, min(recent, self._bucket.capacity))
         self._spent = 0.0
 

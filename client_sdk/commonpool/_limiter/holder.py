@@ -14,6 +14,7 @@ from commonpool._limiter.refusals import Refusals
 from commonpool._protocol.draws import Draws
 from commonpool._protocol.group import Group
 from commonpool._protocol.holder import Holder
+from commonpool._protocol.outcomes import Outcomes
 from commonpool.v1 import broker_pb2 as wire
 
 # Seconds between measurements: the usual gap while there is traffic, the shortest gap, and the gap
@@ -243,6 +244,7 @@ class RateHolder(Holder):
         permits = self.permits
         with permits.lock:
             permits.fill(now)
+            permits.count_quick()
             permits.allowance.account()
             if now < self.refusals.until:
                 self._wait_out(now)
@@ -282,6 +284,10 @@ class RateHolder(Holder):
             permits.set_idle(idle, now)
         if changed:
             self._state_wants()
+
+    def count_outcomes(self) -> Outcomes:
+        self.permits.count_quick()
+        return self.permits.outcomes
 
     def after_fork(self) -> None:
         self.permits.after_fork()

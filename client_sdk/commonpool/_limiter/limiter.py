@@ -5,11 +5,11 @@ import inspect
 import math
 from collections.abc import Callable
 from functools import partial, wraps
-from typing import Any, NamedTuple, TypeVar, overload
+from typing import Any, Literal, NamedTuple, TypeVar, overload
 
 from commonpool._base import checks
 from commonpool._base.clock import monotonic
-from commonpool._base.errors import UsageError
+from commonpool._base.errors import UsageError, WaitTimeoutError
 from commonpool._base.waiting import Steps, Wake, as_long_as, block, suspend
 from commonpool._limiter.bucket import Needs
 from commonpool._limiter.callers import Callers, can_never_fit
@@ -98,6 +98,7 @@ class BaseLimiter:
                             and (self._offline is None or self._membership.member.seated)
                         ):
                             bucket.refused += need
+                            bucket.quick_refusals += 1.0
                             return False
                     elif (
                         need <= (top := bucket.top)
@@ -107,8 +108,8 @@ class BaseLimiter:
                         bucket.allowance = allowance
                         bucket.balance = (balance if balance < top else top) - need
                         bucket.stamp = now
-                        bucket.taken += need
-                        bucket.calls += 1
+                        bucket.quick_taken += need
+                        bucket.quick_calls += 1.0
                         return True
         finally:
             try:  # noqa: SIM105
@@ -117,10 +118,9 @@ class BaseLimiter:
                 # Ctrl-C came during the wait for the lock.
                 pass
         self._settle_after_fork()
-        if self._can_decide() and self._try(self._request(amounts, key)):
-            return True
-        check(self._member)
-        return False
+        if self._can_decide():
+            return self._try(self._request(amounts, key))
+        return self._refuse(self._permits)
 
     def adjust(self, amounts: Amounts, *, key: str | None = None) -> None:
         """Corrects an estimate. Pass what was used minus what was acquired; below 0 is a refund."""
@@ -217,7 +217,7 @@ class BaseLimiter:
         return _Request(membership.callers, permits, needs, Call(permits.keys.check(key)))
 
     def _try(self, request: _Request) -> bool:
-        callers, _, needs, call = request
+        callers, permits, needs, call = request
         on_loop = on_event_loop()
         if on_loop and call.key:
             raise UsageError(
@@ -227,22 +227,25 @@ class BaseLimiter:
         on_loop &= not self._seating.answers_at_once
         if on_loop and not self._holder.on_loop:
             self._holder.notice_loop(monotonic())
-        admitted = None if call.key else callers.at_once(needs, may_draw=not on_loop)
-        return block(partial(callers.ask_once, needs, call)) if admitted is None else admitted
+        admitted = None if call.key else callers.at_once(needs, may_draw=not on_loop, counts=True)
+        if admitted is None and (admitted := block(partial(callers.ask_once, needs, call))):
+            permits.count_admitted(needs)
+        return admitted or self._refuse(permits)
 
     async def _check_async(self, amounts: Amounts, key: str | None) -> Decision:
         if not self._can_decide():
             await suspend(self._joined)
-        callers, _, needs, call = request = self._request(amounts, key)
-        admitted = None if call.key else callers.at_once(needs, may_draw=True)
-        if admitted is None:
-            admitted = await suspend(partial(callers.ask_once, needs, call))
-        return self._decided(request, admitted)
+        callers, permits, needs, call = self._request(amounts, key)
+        admitted = None if call.key else callers.at_once(needs, may_draw=True, counts=True)
+        if admitted is None and (admitted := await suspend(partial(callers.ask_once, needs, call))):
+            permits.count_admitted(needs)
+        return describe(permits, needs, call, admitted or self._refuse(permits), monotonic())
 
-    def _decided(self, request: _Request, admitted: bool) -> Decision:
-        if not admitted:
-            check(self._member)
-        return describe(request.permits, request.needs, request.call, admitted, monotonic())
+    def _refuse(self, permits: Permits) -> Literal[False]:
+        """Counts a caller that is told no, or raises if the cause is that the member has ended."""
+        check(self._membership.member)
+        permits.outcomes.refuse()
+        return False
 
     def _acquire(self, amounts: Amounts, timeout: float | None, key: str | None = None) -> None:
         if key is None and self._at_once(amounts, timeout):
@@ -284,13 +287,17 @@ class BaseLimiter:
         if not membership.member.served:
             return False
         permits = membership.permits
-        return permits.admit(permits.needs(amounts), monotonic(), will_wait=True)
+        return permits.admit(permits.needs(amounts), monotonic(), will_wait=True, counts=True)
 
     def _queue(
         self, amounts: Amounts, timeout: float | None, key: str | None, since: float, wake: Wake
     ) -> Steps[None]:
         patience = checks.seconds(timeout)
-        yield from self._joined(wake, patience)
+        try:
+            yield from self._joined(wake, patience)
+        except WaitTimeoutError:
+            self._refuse(self._permits)
+            raise
         admitted: bool | None = None
         while admitted is None:
             callers, permits, needs, call = self._request(amounts, key)
@@ -300,7 +307,9 @@ class BaseLimiter:
                 wait = as_long_as(is_same, _OFFLINE_POLL, wait)
             admitted = yield from wait
         if admitted:
+            permits.count_admitted(needs, monotonic() - since)
             return
+        permits.outcomes.refuse()
         pool = self._membership.pool
         if can_never_fit(call):
             raise too_large(pool, needs, call)
@@ -352,6 +361,6 @@ class Limiter(BaseLimiter):
         self._settle_after_fork()
         check(self._member)
         if not self._can_decide():
-            return Decision(False, _JOINING, {})
-        request = self._request(amounts, key)
-        return self._decided(request, self._try(request))
+            return Decision(self._refuse(self._permits), _JOINING, {})
+        _, permits, needs, call = request = self._request(amounts, key)
+        return describe(permits, needs, call, self._try(request), monotonic())

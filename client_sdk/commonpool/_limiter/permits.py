@@ -13,6 +13,7 @@ from commonpool._limiter.allowance import Allowance
 from commonpool._limiter.bucket import Bucket, Needs
 from commonpool._limiter.keys import Keys
 from commonpool._protocol.draws import Draws
+from commonpool._protocol.outcomes import Outcomes
 
 Amounts = Mapping[str, float] | float | None
 
@@ -69,6 +70,7 @@ class Permits:
         #: or if the limiter is idle, is paused or has callers waiting.
         self.direct: Bucket | None = None
         self.draws = Draws(self.lock)
+        self.outcomes = Outcomes(self.lock)
         self.watcher = watcher
         self.allowance = Allowance(self.draws, self.in_order, watcher.on_timer)
         self.keys = Keys(pool)
@@ -91,6 +93,8 @@ class Permits:
         self._one_of_each: Needs = []
         self._queue: OrderedDict[Waiter, None] = OrderedDict()
         self._idle = True
+        # Requests that `admit` has counted, whose amounts are in the buckets' `admitted`.
+        self._admitted = 0
 
     @property
     def waiting(self) -> int:
@@ -120,10 +124,13 @@ class Permits:
                 needs.append((buckets[name], amount))
         return needs
 
-    def admit(self, needs: Needs, now: float, *, will_wait: bool = False) -> bool:
+    def admit(
+        self, needs: Needs, now: float, *, will_wait: bool = False, counts: bool = False
+    ) -> bool:
         """Takes all of the needs or none, and says which.
 
-        A request is refused if another caller is waiting. A refusal counts as demand.
+        A request is refused if another caller is waiting. A refusal counts as demand. With
+        `counts`, an admission is counted as by `count_admitted`, at less cost.
         """
         with self.lock:
             if self._idle:
@@ -132,17 +139,43 @@ class Permits:
             if self.paused_until <= now < self.until and not (behind and needs):
                 for bucket, amount in needs:
                     bucket.fill(now)
-                    if not bucket.covers(amount):
+                    if bucket.balance < amount and not bucket.covers(amount):
                         break
                 else:
                     if not self.allowance.counted or self.allowance.take(needs, now):
                         for bucket, amount in needs:
                             bucket.spend(amount)
-                            self._expect(bucket, amount, now)
+                            if counts:
+                                bucket.admitted += amount
+                            if not self.has_reserve:
+                                bucket.expect(amount, now)
+                        if counts:
+                            self._admitted += 1
                         return True
             if not will_wait:
                 self.refuse(needs, now)
             return False
+
+    def count_admitted(self, needs: Needs, waited: float = 0.0) -> None:
+        """Counts a caller that is told to go."""
+        self.outcomes.admit({bucket.name: amount for bucket, amount in needs}, waited)
+
+    def count_quick(self) -> None:
+        """Adds what the fast paths have decided to the traffic and to the outcomes."""
+        with self.lock:
+            amounts, admitted, refused, self._admitted = {}, self._admitted, 0, 0
+            for name, bucket in self.buckets.items():
+                amounts[name] = bucket.admitted + bucket.quick_taken
+                admitted += int(bucket.quick_calls)
+                refused += int(bucket.quick_refusals)
+                bucket.taken += bucket.quick_taken
+                bucket.calls += int(bucket.quick_calls)
+                bucket.quick_calls = bucket.quick_refusals = 0.0
+                bucket.admitted = bucket.quick_taken = 0.0
+            if admitted:
+                self.outcomes.admit(amounts, requests=admitted)
+            if refused:
+                self.outcomes.refuse(refused)
 
     def could_admit(self, needs: Needs, now: float) -> bool:
         """Whether `admit` would take the needs."""
@@ -310,6 +343,7 @@ class Permits:
 
     def reshape(self, names: list[str], rates: Iterable[str], now: float) -> None:
         """Sets the pool's resources and which are rates. A rate that remains keeps its bucket."""
+        self.count_quick()
         self.allowance.define([])
         self.names = names
         self.draws.drop_adjustments()
@@ -347,7 +381,7 @@ class Permits:
 
     def after_fork(self) -> None:
         """Resets the copy in a forked child, where the parent's other threads do not exist."""
-        self.lock = self.draws.lock = threading.RLock()
+        self.lock = self.draws.lock = self.outcomes.lock = threading.RLock()
         self._queue.clear()
         self.wakes.clear()
 

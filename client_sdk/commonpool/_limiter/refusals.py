@@ -69,4 +69,4 @@ class Refusals:
         return has_called or not self.is_late(self._event_at, now)
 
     def _all_calls(self, buckets: Iterable[Bucket]) -> int:
-        return self._calls + sum(bucket.calls for bucket in buckets)
+        return self._calls + sum(bucket.calls + int(bucket.quick_calls) for bucket in buckets)

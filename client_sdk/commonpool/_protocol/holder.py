@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from commonpool._protocol.draws import Draws
+from commonpool._protocol.outcomes import Outcomes
 from commonpool.v1 import broker_pb2 as wire
 
 
@@ -73,6 +74,10 @@ class Holder(ABC):
 
     def receive_started(self, waiters: Sequence[int]) -> None:  # noqa: B027
         """Notes the waiters that the grant which is about to be taken is for."""
+
+    def count_outcomes(self) -> Outcomes | None:
+        """What its callers have been told, brought up to date. A share has no callers."""
+        return None
 
     def after_fork(self) -> None:  # noqa: B027
         """Called on the copy in a forked child, where the parent's other threads do not exist."""

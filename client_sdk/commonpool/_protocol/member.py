@@ -44,7 +44,9 @@ class Member:
     it sent that report, so the lease always ends here before it ends at the broker.
     """
 
-    def __init__(self, pool: str, tenant: str, holder: Holder) -> None:
+    def __init__(
+        self, pool: str, tenant: str, holder: Holder, process: wire.Process | None = None
+    ) -> None:
         self.pool = pool
         self.holder = holder
         self.terms: wire.Terms | None = None
@@ -57,7 +59,7 @@ class Member:
         self.stalls_at = math.inf
         #: Why the replica last said that it cannot hand out free capacity, if it did.
         self.obstacle: wire.Obstacle | None = None
-        self._tenant = tenant
+        self._tenant, self._process = tenant, process
         self._ticket: wire.Ticket | None = None
         self._lease_end = -math.inf
         self._leased = False
@@ -85,6 +87,11 @@ class Member:
         self._told_pooled = self._overloaded = False
         if self.holder.draws:
             self.holder.draws.unseat()
+
+    @property
+    def lease_end(self) -> float:
+        """When the latest lease ends, even if the member has ended before that."""
+        return self._lease_end
 
     @property
     def gives_up_at(self) -> float:
@@ -166,17 +173,25 @@ class Member:
         report, draws = self._report(now), self._draws()
         if report is None and (draws is None or now < draws.due_at):
             return None
-        note = wire.Note(report=report)
+        note = wire.Note(report=report, outcomes=self._outcomes() if report else None)
         if draws:
             draws.write(note, now)
         return note if report or note.HasField("draws") else None
 
     def farewell(self, now: float) -> wire.Note:
         """The note with which to leave. Call `end` next."""
-        note = wire.Note(leave=wire.Leave(returned=self.holder.empty_out(now)))
+        leave = wire.Leave(returned=self.holder.empty_out(now))
+        note = wire.Note(leave=leave, outcomes=self._outcomes())
         if draws := self._draws():
             draws.write(note, now, leaving=True)
         return note
+
+    def _outcomes(self) -> wire.Outcomes | None:
+        outcomes = self.holder.count_outcomes()
+        if outcomes is None or self.terms is None or not self.seated:
+            return None
+        counts = outcomes.take(resource.name for resource in self.terms.resources)
+        return wire.Outcomes() if counts is None and self._sequence == 1 else counts
 
     def _draws(self) -> Draws | None:
         """The holder's draws, if this seat takes them. It does from the first report on."""
@@ -297,6 +312,7 @@ class Member:
             holds=holds,
             revision=REVISION,
             limiter=self.holder.draws is not None,
+            process=self._process,
         )
 
     def _welcome(self, update: wire.Update, now: float) -> None:

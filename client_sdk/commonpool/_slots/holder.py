@@ -3,6 +3,7 @@
 import heapq
 import itertools
 import math
+import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -15,6 +16,7 @@ from commonpool._policy.paper import chance_of_asking
 from commonpool._policy.responders.base import ratio_lines
 from commonpool._policy.saved import SavedAgent
 from commonpool._protocol.holder import Holder
+from commonpool._protocol.outcomes import Outcomes
 from commonpool._slots import accounts as field
 from commonpool._slots.accounts import ALL, Account, Accounts
 from commonpool._slots.callers import Owners
@@ -52,6 +54,7 @@ class SlotHolder(Holder):
         #: cannot wait for its end. A thread would not show this: it can leave a generator's block
         #: open and go on to other work.
         self.blocks = Owners()
+        self.outcomes = Outcomes(threading.RLock())
         self._pool = pool
         self._rng = rng
         self._terms = wire.Terms()
@@ -187,7 +190,11 @@ class SlotHolder(Holder):
             for hold in account.waiting():
                 hold.wake()
 
+    def count_outcomes(self) -> Outcomes:
+        return self.outcomes
+
     def after_fork(self) -> None:
+        self.outcomes.lock = threading.RLock()
         for account in self._accounts.each:
             for hold in [*account.held, *account.waiting()]:
                 hold.over = hold.lost = hold.recalled = True

@@ -93,10 +93,10 @@ class BaseSlots:
         patience, name = max(checks.seconds(timeout), _SHORTEST_WAIT), _agent(agent)
         wanted = checked(wanted)
         deadline = since + patience
-        yield from self._ready(wake, patience)
-        seating, member = self._seating, self._member
         hold: Hold | None = None
         try:
+            yield from self._ready(wake, patience)
+            seating, member = self._seating, self._member
             while True:
                 with seating.lock:
                     check(member)
@@ -105,6 +105,7 @@ class BaseSlots:
                             hold.wakes.discard(wake)
                             self._holder.askers.add(hold, caller)
                             hold.keeps = self
+                            self._holder.outcomes.admit(hold.amounts, monotonic() - since)
                             return hold
                         # The slots were granted and then lost before this caller woke up.
                         self._release(hold)
@@ -121,7 +122,9 @@ class BaseSlots:
                 if (left := deadline - monotonic()) <= 0:
                     raise self._timed_out(hold, caller, patience)
                 yield left
-        except BaseException:
+        except BaseException as error:
+            if isinstance(error, WaitTimeoutError):
+                self._holder.outcomes.refuse()
             if hold is not None:
                 self._release(hold)
             raise

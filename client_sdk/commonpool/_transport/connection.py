@@ -77,8 +77,8 @@ class _Link:
 class Connection(Seating):
     """One stream at a time, to whichever address answers."""
 
-    def __init__(self, settings: Settings, tenant: str, timeout: float) -> None:
-        super().__init__(tenant, timeout)
+    def __init__(self, settings: Settings, tenant: str, timeout: float, name: str = "") -> None:
+        super().__init__(tenant, timeout, name)
         self._settings = settings
         self._reset()
         self.start()

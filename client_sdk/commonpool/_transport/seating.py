@@ -4,6 +4,8 @@ import contextlib
 import copy
 import logging
 import math
+import os
+import socket
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -36,12 +38,12 @@ _OFFLINE_AFTER = 1.0
 class LiveMember(Member):
     """A member on the real clock. Its failures end only itself, since others share its threads."""
 
-    def __init__(self, pool: str, tenant: str, holder: Holder) -> None:
+    def __init__(self, pool: str, tenant: str, holder: Holder, process: wire.Process) -> None:
         self.seated = False
         self.began = monotonic()
         #: From when it counts as offline, unless it has been seated and served by then.
         self.offline_at = self.began + _OFFLINE_AFTER
-        super().__init__(pool, tenant, holder)
+        super().__init__(pool, tenant, holder, process)
 
     def is_offline(self, now: float) -> bool:
         """Whether no broker serves it, for longer than a move from one to another takes."""
@@ -98,9 +100,9 @@ class Seating(ABC):
     #: Whether an answer takes no time, so that a call on an event loop may wait for it.
     answers_at_once = False
 
-    def __init__(self, tenant: str, timeout: float) -> None:
+    def __init__(self, tenant: str, timeout: float, name: str = "") -> None:
         self.lock = threading.RLock()
-        self._tenant = tenant
+        self._tenant, self._name = tenant, name
         self._timeout = timeout
         self._session = Session(self._notify)
         self._wakes: dict[Member, set[Wake]] = {}
@@ -134,7 +136,7 @@ class Seating(ABC):
         with self.lock:
             if self._closed is not None:
                 raise copy.copy(self._closed)
-            member = LiveMember(pool, self._tenant, holder)
+            member = LiveMember(pool, self._tenant, holder, _this_process(self._name))
             self._session.add(member)
             self._send()
             return member
@@ -254,6 +256,13 @@ class Seating(ABC):
     def _notify(self, member: Member) -> None:
         for wake in list(self._wakes.get(member, ())):
             wake()
+
+
+def _this_process(name: str) -> wire.Process:
+    """It is read for each member, since a forked child has another pid."""
+    # A host's name need not be valid UTF-8, and a message's text must be.
+    host = socket.gethostname().encode(errors="replace").decode()
+    return wire.Process(host=host, pid=os.getpid(), name=name)
 
 
 def check(member: Member) -> None:

@@ -270,6 +270,239 @@ class SetSpentResponse(_message.Message):
 Global___SetSpentResponse: _TypeAlias = SetSpentResponse  # noqa: Y015
 
 @_typing.final
+class ListMembersRequest(_message.Message):
+    """Asks for members."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    PAGE_SIZE_FIELD_NUMBER: _builtins.int
+    PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    page_size: _builtins.int
+    """The most to give. 0 means 500, and so does any larger number."""
+    page_token: _builtins.str
+    """From the page before. Empty means the first page."""
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+        page_size: _builtins.int = ...,
+        page_token: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["page_size", b"page_size", "page_token", b"page_token", "pool", b"pool"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListMembersRequest: _TypeAlias = ListMembersRequest  # noqa: Y015
+
+@_typing.final
+class ListMembersResponse(_message.Message):
+    """Members, sorted by id."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MEMBERS_FIELD_NUMBER: _builtins.int
+    NEXT_PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    SILENT_REPLICAS_FIELD_NUMBER: _builtins.int
+    next_page_token: _builtins.str
+    """Empty on the last page."""
+    silent_replicas: _builtins.int
+    """As in PoolStatus. Those replicas' members are missing."""
+    @_builtins.property
+    def members(self) -> _containers.RepeatedCompositeFieldContainer[Global___MemberStatus]: ...
+    def __init__(
+        self,
+        *,
+        members: _abc.Iterable[Global___MemberStatus] | None = ...,
+        next_page_token: _builtins.str = ...,
+        silent_replicas: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["members", b"members", "next_page_token", b"next_page_token", "silent_replicas", b"silent_replicas"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListMembersResponse: _TypeAlias = ListMembersResponse  # noqa: Y015
+
+@_typing.final
+class EvictMemberRequest(_message.Message):
+    """Asks for a member to be ended."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    MEMBER_FIELD_NUMBER: _builtins.int
+    BY_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    member: _builtins.str
+    """As in MemberStatus.id."""
+    by: _builtins.str
+    """As in SetCapacityRequest."""
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+        member: _builtins.str = ...,
+        by: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["by", b"by", "member", b"member", "pool", b"pool"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___EvictMemberRequest: _TypeAlias = EvictMemberRequest  # noqa: Y015
+
+@_typing.final
+class EvictMemberResponse(_message.Message):
+    """The member just before it was ended."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MEMBER_FIELD_NUMBER: _builtins.int
+    FREE_WITHIN_FIELD_NUMBER: _builtins.int
+    free_within: _builtins.float
+    """All that it holds is free within this many seconds."""
+    @_builtins.property
+    def member(self) -> Global___MemberStatus: ...
+    def __init__(
+        self,
+        *,
+        member: Global___MemberStatus | None = ...,
+        free_within: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["member", b"member"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["free_within", b"free_within", "member", b"member"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___EvictMemberResponse: _TypeAlias = EvictMemberResponse  # noqa: Y015
+
+@_typing.final
+class MemberStatus(_message.Message):
+    """One member of a pool. Times are as in CapacityOverride."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class HoldsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class OwesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    ID_FIELD_NUMBER: _builtins.int
+    TENANT_FIELD_NUMBER: _builtins.int
+    HOST_FIELD_NUMBER: _builtins.int
+    PID_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    ADDRESS_FIELD_NUMBER: _builtins.int
+    CONNECTED_FIELD_NUMBER: _builtins.int
+    EVICTED_FIELD_NUMBER: _builtins.int
+    HOLDS_FIELD_NUMBER: _builtins.int
+    HOLDING_SINCE_FIELD_NUMBER: _builtins.int
+    OWES_FIELD_NUMBER: _builtins.int
+    OWING_SINCE_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    """It stays the same when the member moves to another replica."""
+    tenant: _builtins.str
+    host: _builtins.str
+    """The member's own words. If it names no host, that is `address`."""
+    pid: _builtins.int
+    name: _builtins.str
+    address: _builtins.str
+    """Where its connection comes from, as its replica sees it."""
+    connected: _builtins.bool
+    """Otherwise it is out of reach or evicted, and what it holds counts until its lease ends."""
+    evicted: _builtins.bool
+    holding_since: _builtins.float
+    owing_since: _builtins.float
+    @_builtins.property
+    def holds(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """The most that it may be holding, by resource, and since when it has held something throughout."""
+
+    @_builtins.property
+    def owes(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """The part of that which it has been told to give back, and since when it has owed something."""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        tenant: _builtins.str = ...,
+        host: _builtins.str = ...,
+        pid: _builtins.int | None = ...,
+        name: _builtins.str | None = ...,
+        address: _builtins.str = ...,
+        connected: _builtins.bool = ...,
+        evicted: _builtins.bool = ...,
+        holds: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        holding_since: _builtins.float | None = ...,
+        owes: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        owing_since: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_holding_since", b"_holding_since", "_name", b"_name", "_owing_since", b"_owing_since", "_pid", b"_pid", "holding_since", b"holding_since", "name", b"name", "owing_since", b"owing_since", "pid", b"pid"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_holding_since", b"_holding_since", "_name", b"_name", "_owing_since", b"_owing_since", "_pid", b"_pid", "address", b"address", "connected", b"connected", "evicted", b"evicted", "holding_since", b"holding_since", "holds", b"holds", "host", b"host", "id", b"id", "name", b"name", "owes", b"owes", "owing_since", b"owing_since", "pid", b"pid", "tenant", b"tenant"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__holding_since: _TypeAlias = _typing.Literal["holding_since"]  # noqa: Y015
+    _WhichOneofArgType__holding_since: _TypeAlias = _typing.Literal["_holding_since", b"_holding_since"]  # noqa: Y015
+    _WhichOneofReturnType__name: _TypeAlias = _typing.Literal["name"]  # noqa: Y015
+    _WhichOneofArgType__name: _TypeAlias = _typing.Literal["_name", b"_name"]  # noqa: Y015
+    _WhichOneofReturnType__owing_since: _TypeAlias = _typing.Literal["owing_since"]  # noqa: Y015
+    _WhichOneofArgType__owing_since: _TypeAlias = _typing.Literal["_owing_since", b"_owing_since"]  # noqa: Y015
+    _WhichOneofReturnType__pid: _TypeAlias = _typing.Literal["pid"]  # noqa: Y015
+    _WhichOneofArgType__pid: _TypeAlias = _typing.Literal["_pid", b"_pid"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__holding_since) -> _WhichOneofReturnType__holding_since | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__name) -> _WhichOneofReturnType__name | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__owing_since) -> _WhichOneofReturnType__owing_since | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__pid) -> _WhichOneofReturnType__pid | None: ...
+
+Global___MemberStatus: _TypeAlias = MemberStatus  # noqa: Y015
+
+@_typing.final
 class PoolStatus(_message.Message):
     """One pool, over all replicas."""
 
@@ -291,6 +524,8 @@ class PoolStatus(_message.Message):
     QUOTAS_FIELD_NUMBER: _builtins.int
     PAUSED_UNTIL_FIELD_NUMBER: _builtins.int
     BROKEN_FILES_FIELD_NUMBER: _builtins.int
+    REQUESTS_FIELD_NUMBER: _builtins.int
+    SILENT_REPLICAS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     policy: _builtins.str
     enforce: _builtins.str
@@ -310,6 +545,8 @@ class PoolStatus(_message.Message):
     """Why this replica cannot hand out free capacity, in the words that members get. Empty if it can."""
     paused_until: _builtins.float
     """Present while the pool pauses after a provider's refusal. A time as in CapacityOverride."""
+    silent_replicas: _builtins.int
+    """How many other replicas did not answer in time, so that `requests` lacks their part."""
     @_builtins.property
     def resources(self) -> _containers.RepeatedCompositeFieldContainer[Global___ResourceStatus]: ...
     @_builtins.property
@@ -325,6 +562,10 @@ class PoolStatus(_message.Message):
         """Which of this replica's files are broken, so that the last good ones are in force: "config",
         "tokens" or "certificate".
         """
+
+    @_builtins.property
+    def requests(self) -> _containers.RepeatedCompositeFieldContainer[Global___TenantRequests]:
+        """For each tenant whose limiters or slots have had callers in the last five minutes."""
 
     def __init__(
         self,
@@ -345,16 +586,49 @@ class PoolStatus(_message.Message):
         quotas: _abc.Iterable[Global___QuotaStatus] | None = ...,
         paused_until: _builtins.float | None = ...,
         broken_files: _abc.Iterable[_builtins.str] | None = ...,
+        requests: _abc.Iterable[Global___TenantRequests] | None = ...,
+        silent_replicas: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_paused_until", b"_paused_until", "paused_until", b"paused_until"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_until", b"_paused_until", "agents", b"agents", "broken_files", b"broken_files", "config_refused", b"config_refused", "enforce", b"enforce", "members", b"members", "name", b"name", "obstacle", b"obstacle", "paused_until", b"paused_until", "policy", b"policy", "quotas", b"quotas", "recovering", b"recovering", "replicas", b"replicas", "resources", b"resources", "round", b"round", "stale", b"stale", "tenants", b"tenants"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_until", b"_paused_until", "agents", b"agents", "broken_files", b"broken_files", "config_refused", b"config_refused", "enforce", b"enforce", "members", b"members", "name", b"name", "obstacle", b"obstacle", "paused_until", b"paused_until", "policy", b"policy", "quotas", b"quotas", "recovering", b"recovering", "replicas", b"replicas", "requests", b"requests", "resources", b"resources", "round", b"round", "silent_replicas", b"silent_replicas", "stale", b"stale", "tenants", b"tenants"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__paused_until: _TypeAlias = _typing.Literal["paused_until"]  # noqa: Y015
     _WhichOneofArgType__paused_until: _TypeAlias = _typing.Literal["_paused_until", b"_paused_until"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__paused_until) -> _WhichOneofReturnType__paused_until | None: ...
 
 Global___PoolStatus: _TypeAlias = PoolStatus  # noqa: Y015
+
+@_typing.final
+class TenantRequests(_message.Message):
+    """What one tenant's callers were told. A member reports it within a third of a lease."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TENANT_FIELD_NUMBER: _builtins.int
+    ADMITTED_FIELD_NUMBER: _builtins.int
+    REFUSED_FIELD_NUMBER: _builtins.int
+    WAITED_FIELD_NUMBER: _builtins.int
+    tenant: _builtins.str
+    admitted: _builtins.int
+    refused: _builtins.int
+    waited: _builtins.float
+    """The sum of the admitted ones' waits, in seconds."""
+    def __init__(
+        self,
+        *,
+        tenant: _builtins.str = ...,
+        admitted: _builtins.int = ...,
+        refused: _builtins.int = ...,
+        waited: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["admitted", b"admitted", "refused", b"refused", "tenant", b"tenant", "waited", b"waited"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TenantRequests: _TypeAlias = TenantRequests  # noqa: Y015
 
 @_typing.final
 class QuotaStatus(_message.Message):

@@ -7,6 +7,7 @@ from commonpool.v1 import admin_pb2 as commonpool_dot_v1_dot_admin__pb2
 
 class AdminServiceStub(object):
     """Where the broker has tokens, every call needs the admin token: "authorization: Bearer TOKEN".
+    The calls that only list take a viewer's token too.
     Any replica answers for the whole pool. Amounts of a rate are per second.
     """
 
@@ -36,10 +37,21 @@ class AdminServiceStub(object):
                 request_serializer=commonpool_dot_v1_dot_admin__pb2.SetSpentRequest.SerializeToString,
                 response_deserializer=commonpool_dot_v1_dot_admin__pb2.SetSpentResponse.FromString,
                 )
+        self.ListMembers = channel.unary_unary(
+                '/commonpool.v1.AdminService/ListMembers',
+                request_serializer=commonpool_dot_v1_dot_admin__pb2.ListMembersRequest.SerializeToString,
+                response_deserializer=commonpool_dot_v1_dot_admin__pb2.ListMembersResponse.FromString,
+                )
+        self.EvictMember = channel.unary_unary(
+                '/commonpool.v1.AdminService/EvictMember',
+                request_serializer=commonpool_dot_v1_dot_admin__pb2.EvictMemberRequest.SerializeToString,
+                response_deserializer=commonpool_dot_v1_dot_admin__pb2.EvictMemberResponse.FromString,
+                )
 
 
 class AdminServiceServicer(object):
     """Where the broker has tokens, every call needs the admin token: "authorization: Bearer TOKEN".
+    The calls that only list take a viewer's token too.
     Any replica answers for the whole pool. Amounts of a rate are per second.
     """
 
@@ -71,6 +83,20 @@ class AdminServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListMembers(self, request, context):
+        """One page of a pool's members, on all replicas.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def EvictMember(self, request, context):
+        """Ends a member, and has every replica refuse its renewals. Returns once the books have it.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_AdminServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -94,6 +120,16 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     request_deserializer=commonpool_dot_v1_dot_admin__pb2.SetSpentRequest.FromString,
                     response_serializer=commonpool_dot_v1_dot_admin__pb2.SetSpentResponse.SerializeToString,
             ),
+            'ListMembers': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListMembers,
+                    request_deserializer=commonpool_dot_v1_dot_admin__pb2.ListMembersRequest.FromString,
+                    response_serializer=commonpool_dot_v1_dot_admin__pb2.ListMembersResponse.SerializeToString,
+            ),
+            'EvictMember': grpc.unary_unary_rpc_method_handler(
+                    servicer.EvictMember,
+                    request_deserializer=commonpool_dot_v1_dot_admin__pb2.EvictMemberRequest.FromString,
+                    response_serializer=commonpool_dot_v1_dot_admin__pb2.EvictMemberResponse.SerializeToString,
+            ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
             'commonpool.v1.AdminService', rpc_method_handlers)
@@ -103,6 +139,7 @@ def add_AdminServiceServicer_to_server(servicer, server):
  # This class is part of an EXPERIMENTAL API.
 class AdminService(object):
     """Where the broker has tokens, every call needs the admin token: "authorization: Bearer TOKEN".
+    The calls that only list take a viewer's token too.
     Any replica answers for the whole pool. Amounts of a rate are per second.
     """
 
@@ -171,5 +208,39 @@ class AdminService(object):
         return grpc.experimental.unary_unary(request, target, '/commonpool.v1.AdminService/SetSpent',
             commonpool_dot_v1_dot_admin__pb2.SetSpentRequest.SerializeToString,
             commonpool_dot_v1_dot_admin__pb2.SetSpentResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def ListMembers(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/commonpool.v1.AdminService/ListMembers',
+            commonpool_dot_v1_dot_admin__pb2.ListMembersRequest.SerializeToString,
+            commonpool_dot_v1_dot_admin__pb2.ListMembersResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def EvictMember(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/commonpool.v1.AdminService/EvictMember',
+            commonpool_dot_v1_dot_admin__pb2.EvictMemberRequest.SerializeToString,
+            commonpool_dot_v1_dot_admin__pb2.EvictMemberResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)

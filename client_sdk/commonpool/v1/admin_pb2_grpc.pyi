@@ -28,6 +28,7 @@ GRPC_VERSION: str
 
 class AdminServiceStub:
     """Where the broker has tokens, every call needs the admin token: "authorization: Bearer TOKEN".
+    The calls that only list take a viewer's token too.
     Any replica answers for the whole pool. Amounts of a rate are per second.
     """
 
@@ -43,10 +44,15 @@ class AdminServiceStub:
     """Returns capacities to what the config file says."""
     SetSpent: _grpc.UnaryUnaryMultiCallable[_admin_pb2.SetSpentRequest, _admin_pb2.SetSpentResponse]
     """Sets what has been spent of quotas, for every replica. Returns once the books have it."""
+    ListMembers: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ListMembersRequest, _admin_pb2.ListMembersResponse]
+    """One page of a pool's members, on all replicas."""
+    EvictMember: _grpc.UnaryUnaryMultiCallable[_admin_pb2.EvictMemberRequest, _admin_pb2.EvictMemberResponse]
+    """Ends a member, and has every replica refuse its renewals. Returns once the books have it."""
 
 @_typing.type_check_only
 class AdminServiceAsyncStub(AdminServiceStub):
     """Where the broker has tokens, every call needs the admin token: "authorization: Bearer TOKEN".
+    The calls that only list take a viewer's token too.
     Any replica answers for the whole pool. Amounts of a rate are per second.
     """
 
@@ -59,9 +65,14 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """Returns capacities to what the config file says."""
     SetSpent: _aio.UnaryUnaryMultiCallable[_admin_pb2.SetSpentRequest, _admin_pb2.SetSpentResponse]  # type: ignore[assignment]
     """Sets what has been spent of quotas, for every replica. Returns once the books have it."""
+    ListMembers: _aio.UnaryUnaryMultiCallable[_admin_pb2.ListMembersRequest, _admin_pb2.ListMembersResponse]  # type: ignore[assignment]
+    """One page of a pool's members, on all replicas."""
+    EvictMember: _aio.UnaryUnaryMultiCallable[_admin_pb2.EvictMemberRequest, _admin_pb2.EvictMemberResponse]  # type: ignore[assignment]
+    """Ends a member, and has every replica refuse its renewals. Returns once the books have it."""
 
 class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
     """Where the broker has tokens, every call needs the admin token: "authorization: Bearer TOKEN".
+    The calls that only list take a viewer's token too.
     Any replica answers for the whole pool. Amounts of a rate are per second.
     """
 
@@ -96,5 +107,21 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_admin_pb2.SetSpentResponse, _abc.Awaitable[_admin_pb2.SetSpentResponse]]:
         """Sets what has been spent of quotas, for every replica. Returns once the books have it."""
+
+    @_abc_1.abstractmethod
+    def ListMembers(
+        self,
+        request: _admin_pb2.ListMembersRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.ListMembersResponse, _abc.Awaitable[_admin_pb2.ListMembersResponse]]:
+        """One page of a pool's members, on all replicas."""
+
+    @_abc_1.abstractmethod
+    def EvictMember(
+        self,
+        request: _admin_pb2.EvictMemberRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.EvictMemberResponse, _abc.Awaitable[_admin_pb2.EvictMemberResponse]]:
+        """Ends a member, and has every replica refuse its renewals. Returns once the books have it."""
 
 def add_AdminServiceServicer_to_server(servicer: AdminServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

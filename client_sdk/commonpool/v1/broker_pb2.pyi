@@ -106,7 +106,9 @@ class _ReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Reason.ValueTy
     """The lease ran out, or the pool was redefined. Join again. Every other reason is final."""
     REASON_UNKNOWN_POOL: _Reason.ValueType  # 2
     REASON_DENIED: _Reason.ValueType  # 3
-    """The client may not act as this tenant, or the pool does not allow the tenant."""
+    """The client may not act as this tenant, the pool does not allow the tenant, or an operator has
+    evicted the member.
+    """
     REASON_FULL: _Reason.ValueType  # 4
     """The broker or the pool is at one of its limits."""
     REASON_INVALID: _Reason.ValueType  # 5
@@ -120,7 +122,9 @@ REASON_REJOIN: Reason.ValueType  # 1
 """The lease ran out, or the pool was redefined. Join again. Every other reason is final."""
 REASON_UNKNOWN_POOL: Reason.ValueType  # 2
 REASON_DENIED: Reason.ValueType  # 3
-"""The client may not act as this tenant, or the pool does not allow the tenant."""
+"""The client may not act as this tenant, the pool does not allow the tenant, or an operator has
+evicted the member.
+"""
 REASON_FULL: Reason.ValueType  # 4
 """The broker or the pool is at one of its limits."""
 REASON_INVALID: Reason.ValueType  # 5
@@ -183,6 +187,7 @@ class Note(_message.Message):
     LEAVE_FIELD_NUMBER: _builtins.int
     DRAWS_FIELD_NUMBER: _builtins.int
     CLOCK_FIELD_NUMBER: _builtins.int
+    OUTCOMES_FIELD_NUMBER: _builtins.int
     member: _builtins.int
     """Chosen by the client. Each Join takes a number that this stream has not used before."""
     clock: _builtins.float
@@ -201,6 +206,12 @@ class Note(_message.Message):
         Report, which is read first, or with a Leave, which is read last.
         """
 
+    @_builtins.property
+    def outcomes(self) -> Global___Outcomes:
+        """With a Report or a Leave, from a member whose callers take permits or slots. Send it with a
+        seat's first Report even if it is empty, so that the tenant's metrics begin at zero.
+        """
+
     def __init__(
         self,
         *,
@@ -210,16 +221,62 @@ class Note(_message.Message):
         leave: Global___Leave | None = ...,
         draws: Global___Draws | None = ...,
         clock: _builtins.float = ...,
+        outcomes: Global___Outcomes | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["draws", b"draws", "join", b"join", "kind", b"kind", "leave", b"leave", "report", b"report"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["draws", b"draws", "join", b"join", "kind", b"kind", "leave", b"leave", "outcomes", b"outcomes", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["clock", b"clock", "draws", b"draws", "join", b"join", "kind", b"kind", "leave", b"leave", "member", b"member", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clock", b"clock", "draws", b"draws", "join", b"join", "kind", b"kind", "leave", b"leave", "member", b"member", "outcomes", b"outcomes", "report", b"report"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["join", "report", "leave"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
 Global___Note: _TypeAlias = Note  # noqa: Y015
+
+@_typing.final
+class Outcomes(_message.Message):
+    """What a member's callers were told since it last sent this. It feeds the metrics, and decides
+    nothing. Never send the same counts again, even if the stream broke.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ADMITTED_FIELD_NUMBER: _builtins.int
+    REFUSED_FIELD_NUMBER: _builtins.int
+    AMOUNTS_FIELD_NUMBER: _builtins.int
+    WAITS_FIELD_NUMBER: _builtins.int
+    WAITED_FIELD_NUMBER: _builtins.int
+    admitted: _builtins.int
+    """Requests that were admitted, and those that were turned away or timed out."""
+    refused: _builtins.int
+    waited: _builtins.float
+    """The sum of all their waits."""
+    @_builtins.property
+    def amounts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """What the admitted ones took. Empty means none."""
+
+    @_builtins.property
+    def waits(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """How many of them waited for longer than each of these, but not for longer than the next:
+        0.01, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60 and 300 seconds. Empty means none.
+        """
+
+    def __init__(
+        self,
+        *,
+        admitted: _builtins.int = ...,
+        refused: _builtins.int = ...,
+        amounts: _abc.Iterable[_builtins.float] | None = ...,
+        waits: _abc.Iterable[_builtins.int] | None = ...,
+        waited: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["admitted", b"admitted", "amounts", b"amounts", "refused", b"refused", "waited", b"waited", "waits", b"waits"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Outcomes: _TypeAlias = Outcomes  # noqa: Y015
 
 @_typing.final
 class Join(_message.Message):
@@ -255,6 +312,7 @@ class Join(_message.Message):
     HOLDS_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
     LIMITER_FIELD_NUMBER: _builtins.int
+    PROCESS_FIELD_NUMBER: _builtins.int
     pool: _builtins.str
     tenant: _builtins.str
     """Empty means the tenant of the token or certificate, or "default" if the broker checks neither."""
@@ -275,6 +333,8 @@ class Join(_message.Message):
         no more than it holds at that moment, so if its lease ran out meanwhile it takes nothing.
         """
 
+    @_builtins.property
+    def process(self) -> Global___Process: ...
     def __init__(
         self,
         *,
@@ -284,14 +344,45 @@ class Join(_message.Message):
         holds: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         revision: _builtins.int = ...,
         limiter: _builtins.bool = ...,
+        process: Global___Process | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["ticket", b"ticket"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["process", b"process", "ticket", b"ticket"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["holds", b"holds", "limiter", b"limiter", "pool", b"pool", "revision", b"revision", "tenant", b"tenant", "ticket", b"ticket"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["holds", b"holds", "limiter", b"limiter", "pool", b"pool", "process", b"process", "revision", b"revision", "tenant", b"tenant", "ticket", b"ticket"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Join: _TypeAlias = Join  # noqa: Y015
+
+@_typing.final
+class Process(_message.Message):
+    """Where a member runs, for an operator who has to find it. Every field is optional. A text is cut
+    to 128 characters.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HOST_FIELD_NUMBER: _builtins.int
+    PID_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    host: _builtins.str
+    pid: _builtins.int
+    name: _builtins.str
+    """Whatever its owner calls it."""
+    def __init__(
+        self,
+        *,
+        host: _builtins.str = ...,
+        pid: _builtins.int = ...,
+        name: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["host", b"host", "name", b"name", "pid", b"pid"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Process: _TypeAlias = Process  # noqa: Y015
 
 @_typing.final
 class Ticket(_message.Message):
@@ -306,11 +397,20 @@ class Ticket(_message.Message):
     VERSION_FIELD_NUMBER: _builtins.int
     MOST_FIELD_NUMBER: _builtins.int
     SEAL_FIELD_NUMBER: _builtins.int
+    FIRST_SEAT_FIELD_NUMBER: _builtins.int
+    HOLDING_SINCE_FIELD_NUMBER: _builtins.int
+    OWING_SINCE_FIELD_NUMBER: _builtins.int
     replica: _builtins.int
     seat: _builtins.int
     version: _builtins.int
     seal: _builtins.int
     """Shows that the replica made the ticket, for this tenant."""
+    first_seat: _builtins.int
+    """What operators are shown, which follows the member from seat to seat: its first seat, and since
+    when it has held something and owed a cut. Times are by the books' clock, and 0 means never.
+    """
+    holding_since: _builtins.float
+    owing_since: _builtins.float
     @_builtins.property
     def most(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """The most that the member can bring with this ticket."""
@@ -323,10 +423,13 @@ class Ticket(_message.Message):
         version: _builtins.int = ...,
         most: _abc.Iterable[_builtins.float] | None = ...,
         seal: _builtins.int = ...,
+        first_seat: _builtins.int = ...,
+        holding_since: _builtins.float = ...,
+        owing_since: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["most", b"most", "replica", b"replica", "seal", b"seal", "seat", b"seat", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["first_seat", b"first_seat", "holding_since", b"holding_since", "most", b"most", "owing_since", b"owing_since", "replica", b"replica", "seal", b"seal", "seat", b"seat", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

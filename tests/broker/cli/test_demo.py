@@ -18,6 +18,7 @@ DEMO = [sys.executable, "-m", "commonpool_broker", "demo"]
 def test_hard_pools_never_overshoot_and_piped_output_is_plain():
     done = command("demo", "--duration", "3s")
     assert (done.returncode, done.stderr) == (0, "")
+    assert re.search(r"web page is at http://127.0.0.1:\d+/$", done.stdout, re.MULTILINE)
     assert "\x1b" not in done.stdout
     assert max(map(len, done.stdout.splitlines())) <= 80
     assert re.search(r"^ +0 s  error: divisible +[\d.]+%", done.stdout, re.MULTILINE)

@@ -38,7 +38,8 @@ class Fleet(World):
         metrics = PoolMetrics(in_touch=in_touch)
         metrics.add(broker.replica.pools["p"], self.now)
         families = text_string_to_metric_families(generate_latest(metrics).decode())
-        samples = [sample for family in families for sample in family.samples]
+        # A histogram's buckets differ by another label.
+        samples = [s for family in families for s in family.samples if "le" not in s.labels]
         values = {
             (s.name.removeprefix("commonpool_"), s.labels.get("tenant")): s.value for s in samples
         }

@@ -2,7 +2,7 @@
 
 import math
 
-from commonpool import Slot, Slots
+from commonpool import DeniedError, Slot, Slots
 from commonpool_broker.cli.job.watchdog import Deadline, now
 
 # The fractions of the lease that are left at TERM and at KILL. A member gives up on a silent
@@ -30,6 +30,10 @@ class Lease:
         # `lost` is read second, because `until` may belong to a new lease after the hold was lost.
         until = self._member.holder.until
         if self.slot.lost:
+            if isinstance(self._member.error, DeniedError):
+                # An evicted member's slots count until its lease ends, so there is time for TERM.
+                kill_at = self._member.lease_end - self._length * _KILL
+                return Deadline(-math.inf, kill_at, LONGEST_GRACE)
             return Deadline(-math.inf, -math.inf, 0.0)
         # A longer lease in the config applies only from the next renewal. Until then, a fifth of it
         # could be more than all that is left.

@@ -251,7 +251,7 @@ class Allotment:
         documents, discards = self._accounts.for_write(tally, self.latest(now))
         return write._replace(
             documents={**write.documents, **documents},
-            discards=discards,
+            discards={**write.discards, **discards},
             notify=write.notify or news,
             resting=write.resting and not self._is_booked,
         )

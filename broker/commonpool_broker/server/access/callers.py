@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 from commonpool_broker.inputs.text import quote
 from commonpool_broker.server.access.naming import NamelessError, Naming
-from commonpool_broker.server.access.tokens import Identity, Keyring, digest
+from commonpool_broker.server.access.tokens import Identity, Keyring, Right, digest
 from commonpool_broker.server.meters import Meters
 
 BAD_TOKEN = (
@@ -14,6 +14,11 @@ BAD_TOKEN = (
 _BAD_ADMIN_TOKEN = (
     "this call needs the admin token; pass --admin-token-file or set COMMONPOOL_ADMIN_TOKEN"
 )
+_BAD_TOKENS = {
+    "use": BAD_TOKEN,
+    "read": f"{_BAD_ADMIN_TOKEN}. A viewer's token will do too, in --viewer-token-file",
+    "administer": _BAD_ADMIN_TOKEN,
+}
 _NO_CERTIFICATE = "this call needs a client certificate; connect with mutual TLS"
 
 Reason = Literal["unauthenticated", "denied"]
@@ -52,33 +57,33 @@ class Callers:
     def identify(self, shown: Credentials) -> Identity | None:
         """Who the caller is, if anyone. It refuses nothing and counts nothing."""
         try:
-            return self._identify(shown, admin=False)
+            return self._identify(shown, "use")
         except RefusedError:
             return None
 
-    def admit(self, shown: Credentials, *, admin: bool) -> Identity | None:
-        """Checks an admin call or a tenant's call, and gives the caller, or None if `unchecked`.
+    def admit(self, shown: Credentials, right: Right) -> Identity | None:
+        """Checks a call that needs that right, and gives the caller, or None if `unchecked`.
 
         Otherwise it counts the refusal and raises RefusedError.
         """
         if self.unchecked:
             return None
         try:
-            identity = self._identify(shown, admin)
-            if admin != identity.is_admin:
-                raise RefusedError("denied", _denial(identity))
+            identity = self._identify(shown, right)
+            if not identity.may(right):
+                raise RefusedError("denied", _denial(identity, right))
         except RefusedError as refusal:
             self._meters.refused.labels(refusal.reason).inc()
             raise
         return identity
 
-    def _identify(self, shown: Credentials, admin: bool) -> Identity:
+    def _identify(self, shown: Credentials, right: Right) -> Identity:
         if self.naming is not None:
             return _by_certificate(self.naming, shown.certificate)
         scheme, _, token = shown.authorization.partition(" ")
         identity = (self.keyring or {}).get(digest(token.strip()))
         if identity is None or scheme.lower() != "bearer":
-            raise RefusedError("unauthenticated", _BAD_ADMIN_TOKEN if admin else BAD_TOKEN)
+            raise RefusedError("unauthenticated", _BAD_TOKENS[right])
         return identity
 
 
@@ -89,21 +94,24 @@ def _by_certificate(naming: Naming, certificate: bytes | None) -> Identity:
         name = naming.name(certificate)
     except NamelessError as error:
         raise RefusedError("unauthenticated", str(error)) from None
-    is_gateway = name in naming.gateways
-    return Identity(None if is_gateway or name in naming.admins else name, name, is_gateway)
+    is_tenant = not any(name in names for names in naming.roles.values())
+    return Identity(
+        name if is_tenant else None, name, name in naming.gateways, name in naming.viewers
+    )
 
 
-def _denial(identity: Identity) -> str:
-    """Why a tenant or a gateway may not administer, or an admin may not join."""
+def _denial(identity: Identity, right: Right) -> str:
+    """Why a caller that is known may not make this call."""
+    role = identity.role
     if identity.certificate is None:
-        if identity.is_admin:
-            return "the admin token cannot join pools; use a tenant's"
-        return _BAD_ADMIN_TOKEN
+        if right == "use":
+            return f"the {role} token cannot join pools; use a tenant's"
+        return _BAD_TOKENS[right]
     name = quote(identity.certificate)
-    if identity.is_admin:
-        return f"the admin certificate {name} cannot join pools; use a tenant's"
-    whose = "a gateway's" if identity.is_gateway else "a tenant's"
+    if right == "use":
+        return f"the {role} certificate {name} cannot join pools; use a tenant's"
     return (
-        f"this call needs an admin certificate, and {name} is {whose}; pass --client-cert and "
+        f"this call needs an admin certificate, and {name} is a {role}'s; pass --client-cert and "
         "--client-key for a name that the broker has in --admin-cert-name"
+        + (" or --viewer-cert-name" if right == "read" else "")
     )

@@ -8,10 +8,15 @@ import grpc
 
 from commonpool_broker.server.access import x509
 from commonpool_broker.server.access.callers import Callers, Credentials, RefusedError
-from commonpool_broker.server.access.tokens import Identity
+from commonpool_broker.server.access.tokens import Identity, Right
 
 _HEALTH = "/grpc.health.v1.Health/"
 _TENANTS = ("/commonpool.v1.BrokerService/", "/envoy.service.ratelimit.v3.RateLimitService/")
+_READERS = (
+    "/commonpool.v1.AdminService/ListPools",
+    "/commonpool.v1.AdminService/ListMembers",
+    "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo",
+)
 _CODES = {
     "unauthenticated": grpc.StatusCode.UNAUTHENTICATED,
     "denied": grpc.StatusCode.PERMISSION_DENIED,
@@ -41,22 +46,22 @@ class Gate(grpc.aio.ServerInterceptor):
         method = handler_call_details.method
         if method.startswith(_HEALTH):
             return await continuation(handler_call_details)
-        admin = not method.startswith(_TENANTS)
+        right = _right_for(method)
         if self.callers.naming is not None:
             # gRPC shows the certificate only to a handler, so the check has to run inside one.
             handler = await continuation(handler_call_details)
             unknown = _refusal(grpc.StatusCode.UNIMPLEMENTED, "the broker has no such method")
-            return _preceded(handler or unknown, lambda context: self._check(context, admin))
+            return _preceded(handler or unknown, lambda context: self._check(context, right))
         shown = Credentials(_authorization(handler_call_details.invocation_metadata))
         try:
-            self.callers.admit(shown, admin=admin)
+            self.callers.admit(shown, right)
         except RefusedError as refusal:
             return _refusal(_CODES[refusal.reason], str(refusal))
         return await continuation(handler_call_details)
 
-    async def _check(self, context: _Context, admin: bool) -> None:
+    async def _check(self, context: _Context, right: Right) -> None:
         try:
-            self.callers.admit(self._credentials(context), admin=admin)
+            self.callers.admit(self._credentials(context), right)
         except RefusedError as refusal:
             await context.abort(_CODES[refusal.reason], str(refusal))
 
@@ -65,6 +70,10 @@ class Gate(grpc.aio.ServerInterceptor):
             return Credentials(_authorization(context.invocation_metadata()))
         pem = b"".join(context.auth_context().get("x509_pem_cert", ()))
         return Credentials(certificate=x509.from_pem(pem) if pem else None)
+
+
+def _right_for(method: str) -> Right:
+    return "use" if method.startswith(_TENANTS) else "read" if method in _READERS else "administer"
 
 
 def _authorization(metadata: _Metadata) -> str:

@@ -21,6 +21,12 @@ class Naming(NamedTuple):
     kind: str
     admins: frozenset[str]
     gateways: frozenset[str] = frozenset()
+    viewers: frozenset[str] = frozenset()
+
+    @property
+    def roles(self) -> dict[str, frozenset[str]]:
+        """The names that are not tenants, by their role."""
+        return {"admin": self.admins, "gateway": self.gateways, "viewer": self.viewers}
 
     def name(self, certificate: bytes) -> str:
         """The name of a DER certificate that the handshake has verified."""
@@ -46,13 +52,13 @@ class Naming(NamedTuple):
         return names[0]
 
     def check_own(self, pem: bytes, path: Path) -> None:
-        """Refuses a certificate for the broker itself that has an admin's or a gateway's name."""
+        """Refuses a certificate for the broker itself whose name is given a role."""
         where = printable(str(path))
         try:
             names = x509.names(x509.from_pem(pem), self.kind)
         except ValueError:
             raise InputError(f"{where}: its names are malformed; issue it again") from None
-        for role, own in (("admin", self.admins), ("gateway", self.gateways)):
+        for role, own in self.roles.items():
             for name in sorted(own.intersection(names)):
                 raise InputError(
                     f"{where}: --{role}-cert-name {quote(name)} is a name of the broker's own "

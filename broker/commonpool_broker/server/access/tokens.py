@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.errors import InputError
@@ -19,23 +19,35 @@ _NO_TENANT = re.compile(r"^\.|~$|^#.*#$")
 # Not every dot starts an extension: a tenant may well be called checkout.shop.svc.
 _EXTENSION = re.compile(r"(?i)(.+?)(\.(txt|text|rtf|tokens?|key|secret|bak|old|orig|tmp))+")
 
+#: To take from pools, to see their state, and to change them.
+Right = Literal["use", "read", "administer"]
+_ROLES = {"use": ("tenant", "gateway"), "read": ("admin", "viewer"), "administer": ("admin",)}
+
 
 class Identity(NamedTuple):
-    """A tenant, or with None the admin or a gateway."""
+    """A tenant, or with None the admin, a gateway or a viewer."""
 
     tenant: str | None
     #: The name of the certificate that showed it, if it was not a token.
     certificate: str | None = None
     #: A gateway may act as any tenant, and cannot administer.
     is_gateway: bool = False
+    is_viewer: bool = False
 
     @property
-    def is_admin(self) -> bool:
-        """The admin cannot use pools."""
-        return self.tenant is None and not self.is_gateway
+    def role(self) -> str:
+        """What it is, in a word."""
+        if self.tenant is not None:
+            return "tenant"
+        return "gateway" if self.is_gateway else "viewer" if self.is_viewer else "admin"
+
+    def may(self, right: Right) -> bool:
+        """Whether its role has that right."""
+        return self.role in _ROLES[right]
 
 
 ADMIN, GATEWAY = Identity(None), Identity(None, is_gateway=True)
+VIEWER = Identity(None, is_viewer=True)
 
 #: Keyed by digest, so the time that a look-up takes says nothing about any token.
 Keyring = Mapping[bytes, Identity]
@@ -60,6 +72,8 @@ class TokenSources:
     admin: str = field(default="", repr=False)
     gateway_file: Path | None = None
     gateway: str = field(default="", repr=False)
+    viewer_file: Path | None = None
+    viewer: str = field(default="", repr=False)
 
     def __bool__(self) -> bool:
         return any(vars(self).values())
@@ -72,6 +86,7 @@ class TokenSources:
         for owner, file, name, token in (
             (ADMIN, self.admin_file, "COMMONPOOL_ADMIN_TOKEN", self.admin),
             (GATEWAY, self.gateway_file, "COMMONPOOL_GATEWAY_TOKEN", self.gateway),
+            (VIEWER, self.viewer_file, "COMMONPOOL_VIEWER_TOKEN", self.viewer),
         ):
             if file is not None:
                 found.append((owner, str(file), read_again(file)))
@@ -119,7 +134,7 @@ def parse_tokens(sources: list[Source]) -> Keyring:
                     "ASCII characters; make one with `openssl rand -hex 24`"
                 )
             if (first := keyring.setdefault(digest(token), owner)) != owner:
-                whose = "a gateway's" if first.is_gateway else "the admin's"
+                whose = "the admin's" if first.role == "admin" else f"a {first.role}'s"
                 whose = f"that of tenant {quote(first.tenant)}" if first.tenant else whose
                 raise InputError(f"{where}:{number}: this token is also {whose}; give each its own")
     return keyring

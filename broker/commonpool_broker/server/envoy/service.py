@@ -70,7 +70,7 @@ class RateLimitService:
         caller = None
         if not self._gate.callers.unchecked:
             caller = self._gate.identify(context)
-            if caller is None or caller.is_admin:
+            if caller is None or not caller.may("use"):
                 await context.abort(grpc.StatusCode.UNAUTHENTICATED, BAD_TOKEN)
         try:
             domain, items, has_charge = descriptors.read_request(data)
@@ -100,6 +100,8 @@ class RateLimitService:
         finally:
             for tally in tallies.values():
                 tally.settle(went)
+        for tally in tallies.values():
+            tally.count(allowed)
         response = envoy.Response(overall_code=envoy.CODE_OK if allowed else envoy.CODE_OVER_LIMIT)
         wait = 0
         for entry in entries:

@@ -63,6 +63,13 @@ class Tally:
             elif changes:
                 self.limiter.adjust(changes)
 
+    def count(self, allowed: bool) -> None:
+        """Counts the request for the metrics, unless it was only a refund."""
+        uses = self._uses[""]
+        if any(use.needs for use in uses.values()):
+            amounts = {name: max(use.if_allowed, 0.0) for name, use in uses.items()}
+            self.limiter.count(amounts, allowed)
+
     def outcome(self, item: Item, resource: str, allowed: bool) -> Verdict:
         """How one descriptor fared, and what is left of its resource after `settle`."""
         key = item.key if item.key and resource in self.limiter.keyed else ""

@@ -13,6 +13,7 @@ from commonpool.v1.admin_pb2_grpc import AdminServiceServicer
 from commonpool_broker.inputs import limits
 from commonpool_broker.inputs.text import quote, suggest
 from commonpool_broker.inputs.units import format_amount, format_in
+from commonpool_broker.model.inquiries import Selection
 from commonpool_broker.model.quota_text import format_quota, window_name
 from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.replica.pool import Pool
@@ -20,12 +21,12 @@ from commonpool_broker.server.access.gate import Gate
 from commonpool_broker.server.driver import Driver
 from commonpool_broker.server.quota_status import find_quota
 from commonpool_broker.server.status import describe
-from commonpool_broker.server.watch import Watched
+from commonpool_broker.server.survey import Survey
 
 _log = logging.getLogger(__name__)
 _Context = grpc.aio.ServicerContext[Any, Any]
 _INVALID = grpc.StatusCode.INVALID_ARGUMENT
-_PATIENCE = 3.0
+_PATIENCE, _BRIEF = 3.0, 0.25
 _UNNAMED = "an unnamed admin"
 _OUT_OF_TOUCH = "nothing was changed, because this replica cannot reach its books in Redis"
 _UNCONFIRMED = (
@@ -37,8 +38,8 @@ _UNCONFIRMED = (
 class AdminService(AdminServiceServicer):
     """The gate has already checked the caller."""
 
-    def __init__(self, driver: Driver, files: list[Watched[Any, Any]], gate: Gate) -> None:
-        self._files = files
+    def __init__(self, driver: Driver, survey: Survey, gate: Gate) -> None:
+        self._survey = survey
         self._driver = driver
         self._gate = gate
         self._pools = driver.replica.pools
@@ -50,7 +51,7 @@ class AdminService(AdminServiceServicer):
             pools = [await self._pool(request.pool, (), context)]
         else:
             pools = [pool for _, pool in sorted(self._pools.items())]
-        return admin.ListPoolsResponse(pools=map(self._describe, pools))
+        return admin.ListPoolsResponse(pools=await self._survey.statuses(pools))
 
     async def SetCapacity(
         self, request: admin.SetCapacityRequest, context: _Context
@@ -65,7 +66,7 @@ class AdminService(AdminServiceServicer):
             if pool.rules.in_slots and not capacity.is_integer():
                 await context.abort(_INVALID, f"{quote(name)} comes in slots; give a whole number")
         await self._override(pool, dict(request.capacities), request.by, context)
-        return admin.SetCapacityResponse(pool=self._describe(pool))
+        return admin.SetCapacityResponse(pool=await self._describe(pool))
 
     async def ResetCapacity(
         self, request: admin.ResetCapacityRequest, context: _Context
@@ -73,7 +74,7 @@ class AdminService(AdminServiceServicer):
         pool = await self._pool(request.pool, request.resources, context)
         resets = dict.fromkeys(request.resources or pool.rules.names)
         await self._override(pool, resets, request.by, context)
-        return admin.ResetCapacityResponse(pool=self._describe(pool))
+        return admin.ResetCapacityResponse(pool=await self._describe(pool))
 
     async def SetSpent(
         self, request: admin.SetSpentRequest, context: _Context
@@ -109,13 +110,57 @@ class AdminService(AdminServiceServicer):
         for _ in range(2):
             if not allotment.is_stored and not await self._exchange(pool, deadline):
                 await context.abort(grpc.StatusCode.ABORTED, _UNCONFIRMED)
-        return admin.SetSpentResponse(pool=self._describe(pool))
+        return admin.SetSpentResponse(pool=await self._describe(pool))
 
-    def _describe(self, pool: Pool) -> admin.PoolStatus:
-        status = describe(pool, monotonic())
-        status.broken_files.extend(each.source for each in self._files if not each.valid)
-        status.config_refused = "config" in status.broken_files
-        return status
+    async def ListMembers(
+        self, request: admin.ListMembersRequest, context: _Context
+    ) -> admin.ListMembersResponse:
+        pool = await self._pool(request.pool, (), context)
+        if len(request.page_token) > limits.NAME_LENGTH:
+            await context.abort(_INVALID, "this page token is not from a page of members")
+        most = min(request.page_size or limits.MEMBERS_PER_PAGE, limits.MEMBERS_PER_PAGE)
+        return await self._members(pool, Selection(most, request.page_token))
+
+    async def EvictMember(
+        self, request: admin.EvictMemberRequest, context: _Context
+    ) -> admin.EvictMemberResponse:
+        pool = await self._pool(request.pool, (), context)
+        await self._check_change(pool, request.by, context)
+        member, evictions = await self._member(pool, request.member, context), pool.roster.evictions
+        if len(evictions) >= limits.EVICTIONS_PER_POOL and member.id not in evictions:
+            detail = "the pool is at its limit of recent evictions; see docs/limits.md"
+            await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, detail)
+        pool.evict(member.id, monotonic())
+        self._driver.replica.on_change(pool)
+        what = (
+            f"member {member.id} of tenant {member.tenant!r} on host {member.host!r} evicted from "
+            f"pool {request.pool!r}"
+        )
+        fields = {"pool": request.pool, "member": member.id, "tenant": member.tenant}
+        process = {"host": member.host, "pid": member.pid or None}
+        self._log_change(what, {**fields, **process}, request.by or _UNNAMED, context)
+        if not await _until(lambda: evictions.is_stored(member.id), monotonic() + _PATIENCE):
+            await context.abort(grpc.StatusCode.ABORTED, _UNCONFIRMED)
+        return admin.EvictMemberResponse(member=member, free_within=pool.rules.spec.lease)
+
+    async def _describe(self, pool: Pool) -> admin.PoolStatus:
+        return (await self._survey.statuses([pool]))[0]
+
+    async def _members(self, pool: Pool, selection: Selection) -> admin.ListMembersResponse:
+        if not pool.roster.members and self._driver.heartbeat.fault is None:
+            # A replica with no members is slow to read the books, so it may not know of another.
+            await self._exchange(pool, monotonic() + _BRIEF)
+        return (await self._survey.members([pool], selection))[0]
+
+    async def _member(self, pool: Pool, name: str, context: _Context) -> admin.MemberStatus:
+        found = await self._members(pool, Selection(1, name[: limits.NAME_LENGTH]))
+        if not (found.members and found.members[0].id == name):
+            remedy = "`commonpool members` lists their ids"
+            if found.silent_replicas:
+                remedy = "it may be on a replica that did not answer, so try again"
+            detail = f"pool {quote(pool.spec.name)} has no member {quote(name)}; {remedy}"
+            await context.abort(grpc.StatusCode.NOT_FOUND, detail)
+        return found.members[0]
 
     async def _pool(self, name: str, resources: Iterable[str], context: _Context) -> Pool:
         if name not in self._pools:

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import logging
 from collections.abc import AsyncIterable, Sequence
+from urllib.parse import unquote
 
 import grpc
 from google.protobuf.message import DecodeError
@@ -38,7 +39,7 @@ class _Call:
         self.tenant = tenant = caller.tenant if caller else None
         self.context = context
         self.ending: _Ending | None = None
-        self._stream = Stream(replica, tenant, self._on_output)
+        self._stream = Stream(replica, tenant, self._on_output, _host_of(context.peer()))
         self._writer: asyncio.Task[None] | None = None
         self._deadline = asyncio.timeout(None)
         self._window_began = 0.0
@@ -160,7 +161,7 @@ class ExchangeService:
             self._meters.refused.labels("full").inc()
             await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, "this replica is full")
         caller = self._gate.identify(context)
-        if (caller is None or caller.is_admin) and not self._gate.callers.unchecked:
+        if not (self._gate.callers.unchecked or (caller and caller.may("use"))):
             await context.abort(grpc.StatusCode.UNAUTHENTICATED, BAD_TOKEN)
         tenant = caller.tenant if caller else None
         if tenant is not None and self._calls_by_tenant.of(tenant) >= limits.MEMBERS_PER_TENANT:
@@ -188,3 +189,8 @@ class ExchangeService:
         if self._uncollected >= max(len(self._calls), _FEWEST_CALLS_TO_COLLECT):
             self._uncollected = 0
             gc.collect()
+
+
+def _host_of(peer: str) -> str:
+    """The address in gRPC's words for a caller, such as `ipv6:%5B::1%5D:5000`."""
+    return unquote(peer).partition(":")[2].rpartition(":")[0].strip("[]")

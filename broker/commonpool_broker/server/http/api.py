@@ -21,6 +21,7 @@ from commonpool_broker.server.http.problems import Problem, problem_for
 from commonpool_broker.server.http.replies import Call, json_reply
 from commonpool_broker.server.local.entry import tenant_of
 from commonpool_broker.server.local.members import LocalMembers
+from commonpool_broker.server.page.routes import PATHS, Page
 
 
 class Route(NamedTuple):
@@ -53,8 +54,8 @@ ROUTES = {
 class Api:
     """`answer` is the handler for the port of `--http`."""
 
-    def __init__(self, members: LocalMembers, callers: Callers) -> None:
-        self._members, self._callers = members, callers
+    def __init__(self, members: LocalMembers, callers: Callers, page: Page) -> None:
+        self._members, self._callers, self._page = members, callers, page
 
     async def answer(self, request: web.BaseRequest) -> web.Response:
         """Raises Problem for most answers other than success."""
@@ -63,6 +64,8 @@ class Api:
         if "Origin" in request.headers:
             detail = "a web page may not call this API; call it from a server, with no Origin"
             raise Problem(HTTPStatus.FORBIDDEN, detail)
+        if not request.raw_path.startswith("/v1/") and request.path in PATHS:
+            return await self._page.answer(request, self._credentials(request))
         caller = self._admit(request)
         route, name = _find(request.method, request.raw_path)
         room = self._members.open_requests
@@ -79,16 +82,17 @@ class Api:
         except (CommonpoolError, BooksError) as error:
             raise problem_for(error) from None
 
+    def _credentials(self, request: web.BaseRequest) -> Credentials:
+        if self._callers.naming is None:
+            return Credentials(request.headers.get("Authorization", ""))
+        tls = request.get_extra_info("ssl_object")
+        return Credentials(certificate=tls and tls.getpeercert(binary_form=True))
+
     def _admit(self, request: web.BaseRequest) -> Identity | None:
         if self._callers.unchecked:
             return None
-        if self._callers.naming is None:
-            shown = Credentials(request.headers.get("Authorization", ""))
-        else:
-            tls = request.get_extra_info("ssl_object")
-            shown = Credentials(certificate=tls and tls.getpeercert(binary_form=True))
         try:
-            return self._callers.admit(shown, admin=False)
+            return self._callers.admit(self._credentials(request), "use")
         except RefusedError as refusal:
             if refusal.reason == "denied":
                 raise Problem(HTTPStatus.FORBIDDEN, str(refusal)) from None

@@ -52,7 +52,7 @@ async def _take(call: Call) -> Held:
     fields = call.fields
     wanted = checked(fields.amounts)
     outcome = await call.members.holds.take(
-        call.name, call.tenant, wanted, fields.agent, fields.wait
+        call.name, call.tenant, wanted, fields.agent, fields.wait, call.request.remote or ""
     )
     if isinstance(outcome, Refused):
         seconds = whole_seconds(outcome.retry_after)

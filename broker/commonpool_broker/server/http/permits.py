@@ -8,6 +8,7 @@ from urllib.parse import quote
 
 from aiohttp import web
 
+from commonpool._base.clock import monotonic
 from commonpool._base.errors import UsageError
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.server.http.problems import Problem
@@ -65,12 +66,14 @@ async def settle(call: Call) -> web.Response:
 
 async def _take(call: Call, limiter: Limiter) -> Verdict:
     fields = call.fields
+    since = monotonic() if fields.wait else 0.0
     verdict = await limiter.take(fields.amounts, fields.key, fields.wait)
     if verdict.retry_after == math.inf and verdict.limit in (wire.LIMIT_QUOTA, wire.LIMIT_KEY):
         raise UsageError(
             f"this is more than a whole quota of pool {call.name!r}, so it can never be admitted; "
             "ask for less, or raise the quota"
         )
+    limiter.count(verdict.amounts, verdict.allowed, since and monotonic() - since)
     return verdict
 
 

@@ -30,6 +30,8 @@ class HoldReceipt(NamedTuple):
     moves: int = 0
     #: Until when the replica that has claimed it may take to move its seat.
     moving_until: float = 0.0
+    #: The address of the caller that took it.
+    host: str = ""
 
     def encode(self) -> str:
         """The stored text. It is unique, so a writer can tell its own from an equal one."""

@@ -76,17 +76,15 @@ class _Member(LiveMember):
 
     holder: _Holder
 
-    def __init__(self, pool: str, tenant: str, on_news: Callable[[], object]) -> None:
-        super().__init__(pool, tenant, _Holder(pool))
+    def __init__(
+        self, pool: str, tenant: str, process: wire.Process, on_news: Callable[[], object]
+    ) -> None:
+        super().__init__(pool, tenant, _Holder(pool), process)
         self.on_news = on_news
 
     @property
     def ticket(self) -> str:
         return base64.b64encode(self._ticket.SerializeToString() if self._ticket else b"").decode()
-
-    @property
-    def lease_end(self) -> float:
-        return self._lease_end
 
     @property
     def is_renewing(self) -> bool:
@@ -112,12 +110,13 @@ class _Member(LiveMember):
 class HoldSeat:
     """End it with `leave`, or with `let_go` if another replica may be taking the hold over."""
 
-    def __init__(self, replica: Replica, pool: Pool, tenant: str) -> None:
-        self.pool, self.tenant = pool, tenant
+    def __init__(self, replica: Replica, pool: Pool, tenant: str, agent: str, host: str) -> None:
+        self.pool, self.tenant, self._host = pool, tenant, host
         #: Called when the hold has been recalled or lost, or the pool has begun a recovery.
         self.on_change: Callable[[], object] = lambda: None
         self._replica, self._link = replica, Link(replica, tenant)
-        self._member = _Member(pool.spec.name, tenant, self._hear)
+        process = wire.Process(host=host, name=f"HTTP hold of {agent}" if agent else "HTTP hold")
+        self._member = _Member(pool.spec.name, tenant, process, self._hear)
         self._holder = self._member.holder
         self._state = (False, False, False)
 
@@ -166,6 +165,13 @@ class HoldSeat:
             raise hold.error
         return self.is_held
 
+    def count(self, *, admitted: bool, waited: float) -> None:
+        """Counts what the caller of `take` is told in the end."""
+        if admitted:
+            self._holder.outcomes.admit(self.hold.amounts, waited)
+        else:
+            self._holder.outcomes.refuse()
+
     async def arrive(self, receipt: HoldReceipt) -> bool:
         """Joins with a hold's ticket, and says whether its slots are booked here too now.
 
@@ -210,6 +216,7 @@ class HoldSeat:
             self._holder.averages(hold.agent, now),
             self.pool.books_time(now),
             moves,
+            host=self._host,
         )
 
     def averages(self) -> tuple[SavedAgent, float] | None:

@@ -19,12 +19,19 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from commonpool._base.clock import monotonic
-from commonpool._base.errors import ClosedError, CommonpoolError, UnavailableError, UsageError
+from commonpool._base.errors import (
+    ClosedError,
+    CommonpoolError,
+    DeniedError,
+    UnavailableError,
+    UsageError,
+)
 from commonpool._policy.saved import SavedAgent
 from commonpool._slots.holds import Wanted
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.store import Store
 from commonpool_broker.inputs import limits
+from commonpool_broker.replica.evictions import EVICTED_DETAIL
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.access.tokens import Identity
 from commonpool_broker.server.local import hold_receipt
@@ -38,6 +45,7 @@ from commonpool_broker.server.local.tasks import Tasks
 _log = logging.getLogger(__name__)
 _MOVED = "another request has moved this hold meanwhile; send one at a time, and try again"
 _ENDED = "there is no such hold, or it has ended; stop using its slots"
+_EVICTED = "an operator has evicted this hold; stop using its slots"
 # A receipt outlasts its hold by this many seconds, so that the replica that has it can end it.
 _LINGER = 10.0
 # A claim keeps other replicas off for at most this fraction of a lease, in case its maker dies.
@@ -90,18 +98,19 @@ class Holds:
         self._taking: set[HoldSeat] = set()
 
     async def take(
-        self, name: str, tenant: str, wanted: Wanted, agent: str, wait: float
+        self, name: str, tenant: str, wanted: Wanted, agent: str, wait: float, host: str
     ) -> Held | Refused:
-        """Waits for slots. If the call is cancelled, they are freed."""
+        """Waits for slots. If the call is cancelled, they are freed. `host` is the caller's."""
         pool = self._pools.to_join(name, tenant)
         if pool.spec.policy != "binary":
             raise UsageError(f"pool {name!r} has no slots to hold; take permits")
-        here = self._open(hold_receipt.new_id(name), pool, tenant)
+        here, since = self._open(hold_receipt.new_id(name), pool, tenant, agent, host), monotonic()
         self._taking.add(here.seat)
         try:
             known = self._agents.get((name, tenant, agent))
             if await here.seat.take(wanted, agent, known, wait) and await self._extend(here):
                 self._pools.check_open()
+                here.seat.count(admitted=True, waited=monotonic() - since)
                 return self._keep(here)
         except BaseException:
             self._close(here, free=True)
@@ -109,6 +118,7 @@ class Holds:
         finally:
             self._taking.remove(here.seat)
         obstacle = here.seat.obstacle
+        here.seat.count(admitted=False, waited=0.0)
         self._close(here, free=True)
         detail = obstacle.detail if obstacle else "the pool is full"
         return Refused(detail, pool.rules.spec.round, list(here.seat.hold.amounts))
@@ -164,14 +174,16 @@ class Holds:
         if stale := self._here.get(hold_id):
             self._close(stale, free=False)
         pool, now = self._pools.to_join(pool.spec.name, receipt.tenant), monotonic()
-        here = self._open(hold_id, pool, receipt.tenant)
+        here = self._open(hold_id, pool, receipt.tenant, receipt.agent, receipt.host)
         here.text, here.moves = text, receipt.moves
         here.until = now + receipt.until - pool.books_time(now)
         try:
             if not await here.seat.arrive(receipt):
                 raise NotFoundError(_ENDED)
-        except BaseException:
+        except BaseException as error:
             self._close(here, free=False)
+            if isinstance(error, DeniedError) and str(error) == EVICTED_DETAIL:
+                raise NotFoundError(_EVICTED) from None
             raise
         return here
 
@@ -272,9 +284,9 @@ class Holds:
                 if self._here.get(here.id) is here:
                     self._set_timer(here, _RETRY)
 
-    def _open(self, hold_id: str, pool: Pool, tenant: str) -> _Here:
+    def _open(self, hold_id: str, pool: Pool, tenant: str, agent: str, host: str) -> _Here:
         self._room.enter(tenant)
-        return _Here(hold_id, HoldSeat(self._pools.replica, pool, tenant))
+        return _Here(hold_id, HoldSeat(self._pools.replica, pool, tenant, agent, host))
 
     def _close(self, here: _Here, *, free: bool) -> None:
         seat = here.seat

@@ -27,6 +27,8 @@ from commonpool_broker.server.local.link import PATIENCE, Link
 # A limiter leaves when it has had no call for between one and two times this many seconds.
 _IDLE = 300.0
 _GATHER = 0.003
+# Operators see this as the member's name.
+_NAME = "HTTP and Envoy callers"
 _KEY_UNKNOWN = "the broker could not count the key; check its Redis"
 
 
@@ -52,7 +54,7 @@ class Limiter:
         self.tenant = tenant
         self.used_at = monotonic()
         self._replica, self._pool = pools.replica, pool
-        self.link = Link(pools.replica, tenant)
+        self.link = Link(pools.replica, tenant, _NAME)
         membership = RateMembership(Lifeline(self.link), pool.spec.name, for_loop=False)
         self.member, self._callers = membership.member, membership.callers
         self._permits = membership.permits
@@ -116,6 +118,13 @@ class Limiter:
         if answer and limit == wire.LIMIT_QUOTA:
             retry_after = max(retry_after, call.retry_after(now))
         return Verdict(False, asked, retry_after, remaining, of_key, limit, self._why(call, now))
+
+    def count(self, amounts: Mapping[str, float], allowed: bool, waited: float = 0.0) -> None:
+        """Counts what a caller is told in the end, which `take` alone may not decide."""
+        if allowed:
+            self._permits.outcomes.admit(amounts, waited)
+        else:
+            self._permits.outcomes.refuse()
 
     async def gather(self) -> None:
         """When keys come in a crowd, waits a moment for others that can share a trip to Redis."""

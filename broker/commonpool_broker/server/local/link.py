@@ -17,8 +17,8 @@ PATIENCE = 2.0
 class Link(Seating):
     """The SDK's session joined to a `Stream`. Use it only on the event loop."""
 
-    def __init__(self, replica: Replica, tenant: str) -> None:
-        super().__init__(tenant, PATIENCE)
+    def __init__(self, replica: Replica, tenant: str, name: str = "") -> None:
+        super().__init__(tenant, PATIENCE, name)
         #: While this is set the member hears the replica, and tells it nothing.
         self.is_muted = False
         self.stream = Stream(replica, tenant, self._send)

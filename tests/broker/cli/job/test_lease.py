@@ -3,6 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from commonpool import DeniedError
 from commonpool._base.clock import monotonic
 from commonpool_broker.cli.job.lease import Lease
 from commonpool_broker.cli.job.watchdog import now
@@ -10,7 +11,7 @@ from commonpool_broker.cli.job.watchdog import now
 
 def held(length):
     holder, terms = SimpleNamespace(until=now() + length), SimpleNamespace(lease=length)
-    member = SimpleNamespace(holder=holder, terms=terms)
+    member = SimpleNamespace(holder=holder, terms=terms, error=None, lease_end=holder.until)
     return Lease(SimpleNamespace(_member=member), SimpleNamespace(lost=False)), holder, terms
 
 
@@ -44,3 +45,10 @@ def test_a_lost_hold_is_overdue_even_under_a_new_lease():
     lease, _, _ = held(10)
     lease.slot.lost = True
     assert lease.deadline().kill_at < now()
+
+
+def test_an_evicted_command_gets_term_at_once_and_kill_before_its_lease_ends():
+    lease, holder, _ = held(10)
+    ends, holder.until = holder.until, now()
+    lease.slot.lost, lease._member.error = True, DeniedError("evicted")
+    assert lease.deadline()[:2] == (-math.inf, ends - 1)

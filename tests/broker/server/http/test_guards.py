@@ -19,7 +19,7 @@ pools:
   garage: {policy: binary, lease: 1h, resources: {bay: 100}}
   shut: {policy: binary, resources: {bay: 0}}
 """
-CHECKOUT, SEARCH, ADMIN, GATEWAY, WRONG = (f"sesame-{number}-0123456789" for number in range(5))
+CHECKOUT, SEARCH, ADMIN, GATEWAY, VIEWER, WRONG = (f"sesame-{n}-0123456789" for n in range(6))
 OPERATIONS = [
     (method.upper(), path.format(pool="api", id="x"))
     for path, methods in DOCUMENT["paths"].items()
@@ -35,6 +35,7 @@ def broker(serve_for_module, tmp_path_factory):
     env = {
         "COMMONPOOL_TOKENS": f"checkout={CHECKOUT},search={SEARCH}",
         "COMMONPOOL_ADMIN_TOKEN": ADMIN,
+        "COMMONPOOL_VIEWER_TOKEN": VIEWER,
     }
     flags = ("--gateway-token-file", gateway, "--log-level", "debug")
     return serve_for_module(CONFIG, *HTTP, *flags, env=env)
@@ -76,14 +77,15 @@ def test_the_document_is_served_and_valid_and_has_every_route(as_):
 
 
 @pytest.mark.parametrize(
-    ("method", "path"), [*sorted(OPERATIONS), ("GET", "/"), ("GET", "/metrics")]
+    ("method", "path"), [*sorted(OPERATIONS), ("GET", "/unknown"), ("GET", "/metrics")]
 )
-def test_every_route_refuses_a_missing_or_wrong_token_and_the_admin(as_, method, path):
+def test_every_route_refuses_a_missing_or_wrong_token_and_the_admin_and_a_viewer(as_, method, path):
     for token in (None, WRONG):
         reply = as_(token).request(method, path)
         assert "Authorization: Bearer" in detail(reply, 401)
         assert reply.headers["WWW-Authenticate"] == "Bearer"
     assert "admin token cannot" in detail(as_(ADMIN).request(method, path), 403)
+    assert "viewer token cannot" in detail(as_(VIEWER).request(method, path), 403)
 
 
 def test_a_tenant_acts_only_as_itself_and_a_gateway_as_any(as_, broker):

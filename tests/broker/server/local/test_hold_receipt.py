@@ -5,7 +5,7 @@ from commonpool_broker.server.local import hold_receipt
 
 VERSION_1 = (
     '[1,"0a0b0c0d","fleet","van-7",{"bay":2},17,"dGlja2V0",1800000010.5,true,'
-    '[{"bay":0.25},{"bay":0.5},12.0],1800000000.5,3,0.0]'
+    '[{"bay":0.25},{"bay":0.5},12.0],1800000000.5,3,0.0,"10.0.0.7"]'
 )
 
 
@@ -24,6 +24,7 @@ def test_version_1_opens_whole(text):
         "averaged_at": 1800000000.5,
         "moves": 3,
         "moving_until": 0.0,
+        "host": "10.0.0.7",
     }
     assert receipt.encode()[13:] == VERSION_1[13:]
 

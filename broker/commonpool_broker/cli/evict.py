@@ -1,0 +1,36 @@
+"""`commonpool evict`"""
+
+import argparse
+import json
+
+from commonpool.v1 import admin_pb2 as admin
+from commonpool_broker.cli import tables
+from commonpool_broker.cli.flags import add_json, checked, parse_name
+from commonpool_broker.cli.remote import Remote, add_admin, add_by, who
+from commonpool_broker.inputs.text import quote
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declares the flags."""
+    parser.add_argument("pool", type=checked(parse_name), metavar="POOL")
+    text = "its id, from `commonpool members`"
+    parser.add_argument("member", type=checked(parse_name), metavar="MEMBER", help=text)
+    add_by(parser)
+    add_admin(parser)
+    add_json(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    """Ends the member, and says when what it holds is free."""
+    request = admin.EvictMemberRequest(pool=options.pool, member=options.member, by=who(options))
+    done = Remote(options).call(lambda stub: stub.EvictMember, request)
+    if options.json:
+        print(json.dumps(tables.plain(done), indent=2))
+        return 0
+    member = done.member
+    pid = f", pid {member.pid}" if member.pid else ""
+    print(
+        f"Evicted {member.id} (tenant {quote(member.tenant)}, host {quote(member.host)}{pid}). "
+        f"What it holds is free within {done.free_within:g} s."
+    )
+    return 0

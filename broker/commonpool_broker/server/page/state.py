@@ -1,0 +1,121 @@
+"""What the page shows, as JSON. It comes ready worded, so the script only lays it out.
+
+The page and this data come from the same broker, so the form is no public interface.
+"""
+
+import asyncio
+import json
+import math
+from typing import Any
+
+from commonpool._base.clock import monotonic
+from commonpool.v1 import admin_pb2 as admin
+from commonpool_broker.inputs.text import printable
+from commonpool_broker.model.inquiries import Selection
+from commonpool_broker.replica.history import SPAN
+from commonpool_broker.replica.pool import Pool
+from commonpool_broker.replica.replica import Replica
+from commonpool_broker.server import wording
+from commonpool_broker.server.survey import Survey
+
+_POOLS, _ROWS, _MEMBERS = 10, 100, 20
+# Everyone who looks at the same pools within this many seconds gets the same answer.
+_FRESH = 1.0
+
+
+class State:
+    """Its cost depends on the pools in view, and not on how many people look."""
+
+    def __init__(self, replica: Replica, survey: Survey) -> None:
+        self._replica, self._survey = replica, survey
+        self._answers: dict[tuple[str, int], asyncio.Task[str]] = {}
+
+    async def text(self, search: str, first: int) -> str:
+        """Ten of the pools whose names have `search` in them, from the one with that number."""
+        loop, view = asyncio.get_running_loop(), (search, first)
+        if (answer := self._answers.get(view)) is None:
+            answer = self._answers[view] = loop.create_task(self._look(search, first))
+            answer.add_done_callback(lambda _: loop.call_later(_FRESH, self._answers.pop, view))
+        # One caller's hang-up must not cancel the others' answer.
+        return await asyncio.shield(answer)
+
+    async def _look(self, search: str, first: int) -> str:
+        known = self._replica.pools
+        names = sorted(name for name in known if search.casefold() in name.casefold())
+        first = min(first, max(len(names) - 1, 0)) // _POOLS * _POOLS
+        pools = [known[name] for name in names[first : first + _POOLS]]
+        statuses, members = await asyncio.gather(
+            self._survey.statuses(pools), self._survey.members(pools, Selection(_MEMBERS, None))
+        )
+        shown = list(map(_pool, pools, statuses, members))
+        place = {"first": first, "step": _POOLS, "found": len(names), "span": SPAN}
+        return json.dumps({**place, "pools": shown})
+
+
+def _pool(
+    pool: Pool, status: admin.PoolStatus, members: admin.ListMembersResponse
+) -> dict[str, Any]:
+    now = monotonic()
+    listed = wording.members(status, members.members, pool.books_time(now))
+    more = ""
+    if status.members > len(listed.rows) == _MEMBERS:
+        more = (
+            f"These {_MEMBERS} of {status.members:,} owe a cut or hold the most. "
+            "`commonpool members` lists all."
+        )
+    tables = [
+        _table("Tenants", _with_signals(pool, status)),
+        _table("Requests", wording.requests(status)),
+        _table("Quotas", wording.quotas(status)),
+        _table("Members", listed, more),
+    ]
+    return {
+        "name": status.name,
+        "facts": wording.facts(status),
+        "warnings": wording.warnings(status),
+        "resources": _resources(pool, status, now),
+        "tables": [table for table in tables if table["rows"]],
+    }
+
+
+def _resources(pool: Pool, status: admin.PoolStatus, now: float) -> list[dict[str, Any]]:
+    points, shown = pool.counters.history.points(now), []
+    for index, row in enumerate(wording.resources(status).rows):
+        resource = status.resources[index]
+        # Each point has its age in seconds, the use and the capacity.
+        history = [[round(now - p.at, 1), p.use[index], p.capacity[index]] for p in points]
+        words = dict(zip(("name", "capacity", "want", "granted", "use", "note"), row, strict=True))
+        shown.append(
+            {
+                **{key: printable(text) for key, text in words.items()},
+                "used": wording.amount(resource.used, resource),
+                "history": [*history, [0, resource.used, resource.capacity]],
+            }
+        )
+    return shown
+
+
+def _with_signals(pool: Pool, status: admin.PoolStatus) -> wording.Table:
+    header, rows = wording.tenants(status)
+    if status.policy == "level":
+        return wording.Table(header, rows)
+    signals = (
+        control.signal
+        for tenant in status.tenants
+        for control in pool.rounds.controls(pool.rules, tenant.name)
+    )
+    rows = [[*row, _signal(signal)] for row, signal in zip(rows, signals, strict=True)]
+    return wording.Table((*header, "SIGNAL"), rows)
+
+
+def _signal(signal: bool | float) -> str:
+    if isinstance(signal, bool):
+        return "1: back off" if signal else "0: grow"
+    return f"{signal:.4g}" if signal < math.inf else "all fit"
+
+
+def _table(title: str, table: wording.Table, more: str = "") -> dict[str, Any]:
+    if len(table.rows) > _ROWS:
+        more = f"These are {_ROWS} of {len(table.rows):,} rows. `commonpool status` shows all."
+    rows = [list(map(printable, row)) for row in table.rows[:_ROWS]]
+    return {"title": title, "header": table.header, "rows": rows, "more": more}

@@ -1,0 +1,144 @@
+"""Answers an operator for a whole pool, by asking the other replicas for what only they know.
+
+Members and their callers' counts stay out of the books, so they cost Redis nothing until someone
+looks. A lone replica asks nobody.
+"""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from commonpool._base.clock import monotonic
+from commonpool.v1 import admin_pb2 as admin
+from commonpool_broker.books.faults import BooksError
+from commonpool_broker.books.store import Store
+from commonpool_broker.model.inquiries import Question, Response, Selection
+from commonpool_broker.replica.outcomes import as_count
+from commonpool_broker.replica.pool import Pool
+from commonpool_broker.server import member_list
+from commonpool_broker.server.driver import Driver
+from commonpool_broker.server.status import describe
+from commonpool_broker.server.watch import Watched
+
+_log = logging.getLogger(__name__)
+# A replica that has not answered in this many seconds is dead, stalled, or of an earlier release.
+_PATIENCE = 1.0
+
+
+@dataclass
+class _Open:
+    """A question of ours. Both mappings are by pool."""
+
+    silent: dict[str, set[int]]
+    parts: dict[str, list[bytes]]
+    is_complete: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Survey:
+    """Also answers the other replicas' questions."""
+
+    def __init__(self, driver: Driver, store: Store, files: list[Watched[Any, Any]]) -> None:
+        self._driver, self._store, self._files = driver, store, files
+        self._open: dict[int, _Open] = {}
+        self._sending: set[asyncio.Task[None]] = set()
+        store.on_inquiry = self._hear
+
+    async def statuses(self, pools: Sequence[Pool]) -> list[admin.PoolStatus]:
+        """Each pool as it stands."""
+        asked, statuses = await self._ask(pools, None), []
+        for pool in pools:
+            status = describe(pool, monotonic())
+            status.broken_files.extend(each.source for each in self._files if not each.valid)
+            status.config_refused = "config" in status.broken_files
+            parts = map(admin.PoolStatus.FromString, asked.parts[pool.spec.name])
+            status.requests.extend(_add_up([_requests(pool), *parts]))
+            status.silent_replicas = len(asked.silent[pool.spec.name])
+            statuses.append(status)
+        return statuses
+
+    async def members(
+        self, pools: Sequence[Pool], selection: Selection
+    ) -> list[admin.ListMembersResponse]:
+        """The same selection from each pool."""
+        asked, lists = await self._ask(pools, selection), []
+        for pool in pools:
+            parts = map(admin.ListMembersResponse.FromString, asked.parts[pool.spec.name])
+            own = member_list.select(pool, selection)
+            lists.append(member_list.merge(pool, [own, *parts], selection))
+            lists[-1].silent_replicas = len(asked.silent[pool.spec.name])
+        return lists
+
+    async def _ask(self, pools: Sequence[Pool], selection: Selection | None) -> _Open:
+        asked = _Open({p.spec.name: set(p.peers) for p in pools}, {p.spec.name: [] for p in pools})
+        shared = [name for name, peers in asked.silent.items() if peers]
+        if not shared or self._driver.heartbeat.fault is not None:
+            return asked
+        question = Question(secrets.randbits(63), shared, selection)
+        self._open[question.id] = asked
+        try:
+            # A timeout must not cancel a call to Redis, since that would close its connection.
+            self._send(question)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_PATIENCE):
+                    await asked.is_complete.wait()
+        finally:
+            del self._open[question.id]
+        return asked
+
+    def _hear(self, message: Question | Response) -> None:
+        try:
+            if isinstance(message, Response):
+                self._take(message)
+            elif message.id not in self._open:
+                self._answer(message)
+        except Exception:
+            # This runs in the task that hears every pool's notices, which must go on.
+            _log.exception("a question from another replica could not be answered")
+
+    def _take(self, response: Response) -> None:
+        if (asked := self._open.get(response.question)) is None:
+            return
+        for name, (replica, part) in response.parts.items():
+            if name in asked.parts:
+                asked.parts[name].append(part)
+                asked.silent[name].discard(replica)
+        if not any(asked.silent.values()):
+            asked.is_complete.set()
+
+    def _answer(self, question: Question) -> None:
+        parts, selection = {}, question.selection
+        for name in question.pools:
+            if pool := self._driver.replica.pools.get(name):
+                part = member_list.select(pool, selection) if selection else _requests(pool)
+                parts[name] = (pool.ledger.replica, part.SerializeToString())
+        if parts:
+            self._send(Response(question.id, parts))
+
+    def _send(self, message: Question | Response) -> None:
+        async def publish() -> None:
+            try:
+                await self._store.inquire(message)
+            except BooksError as error:
+                _log.debug("a message to the other replicas was lost: %s", error)
+
+        task = asyncio.create_task(publish())
+        self._sending.add(task)
+        task.add_done_callback(self._sending.discard)
+
+
+def _requests(pool: Pool) -> admin.PoolStatus:
+    return admin.PoolStatus(requests=pool.counters.outcomes.recent(monotonic()))
+
+
+def _add_up(parts: list[admin.PoolStatus]) -> list[admin.TenantRequests]:
+    sums: dict[str, admin.TenantRequests] = {}
+    for each in (each for part in parts for each in part.requests):
+        total = sums.setdefault(each.tenant, admin.TenantRequests(tenant=each.tenant))
+        total.admitted = as_count(total.admitted + each.admitted)
+        total.refused = as_count(total.refused + each.refused)
+        total.waited += each.waited
+    return [total for _, total in sorted(sums.items())]

@@ -1,0 +1,229 @@
+"""A pool's state in words and in the operator's own units, for the terminal and the web page."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from commonpool.v1 import admin_pb2 as admin
+from commonpool_broker.inputs.text import printable
+from commonpool_broker.inputs.units import format_amount, format_in, parse_unit
+
+# Use is rounded to a percent, so a smaller excess over capacity would not show.
+_VISIBLY = 1.005
+_BROKEN = {
+    "tokens": "A token file is broken, so the last good tokens are in force, removed ones too; "
+    "see the log.",
+    "certificate": "A TLS file is broken, so the last good certificate is in force; see the log.",
+}
+
+
+class Table(NamedTuple):
+    """Cells may hold users' text as it came."""
+
+    header: Sequence[str]
+    rows: list[list[str]]
+
+
+def facts(pool: admin.PoolStatus) -> list[str]:
+    """What goes beside a pool's name."""
+    counts = ((pool.members, "member"), (pool.agents, "agent"), (pool.replicas, "replica"))
+    return [pool.policy, pool.enforce, f"round {pool.round}", *(_many(*each) for each in counts)]
+
+
+def resources(pool: admin.PoolStatus) -> Table:
+    """The last column says why a capacity is not the config's."""
+    header = ("RESOURCE", "CAPACITY", "WANT", "GRANTED", "USE", "")
+    return Table(header, [[each.name, *_amounts(each)] for each in pool.resources])
+
+
+def quotas(pool: admin.PoolStatus) -> Table:
+    """Those of the pool, of its tenants and of each key."""
+    return Table(("QUOTA OF", "RESOURCE", "QUOTA", "SPENT", "LEFT", "RESETS"), _quota_rows(pool))
+
+
+def tenants(pool: admin.PoolStatus) -> Table:
+    """A row for each tenant and resource."""
+    rows = [
+        [
+            *(tenant.name, f"{tenant.weight:g}", str(tenant.members), part.name),
+            *(amount(value, resource) for value in (part.want, part.granted)),
+            part.limited_by,
+        ]
+        for tenant in pool.tenants
+        for part, resource in zip(tenant.resources, pool.resources, strict=True)
+    ]
+    return Table(("TENANT", "WEIGHT", "MEMBERS", "RESOURCE", "WANT", "GRANTED", "LIMITED BY"), rows)
+
+
+def requests(pool: admin.PoolStatus) -> Table:
+    """What each tenant's callers have lately been told."""
+    rows = []
+    for each in pool.requests:
+        part = f" ({each.refused / (each.admitted + each.refused):.1%})" if each.refused else ""
+        wait = _seconds(each.waited / each.admitted) if each.admitted else "-"
+        rows.append([each.tenant, f"{each.admitted:,}", f"{each.refused:,}{part}", wait])
+    return Table(("LAST 5 MIN", "ADMITTED", "REFUSED", "MEAN WAIT"), rows)
+
+
+def members(pool: admin.PoolStatus, listed: Iterable[admin.MemberStatus], now: float) -> Table:
+    """`now` is in seconds since 1970. The last column says if a member is not connected."""
+
+    def amounts(by_name: Mapping[str, float], since: float) -> str:
+        held = [
+            f"{r.name}={amount(by_name[r.name], r)}" for r in pool.resources if r.name in by_name
+        ]
+        return ", ".join(held) + (f" for {_age(now - since)}" if since else "") or "-"
+
+    rows = [
+        [
+            *(each.id, each.tenant, each.host or "-", str(each.pid or "-"), each.name or "-"),
+            amounts(each.holds, each.holding_since),
+            amounts(each.owes, each.owing_since),
+            "evicted" if each.evicted else "" if each.connected else "out of reach",
+        ]
+        for each in listed
+    ]
+    return Table(("MEMBER", "TENANT", "HOST", "PID", "NAME", "HOLDS", "OWES", ""), rows)
+
+
+def by_urgency(
+    members: Iterable[admin.MemberStatus], capacities: Mapping[str, float]
+) -> list[admin.MemberStatus]:
+    """Those that owe a cut come first, and then those with the largest part of a capacity."""
+
+    def rank(member: admin.MemberStatus) -> tuple[bool, float, str]:
+        parts = (held / (capacities.get(name) or 1.0) for name, held in member.holds.items())
+        return not member.owes, -max(parts, default=0.0), member.id
+
+    return sorted(members, key=rank)
+
+
+def silence(replicas: int, whom: str) -> str:
+    """Says that some replicas did not answer, so that their callers or members are missing."""
+    whose = "its" if replicas == 1 else "their"
+    return f"{_many(replicas, 'replica')} did not answer, so {whose} {whom} are left out."
+
+
+def warnings(pool: admin.PoolStatus) -> list[str]:
+    """What is amiss with a pool, or with the replica that answered."""
+    lines = overpromised(pool)
+    if pool.enforce == "hard" and any(r.granted > r.capacity * _VISIBLY for r in pool.resources):
+        lines.append("Above capacity until holders acknowledge a cut or finish moving.")
+    if pool.recovering:
+        lines.append("Recovering: capacity that no member holds is kept back for one lease.")
+        if pool.quotas:
+            lines.append("Until then, counts may lack spending that a replica has yet to put back.")
+    if pool.HasField("paused_until"):
+        lines.append(f"Paused until {_time(pool.paused_until)}: the provider refused a call.")
+    if pool.stale:
+        lines.append("Out of date: this replica cannot reach Redis.")
+    elif pool.silent_replicas:
+        lines.append(silence(pool.silent_replicas, "callers"))
+    if pool.obstacle:
+        lines.append(f"Members are told: {printable(pool.obstacle)}.")
+    if pool.config_refused:
+        lines.append("The config file is broken, so the last good one is in force; see the log.")
+    lines += [_BROKEN[source] for source in pool.broken_files if source in _BROKEN]
+    return lines
+
+
+def overpromised(pool: admin.PoolStatus) -> list[str]:
+    """A warning for each resource that cannot give every tenant its minimum."""
+    return [
+        f"The tenants' minimums of {printable(r.name)} add up to {amount(r.minimums, r)}, above "
+        "its capacity. They shrink in proportion, and other tenants can get nothing."
+        for r in pool.resources
+        if r.capacity and r.minimums > r.capacity * (1 + 1e-9)
+    ]
+
+
+def unit_of(resource: admin.ResourceStatus) -> str:
+    """The unit to show a resource's amounts in. An older broker does not say how it was written."""
+    if resource.HasField("unit"):
+        return resource.unit
+    return parse_unit(format_amount(resource.configured, resource.rate))
+
+
+def _amounts(resource: admin.ResourceStatus) -> list[str]:
+    used = resource.used if resource.HasField("used") else resource.granted
+    use = f"{used / resource.capacity:.0%}" if resource.capacity else "-"
+    capacity = format_in(resource.capacity, unit_of(resource))
+    if _is_lowered(resource):
+        capacity = amount(resource.capacity, resource)
+    return [
+        capacity,
+        amount(resource.want, resource),
+        amount(resource.granted, resource),
+        use,
+        _origin(resource),
+    ]
+
+
+def _is_lowered(resource: admin.ResourceStatus) -> bool:
+    return resource.HasField("learned_fraction") and resource.learned_fraction < 1
+
+
+def _origin(resource: admin.ResourceStatus) -> str:
+    """Why the capacity is not the config's, if it is not."""
+    notes, override = [], resource.override
+    if _is_lowered(resource):
+        notes.append(
+            f"learned from refusals: {math.floor(resource.learned_fraction * 100 + 1e-9)}%"
+        )
+    if resource.HasField("override"):
+        when = datetime.fromtimestamp(override.at, UTC).strftime("%Y-%m-%d %H:%M UTC")
+        if notes:
+            notes.append(f"of the {format_in(override.capacity, unit_of(resource))}")
+        notes.append(f"override by {override.by} at {when}")
+    configured = format_in(resource.configured, unit_of(resource))
+    return f"{' '.join(notes)}; the config has {configured}" if notes else ""
+
+
+def amount(value: float, resource: admin.ResourceStatus) -> str:
+    """To four digits, in the unit that the resource was written in."""
+    return format_in(value, unit_of(resource), 4)
+
+
+def _quota_rows(pool: admin.PoolStatus) -> list[list[str]]:
+    rows = []
+    for quota in pool.quotas:
+        counts = ["unknown", "unknown", "-"]
+        if quota.HasField("spent"):
+            counts = [_count(quota.spent), _count(quota.left), _resets(quota)]
+        whose = f"tenant {quota.tenant}" if quota.tenant else "the pool"
+        rows.append([whose, quota.resource, quota.quota, *counts])
+    keyed = [(resource.name, quota) for resource in pool.resources for quota in resource.per_key]
+    return rows + [["each key", name, quota, "-", "-", "-"] for name, quota in keyed]
+
+
+def _count(value: float) -> str:
+    return f"{value:,.3f}".rstrip("0").rstrip(".")
+
+
+def _resets(quota: admin.QuotaStatus) -> str:
+    if not quota.HasField("resets_at"):
+        return "-"
+    if quota.clears_at == quota.resets_at:
+        return _time(quota.resets_at)
+    return f"from {_time(quota.resets_at)} to {_time(quota.clears_at)}"
+
+
+def _time(at: float) -> str:
+    return datetime.fromtimestamp(math.ceil(at), UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
+
+
+def _many(count: int, word: str) -> str:
+    return f"{count:,} {word}{'s' * (count != 1)}"
+
+
+def _seconds(seconds: float) -> str:
+    return f"{seconds * 1000:.0f}ms" if seconds < 1 else f"{seconds:,.1f}s"
+
+
+def _age(seconds: float) -> str:
+    """In the largest unit that it has at least two of."""
+    for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds // length:.0f}{unit}"
+    return f"{max(seconds, 0) // 1:.0f}s"

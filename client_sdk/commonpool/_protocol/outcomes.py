@@ -1,0 +1,54 @@
+"""Counts what a member's callers were told, until a note takes the counts to the broker."""
+
+import threading
+from bisect import bisect_left
+from collections.abc import Iterable, Mapping
+
+from commonpool.v1 import broker_pb2 as wire
+
+#: In seconds. The protocol fixes these; see `Outcomes.waits`.
+WAIT_BOUNDS = (0.01, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 300.0)
+
+
+class Outcomes:
+    """Any thread may count. Each call is counted once, where its caller gets the decision."""
+
+    def __init__(self, lock: "threading.RLock") -> None:
+        self.lock = lock
+        self._clear()
+
+    def admit(self, amounts: Mapping[str, float], waited: float = 0.0, requests: int = 1) -> None:
+        """Counts requests that took these amounts in all. Only a single one may have waited."""
+        with self.lock:
+            self._admitted += requests
+            for name, amount in amounts.items():
+                self._amounts[name] = self._amounts.get(name, 0.0) + amount
+            self._waited += waited
+            if waited > WAIT_BOUNDS[0]:
+                self._waits[bisect_left(WAIT_BOUNDS, waited) - 1] += 1
+
+    def refuse(self, requests: int = 1) -> None:
+        """Counts requests that were turned away, or whose wait timed out."""
+        with self.lock:
+            self._refused += requests
+
+    def take(self, resources: Iterable[str]) -> wire.Outcomes | None:
+        """Gives the counts, if there are any, and starts again from zero."""
+        with self.lock:
+            if not (self._admitted or self._refused):
+                return None
+            counts = wire.Outcomes(
+                admitted=self._admitted,
+                refused=self._refused,
+                amounts=[self._amounts.get(name, 0.0) for name in resources],
+                waits=self._waits if any(self._waits) else (),
+                waited=self._waited,
+            )
+            self._clear()
+            return counts
+
+    def _clear(self) -> None:
+        self._admitted = self._refused = 0
+        self._amounts: dict[str, float] = {}
+        self._waits = [0] * len(WAIT_BOUNDS)
+        self._waited = 0.0

@@ -1,0 +1,136 @@
+"""The page in Chromium, on real brokers."""
+
+import json
+
+import pytest
+from selenium import webdriver
+from selenium.webdriver.common.by import By
+
+from commonpool import Client
+from tests.api import HTTP
+from tests.live import command, eventually, metric, tool
+from tests.replicas import two_replicas
+
+pytestmark = pytest.mark.integration
+
+MARKUP = '<img src=x onerror="document.title=1"></td>&amp;'
+POOLS = {
+    "api": {
+        "policy": "level",
+        "lease": "3s",
+        "burst": "1d",
+        "resources": {"n": {"capacity": "5/d", "quotas": "100/d"}},
+    },
+    "cluster": {"policy": "aimd", "resources": {"memory": "16Gi"}},
+    "gpus": {"policy": "binary", "resources": {"gpu": 2}},
+    MARKUP: {"policy": "level", "resources": {MARKUP: 10}},
+}
+VIEWER = "a-token-for-the-wall-screen"
+# Each pool's text, and its tables as lists of rows by their headings, in one step of the page.
+READ = """
+return Object.fromEntries([...document.querySelectorAll("section")].map((pool) => [
+  pool.querySelector("h2").textContent,
+  {text: pool.innerText, ...Object.fromEntries([...pool.querySelectorAll(".table")].map((table) => [
+    table.querySelector("h3").textContent,
+    [...table.querySelectorAll("tr")].map((row) => [...row.cells].map((cell) => cell.textContent)),
+  ]))},
+]));
+"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    options = webdriver.ChromeOptions()
+    options.binary_location = tool("chromium")
+    for flag in (
+        *("headless", "no-sandbox", "disable-gpu", "disable-dev-shm-usage"),
+        *("disable-background-networking", "disable-component-update", "disable-quic"),
+        "host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    ):
+        options.add_argument(f"--{flag}")
+    options.proxy = webdriver.Proxy({"proxyType": "DIRECT"})
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(tool("chromedriver"))) as driver:
+        yield driver
+
+
+def shows(browser, pool, check):
+    """Waits for the page to show something of a pool, without a reload."""
+    return eventually(lambda: check(browser.execute_script(READ).get(pool, {"text": ""})), 60, 0.1)
+
+
+def rows(view, table):
+    header, *cells = view.get(table, [[]])
+    return [dict(zip(header, row, strict=True)) for row in cells]
+
+
+def test_it_follows_both_replicas_live_and_names_stay_text(browser):
+    with (
+        two_replicas(json.dumps({"pools": POOLS})) as (_, (here, there)),
+        Client(there.address, tenant=MARKUP, name=MARKUP, timeout=30) as client,
+    ):
+        browser.get(f"http://{here.http}/")
+        shows(browser, "gpus", lambda view: "0 of 2 in use" in view["text"])
+
+        limiter = client.limiter("api")
+        for _ in range(5):
+            limiter.acquire(timeout=30)
+        assert not any(limiter.try_acquire() for _ in range(15))
+        shows(browser, "api", lambda view: "5\t15 (75.0%)" in view["text"])
+        shows(browser, "api", lambda view: [row["LEFT"] for row in rows(view, "Quotas")] == ["95"])
+
+        share = client.join("cluster", want={"memory": 2**32})
+        shows(browser, "cluster", lambda view: "4Gi of 16Gi in use" in view["text"])
+        [tenant] = shows(browser, "cluster", lambda view: rows(view, "Tenants"))
+        assert (tenant["TENANT"], tenant["WANT"], tenant["LIMITED BY"]) == (MARKUP, "4Gi", "want")
+        assert (tenant["SIGNAL"], share.granted["memory"]) == ("0: grow", 2**32)
+
+        with client.slots("gpus").hold({"gpu": 2}, timeout=30):
+            command(
+                "pool", "set-capacity", "gpus", "gpu=1", "--by", MARKUP, "--broker", here.address
+            )
+            here.config.write_text("pools: [")
+            for words in ("200%", f"override by {MARKUP}", "config file is broken", "gpu=1 for"):
+                shows(browser, "gpus", lambda view, words=words: words in view["text"])
+            [member] = shows(browser, "gpus", lambda view: rows(view, "Members"))
+            assert (member["NAME"], member["HOLDS"][:9]) == (MARKUP, "gpu=2 for")
+            assert "SIGNAL" in shows(browser, "gpus", lambda view: view["Tenants"][0])
+
+            # The history comes from the broker, so a page that is opened late has it too.
+            browser.refresh()
+            shows(browser, "gpus", lambda view: "200%" in view["text"])
+            line = browser.find_element(By.CSS_SELECTOR, ".over .use")
+            assert browser.execute_script("return arguments[0].getBBox().height", line) > 50
+
+            for width in (1400, 360):
+                size = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+                browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+                assert (
+                    browser.execute_script("return document.documentElement.scrollWidth") <= width
+                )
+        shows(browser, MARKUP, lambda view: view["text"].count(MARKUP) == 2)
+        assert (browser.title, browser.find_elements(By.TAG_NAME, "img")) == ("Commonpool", [])
+        loaded = browser.execute_script("return performance.getEntriesByType('resource')")
+        assert {each["name"].split("/")[2] for each in loaded} == {here.http}
+        assert browser.get_log("browser") == []
+
+
+def test_a_viewer_pages_and_searches_and_is_told_when_the_broker_has_gone(browser, serve):
+    pools = {f"pool-{n:02}": {"policy": "level", "resources": {"r": 1}} for n in range(25)}
+    broker = serve(json.dumps({"pools": pools}), *HTTP, env={"COMMONPOOL_VIEWER_TOKEN": VIEWER})
+
+    def wait_for(names):
+        eventually(lambda: sorted(browser.execute_script(READ)) == list(names), 60, 0.1)
+
+    browser.get(f"http://anyone:{VIEWER}@{broker.http}/")
+    wait_for(list(pools)[:10])
+    browser.find_element(By.ID, "next").click()
+    wait_for(list(pools)[10:20])
+    browser.find_element(By.ID, "search").send_keys("L-2")
+    wait_for(list(pools)[20:])
+    assert metric(broker, "commonpool_refused_streams_total", reason="unauthenticated") == 0
+
+    broker.stop()
+    eventually(lambda: "out of date" in browser.find_element(By.ID, "trouble").text, 60, 0.1)
+    browser.get("about:blank")
+    browser.get_log("browser")
