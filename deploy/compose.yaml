@@ -12,6 +12,7 @@ services:
       COMMONPOOL_TOKENS: ${COMMONPOOL_TOKENS:-}
       COMMONPOOL_ADMIN_TOKEN: ${COMMONPOOL_ADMIN_TOKEN:-}
       COMMONPOOL_GATEWAY_TOKEN: ${COMMONPOOL_GATEWAY_TOKEN:-}
+      COMMONPOOL_VIEWER_TOKEN: ${COMMONPOOL_VIEWER_TOKEN:-}
     ports: ["127.0.0.1:7470:7470", "127.0.0.1:7471:7471", "127.0.0.1:7472:7472"]
     # The folder, because a mounted file would not follow an editor that saves by renaming.
     volumes: ["./pools:/etc/commonpool:ro"]

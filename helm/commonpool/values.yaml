@@ -27,6 +27,9 @@ auth:
   # A gateway, such as Envoy, may act as any tenant. Either of these gives it a token.
   gateway: false  # Generate one, unless gatewaySecret is set.
   gatewaySecret: ""  # Your own Secret, with the key `token`.
+  # A viewer can only read: the web page, `status` and `members`. These work as the gateway's do.
+  viewer: false
+  viewerSecret: ""
 
 tls:
   secret: ""  # A Secret with tls.crt and tls.key. Naming one turns TLS on.
@@ -35,6 +38,7 @@ tls:
   tenantFromCert: ""
   adminCertNames: []  # With tenantFromCert, the certificates that administer.
   gatewayCertNames: []  # With tenantFromCert, the certificates that may act as any tenant.
+  viewerCertNames: []  # With tenantFromCert, the certificates that can only read.
 
 redis:
   # With neither url nor urlSecret, the bundled Redis runs.

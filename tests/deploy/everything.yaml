@@ -10,7 +10,7 @@ pools:
     lease: 2s
     resources: {tokens: 90k/min}
     tenants: {checkout: {weight: 3}}
-auth: {tenants: [checkout, "no"], gateway: true}
+auth: {tenants: [checkout, "no"], gateway: true, viewer: true}
 tls: {secret: certificate, clientCASecret: clients}
 redis:
   bundled: {storage: 1Gi, storageClass: fast}

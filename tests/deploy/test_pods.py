@@ -4,6 +4,7 @@ import contextlib
 import json
 
 import grpc
+import httpx
 import pytest
 import redis
 from redis.backoff import NoBackoff
@@ -181,6 +182,16 @@ def test_the_http_api_and_envoy_with_a_generated_gateway_token(start, tmp_path):
     assert (done.returncode, "answered 404" in done.stderr) == (1, True), done
 
 
+def test_a_generated_viewer_token_opens_the_page_and_takes_nothing(start):
+    objects = render(HTTP + "auth: {tenants: [shop], viewer: true}")
+    broker = start(objects, "Deployment", NAME, start_redis(start, objects))
+    address = broker.address(broker.named_ports["http"])
+    viewer = contents(objects["Secret", f"{NAME}-viewer"])["token"].decode()
+    with httpx.Client(base_url=f"http://{address}", trust_env=False, timeout=30) as browser:
+        assert [browser.get("/", auth=a).status_code for a in (None, ("", viewer))] == [401, 200]
+    assert take_permit(address, "api", viewer, tenant="shop") == 403
+
+
 def test_https_with_your_own_gateway_token(start, tmp_path):
     authority = Authority(tmp_path / "ca")
     values = "auth: {tokenSecret: tokens, gatewaySecret: edge}\ntls: {secret: ours}"
@@ -209,6 +220,7 @@ tls:
   tenantFromCert: cn
   adminCertNames: [ops]
   gatewayCertNames: [edge, mesh]
+  viewerCertNames: [shop-desk]
 tests: {clientCertSecret: shop, adminCertSecret: ops}
 """
     objects = render(HTTP + values)
@@ -218,6 +230,7 @@ tests: {clientCertSecret: shop, adminCertSecret: ops}
     for name, status in {"edge": 200, "mesh": 200, "other": 403, "ops": 403}.items():
         tls = [authority.path, *authority.issue(name, common_name=name)]
         assert take_permit(broker.address(7472), "api", tls=tls, tenant="shop") == status, name
+    assert "--viewer-cert-name=shop-desk" in str(objects["Deployment", NAME])
     done = helm_test(tmp_path, objects, broker)
     assert (done.returncode, "the HTTP API answers" in done.stdout) == (0, True), done
 

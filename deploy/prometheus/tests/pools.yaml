@@ -209,6 +209,29 @@ tests:
               runbook_url: docs/runbook.md#commonpooltenantstarved
       - {alertname: CommonpoolTenantStarved, eval_time: 16m, exp_alerts: []}
 
+  - name: a tenant is refused for long, over all replicas, and not rarely or briefly
+    interval: 1m
+    input_series:
+      - {series: 'commonpool_admitted_requests_total{job="commonpool", instance="a", pool="one", tenant="t"}', values: 0+240x30}
+      - {series: 'commonpool_refused_requests_total{job="commonpool", instance="a", pool="one", tenant="t"}', values: 0x30}
+      - {series: 'commonpool_admitted_requests_total{job="commonpool", instance="b", pool="one", tenant="t"}', values: 0+60x30}
+      - {series: 'commonpool_refused_requests_total{job="commonpool", instance="b", pool="one", tenant="t"}', values: 0+100x30}
+      - {series: 'commonpool_admitted_requests_total{job="commonpool", instance="a", pool="one", tenant="rarely"}', values: 0+95x30}
+      - {series: 'commonpool_refused_requests_total{job="commonpool", instance="a", pool="one", tenant="rarely"}', values: 0+5x30}
+      - {series: 'commonpool_admitted_requests_total{job="commonpool", instance="a", pool="one", tenant="briefly"}', values: 0+10x30}
+      - {series: 'commonpool_refused_requests_total{job="commonpool", instance="a", pool="one", tenant="briefly"}', values: 0+500x3 1500x27}
+      - {series: 'commonpool_admitted_requests_total{job="commonpool", instance="a", pool="one", tenant="idle"}', values: 7x30}
+      - {series: 'commonpool_refused_requests_total{job="commonpool", instance="a", pool="one", tenant="idle"}', values: 9x30}
+    alert_rule_test:
+      - {alertname: CommonpoolTenantRefused, eval_time: 15m, exp_alerts: []}
+      - alertname: CommonpoolTenantRefused
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: commonpool, pool: one, tenant: t}
+            exp_annotations:
+              summary: Pool one refuses 25% of the requests of tenant t.
+              runbook_url: docs/runbook.md#commonpooltenantrefused
+
   - name: a full pool leaves much want unmet
     interval: 1m
     input_series:

@@ -205,6 +205,19 @@ groups:
           summary: Tenant {{ $labels.tenant }} wants {{ $labels.pool }}/{{ $labels.resource }} and gets none.
           runbook_url: docs/runbook.md#commonpooltenantstarved
 
+      - alert: CommonpoolTenantRefused
+        expr: |
+          sum by (namespace, job, pool, tenant) (rate(commonpool_refused_requests_total{job="commonpool"}[5m]))
+          / sum by (namespace, job, pool, tenant) (
+            rate(commonpool_refused_requests_total{job="commonpool"}[5m])
+            + rate(commonpool_admitted_requests_total{job="commonpool"}[5m])
+          ) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Pool {{ $labels.pool }} refuses {{ $value | humanizePercentage }} of the requests of tenant {{ $labels.tenant }}.
+          runbook_url: docs/runbook.md#commonpooltenantrefused
+
       - alert: CommonpoolPoolSaturated
         expr: |
           avg_over_time(resource:commonpool_unmet_want:max{job="commonpool"}[10m])

@@ -54,6 +54,13 @@ metadata:
 {{- end }}
 {{- end }}
 
+{{/* Empty if there is no viewer token. */}}
+{{- define "commonpool.viewerSecret" -}}
+{{- if .Values.auth.viewerSecret }}{{ .Values.auth.viewerSecret }}
+{{- else if .Values.auth.viewer }}{{ include "commonpool.name" . }}-viewer
+{{- end }}
+{{- end }}
+
 {{/* The HTTP API's scheme. Meshes and ingress controllers read it from a port's name or appProtocol. */}}
 {{- define "commonpool.scheme" -}}
 {{ if .Values.tls.secret }}https{{ else }}http{{ end }}

@@ -23,6 +23,14 @@
 {{- fail (printf "the Secret %s would give the gateway's token to the admin or a tenant too; name another in auth.gatewaySecret" .) }}
 {{- end }}
 {{- end }}
+{{- with include "commonpool.viewerSecret" . }}
+{{- if not $.Values.auth.enabled }}
+{{- fail "auth.viewer and auth.viewerSecret need tokens; set auth.enabled=true, or with tls.tenantFromCert use tls.viewerCertNames" }}
+{{- end }}
+{{- if has . (list (include "commonpool.adminSecret" $) (include "commonpool.tokenSecret" $) (include "commonpool.gatewaySecret" $)) }}
+{{- fail (printf "the Secret %s would give the viewer's token another role too; name another in auth.viewerSecret" .) }}
+{{- end }}
+{{- end }}
 {{- if eq (int .Values.service.httpPort) (int .Values.service.port) }}
 {{- fail "service.httpPort is the same as service.port, which gRPC has; choose another, such as 7472" }}
 {{- end }}
@@ -47,6 +55,13 @@
 {{- fail (printf "%q is in both tls.adminCertNames and tls.gatewayCertNames; use two names" .) }}
 {{- end }}
 {{- end }}
+{{- range .Values.tls.viewerCertNames }}
+{{- if has . (concat ($.Values.tls.adminCertNames | default list) ($.Values.tls.gatewayCertNames | default list)) }}
+{{- fail (printf "%q is in tls.viewerCertNames and has another role too; use two names" .) }}
+{{- end }}
+{{- end }}
+{{- else if .Values.tls.viewerCertNames }}
+{{- fail "tls.viewerCertNames needs tls.tenantFromCert; set that to cn, dns or uri" }}
 {{- else if .Values.tls.adminCertNames }}
 {{- fail "tls.adminCertNames needs tls.tenantFromCert; set that to cn, dns or uri" }}
 {{- else if .Values.tls.gatewayCertNames }}

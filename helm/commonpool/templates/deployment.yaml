@@ -6,6 +6,7 @@
 {{- $files := dict "pools" (dict "configMap" (dict "name" (.Values.poolsConfigMap | default (printf "%s-pools" $name)))) }}
 {{- include "commonpool.addTokens" (list $files .) }}
 {{- with include "commonpool.gatewaySecret" . }}{{ include "commonpool.addSecret" (list $files "gateway" . "token") }}{{ end }}
+{{- with include "commonpool.viewerSecret" . }}{{ include "commonpool.addSecret" (list $files "viewer" . "token") }}{{ end }}
 {{- with include "commonpool.redisSecret" . }}{{ include "commonpool.addSecret" (list $files "redis" . $redis.passwordKey "password") }}{{ end }}
 {{- with $redis.tlsSecret }}{{ include "commonpool.addSecret" (list $files "redis-tls" .) }}{{ end }}
 {{- with $tls.secret }}{{ include "commonpool.addSecret" (list $files "tls" .) }}{{ end }}
@@ -70,6 +71,9 @@ spec:
             {{- if $files.gateway }}
             - --gateway-token-file=/etc/commonpool/gateway/token
             {{- end }}
+            {{- if $files.viewer }}
+            - --viewer-token-file=/etc/commonpool/viewer/token
+            {{- end }}
             {{- if $files.redis }}
             - --redis-password-file=/etc/commonpool/redis/password
             {{- end }}
@@ -89,6 +93,9 @@ spec:
             {{- end }}
             {{- range $tls.gatewayCertNames }}
             - {{ printf "--gateway-cert-name=%s" (replace "$" "$$" .) | quote }}
+            {{- end }}
+            {{- range $tls.viewerCertNames }}
+            - {{ printf "--viewer-cert-name=%s" (replace "$" "$$" .) | quote }}
             {{- end }}
           env:
             - name: COMMONPOOL_REDIS

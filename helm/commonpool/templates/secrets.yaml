@@ -9,6 +9,9 @@
 {{- if and .Values.auth.gateway (not .Values.auth.gatewaySecret) }}
 {{- $_ := set $wanted "gateway" (list "token") }}
 {{- end }}
+{{- if and .Values.auth.viewer (not .Values.auth.viewerSecret) }}
+{{- $_ := set $wanted "viewer" (list "token") }}
+{{- end }}
 {{- if and (include "commonpool.bundled" .) (not .Values.redis.passwordSecret) }}
 {{- $_ := set $wanted "redis" (list .Values.redis.passwordKey) }}
 {{- end }}
