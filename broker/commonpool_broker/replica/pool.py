@@ -21,7 +21,7 @@ from commonpool_broker.model.records import (
     Row,
     Write,
 )
-from commonpool_broker.model.spec import PoolSpec
+from commonpool_broker.model.spec import RESERVE, PoolSpec
 from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.policy import learning
 from commonpool_broker.policy.rounds import Rounds
@@ -108,6 +108,12 @@ class Pool:
         return 1 + len(self.peers)
 
     @property
+    def departed(self) -> list[int]:
+        """The replicas that no longer serve the pool, and whose rows still count members."""
+        rows = (o for o in self._others if not o.deserted and set(o.tenants) - {RESERVE})
+        return [other.replica for other in rows if other.replica not in self.peers]
+
+    @property
     def bulletin_at(self) -> float:
         """When the next bulletin is due."""
         return self.limiters.reserve.bulletin_at if self.limiters.reserve else math.inf
@@ -176,11 +182,15 @@ class Pool:
         self.counters.outcomes.tidy(self.ledger.seats.tenants, now)
         self.counters.outcomes.add(tenant, counts, now, is_listed=tenant in self.rules.spec.tenants)
 
-    def evict(self, member: str, now: float) -> None:
-        """Ends the member with this id, on whichever replica it is."""
-        self.roster.evictions.add(member, self.rules.spec.lease, self.books_time(now))
+    def evict(self, member: str, lease_ends_at: float, now: float) -> float:
+        """Ends a member, on whichever replica it is. Gives the seconds until its seat is free."""
+        time = self.books_time(now)
+        # Its lease may be from before the config's was shortened.
+        lease = max(self.rules.spec.lease, lease_ends_at - time)
+        self.roster.evictions.add(member, lease, time)
         self.roster.end_evicted()
         self.write_soon(now)
+        return lease
 
     def redefine(self, spec: PoolSpec, now: float) -> None:
         """Takes a new definition of the same shape."""

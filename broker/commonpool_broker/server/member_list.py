@@ -3,7 +3,7 @@
 import numpy as np
 
 from commonpool.v1 import admin_pb2 as admin
-from commonpool_broker.ledger.seats import GRANTED, Seat
+from commonpool_broker.ledger.seats import ENDS, GRANTED, Seat
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.inquiries import Selection
 from commonpool_broker.replica.pool import Pool
@@ -13,18 +13,18 @@ from commonpool_broker.server.wording import by_urgency
 _PAGE_BYTES = 1 << 20
 
 
-def select(pool: Pool, selection: Selection) -> admin.ListMembersResponse:
+def select(pool: Pool, selection: Selection, now: float) -> admin.ListMembersResponse:
     """This replica's part of a list. Its `next_page_token` is the first id that was left out."""
     most, start = selection
     if start is None:
-        return _describe(pool, _largest(pool, most))
+        return _describe(pool, _largest(pool, most), now)
     by_id: dict[str, Seat] = {}
     for seat in pool.ledger.seats.each:
         badge = seat.badge
         if badge and badge.id >= start and (badge.id not in by_id or seat in pool.roster.members):
             by_id[badge.id] = seat
     ids = sorted(by_id)
-    page = _describe(pool, [by_id[each] for each in ids[:most]])
+    page = _describe(pool, [by_id[each] for each in ids[:most]], now)
     page.next_page_token = ids[most] if len(ids) > most else ""
     return _within_size(page)
 
@@ -66,12 +66,12 @@ def _largest(pool: Pool, most: int) -> list[Seat]:
     return [seats.each[i] for i in order[: most + 1].tolist() if seats.each[i].badge][:most]
 
 
-def _describe(pool: Pool, seats: list[Seat]) -> admin.ListMembersResponse:
+def _describe(pool: Pool, seats: list[Seat], now: float) -> admin.ListMembersResponse:
     page, names, roster = admin.ListMembersResponse(), pool.rules.names, pool.roster
     lines = pool.ledger.seats.table[[seat.index for seat in seats]]
     counts = lines[:, col.COUNTED].sum(axis=1)
-    cuts = counts - lines[:, GRANTED]
-    for seat, holds, owes in zip(seats, counts.tolist(), cuts.tolist(), strict=True):
+    columns = (counts, counts - lines[:, GRANTED], lines[:, ENDS, 0] + pool.books_time(now) - now)
+    for seat, holds, owes, ends in zip(seats, *(each.tolist() for each in columns), strict=True):
         badge = seat.badge
         assert badge is not None
         member = page.members.add(
@@ -83,6 +83,7 @@ def _describe(pool: Pool, seats: list[Seat]) -> admin.ListMembersResponse:
             address=badge.address,
             connected=seat in roster.members,
             evicted=badge.id in roster.evictions,
+            lease_ends_at=ends,
             holding_since=(any(holds) and badge.holding_since) or None,
             owing_since=(max(owes) > 0 and badge.owing_since) or None,
         )

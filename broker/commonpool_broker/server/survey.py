@@ -37,6 +37,10 @@ class _Open:
     parts: dict[str, list[bytes]]
     is_complete: asyncio.Event = field(default_factory=asyncio.Event)
 
+    def missing(self, pool: Pool) -> int:
+        """How many replicas' parts are left out. Those that are known to be gone are not asked."""
+        return len({*self.silent[pool.spec.name], *pool.departed})
+
 
 class Survey:
     """Also answers the other replicas' questions."""
@@ -56,7 +60,7 @@ class Survey:
             status.config_refused = "config" in status.broken_files
             parts = map(admin.PoolStatus.FromString, asked.parts[pool.spec.name])
             status.requests.extend(_add_up([_requests(pool), *parts]))
-            status.silent_replicas = len(asked.silent[pool.spec.name])
+            status.silent_replicas = asked.missing(pool)
             statuses.append(status)
         return statuses
 
@@ -67,9 +71,9 @@ class Survey:
         asked, lists = await self._ask(pools, selection), []
         for pool in pools:
             parts = map(admin.ListMembersResponse.FromString, asked.parts[pool.spec.name])
-            own = member_list.select(pool, selection)
+            own = member_list.select(pool, selection, monotonic())
             lists.append(member_list.merge(pool, [own, *parts], selection))
-            lists[-1].silent_replicas = len(asked.silent[pool.spec.name])
+            lists[-1].silent_replicas = asked.missing(pool)
         return lists
 
     async def _ask(self, pools: Sequence[Pool], selection: Selection | None) -> _Open:
@@ -110,10 +114,10 @@ class Survey:
             asked.is_complete.set()
 
     def _answer(self, question: Question) -> None:
-        parts, selection = {}, question.selection
+        parts, selection, now = {}, question.selection, monotonic()
         for name in question.pools:
             if pool := self._driver.replica.pools.get(name):
-                part = member_list.select(pool, selection) if selection else _requests(pool)
+                part = member_list.select(pool, selection, now) if selection else _requests(pool)
                 parts[name] = (pool.ledger.replica, part.SerializeToString())
         if parts:
             self._send(Response(question.id, parts))

@@ -309,10 +309,10 @@ class BaseLimiter:
         if admitted:
             permits.count_admitted(needs, monotonic() - since)
             return
-        permits.outcomes.refuse()
         pool = self._membership.pool
         if can_never_fit(call):
             raise too_large(pool, needs, call)
+        permits.outcomes.refuse()
         what = f"no permit from pool {pool!r} within {patience:g} s"
         if permits is not self._permits:
             what += " at its offline rate"

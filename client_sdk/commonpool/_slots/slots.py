@@ -124,7 +124,8 @@ class BaseSlots:
                 yield left
         except BaseException as error:
             if isinstance(error, WaitTimeoutError):
-                self._holder.outcomes.refuse()
+                with self._seating.lock:
+                    self._holder.outcomes.refuse()
             if hold is not None:
                 self._release(hold)
             raise

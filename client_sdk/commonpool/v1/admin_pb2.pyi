@@ -441,6 +441,7 @@ class MemberStatus(_message.Message):
     HOLDING_SINCE_FIELD_NUMBER: _builtins.int
     OWES_FIELD_NUMBER: _builtins.int
     OWING_SINCE_FIELD_NUMBER: _builtins.int
+    LEASE_ENDS_AT_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """It stays the same when the member moves to another replica."""
     tenant: _builtins.str
@@ -455,6 +456,8 @@ class MemberStatus(_message.Message):
     evicted: _builtins.bool
     holding_since: _builtins.float
     owing_since: _builtins.float
+    lease_ends_at: _builtins.float
+    """When its lease ends, unless it is renewed."""
     @_builtins.property
     def holds(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The most that it may be holding, by resource, and since when it has held something throughout."""
@@ -478,10 +481,11 @@ class MemberStatus(_message.Message):
         holding_since: _builtins.float | None = ...,
         owes: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         owing_since: _builtins.float | None = ...,
+        lease_ends_at: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_holding_since", b"_holding_since", "_name", b"_name", "_owing_since", b"_owing_since", "_pid", b"_pid", "holding_since", b"holding_since", "name", b"name", "owing_since", b"owing_since", "pid", b"pid"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_holding_since", b"_holding_since", "_name", b"_name", "_owing_since", b"_owing_since", "_pid", b"_pid", "address", b"address", "connected", b"connected", "evicted", b"evicted", "holding_since", b"holding_since", "holds", b"holds", "host", b"host", "id", b"id", "name", b"name", "owes", b"owes", "owing_since", b"owing_since", "pid", b"pid", "tenant", b"tenant"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_holding_since", b"_holding_since", "_name", b"_name", "_owing_since", b"_owing_since", "_pid", b"_pid", "address", b"address", "connected", b"connected", "evicted", b"evicted", "holding_since", b"holding_since", "holds", b"holds", "host", b"host", "id", b"id", "lease_ends_at", b"lease_ends_at", "name", b"name", "owes", b"owes", "owing_since", b"owing_since", "pid", b"pid", "tenant", b"tenant"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__holding_since: _TypeAlias = _typing.Literal["holding_since"]  # noqa: Y015
     _WhichOneofArgType__holding_since: _TypeAlias = _typing.Literal["_holding_since", b"_holding_since"]  # noqa: Y015

@@ -25,13 +25,15 @@ def pool_of(world, replica):
 
 
 def members(world, replica):
-    return member_list.select(pool_of(world, replica), Selection(10, "")).members
+    now = world.brokers[replica].now
+    return member_list.select(pool_of(world, replica), Selection(10, ""), now).members
 
 
 def evict(world, replica, member):
     broker, pool = world.brokers[replica], pool_of(world, replica)
-    pool.evict(member, broker.now)
+    free_within = pool.evict(member.id, member.lease_ends_at, broker.now)
     broker.replica.on_change(pool)
+    return free_within
 
 
 @pytest.fixture
@@ -53,7 +55,10 @@ def test_what_a_member_holds_and_owes_keeps_its_times_through_a_move(scene):
     assert before.owing_since - before.holding_since == pytest.approx(5.0, abs=0.2)
     world.hop(hog, 0)
     world.run(1.0)
-    assert [member for member in members(world, 0) if member.tenant == "hog"] == [before]
+    [after] = [member for member in members(world, 0) if member.tenant == "hog"]
+    assert 0 < after.lease_ends_at - world.books_now <= LEASE
+    after.lease_ends_at = before.lease_ends_at
+    assert after == before
 
 
 def test_the_times_start_again_after_a_member_has_let_go():
@@ -81,7 +86,7 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 def test_an_evicted_member_s_capacity_is_free_within_a_lease(scene, fault):
     world, hog, other = scene
-    member = members(world, 1)[0].id
+    [member] = members(world, 1)
     FAULTS[fault](world, hog)
     evict(world, 0, member)
     world.run(LEASE + 0.1)
@@ -91,14 +96,27 @@ def test_an_evicted_member_s_capacity_is_free_within_a_lease(scene, fault):
 
 def test_an_eviction_is_put_back_after_a_loss_of_the_books_and_leaves_them_in_the_end(scene):
     world, hog, _ = scene
-    evict(world, 0, member := members(world, 1)[0].id)
+    evict(world, 0, member := members(world, 1)[0])
     world.run(1.0)
     assert isinstance(hog.member.error, DeniedError)
     world.flush()
     world.run(LEASE)
-    assert list(world.books[POOL]._documents) == [f"evicted/{member}"]
+    assert list(world.books[POOL]._documents) == [f"evicted/{member.id}"]
     world.run(605.0)
     assert (world.books[POOL]._documents, len(pool_of(world, 1).roster.evictions)) == ({}, 0)
+
+
+def test_an_eviction_outlasts_a_lease_from_before_the_config_s_was_shortened():
+    world = FaultyWorld(pool_spec("level", 10, lease=3600.0))
+    hog = world.add(Steady(10), "hog", 1)
+    world.run(5.0)
+    world.kill(hog)
+    world.reload(pool_spec("level", 10, lease=LEASE))
+    world.run(5.0)
+    [member] = members(world, 1)
+    assert 3500 < evict(world, 0, member) < 3600
+    world.run(700.0)
+    assert [each.evicted for each in members(world, 1)] == [True]
 
 
 def test_pages_that_are_cut_for_size_still_give_each_member_once(monkeypatch):
@@ -110,8 +128,21 @@ def test_pages_that_are_cut_for_size_still_give_each_member_once(monkeypatch):
     tenants, token = [], ""
     while token or not tenants:
         selection = Selection(8, token)
-        parts = [member_list.select(pool_of(world, replica), selection) for replica in (0, 1)]
+        parts = [member_list.select(pool_of(world, replica), selection, 0.0) for replica in (0, 1)]
         page = member_list.merge(pool_of(world, 0), parts, selection)
         assert 0 < page.ByteSize() <= 200
         tenants, token = [*tenants, *(each.tenant for each in page.members)], page.next_page_token
     assert sorted(tenants) == sorted(f"t{number}" for number in range(30))
+
+
+def test_a_dead_replica_counts_as_missing_for_as_long_as_its_members_count(scene):
+    world, hog, _ = scene
+    world.kill(hog)
+    world.crash(1)
+    missing = []
+    for _ in range(15):
+        world.run(1.0)
+        pool = pool_of(world, 0)
+        missing.append(len(pool.peers + pool.departed))
+        assert missing[-1] == ("hog" in pool.totals().tenants)
+    assert (missing[6], missing[-1]) == (1, 0)

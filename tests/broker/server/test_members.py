@@ -132,7 +132,9 @@ def test_a_member_keeps_its_id_as_it_moves_and_cannot_come_back_once_evicted(bro
     with RawStream(brokers[1].address) as stream:
         grant = seat(stream, "moving", ticket=grant.ticket, holds={"r": 4})
         for broker in brokers:
-            assert list(listed(broker, "moving").members) == [before]
+            [after] = listed(broker, "moving").members
+            after.lease_ends_at = before.lease_ends_at
+            assert after == before
     eventually(lambda: not listed(brokers[0], "moving").members[0].connected)
 
     assert evict(brokers[0], "moving", before.id).free_within == 3600
@@ -174,6 +176,7 @@ def test_an_evicted_hold_cannot_be_renewed_on_any_replica_and_its_slot_comes_fre
         assert (before.name, before.host) == ("HTTP hold of van-7", "127.0.0.1")
         assert there.renew(hold).status_code == 200
         assert [member.id for member in listed(brokers[0], "garage").members] == [before.id]
+        assert metric(brokers[0], "commonpool_admitted_requests_total", pool="garage") == 1
         evict(brokers[1], "garage", before.id)
         assert "stop using its slots" in detail(there.renew(hold), 404)
         assert "stop using its slots" in detail(here.renew(hold), 404)
@@ -228,3 +231,5 @@ def test_a_replica_that_does_not_answer_is_named_as_missing():
         assert (members.returncode, json.loads(members.stdout)) == (0, [])
         assert members.stderr == "1 replica did not answer, so its members are left out.\n"
         assert "so its callers are left out" in run(pair[0], "status")
+        done = command("evict", "p", "0", "--broker", pair[0].address)
+        assert (done.returncode, "try again" in done.stderr) == (1, True)

@@ -20,7 +20,7 @@ from tests.replicas import two_replicas
 
 CONFIG = """
 pools:
-  daily: {policy: level, lease: 3s, burst: 1d, resources: {n: 107/d}}
+  daily: {policy: level, lease: 3s, burst: 1d, resources: {n: {capacity: 107/d, quotas: 500/d}}}
   one: {policy: level, lease: 3s, resources: {n: 300/s}}
   two: {policy: level, lease: 3s, resources: {n: {capacity: 100/s, per_key: 5/h}, m: 1000/s}}
   gpus: {policy: binary, lease: 3s, resources: {gpu: 3}}
@@ -153,6 +153,8 @@ def test_a_tenant_s_refusals_are_in_the_metrics_and_in_the_other_replica_s_statu
         assert not any(limiter.try_acquire() for _ in range(893))
         with pytest.raises(UsageError):
             limiter.try_acquire({"typo": 1})
+        with pytest.raises(UsageError):
+            limiter.acquire(501, timeout=30)
         eventually(
             lambda: metric(brokers[1], "commonpool_refused_requests_total", pool="daily") == 893
         )

@@ -130,7 +130,7 @@ class AdminService(AdminServiceServicer):
         if len(evictions) >= limits.EVICTIONS_PER_POOL and member.id not in evictions:
             detail = "the pool is at its limit of recent evictions; see docs/limits.md"
             await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, detail)
-        pool.evict(member.id, monotonic())
+        free_within = pool.evict(member.id, member.lease_ends_at, monotonic())
         self._driver.replica.on_change(pool)
         what = (
             f"member {member.id} of tenant {member.tenant!r} on host {member.host!r} evicted from "
@@ -141,7 +141,7 @@ class AdminService(AdminServiceServicer):
         self._log_change(what, {**fields, **process}, request.by or _UNNAMED, context)
         if not await _until(lambda: evictions.is_stored(member.id), monotonic() + _PATIENCE):
             await context.abort(grpc.StatusCode.ABORTED, _UNCONFIRMED)
-        return admin.EvictMemberResponse(member=member, free_within=pool.rules.spec.lease)
+        return admin.EvictMemberResponse(member=member, free_within=free_within)
 
     async def _describe(self, pool: Pool) -> admin.PoolStatus:
         return (await self._survey.statuses([pool]))[0]
@@ -155,11 +155,12 @@ class AdminService(AdminServiceServicer):
     async def _member(self, pool: Pool, name: str, context: _Context) -> admin.MemberStatus:
         found = await self._members(pool, Selection(1, name[: limits.NAME_LENGTH]))
         if not (found.members and found.members[0].id == name):
-            remedy = "`commonpool members` lists their ids"
+            code, remedy = grpc.StatusCode.NOT_FOUND, "`commonpool members` lists their ids"
             if found.silent_replicas:
+                code = grpc.StatusCode.FAILED_PRECONDITION
                 remedy = "it may be on a replica that did not answer, so try again"
             detail = f"pool {quote(pool.spec.name)} has no member {quote(name)}; {remedy}"
-            await context.abort(grpc.StatusCode.NOT_FOUND, detail)
+            await context.abort(code, detail)
         return found.members[0]
 
     async def _pool(self, name: str, resources: Iterable[str], context: _Context) -> Pool:

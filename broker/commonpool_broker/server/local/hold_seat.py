@@ -167,10 +167,14 @@ class HoldSeat:
 
     def count(self, *, admitted: bool, waited: float) -> None:
         """Counts what the caller of `take` is told in the end."""
+        outcomes = self._holder.outcomes
         if admitted:
-            self._holder.outcomes.admit(self.hold.amounts, waited)
+            outcomes.admit(self.hold.amounts, waited)
         else:
-            self._holder.outcomes.refuse()
+            outcomes.refuse()
+        # If the hold moves to another replica, this seat sends no further note to carry the count.
+        if counts := outcomes.take(self.pool.rules.names):
+            self.pool.count(self.tenant, counts, monotonic())
 
     async def arrive(self, receipt: HoldReceipt) -> bool:
         """Joins with a hold's ticket, and says whether its slots are booked here too now.

@@ -64,7 +64,12 @@ function resourceView(resource, longest) {
 }
 
 function tableView(table) {
-  const row = (tag, cells) => element("tr", "", ...cells.map((cell) => element(tag, "", cell)));
+  const row = (tag, cells) => element("tr", "", ...cells.map((text, column) => {
+    const cell = element(tag, "", text);
+    // A narrow screen has no room for columns, so there each cell shows its own heading.
+    cell.dataset.heading = table.header[column];
+    return cell;
+  }));
   const grid = element("table", "",
     element("thead", "", row("th", table.header)),
     element("tbody", "", ...table.rows.map((cells) => row("td", cells))));
