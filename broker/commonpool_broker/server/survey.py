@@ -21,6 +21,7 @@ from commonpool_broker.replica.outcomes import as_count
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server import member_list
 from commonpool_broker.server.driver import Driver
+from commonpool_broker.server.local.tasks import Tasks
 from commonpool_broker.server.status import describe
 from commonpool_broker.server.watch import Watched
 
@@ -48,7 +49,7 @@ class Survey:
     def __init__(self, driver: Driver, store: Store, files: list[Watched[Any, Any]]) -> None:
         self._driver, self._store, self._files = driver, store, files
         self._open: dict[int, _Open] = {}
-        self._sending: set[asyncio.Task[None]] = set()
+        self._tasks = Tasks()
         store.on_inquiry = self._hear
 
     async def statuses(self, pools: Sequence[Pool]) -> list[admin.PoolStatus]:
@@ -85,7 +86,7 @@ class Survey:
         self._open[question.id] = asked
         try:
             # A timeout must not cancel a call to Redis, since that would close its connection.
-            self._send(question)
+            self._tasks.start(self._publish(question))
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_PATIENCE):
                     await asked.is_complete.wait()
@@ -120,18 +121,13 @@ class Survey:
                 part = member_list.select(pool, selection, now) if selection else _requests(pool)
                 parts[name] = (pool.ledger.replica, part.SerializeToString())
         if parts:
-            self._send(Response(question.id, parts))
+            self._tasks.start(self._publish(Response(question.id, parts)))
 
-    def _send(self, message: Question | Response) -> None:
-        async def publish() -> None:
-            try:
-                await self._store.inquire(message)
-            except BooksError as error:
-                _log.debug("a message to the other replicas was lost: %s", error)
-
-        task = asyncio.create_task(publish())
-        self._sending.add(task)
-        task.add_done_callback(self._sending.discard)
+    async def _publish(self, message: Question | Response) -> None:
+        try:
+            await self._store.inquire(message)
+        except BooksError as error:
+            _log.debug("a message to the other replicas was lost: %s", error)
 
 
 def _requests(pool: Pool) -> admin.PoolStatus:
