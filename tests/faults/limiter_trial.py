@@ -170,8 +170,8 @@ class LimiterTrial(Trial):
         for client in self._living:
             if client.limiter.is_ready and len(client.limiter.permits.wakes) < _MOST_WAITING:
                 reserves = [pool.limiters.reserve for pool in client.broker.alarms]
-                stocks = [reserve.stock for reserve in reserves if reserve]
-                earning = any(min(s.rate) > 0 and client.broker.now < s.until for s in stocks)
+                parts = [reserve.part for reserve in reserves if reserve]
+                earning = any(min(s.rate) > 0 and client.broker.now < s.until for s in parts)
                 if client.link and not client.broker.dead and earning:
                     return True
         return False
@@ -283,16 +283,16 @@ class LimiterTrial(Trial):
         self.acquire(client, size, 5.0)
 
     @step(where=_WHERE, seconds=_LENGTHS)
-    def hold_bulletins(self, replica, seconds):
-        self.world.hold(replica, "bulletins", seconds)
+    def hold_gossip(self, replica, seconds):
+        self.world.hold(replica, "gossip", seconds)
 
     @step(where=_WHERE, seconds=_LENGTHS)
-    def lose_bulletins(self, replica, seconds):
-        self.world.lose(replica, "bulletins", seconds)
+    def lose_gossip(self, replica, seconds):
+        self.world.lose(replica, "gossip", seconds)
 
     @step(where=_WHERE, skip=(0, 1, 2), seconds=_LENGTHS)
-    def delay_one_bulletin(self, replica, skip, seconds):
-        self.world.brokers[replica].late_bulletins = [seconds] + [0.0] * skip
+    def delay_one_gossip(self, replica, skip, seconds):
+        self.world.brokers[replica].late_gossip = [seconds] + [0.0] * skip
 
     @step(where=_WHERE, lag=(0.0, 1.5, 14.0))
     def desert_replica(self, replica, lag):
@@ -360,7 +360,7 @@ class LimiterTrial(Trial):
         for limiter in world.limiters:
             vars(limiter.permits.draws).pop("read", None)
         for broker in world.brokers:
-            broker.straggle, broker.late_bulletins = 0.0, []
+            broker.straggle, broker.late_gossip = 0.0, []
         world._latency = 0.002
         while world.now < world.calm_at:
             world.run_until(world.calm_at)
@@ -465,9 +465,9 @@ class LimiterTrial(Trial):
             parts |= {"allowances": limiters.allotment._out, "keys": limiters.keys._waiting}
             if reserve:
                 peers = reserve.peers
-                parts |= {"line": reserve.line, "loans": reserve.stock.loans, "lent": peers._lent}
+                parts |= {"line": reserve.queue, "loans": reserve.part.loans, "lent": peers._lent}
                 parts |= {"borrowed": peers.in_hand, "charges": reserve._charges._owed}
-                parts["rate"] = any(reserve.stock.rate)
+                parts["rate"] = any(reserve.part.rate)
             left += [name for name, value in parts.items() if value]
         return left
 

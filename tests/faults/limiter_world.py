@@ -8,7 +8,7 @@ from benchmarks.callers import SimulatedLimiter
 from commonpool._limiter.keys import Call
 from commonpool_broker.model.records import Write
 from commonpool_broker.model.spec import DEFAULT_TENANT
-from commonpool_broker.permits.stock import LOAN_TIME
+from commonpool_broker.permits.part import RESERVATION_TIME
 from tests.faults.bound import Bound
 from tests.faults.holders import Steady
 from tests.faults.processes import FaultyBroker
@@ -221,7 +221,7 @@ class LimiterWorld(FaultyWorld):
         if self.shares:
             sizes = (rate * burst for rate, burst in zip(view.whole_rate, view.burst, strict=True))
             self._sizes = {
-                key: min(end, self.now + 2 * LOAN_TIME) if key[0] is pool else end
+                key: min(end, self.now + 2 * RESERVATION_TIME) if key[0] is pool else end
                 for key, end in self._sizes.items()
                 if end > self.now
             }
@@ -251,7 +251,7 @@ class LimiterWorld(FaultyWorld):
             in_use = set(self._bursts_in_use(name))
             for burst, end in list(ends.items()):
                 if end == math.inf:
-                    ends[burst] = self.now + LOAN_TIME
+                    ends[burst] = self.now + RESERVATION_TIME
                 elif end < self.now:
                     del ends[burst]
             ends.update(dict.fromkeys(in_use, math.inf))
@@ -264,8 +264,8 @@ class LimiterWorld(FaultyWorld):
                 if broker.dead and broker.now >= pool.ledger.row_until:
                     continue
                 specs.append(pool.rules.spec)
-                if (reserve := pool.limiters.reserve) and any(reserve.stock.rate):
-                    yield reserve.stock.burst[pool.rules.names.index(name)]
+                if (reserve := pool.limiters.reserve) and any(reserve.part.rate):
+                    yield reserve.part.burst[pool.rules.names.index(name)]
         yield from (spec.burst_of(r) for spec in specs for r in spec.resources if r.name == name)
         for limiter in self.limiters:
             bucket = limiter.permits.buckets.get(name)

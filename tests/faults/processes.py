@@ -8,7 +8,7 @@ import numpy as np
 
 from commonpool._protocol.member import Member
 from commonpool._transport.backoff import Backoff
-from commonpool_broker.books.codec import decode_notice, encode_bulletin
+from commonpool_broker.books.codec import decode_notice, encode_gossip
 from commonpool_broker.books.memory import StaleWriteError
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Write
@@ -209,13 +209,13 @@ class FaultyBroker(Broker, Mortal):
     def __init__(self, world, *, first=False):
         self.links = {}
         self.closing = False
-        #: Until when each of "writes", "replies", "notices" and "bulletins" is held up, and is
-        #: lost. A bulletin leaves as a write and comes as a notice, so it shares their faults too.
+        #: Until when each of "writes", "replies", "notices" and "gossip" is held up, and is
+        #: lost. Gossip leaves as a write and comes as a notice, so it shares their faults too.
         self.held, self.lost = {}, {}
         #: How much later than the writes after it the next write lands.
         self.straggle = 0.0
-        #: The same for its next bulletins, last first.
-        self.late_bulletins = []
+        #: The same for its next gossip, last first.
+        self.late_gossip = []
         self._flights = {}
         super().__init__(world, first=first)
 
@@ -237,8 +237,8 @@ class FaultyBroker(Broker, Mortal):
         self._travel("writes", partial(self._land, pool, write), late)
 
     def publish(self, name, news):
-        late = self.late_bulletins.pop() if self.late_bulletins else 0.0
-        self._travel("writes", partial(self._spread, encode_bulletin(name, news).encode()), late)
+        late = self.late_gossip.pop() if self.late_gossip else 0.0
+        self._travel("writes", partial(self._spread, encode_gossip(name, news).encode()), late)
 
     def count_keys(self, pool, counts):
         world, spec, pending = self.world, pool.rules.spec, [True]
@@ -300,8 +300,8 @@ class FaultyBroker(Broker, Mortal):
         world = self.world
         for broker in world.brokers if world.now >= world.books_away_until else ():
             listens = broker is not self or len(self.alarms) > 1
-            if listens and world.now >= broker.lost.get("bulletins", -math.inf):
-                late = max(broker.held.get("bulletins", 0.0) - world.now, 0.0)
+            if listens and world.now >= broker.lost.get("gossip", -math.inf):
+                late = max(broker.held.get("gossip", 0.0) - world.now, 0.0)
                 hear = partial(broker.notice, *decode_notice(message))
                 broker._travel("notices", partial(broker.do, hear), late)
 

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from functools import partial
 
-from commonpool_broker.permits.stock import LOAN_TIME
+from commonpool_broker.permits.part import RESERVATION_TIME
 from tests.faults.limiter_world import LimiterWorld
 from tests.faults.promise import BrokenPromiseError
 from tests.faults.windows import Windows
@@ -36,7 +36,7 @@ class QuotaWorld(LimiterWorld):
         }
         # A key is counted just before its caller goes, which may be as late as its loan ends.
         self._keys = defaultdict(
-            partial(Windows, "a key", per_key.amount, per_key.period - LOAN_TIME)
+            partial(Windows, "a key", per_key.amount, per_key.period - RESERVATION_TIME)
         )
         self._longest = max(q.period for each in quotas.values() for q in each)
         self._lost_at = self._away_until = -math.inf

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from commonpool._protocol.draws import Draws
 from commonpool_broker.books import memory
-from commonpool_broker.permits.amounts import at_least_zero, minus, plus
+from commonpool_broker.model.amounts import at_least_zero, minus, plus
 from commonpool_broker.permits.large import Large
-from commonpool_broker.permits.peers import Peers
-from commonpool_broker.permits.stock import Stock
-from commonpool_broker.replica.draws import Drawer
-from commonpool_broker.replica.funding import Funding
-from commonpool_broker.replica.outlook import Outlook
+from commonpool_broker.permits.part import Part
+from commonpool_broker.permits.peers.loans import Peers
+from commonpool_broker.replica.limiters.draws import Drawer
+from commonpool_broker.replica.limiters.funding import Funding
+from commonpool_broker.replica.limiters.outlook import Outlook
 from tests.faults.mutants import _wrap
 
 
@@ -21,7 +21,7 @@ def rule_1_new_room_comes_full(patch):
         self.add(at_least_zero(minus(self.top, top)))
         return leaving
 
-    _wrap(patch, Stock, "resize", resize)
+    _wrap(patch, Part, "resize", resize)
 
 
 def rule_1_lost_books_start_full(patch):
@@ -45,11 +45,11 @@ def rule_2_lent_room_refills(patch):
         real(self, amounts)
         self.lent = lent
 
-    _wrap(patch, Stock, "add", add)
+    _wrap(patch, Part, "add", add)
 
 
 def rule_2_lent_room_is_given_up_with_its_rate(patch):
-    patch.setattr(Stock, "least_rate", lambda self: [0.0] * len(self.rate))
+    patch.setattr(Part, "least_rate", lambda self: [0.0] * len(self.rate))
 
 
 def rule_2_a_limiter_uses_a_loan_that_has_ended(patch):
@@ -69,7 +69,7 @@ def rule_3_permits_stay_with_a_part_that_gives_up_their_rate(patch):
         self.permits = plus(self.permits, leaving)
         return leaving
 
-    _wrap(patch, Stock, "resize", resize)
+    _wrap(patch, Part, "resize", resize)
 
 
 def rule_3_a_rate_that_is_given_up_leaves_its_room_full(patch):
@@ -104,7 +104,7 @@ def rule_4_savings_are_not_used_up(patch):
 def rule_4_a_debt_needs_no_savings(patch):
     patch.setattr(Large, "payment", lambda self, excess, savings: (excess, [0.0] * len(excess)))
     patch.setattr(
-        Stock,
+        Part,
         "savings",
         property(lambda self: self.most_saved.copy(), lambda *_: None),
         raising=False,
@@ -112,7 +112,7 @@ def rule_4_a_debt_needs_no_savings(patch):
 
 
 def rule_4_savings_are_lent_without_their_debt(patch):
-    patch.setattr(Stock, "free_savings", property(lambda self: self.savings.copy()))
+    patch.setattr(Part, "free_savings", property(lambda self: self.savings.copy()))
 
 
 def rule_4_an_overlooked_part_keeps_its_savings(patch):

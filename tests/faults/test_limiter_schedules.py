@@ -5,8 +5,8 @@ import warnings
 import pytest
 
 from commonpool_broker.books import key_memory
+from commonpool_broker.permits.part import Part
 from commonpool_broker.permits.quotas.quota import Quota
-from commonpool_broker.permits.stock import Stock
 from tests.faults import reserve_mutants as mutants
 from tests.faults import schedules
 from tests.faults.bound import Bound
@@ -122,15 +122,15 @@ def test_schedules_notice_a_reserve_that_earns_a_share_s_rate_too(monkeypatch):
         real(self, now)
         self.rate = rate
 
-    _wrap(monkeypatch, Stock, "resize", resize)
-    _wrap(monkeypatch, Stock, "_earn", earn)
+    _wrap(monkeypatch, Part, "resize", resize)
+    _wrap(monkeypatch, Part, "_earn", earn)
     settings = _SMALL | {"replicas": 1, "written_over": 1.0, "hostile": False, "share": 30}
     with pytest.raises(BrokenPromiseError, match="callers and shares"):
         schedules.run_limiters(1, faults=("move",), calls=("saturate",), **settings)
 
 
 def test_schedules_notice_a_reserve_that_ignores_a_lower_burst(monkeypatch):
-    _wrap(monkeypatch, Stock, "resize", lambda real, self, rate, _: real(self, rate, [5.0]))
+    _wrap(monkeypatch, Part, "resize", lambda real, self, rate, _: real(self, rate, [5.0]))
     settings = _SMALL | {"replicas": 1, "burst": 5.0, "hostile": False, "share": 0}
     with pytest.raises(AssertionError, match="an old burst is still used"):
         schedules.run_limiters(1, faults=("reload_burst",), calls=("try_acquire",), **settings)

@@ -16,8 +16,8 @@ import numpy as np
 
 from commonpool_broker.books import documents
 from commonpool_broker.model import columns as col
-from commonpool_broker.model.bulletin import Ask, Bulletin, Head, Lent, Settled
 from commonpool_broker.model.control import Control
+from commonpool_broker.model.gossip import Ask, Gossip, Head, Lent, Settled
 from commonpool_broker.model.inquiries import Question, Response, Selection
 from commonpool_broker.model.records import (
     Entry,
@@ -150,13 +150,13 @@ def decode_refreshed(raw: object) -> Refreshed:
     return Refreshed(raw / _MICRO if isinstance(raw, int) and raw else None)
 
 
-def encode_bulletin(pool: str, news: Bulletin) -> str:
+def encode_gossip(pool: str, news: Gossip) -> str:
     """A message to publish. It is an object, which replicas that know only notices ignore."""
     return _dumps({"pool": pool, "bulletin": news})
 
 
 def encode_inquiry(message: Question | Response) -> str:
-    """A message to publish. Like a bulletin it is an object, which earlier releases ignore."""
+    """A message to publish. Like gossip it is an object, which earlier releases ignore."""
     if isinstance(message, Question):
         return _dumps({"question": message})
     parts = {
@@ -179,10 +179,10 @@ def decode_inquiry(message: bytes) -> Question | Response | None:
     return None
 
 
-def decode_notice(message: bytes) -> tuple[str, Notice | Bulletin]:
+def decode_notice(message: bytes) -> tuple[str, Notice | Gossip]:
     """A published message: the pool that it is about, and what it says."""
     if message.startswith(b"{"):
-        return _decode_bulletin(message)
+        return _decode_gossip(message)
     about, _, round_ = message.partition(b"\n")
     pool, replica, shape = json.loads(about)[:3]
     if not isinstance(pool, str):
@@ -190,9 +190,9 @@ def decode_notice(message: bytes) -> tuple[str, Notice | Bulletin]:
     return pool, Notice(replica, shape, _decode_round(round_) if round_ else None)
 
 
-def _decode_bulletin(message: bytes) -> tuple[str, Bulletin]:
+def _decode_gossip(message: bytes) -> tuple[str, Gossip]:
     given = json.loads(message, parse_constant=_finite)
-    news = Bulletin(*given["bulletin"][: len(Bulletin._fields)])
+    news = Gossip(*given["bulletin"][: len(Gossip._fields)])
     news = news._replace(
         head=Head(*news.head[:3]) if news.head else None,
         asks=[Ask(*each[:5]) for each in news.asks],

@@ -14,7 +14,7 @@ from commonpool_broker.books.faults import BooksError, damaged, guarded
 from commonpool_broker.books.location import Location
 from commonpool_broker.books.scripts import Script, Scripts
 from commonpool_broker.books.servers import TIMEOUT, Servers, Words
-from commonpool_broker.model.bulletin import Bulletin
+from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.inquiries import Question, Response
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
@@ -113,9 +113,9 @@ class Store:
         """A receipt, or an empty text."""
         return await self.swap_receipt(pool, name, "", "", 0)
 
-    async def publish(self, pool: str, news: Bulletin) -> None:
-        """Sends a bulletin to every replica."""
-        message = codec.encode_bulletin(pool, news)
+    async def publish(self, pool: str, news: Gossip) -> None:
+        """Sends a gossip message to every replica."""
+        message = codec.encode_gossip(pool, news)
         await self._servers.command(codec.key_of(pool), "PUBLISH", self._channel, message)
 
     async def inquire(self, message: Question | Response) -> None:
@@ -143,7 +143,7 @@ class Store:
         return Registration(int(now) / 1e6, int(since) / 1e6, frozenset(map(bytes.decode, added)))
 
     async def listen(
-        self, on_start: Callable[[], object], on_notice: Callable[[str, Notice | Bulletin], object]
+        self, on_start: Callable[[], object], on_notice: Callable[[str, Notice | Gossip], object]
     ) -> None:
         """Passes on notices until the subscription fails or the primary moves."""
         moves, pinged = self._servers.moves, False
@@ -180,9 +180,7 @@ class Store:
             message = f"{summary} ({error}); allow GET, SET and DEL, as docs/redis.md shows"
             raise BooksError(message, refused=True, summary=summary) from None
 
-    def _deliver(
-        self, message: bytes, on_notice: Callable[[str, Notice | Bulletin], object]
-    ) -> None:
+    def _deliver(self, message: bytes, on_notice: Callable[[str, Notice | Gossip], object]) -> None:
         try:
             news = codec.decode_inquiry(message) or codec.decode_notice(message)
         except codec.DAMAGE as error:

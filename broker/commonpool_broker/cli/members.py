@@ -9,7 +9,7 @@ from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.cli import tables
 from commonpool_broker.cli.flags import add_json, checked, parse_name
 from commonpool_broker.cli.remote import Remote, add_admin
-from commonpool_broker.server import wording
+from commonpool_broker.server.admin import wording
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,7 +12,7 @@ from commonpool_broker.cli.remote import Remote, add_admin, add_by, who
 from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.inputs.text import quote
 from commonpool_broker.inputs.units import format_amount, format_in, parse_amount, split_amount
-from commonpool_broker.server import wording
+from commonpool_broker.server.admin import wording
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

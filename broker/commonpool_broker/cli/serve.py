@@ -27,8 +27,8 @@ from commonpool_broker.server.access.tls import Certificate, TLSFiles
 from commonpool_broker.server.access.tokens import TokenSources, parse_tokens
 from commonpool_broker.server.addresses import Address, parse_address
 from commonpool_broker.server.broker import Broker, Setup
-from commonpool_broker.server.logs import start_logging
 from commonpool_broker.server.process import prepare_for_many_connections
+from commonpool_broker.server.telemetry.logs import start_logging
 from commonpool_broker.server.watch import Watched
 
 _log = logging.getLogger(__name__)

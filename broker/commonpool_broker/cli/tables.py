@@ -10,7 +10,7 @@ from rich.cells import cell_len
 
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.inputs.text import printable
-from commonpool_broker.server import wording
+from commonpool_broker.server.admin import wording
 
 
 def to_json(pools: Iterable[admin.PoolStatus], indent: int | None = 2) -> str:

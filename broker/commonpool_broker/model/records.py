@@ -18,7 +18,7 @@ class LimiterSums(NamedTuple):
     #: The rate at which limiters have lately admitted callers.
     spending: tuple[float, ...]
     #: The replicas that this one no longer borrows from. See rule 5 of the reserve.
-    shunned: tuple[int, ...]
+    fenced: tuple[int, ...]
 
 
 class Turn(NamedTuple):

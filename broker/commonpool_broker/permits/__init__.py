@@ -1,1 +1,1 @@
-"""The reserve of a pool's rates, and the line that waits for it. `reserve.py` has the rules."""
+"""The reserve of a pool's rates, and the queue that waits for it. `reserve.py` has the rules."""

@@ -1,13 +1,12 @@
 """What tenants used beyond their draws.
 
-A charge is paid in pieces that wait in the line, so no tenant can pass its share by charges.
+A charge is paid in pieces that wait in the queue, so no tenant can pass its share by charges.
 """
 
 import math
 
-from commonpool_broker.model.bulletin import Amounts
-from commonpool_broker.permits.amounts import at_least_zero, minus, plus
-from commonpool_broker.permits.line import Draw, Line
+from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus
+from commonpool_broker.permits.queue import FairQueue, Request
 
 # A piece is this fraction of the reserve. A tenant owes at most this many of the largest request.
 _PIECE, _MOST_OWED = 0.1, 100
@@ -16,8 +15,8 @@ _PIECE, _MOST_OWED = 0.1, 100
 class Charges:
     """A tenant that owes anything has one piece at the front of its requests."""
 
-    def __init__(self, line: Line, resources: int) -> None:
-        self._line = line
+    def __init__(self, queue: FairQueue, resources: int) -> None:
+        self._queue = queue
         self._nothing = [0.0] * resources
         self._owed: dict[str, Amounts] = {}
 
@@ -33,17 +32,17 @@ class Charges:
         return at_least_zero(-amount for amount in owed)
 
     def queue_piece(self, tenant: str, whole: Amounts, now: float) -> None:
-        """Puts the tenant's next piece in the line, if it owes any more."""
+        """Puts the tenant's next piece in the queue, if it owes any more."""
         owed = self._owed.pop(tenant, self._nothing)
         if any(piece := list(map(min, owed, (size * _PIECE for size in whole)))):
             self._owed[tenant] = minus(owed, piece)
-            self._line.add(Draw(tenant, piece, 0.0, now, math.inf, True, None))
+            self._queue.add(Request(tenant, piece, 0.0, now, math.inf, True, None))
 
     def clear(self) -> Amounts:
-        """Takes the pieces out of the line, and gives all that was owed."""
+        """Takes the pieces out of the queue, and gives all that was owed."""
         total = self._nothing
-        for piece in [draw for draw in self._line if draw.answer is None]:
-            self._line.remove(piece)
+        for piece in [draw for draw in self._queue if draw.answer is None]:
+            self._queue.remove(piece)
             total = plus(total, piece.amounts)
         while self._owed:
             total = plus(total, self._owed.popitem()[1])

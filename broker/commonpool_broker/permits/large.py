@@ -2,9 +2,9 @@
 
 import math
 
-from commonpool_broker.model.bulletin import Amounts
-from commonpool_broker.permits.amounts import (
+from commonpool_broker.model.amounts import (
     ALMOST,
+    Amounts,
     at_least_zero,
     covers,
     minus,

@@ -9,8 +9,7 @@ import math
 import operator
 from dataclasses import dataclass
 
-from commonpool_broker.model.bulletin import Amounts
-from commonpool_broker.permits.amounts import minus, plus, time_to_cover
+from commonpool_broker.model.amounts import Amounts, minus, plus, time_to_cover
 from commonpool_broker.permits.view import View
 
 # A debt is deep if the whole max takes this many seconds to pay it, or `burst` if that is longer.
@@ -38,7 +37,7 @@ class Maximums:
     """A bucket for each tenant that has a max."""
 
     def __init__(self) -> None:
-        #: What has been drawn here since the last bulletin.
+        #: What has been drawn here since the last gossip message.
         self.untold: dict[str, Amounts] = {}
         #: The tenants that have yet to pay off a deep debt. Their limiters may hold no rates, which
         #: would leave all of the paying to those that draw.

@@ -1,187 +1,172 @@
-"""All that one replica keeps for its part of the reserve, and the bulletins that share it."""
+"""One replica's part of the reserve: a token bucket that keeps room for what it has lent."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
-from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.model.bulletin import Amounts, Bulletin, Head
-from commonpool_broker.permits.amounts import at_least_zero, minus, plus
-from commonpool_broker.permits.large import Large
-from commonpool_broker.permits.line import Draw, Line, seconds_of
-from commonpool_broker.permits.maximums import Maximums
-from commonpool_broker.permits.peers import REPEAT, Peers
-from commonpool_broker.permits.pulse import Pulse
-from commonpool_broker.permits.recall import Recalls
-from commonpool_broker.permits.stock import LOAN_TIME, Stock
-from commonpool_broker.permits.view import View
+from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus, times
 
-# Bulletins are this far apart unless they carry a loan. Others may think that we have this
-# fraction of our room more than we do, since they find out when they ask.
-_GAP, _SMALL_CHANGE = 0.01, 0.1
-# Most loans end within this time, so bulletins leave younger ones out.
-_BRIEF_LOAN = 0.05
-# Rates that members hold add at most this many seconds to what one request costs a tenant.
-# They may be given up at any time, and the tenant's turn does not come back with them.
-_MOST_ADDED = 10.0
+#: Seconds for which lent permits may be used.
+RESERVATION_TIME = 1.0
+
+
+@dataclass(eq=False, slots=True)
+class Reservation:
+    """Permits that have left the part, and may not have reached a caller yet."""
+
+    amounts: Amounts
+    #: After this the permits can no longer be used, and count as spent.
+    ends: float
+    #: When they must be used by. That is sooner if our row, or a loan to us, ends first.
+    usable_until: float
+    #: For a request that took the whole reserve: the savings that went with it.
+    savings: Amounts | None = None
+    #: For such a request: room that the part has gained since, which its excess may need.
+    gained: Amounts | None = None
+    #: Each is called once, with whether the permits were spent.
+    on_end: list[Callable[[bool], object]] = field(default_factory=list)
 
 
 class Part:
-    """`Reserve` adds the decisions."""
+    """Fills at `rate` up to `rate × burst`, less what is on loan. What overflows is saved."""
 
-    def __init__(self, replica: int, shape: str, view: View) -> None:
-        resources = len(view.burst)
-        self.replica, self.view = replica, view
-        self.stock = Stock(resources)
-        self.peers = Peers(replica, self.stock)
-        self.line = Line(resources)
-        self.large = Large(view)
-        self.maximums = Maximums()
-        self.recalls = Recalls()
-        self.pulse = Pulse(self.stock)
-        #: The time up to which the stock has been filled.
-        self.now = -math.inf
-        self.bulletin_at = math.inf
-        #: The request that the line is waiting on.
-        self.head: Draw | None = None
-        self.nothing = [0.0] * resources
-        self.stock.most_saved = self.large.most_saved(self.now)
-        self._shape = shape
-        self._at_max: dict[str, float] = {}
-        self._goal: tuple[Amounts, str | None] | None = None
-        self._told: Bulletin | None = None
-        self._told_at = -math.inf
+    def __init__(self, resources: int) -> None:
+        self.rate = [0.0] * resources
+        self.burst = [0.0] * resources
+        self.top = [0.0] * resources
+        #: Below zero after an overdraft.
+        self.permits = [0.0] * resources
+        self.lent = [0.0] * resources
+        #: Permits that nobody used, up to `most_saved`. Only a large request can spend them.
+        self.savings = [0.0] * resources
+        self.most_saved = [0.0] * resources
+        #: The rate is ours until this time, when our row may run out.
+        self.until = -math.inf
+        self.loans: dict[Reservation, None] = {}
+        self._large_loans = 0
+        self._stamp = -math.inf
 
-    def define(self, view: View, now: float) -> None:
-        """Takes a new view of the pool."""
-        self.view = view
-        self.large.define(view, now)
-        self.maximums.define(view, now)
-        self.peers.define(view.holders)
-        self.stock.most_saved = self.large.most_saved(now)
+    @property
+    def space(self) -> Amounts:
+        """How many more permits would fit."""
+        return at_least_zero(minus(minus(self.top, self.lent), self.permits))
+
+    @property
+    def free_savings(self) -> Amounts:
+        """The savings that no debt needs. The rest stay here, so that a crash loses both."""
+        return at_least_zero(plus(self.savings, (min(have, 0.0) for have in self.permits)))
+
+    @property
+    def next_end(self) -> float:
+        """When the oldest loan ends."""
+        return next(iter(self.loans)).ends if self.loans else math.inf
+
+    def is_within(self, fraction: float) -> bool:
+        """Whether at most that fraction of the room is space for more permits."""
+        for top, lent, have in zip(self.top, self.lent, self.permits, strict=True):
+            if top - lent - have > top * fraction:
+                return False
+        return True
 
     def fill(self, now: float) -> None:
-        """Brings the stock up to `now`."""
-        if now != self.now:
-            self.now = now
-            self.stock.fill(now)
+        """Adds what the rate has earned up to `now`, and ends the loans that have run out."""
+        while self.loans and (oldest := next(iter(self.loans))).ends <= now:
+            self._earn(oldest.ends)
+            self.settle(oldest)
+        self._earn(now)
 
-    def remaining(self, tenant: str, now: float) -> Amounts:
-        """About how many permits a tenant could draw now."""
-        permits = self.stock.permits
-        for peer, _ in self.peers.heard():
-            permits = plus(permits, peer.permits(self.view.burst, now))
-        return at_least_zero(self.maximums.left(tenant, permits))
+    def add(self, amounts: Amounts) -> None:
+        """Puts permits in."""
+        permits, savings = self.permits, self.savings
+        for index, amount in enumerate(amounts):
+            have = permits[index]
+            most = self.top[index] - self.lent[index]
+            if amount <= 0 or have + amount <= most:
+                permits[index] = have + amount
+                continue
+            permits[index] = max(most, have)
+            # The next large request must be paid for after the last one has really gone.
+            if not self._large_loans:
+                saved = savings[index] + have + amount - permits[index]
+                savings[index] = min(saved, self.most_saved[index])
 
-    def recall_for(self, tenant: str, now: float) -> wire.Recall.ValueType:
-        """What a tenant's limiters are told."""
-        return wire.RECALL_ALL if tenant in self.maximums.overdrawn else self.recalls.in_force(now)
+    def rest(self, until: float) -> None:
+        """Drops the permits, and earns none before that time."""
+        self.permits = [min(have, 0.0) for have in self.permits]
+        self._stamp = max(self._stamp, until)
 
-    def needs(self, draw: Draw, room: Amounts, now: float) -> Amounts:
-        """What a bucket of that size must have for a request to go."""
-        needs = list(map(min, draw.amounts, self.large.whole))
-        refused = self.line.refused(now)
-        for peer, news in self.peers.heard():
-            if news.refused and now < peer.heard_at + Line.REFUSAL_MEMORY:
-                refused.update(news.refused)
-        if not refused:
-            return needs
-        return plus(needs, self.line.to_leave(draw.tenant, needs, room, refused))
+    def save(self, amounts: Amounts) -> None:
+        """Adds to the savings."""
+        self.savings = list(map(min, plus(self.savings, amounts), self.most_saved))
 
-    def seconds_of_share(self, tenant: str, amounts: Amounts) -> float:
-        """How long a tenant's fair share takes to earn the amounts."""
-        seconds = seconds_of(self.view.shares.get(tenant) or self.view.shares[""], amounts)
-        if full := self.view.full_shares.get(tenant) or self.view.full_shares.get(""):
-            return min(seconds, seconds_of(full, amounts) + _MOST_ADDED)
-        return seconds
+    def drop_savings_without_rate(self) -> None:
+        """While our row is missing, only the lack of our rate keeps others from a large request."""
+        self.savings = [s * bool(rate) for s, rate in zip(self.savings, self.rate, strict=True)]
 
-    def count(self, tenant: str, amounts: Amounts, now: float) -> None:
-        """Notes what a tenant was given."""
-        self.line.serve(tenant, self.seconds_of_share(tenant, amounts))
-        self.maximums.take(tenant, amounts, now)
-
-    def uncount(self, tenant: str, amounts: Amounts, now: float) -> None:
-        """Notes what a tenant gave back."""
-        self.line.delay(tenant, -self.seconds_of_share(tenant, amounts))
-        self.maximums.take(tenant, minus(self.nothing, amounts), now)
-
-    def refund(self, amounts: Amounts) -> None:
-        """Puts refunded permits in the stock."""
-        self.stock.add(amounts)
-
-    def save_for(
-        self, amounts: Amounts, now: float, *, waiting: str | None, tell: bool = True
-    ) -> None:
-        """Has every part save for an oversized request. `waiting` is its tenant, if it waits."""
-        self.large.save_for(amounts, now, waiting=waiting)
-        self.stock.most_saved = self.large.most_saved(now)
-        if tell:
-            self._goal = (amounts, waiting)
-            self.announce(now)
-
-    def set_head(self, head: Draw | None, now: float) -> None:
-        """Other replicas must keep hearing of a request for as long as it waits."""
-        if head is not self.head or (head and now >= self._told_at + REPEAT * 0.9):
-            self.head = head
-            self.announce(now)
-
-    def set_at_max(self, arrivals: dict[str, float], now: float) -> None:
-        """The same for the first request of each tenant whose max holds it back."""
-        if arrivals != self._at_max or (arrivals and now >= self._told_at + REPEAT * 0.9):
-            self._at_max = arrivals
-            self.announce(now)
-
-    def announce(self, now: float) -> None:
-        """Has a bulletin sent soon, if there is anyone to read it."""
-        if self.view.shared:
-            self.bulletin_at = min(self.bulletin_at, max(now, self._told_at + _GAP))
-
-    def announce_changes(self, now: float) -> None:
-        """Announces the part if others would think it emptier than it is, or much fuller."""
-        told, stock = self._told, self.stock
-        if told is None or self.bulletin_at < math.inf:
-            self.announce(now)
-            return
-        changed = bool(self.maximums.untold) or (any(told.lent) and told.lent != stock.lent)
-        for have, had, rate, top in zip(
-            stock.permits, told.permits, stock.rate, stock.top, strict=True
-        ):
-            thought = max(had, min(had + rate * (now - self._told_at), top))
-            changed |= not -top * _SMALL_CHANGE <= have - thought <= top * 1e-6
-        if changed:
-            self.announce(now)
-
-    def hear(self, news: Bulletin, now: float) -> None:
-        """Takes another replica's bulletin."""
-        self.fill(now)
-        if news.goal:
-            self.save_for(news.goal[0], now, waiting=news.goal[1], tell=False)
-        self.line.merge(news.turns)
-        self.recalls.merge(news.recalls, now)
-        for tenant, amounts in news.drawn.items():
-            self.maximums.take(tenant, amounts, now, tell=False)
-        self.peers.hear(news, now)
-
-    def bulletin(self, now: float) -> Bulletin | None:
-        """The bulletin to publish, if one is due."""
-        if now < self.bulletin_at:
-            return None
-        self.fill(now)
-        stock, head = self.stock, self.head
-        news = Bulletin(
-            self.replica,
-            self._shape,
-            stock.rate,
-            stock.permits.copy(),
-            stock.lent if stock.next_end < now + LOAN_TIME - _BRIEF_LOAN else self.nothing,
-            stock.savings.copy(),
-            Head(head.tenant, head.arrived, self.line.backlog) if head else None,
-            self.line.turns(),
-            self.line.refused(now),
-            self.maximums.untold,
-            self._goal,
-            self.recalls.seconds_left(now),
-            *self.peers.take_messages(),
-            self._at_max,
+    def skim(self, amounts: Amounts) -> None:
+        """Moves permits to the savings, if the part is too low to overflow soon."""
+        skimmed = at_least_zero(
+            min(amount, most - saved) if have < top / 2 else 0.0
+            for amount, most, saved, have, top in zip(
+                amounts, self.most_saved, self.savings, self.permits, self.top, strict=True
+            )
         )
-        self.bulletin_at, self._told, self._told_at = math.inf, news, now
-        self.maximums.untold, self._goal = {}, None
-        return news
+        self.permits = minus(self.permits, skimmed)
+        self.save(skimmed)
+
+    def lend(self, amounts: Amounts, now: float, savings: Amounts | None = None) -> Reservation:
+        """Takes permits out and keeps their room. With `savings`, it takes those too."""
+        loan = Reservation(
+            amounts, now + RESERVATION_TIME, min(now + RESERVATION_TIME, self.until), savings
+        )
+        self.permits, self.lent = minus(self.permits, amounts), plus(self.lent, amounts)
+        if savings is not None:
+            self.savings = at_least_zero(minus(self.savings, savings))
+            self._large_loans += 1
+        self.loans[loan] = None
+        return loan
+
+    def settle(self, loan: Reservation, unused: Amounts | None = None) -> None:
+        """Ends a loan, if it is still running, and takes back what was not used."""
+        if loan not in self.loans:
+            return
+        del self.loans[loan]
+        self._large_loans -= loan.savings is not None
+        # Starting again from zero keeps rounding errors from building up.
+        kept = plus(loan.amounts, loan.gained) if loan.gained else loan.amounts
+        self.lent = minus(self.lent, kept if self.loans else self.lent)
+        if unused is not None:
+            self.add(list(map(min, unused, loan.amounts)))
+        for callback in loan.on_end:
+            callback(unused is None)
+
+    def least_rate(self) -> Amounts:
+        """The part of the rate whose room is kept for loans, and so cannot be given up."""
+        return [
+            min(rate, lent / burst) if lent > 0 and burst else 0.0
+            for rate, lent, burst in zip(self.rate, self.lent, self.burst, strict=True)
+        ]
+
+    def resize(self, rate: Amounts, burst: Amounts) -> Amounts:
+        """Sets the rate, and gives the permits that go with any part of it that is given up."""
+        leaving = []
+        for have, old, new, lent, seconds in zip(
+            self.permits, self.rate, rate, self.lent, burst, strict=True
+        ):
+            in_proportion = have * (1 - new / old) if new < old else 0.0
+            leaving.append(max(in_proportion, have - max(new * seconds - lent, 0.0), 0.0))
+        if self._large_loans:
+            # The request may fit in the reserve as it is now, and then it must not come on top.
+            loan = next(each for each in reversed(self.loans) if each.savings is not None)
+            gained = at_least_zero(minus(times(rate, burst), self.top))
+            loan.gained = plus(loan.gained, gained) if loan.gained else gained
+            self.lent = plus(self.lent, gained)
+        self.rate, self.burst, self.top = rate, burst, times(rate, burst)
+        self.permits = minus(self.permits, leaving)
+        return leaving
+
+    def _earn(self, now: float) -> None:
+        elapsed = min(now, self.until) - self._stamp
+        self._stamp = max(self._stamp, now)
+        if 0 < elapsed < math.inf:
+            self.add([rate * elapsed for rate in self.rate])

@@ -51,7 +51,7 @@ class Recalls:
         return True
 
     def seconds_left(self, now: float) -> tuple[float, float]:
-        """For a bulletin."""
+        """For a gossip message."""
         return max(self._idle_until - now, 0.0), max(self._all_until - now, 0.0)
 
     def merge(self, seconds_left: tuple[float, float], now: float) -> None:

@@ -33,17 +33,17 @@ from functools import partial
 from itertools import islice
 
 from commonpool_broker.inputs import limits
-from commonpool_broker.model.bulletin import Amounts, Bulletin
-from commonpool_broker.permits.amounts import covers, minus, plus, time_to_cover
+from commonpool_broker.model.amounts import Amounts, covers, minus, plus, time_to_cover
+from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.permits.charges import Charges
-from commonpool_broker.permits.line import Draw, seconds_of
-from commonpool_broker.permits.meter import Meter
-from commonpool_broker.permits.part import Part
-from commonpool_broker.permits.peers import REPEAT
+from commonpool_broker.permits.draw_rate import DrawRate
+from commonpool_broker.permits.part import Reservation
+from commonpool_broker.permits.peers.loans import REPEAT
+from commonpool_broker.permits.peers.refunds import Refunds
+from commonpool_broker.permits.peers.supply import Supply
+from commonpool_broker.permits.queue import Request, seconds_of
 from commonpool_broker.permits.quotas.allotment import Allotment
-from commonpool_broker.permits.refunds import Refunds
-from commonpool_broker.permits.stock import Loan
-from commonpool_broker.permits.supply import Supply
+from commonpool_broker.permits.state import ReserveState
 from commonpool_broker.permits.view import View
 
 #: A request that does not wait is held this long if its permits are elsewhere in the pool.
@@ -59,28 +59,28 @@ _LONG_DEBT = 3.0
 # Keeping permits for longer than this costs a tenant turns, since it keeps the room from refilling.
 _PROMPT = 0.1
 _MOST_CALLERS = 1000
-# A request that waits for a calendar's next window joins the line this many seconds before it.
+# A request that waits for a calendar's next window joins the queue this many seconds before it.
 _BEFORE_RESET = 2.0
 
 
-class Reserve(Part):
+class Reserve(ReserveState):
     """Decides requests. After any change call `serve`, and again at `wake_at`."""
 
     def __init__(self, replica: int, shape: str, view: View, allotment: Allotment) -> None:
         super().__init__(replica, shape, view)
         self.allotment = allotment
-        self.meter = Meter(len(view.burst))
+        self.draw_rate = DrawRate(len(view.burst))
         #: Whether the part may serve requests, whether it may answer other replicas' asks now, and
         #: whether it may then lend them anything.
         self.serves = self.answers_asks = self.lends = False
         self.wake_at = math.inf
-        self._charges = Charges(self.line, len(view.burst))
-        self._refunds = Refunds(self.stock, self.peers, lambda amounts: self.refund(amounts))
-        self._held: deque[Draw] = deque()
+        self._charges = Charges(self.queue, len(view.burst))
+        self._refunds = Refunds(self.part, self.peers, lambda amounts: self.refund(amounts))
+        self._held: deque[Request] = deque()
         self._asked_at = -math.inf
 
-    def request(self, draw: Draw, now: float) -> None:
-        """Answers a request, or puts it in the line."""
+    def request(self, draw: Request, now: float) -> None:
+        """Answers a request, or puts it in the queue."""
         self.fill(now)
         if self._is_plain(draw, now):
             self._grant(draw, draw.amounts, None, now)
@@ -93,28 +93,28 @@ class Reserve(Part):
         if (delay := self._refusal(draw, now)) is not None:
             self._refuse(draw, delay, now)
         else:
-            self.line.add(draw)
+            self.queue.add(draw)
             if not draw.waits:
                 self._held.append(draw)
 
-    def settle(self, loan: Loan, now: float, *, spent: bool) -> None:
+    def settle(self, loan: Reservation, now: float, *, spent: bool) -> None:
         """A limiter has said what became of its permits."""
         self.fill(now)
-        running = loan in self.stock.loans
-        self.stock.settle(loan, None if spent else loan.amounts)
+        running = loan in self.part.loans
+        self.part.settle(loan, None if spent else loan.amounts)
         if running and not spent and loan.savings:
-            self.stock.save(loan.savings)
+            self.part.save(loan.savings)
 
     def adjust(self, tenant: str, amounts: Amounts, now: float) -> None:
         """Charges a tenant, or with amounts below zero refunds what it drew."""
         self.fill(now)
-        self.meter.add(amounts, now)
+        self.draw_rate.add(amounts, now)
         large = self.large
         if any(refund := self._charges.add(tenant, amounts, large.largest, large.whole, now)):
             self._take_refund(refund, now)
             self.uncount(tenant, refund, now)
 
-    def hear(self, news: Bulletin, now: float) -> None:
+    def hear(self, news: Gossip, now: float) -> None:
         super().hear(news, now)
         for replica, amounts in news.refunds:
             if replica == self.replica:
@@ -123,24 +123,24 @@ class Reserve(Part):
     def close(self, now: float) -> Amounts:
         """Stops serving, and turns every request away. Gives what tenants still owe."""
         self.serves, owed = False, self._charges.clear()
-        for draw in list(self.line):
+        for draw in list(self.queue):
             self._refuse(draw, SOON, now)
         self.peers.give_back()
         return list(map(min, owed, self.view.overdraft))
 
     def serve(self, now: float) -> None:
-        """Serves the line for as long as there are permits, and deals with the other parts."""
+        """Serves the queue for as long as there are permits, and deals with the other parts."""
         self.fill(now)
         peers, held, wake_at = self.peers, self._held, math.inf
         refund_at = self._refunds.retry(now)
-        while held and (held[0].deadline <= now or not held[0].in_line):
-            if (draw := held.popleft()).in_line:
+        while held and (held[0].deadline <= now or not held[0].in_queue):
+            if (draw := held.popleft()).in_queue:
                 self._refuse(draw, Supply(self, now).time_to(draw) or SOON, now)
         if peers.each:
-            peers.look(now, in_need=bool(self.line))
+            peers.look(now, in_need=bool(self.queue))
         self._drop_claims()
         head = None
-        while self.line and head is None and wake_at == math.inf:
+        while self.queue and head is None and wake_at == math.inf:
             head, wake_at = self._next(now)
         if head and head.answer and self.allotment.quotas:
             self.allotment.keep_for(head.tenant, head.amounts, head.arrived)
@@ -152,20 +152,20 @@ class Reserve(Part):
             wake_at = min(wake_at, self.maximums.review(now))
         if held:
             wake_at = min(wake_at, held[0].deadline)
-        self.wake_at = min(wake_at, refund_at, self.stock.next_end, self.recalls.next_change(now))
+        self.wake_at = min(wake_at, refund_at, self.part.next_end, self.recalls.next_change(now))
 
     def _drop_claims(self) -> None:
         self.allotment.drop_claims()
-        self.line.stalls.clear()
+        self.queue.stalls.clear()
 
     def _take_refund(self, amounts: Amounts, now: float) -> None:
         supply = Supply(self, now)
         space = minus(plus(supply.room, supply.coming), supply.permits)
         self._refunds.add(amounts, space, now)
 
-    def _is_plain(self, draw: Draw, now: float) -> bool:
+    def _is_plain(self, draw: Request, now: float) -> bool:
         """Whether a request can go at once from our own part, with nobody else to think of."""
-        if self.line or not (self.serves and covers(self.stock.permits, draw.amounts)):
+        if self.queue or not (self.serves and covers(self.part.permits, draw.amounts)):
             return False
         for peer, news in self.peers.heard():
             if peer.head(now) or min(news.permits) < 0:
@@ -173,12 +173,12 @@ class Reserve(Part):
         if self.allotment.quotas and self.allotment.short_of(draw.tenant, draw.amounts, now):
             return False
         return not self.maximums.wait(draw.tenant, draw.amounts, now) and covers(
-            self.stock.permits, self.needs(draw, self.stock.top, now)
+            self.part.permits, self.needs(draw, self.part.top, now)
         )
 
-    def _refusal(self, draw: Draw, now: float) -> float | None:
-        """When to try again, for a request that is not to join the line."""
-        if self.line.length(draw.tenant) >= limits.DRAWS_PER_TENANT:
+    def _refusal(self, draw: Request, now: float) -> float | None:
+        """When to try again, for a request that is not to join the queue."""
+        if self.queue.length(draw.tenant) >= limits.DRAWS_PER_TENANT:
             return REPEAT
         if self._has_no_rate(draw):
             return math.inf
@@ -187,43 +187,43 @@ class Reserve(Part):
             waits = draw.waits and not supply.is_hopeless(draw)
             self.save_for(draw.amounts, now, waiting=draw.tenant if waits else None)
         if not draw.waits:
-            supply.set_aside_for_line(draw.tenant)
+            supply.set_aside_for_queue(draw.tenant)
         if self._is_saved_for(draw, supply) and not supply.is_hopeless(draw):
             return None
         self._recall_idle(now)
         self._share_debt(draw, supply, now)
         return supply.time_to(draw) or SOON
 
-    def _is_saved_for(self, draw: Draw, supply: Supply) -> bool:
+    def _is_saved_for(self, draw: Request, supply: Supply) -> bool:
         """False for an oversized request that the savings do not cover."""
         return covers(self.large.largest, draw.amounts) or covers(
             supply.savings, self.large.excess(draw.amounts) or self.nothing
         )
 
-    def _refusal_by_quota(self, draw: Draw, now: float) -> float:
-        """When to try again, for a request that is not to wait for its quotas in the line."""
+    def _refusal_by_quota(self, draw: Request, now: float) -> float:
+        """When to try again, for a request that is not to wait for its quotas in the queue."""
         delay, is_for_reset = self.allotment.wait(
-            draw.tenant, draw.amounts, draw.arrived, now, is_last=not (draw.waits or draw.in_line)
+            draw.tenant, draw.amounts, draw.arrived, now, is_last=not (draw.waits or draw.in_queue)
         )
         # A reset frees all of a quota, so until then smaller requests may have what is left.
         steps_aside = delay == math.inf or (is_for_reset and delay > _BEFORE_RESET)
         return delay if steps_aside or not draw.waits or now + delay > draw.deadline else 0.0
 
-    def _has_no_rate(self, draw: Draw) -> bool:
+    def _has_no_rate(self, draw: Request) -> bool:
         """A reserve of no size is always full, so it must not let a request overdraw."""
         pairs = zip(draw.amounts, self.view.whole_rate, strict=True)
         return any(amount and not rate for amount, rate in pairs)
 
-    def _next(self, now: float) -> tuple[Draw | None, float]:
+    def _next(self, now: float) -> tuple[Request | None, float]:
         """Deals with the first request that its tenant's max and its tenant's quotas allow.
 
         Gives the request if it must wait for the rate, and when to look again. None and infinity
         mean go on.
         """
         wake_at, allotment = math.inf, self.allotment
-        if self.line.stalls:
+        if self.queue.stalls:
             self._drop_claims()
-        for draw in self.line.candidates():
+        for draw in self.queue.candidates():
             if delay := self._wait_for_max(draw, now):
                 if draw.deadline < now + delay < math.inf:
                     self._refuse(draw, delay, now)
@@ -236,20 +236,20 @@ class Reserve(Part):
                 self._refuse(draw, delay, now)
                 return None, math.inf
             else:
-                backlog = self.line.ahead_of(draw.tenant)
+                backlog = self.queue.ahead_of(draw.tenant)
                 delay, quotas = allotment.wait_for(
                     draw.tenant, draw.amounts, backlog, draw.arrived, now
                 )
                 wake_at = min(wake_at, now + min(delay + 1e-6 if delay else SOON, REPEAT))
-                self.line.stalls.update((quota.tenant, quota.resource) for quota in quotas)
+                self.queue.stalls.update((quota.tenant, quota.resource) for quota in quotas)
         return None, wake_at
 
     def _held_by_max(self, now: float) -> dict[str, float]:
-        heads = self.line.heads() if self.view.maximums and self.view.shared else ()
+        heads = self.queue.heads() if self.view.maximums and self.view.shared else ()
         wait = self.maximums.wait
         return {d.tenant: d.arrived for d in heads if wait(d.tenant, d.amounts, now)}
 
-    def _wait_for_max(self, draw: Draw, now: float) -> float:
+    def _wait_for_max(self, draw: Request, now: float) -> float:
         """Copies of a max drift apart, so the one that is ahead must let earlier requests go."""
         delay = self.maximums.wait(draw.tenant, draw.amounts, now)
         if not delay and draw.waits and draw.tenant in self.view.maximums:
@@ -258,7 +258,7 @@ class Reserve(Part):
                 return SOON
         return delay
 
-    def _try(self, draw: Draw, now: float) -> float | None:
+    def _try(self, draw: Request, now: float) -> float | None:
         """Grants or refuses the first request, or else says when to look at it again."""
         if not self.serves:
             return math.inf
@@ -294,12 +294,12 @@ class Reserve(Part):
             return now + max(delay, min(filling, delay + SOON), 1e-6)
         return self._collect(draw, supply, now)
 
-    def _collect(self, draw: Draw, supply: Supply, now: float) -> float | None:
+    def _collect(self, draw: Request, supply: Supply, now: float) -> float | None:
         """The reserve has the permits. Grants them, or borrows those that are in other parts."""
         peers, needs = self.peers, list(map(min, draw.amounts, self.large.whole))
         first, may_go = supply.precedence(draw, needs)
         if excess := self.large.excess(draw.amounts):
-            may_go &= peers.have_given_everything() and covers(self.stock.savings, excess)
+            may_go &= peers.have_given_everything() and covers(self.part.savings, excess)
         if may_go and covers(peers.at_hand(), needs):
             self._grant(draw, needs, excess, now)
             return None
@@ -311,11 +311,11 @@ class Reserve(Part):
         if now >= self._asked_at + _ASK_GAP:
             self._asked_at = now
             peers.give_back()
-            batch = map(min, self.line.backlog, supply.permits)
+            batch = map(min, self.queue.backlog, supply.permits)
             peers.ask_for(list(map(max, needs, batch)), now, everything=excess is not None)
         return self._asked_at + _ASK_GAP
 
-    def _make_room(self, draw: Draw, needs: Amounts, supply: Supply, now: float) -> float | None:
+    def _make_room(self, draw: Request, needs: Amounts, supply: Supply, now: float) -> float | None:
         """A request waits for room that is coming. Otherwise it steps aside, and draws again."""
         room, waited = plus(supply.room, supply.coming), now - draw.began
         if covers(room, needs) and (waited < _LONG_WAIT or not any(supply.busy)):
@@ -328,13 +328,13 @@ class Reserve(Part):
         self._refuse(draw, min(max(waited / 2, SOON / 2), REPEAT) if draw.waits else REPEAT, now)
         return None
 
-    def _share_debt(self, draw: Draw, supply: Supply, now: float) -> None:
+    def _share_debt(self, draw: Request, supply: Supply, now: float) -> None:
         """A debt is the whole pool's, so busy limiters must not leave it to those that draw."""
         each = zip(draw.amounts, supply.permits, supply.rate, supply.busy, strict=True)
         if any(n and busy and have < -rate * _LONG_DEBT for n, have, rate, busy in each):
             self._recall_all(draw, now)
 
-    def _recall_all(self, draw: Draw, now: float) -> bool:
+    def _recall_all(self, draw: Request, now: float) -> bool:
         draw.recalls = self.recalls.recall_all(now, 2 + 2 * max(self.view.burst))
         self.announce(now)
         return draw.recalls
@@ -344,12 +344,12 @@ class Reserve(Part):
             self.recalls.recall_idle(now)
             self.announce(now)
 
-    def _grant(self, draw: Draw, needs: Amounts, excess: Amounts | None, now: float) -> None:
-        stock, peers = self.stock, self.peers
-        self.line.remove(draw)
+    def _grant(self, draw: Request, needs: Amounts, excess: Amounts | None, now: float) -> None:
+        part, peers = self.part, self.peers
+        self.queue.remove(draw)
         until, on_end, debt, savings = math.inf, None, None, None
         if excess:
-            debt, savings = self.large.payment(excess, stock.savings)
+            debt, savings = self.large.payment(excess, part.savings)
             # Just after a cut the parts may hold more than the reserve's size. That goes too.
             each = zip(needs, draw.amounts, peers.at_hand(), debt, strict=True)
             needs = [n if owed else max(n, min(amount, have)) for n, amount, have, owed in each]
@@ -358,7 +358,7 @@ class Reserve(Part):
             needs, until, on_end = peers.spend(needs)
         if debt:
             needs = plus(needs, debt)
-        loan = stock.lend(needs, now, savings)
+        loan = part.lend(needs, now, savings)
         loan.usable_until = min(loan.usable_until, until)
         if on_end:
             loan.on_end.append(on_end)
@@ -366,39 +366,39 @@ class Reserve(Part):
         if (saver := self.large.waiting(now)) is not None:
             self._skim(draw, saver, now)
         if draw.answer is None:
-            stock.settle(loan)
+            part.settle(loan)
             self._charges.queue_piece(draw.tenant, self.large.whole, now)
             return
         self.allotment.take(draw.tenant, draw.amounts, now)
         if not draw.waits:
-            self.line.note_try(draw.tenant, draw.amounts, now, refused=False)
+            self.queue.note_try(draw.tenant, draw.amounts, now, refused=False)
         loan.on_end.append(partial(self._end_loan, draw, now))
         draw.answer(loan, now)
 
-    def _skim(self, served: Draw, saver: str, now: float) -> None:
+    def _skim(self, served: Request, saver: str, now: float) -> None:
         """In a full pool nothing overflows, so an oversized request counts as one more caller."""
-        part = 1 / (1 + len(list(islice(self.line, _MOST_CALLERS))))
+        part = 1 / (1 + len(list(islice(self.queue, _MOST_CALLERS))))
         if saver != served.tenant and (its_time := self.seconds_of_share(saver, served.amounts)):
             part *= min(self.seconds_of_share(served.tenant, served.amounts) / its_time, 1.0)
         amounts = [amount * part for amount in served.amounts]
-        self.stock.skim(list(map(min, amounts, self.maximums.left(saver, amounts))))
+        self.part.skim(list(map(min, amounts, self.maximums.left(saver, amounts))))
 
-    def _end_loan(self, draw: Draw, granted_at: float, spent: bool) -> None:
+    def _end_loan(self, draw: Request, granted_at: float, spent: bool) -> None:
         self.allotment.settle(draw.tenant, draw.amounts, self.now, spent=spent)
         if spent:
-            self.meter.add(draw.amounts, self.now)
+            self.draw_rate.add(draw.amounts, self.now)
         else:
             self.uncount(draw.tenant, draw.amounts, self.now)
         if (late := self.now - granted_at - _PROMPT) > 0:
             fraction = min(seconds_of(self.large.whole, draw.amounts), 1.0)
             lost = [rate * fraction * late for rate in self.view.whole_rate]
-            self.line.delay(draw.tenant, self.seconds_of_share(draw.tenant, lost))
+            self.queue.delay(draw.tenant, self.seconds_of_share(draw.tenant, lost))
 
-    def _refuse(self, draw: Draw, delay: float, now: float) -> None:
+    def _refuse(self, draw: Request, delay: float, now: float) -> None:
         assert draw.answer is not None
-        self.line.remove(draw)
+        self.queue.remove(draw)
         if not draw.waits:
-            self.line.note_try(draw.tenant, draw.amounts, now, refused=True)
+            self.queue.note_try(draw.tenant, draw.amounts, now, refused=True)
         draw.answer(delay, now)
 
     def _deal(self, now: float) -> float:
@@ -411,7 +411,7 @@ class Reserve(Part):
         if self.serves and not peers.asking:
             again = peers.even_out(now)
         if peers.has_messages:
-            self.bulletin_at = now
+            self.gossip_at = now
         else:
             self.announce_changes(now)
         return min(again, peers.next_timer)
@@ -423,5 +423,5 @@ class Reserve(Part):
             return self.serves and self.lends
         if not (self.serves and self.lends and peer and (theirs := peer.head(now))):
             return False
-        place = self.line.place
+        place = self.queue.place
         return place(*theirs[:2], borrower) < place(ours.tenant, ours.arrived, self.replica)

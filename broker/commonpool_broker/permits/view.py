@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from commonpool_broker.model.bulletin import Amounts
+from commonpool_broker.model.amounts import Amounts
 
 
 class View(NamedTuple):

@@ -11,7 +11,7 @@ from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import CLOCK_SLACK, Ledger
 from commonpool_broker.model import columns as col
-from commonpool_broker.model.bulletin import Bulletin
+from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.keys import KeyVerdict
 from commonpool_broker.model.records import (
     Notice,
@@ -39,7 +39,7 @@ from commonpool_broker.replica.agreement import Agreement, shape_of, to_json
 from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.counters import Counters, overshoot
 from commonpool_broker.replica.health import Health
-from commonpool_broker.replica.limiters import Limiters
+from commonpool_broker.replica.limiters.pool_limiters import PoolLimiters
 from commonpool_broker.replica.pace import Pace
 from commonpool_broker.replica.roster import Roster
 from commonpool_broker.replica.round_timer import RoundTimer
@@ -65,7 +65,7 @@ class Pool:
         self.rules = Rules(spec)
         self.ledger = ledger
         self.rounds = Rounds()
-        self.limiters = Limiters(ledger, self.rules, self.shape)
+        self.limiters = PoolLimiters(ledger, self.rules, self.shape)
         self.roster = Roster(self.ledger, self.rounds, self.rules, self.limiters)
         self.counters = Counters(len(spec.resources))
         self.health = Health()
@@ -97,7 +97,7 @@ class Pool:
 
     @property
     def wake_at(self) -> float:
-        """When `poll` and then `bulletin` are next due."""
+        """When `poll` and then `gossip` are next due."""
         if self.finished:
             return self._step_at
         return min(self._step_at, self.limiters.wake_at, self._grows_at)
@@ -114,9 +114,9 @@ class Pool:
         return [other.replica for other in rows if other.replica not in self.peers]
 
     @property
-    def bulletin_at(self) -> float:
-        """When the next bulletin is due."""
-        return self.limiters.reserve.bulletin_at if self.limiters.reserve else math.inf
+    def gossip_at(self) -> float:
+        """When the next gossip message is due."""
+        return self.limiters.reserve.gossip_at if self.limiters.reserve else math.inf
 
     @property
     def _step_at(self) -> float:
@@ -151,9 +151,9 @@ class Pool:
             # The next write has what is being drawn, for the metrics.
             self._refresh = None
 
-    def bulletin(self, now: float) -> Bulletin | None:
+    def gossip(self, now: float) -> Gossip | None:
         """What to publish to the other replicas, if anything."""
-        return self.limiters.reserve.bulletin(now) if self.limiters.reserve else None
+        return self.limiters.reserve.gossip(now) if self.limiters.reserve else None
 
     def changed(self, now: float) -> None:
         """Notes that the roster has changed."""
@@ -226,11 +226,11 @@ class Pool:
             self.roster.end(member, wire.REASON_REJOIN, "the pool has been redefined or removed")
         self.write_soon(now)
 
-    def notice(self, notice: Notice | Bulletin, now: float) -> None:
+    def notice(self, notice: Notice | Gossip, now: float) -> None:
         """Takes what a replica published."""
         if notice.replica == self.ledger.replica:
             return
-        if isinstance(notice, Bulletin):
+        if isinstance(notice, Gossip):
             self.limiters.notice(notice, now)
             self.serve(now)
             return
@@ -514,7 +514,7 @@ class Pool:
             return True
         if last.turns != row.turns:
             return True
-        if (last.limiters and last.limiters.shunned) != (row.limiters and row.limiters.shunned):
+        if (last.limiters and last.limiters.fenced) != (row.limiters and row.limiters.fenced):
             return True
         return last.sums.tobytes() != row.sums.tobytes()
 

@@ -8,10 +8,10 @@ from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import GRANTED, LIMITER, Seat
 from commonpool_broker.model import columns as col
+from commonpool_broker.model.amounts import plus
 from commonpool_broker.model.badge import Badge
 from commonpool_broker.model.records import Release
 from commonpool_broker.model.spec import RESERVE
-from commonpool_broker.permits.amounts import plus
 from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import OtherRow
@@ -23,9 +23,9 @@ from commonpool_broker.replica.claims import (
     read_holds,
     read_waiters,
 )
-from commonpool_broker.replica.draws import read_amounts
 from commonpool_broker.replica.evictions import EVICTED_DETAIL, Evictions
-from commonpool_broker.replica.limiters import Limiters
+from commonpool_broker.replica.limiters.draws import read_amounts
+from commonpool_broker.replica.limiters.pool_limiters import PoolLimiters
 from commonpool_broker.replica.moves import Moves
 from commonpool_broker.replica.waiters import Waiters
 
@@ -35,7 +35,9 @@ _MOVED = "the member has moved to another stream"
 class Roster:
     """Sans-IO. After a change here, call `Pool.changed` so that the books hear of it."""
 
-    def __init__(self, ledger: Ledger, rounds: Rounds, rules: Rules, limiters: Limiters) -> None:
+    def __init__(
+        self, ledger: Ledger, rounds: Rounds, rules: Rules, limiters: PoolLimiters
+    ) -> None:
         self.members: dict[Seat, ConnectedMember] = {}
         #: The seconds that members must wait between reports; see `Grant.pause`.
         self.pause = 0.0

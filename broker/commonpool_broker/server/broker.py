@@ -28,6 +28,7 @@ from commonpool_broker.server.access.naming import Naming
 from commonpool_broker.server.access.tls import Certificate
 from commonpool_broker.server.access.tokens import Keyring, doubts
 from commonpool_broker.server.addresses import Address
+from commonpool_broker.server.admin.survey import Survey
 from commonpool_broker.server.driver import Driver
 from commonpool_broker.server.envoy.service import RateLimitService
 from commonpool_broker.server.grpc.admin import AdminService
@@ -36,11 +37,10 @@ from commonpool_broker.server.http.api import Api
 from commonpool_broker.server.http.listener import serve
 from commonpool_broker.server.http.probes import answer_probe
 from commonpool_broker.server.local.members import LocalMembers
-from commonpool_broker.server.meters import Meters
 from commonpool_broker.server.page.routes import Page
 from commonpool_broker.server.page.state import State
-from commonpool_broker.server.pool_metrics import PoolMetrics
-from commonpool_broker.server.survey import Survey
+from commonpool_broker.server.telemetry.meters import Meters
+from commonpool_broker.server.telemetry.pool_metrics import PoolMetrics
 from commonpool_broker.server.watch import Watched
 
 _log = logging.getLogger(__name__)

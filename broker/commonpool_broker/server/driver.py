@@ -12,24 +12,24 @@ from typing import Any
 from commonpool._base.clock import monotonic
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.store import Registration, Store
-from commonpool_broker.model.bulletin import Bulletin
+from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
 from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.replica.replica import Replica
 from commonpool_broker.server import heartbeat
-from commonpool_broker.server.logs import Quiet
-from commonpool_broker.server.meters import Meters
 from commonpool_broker.server.process import busy_seconds
 from commonpool_broker.server.stretch import Stretch
+from commonpool_broker.server.telemetry.logs import Quiet
+from commonpool_broker.server.telemetry.meters import Meters
 
 _log = logging.getLogger(__name__)
 # The loop's timers are no finer than this.
 _TICK = 0.001
 _QUICKEST_TIMEOUT, _SLOWEST_TIMEOUT = 0.5, 2.5
 _REFRESHES_PER_CALL = 500
-_BULLETINS_QUEUED = 16
+_GOSSIP_QUEUED = 16
 # A pool that fails again within the first of these seconds waits the second before its next write.
 _RECENT_FAULT, _RESTART_DELAY = 30.0, 2.0
 
@@ -41,8 +41,8 @@ class _Running:
     #: The failures that were last logged, of a write and of a count of keys.
     fault: str = ""
     key_fault: str = ""
-    #: Bulletins that wait for the one before them, so that they arrive in order.
-    bulletins: deque[Bulletin] = field(default_factory=lambda: deque(maxlen=_BULLETINS_QUEUED))
+    #: Gossip messages that wait for the one before them, so that they arrive in order.
+    gossip: deque[Gossip] = field(default_factory=lambda: deque(maxlen=_GOSSIP_QUEUED))
     publishing: bool = False
 
 
@@ -143,7 +143,7 @@ class Driver:
             pool.changed(monotonic())
             self._schedule(pool)
 
-    def _notice(self, name: str, notice: Notice | Bulletin) -> None:
+    def _notice(self, name: str, notice: Notice | Gossip) -> None:
         pool = self.replica.pools.get(name)
         # A closed pool still has to hear that its members have moved.
         closed = len(self._running) > len(self.replica.pools) - len(self._unregistered)
@@ -161,9 +161,9 @@ class Driver:
             return
         if running.timer is not None:
             running.timer.cancel()
-        # Someone may be waiting for a bulletin or for a key's count, so those go at once.
+        # Someone may be waiting for a gossip message or for a key's count, so those go at once.
         now = monotonic()
-        is_awaited = pool.bulletin_at <= now or pool.limiters.keys.is_due
+        is_awaited = pool.gossip_at <= now or pool.limiters.keys.is_due
         running.at, delay = at, 0.0 if is_awaited else max(at - now, _TICK)
         running.timer = asyncio.get_running_loop().call_later(delay, self._turn, pool, running)
 
@@ -173,8 +173,8 @@ class Driver:
         running.at, running.timer = math.inf, None
         try:
             due = pool.poll(now)
-            if news := pool.bulletin(now):
-                running.bulletins.append(news)
+            if news := pool.gossip(now):
+                running.gossip.append(news)
                 if not running.publishing:
                     running.publishing = True
                     self._start(self._publish(pool, running))
@@ -231,13 +231,13 @@ class Driver:
 
     async def _publish(self, pool: Pool, running: _Running) -> None:
         try:
-            while running.bulletins:
-                await self._store.publish(pool.spec.name, running.bulletins.popleft())
+            while running.gossip:
+                await self._store.publish(pool.spec.name, running.gossip.popleft())
         except BooksError as error:
             # The pool's next write reports an outage. Until then each part serves by itself.
-            _log.debug("a bulletin for pool %r was lost: %s", pool.spec.name, error)
+            _log.debug("a gossip message for pool %r was lost: %s", pool.spec.name, error)
             self._meters.redis_errors.inc()
-            running.bulletins.clear()
+            running.gossip.clear()
         except Exception as error:
             self._restart(pool, error)
         finally:

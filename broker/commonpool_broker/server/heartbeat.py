@@ -12,9 +12,9 @@ from commonpool_broker.books.check import Findings
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.scripts import CLOCKS, SERVER_NAMES
 from commonpool_broker.books.store import Store
-from commonpool_broker.model.bulletin import Bulletin
+from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.records import Notice
-from commonpool_broker.server.meters import Meters
+from commonpool_broker.server.telemetry.meters import Meters
 
 _log = logging.getLogger(__name__)
 PERIOD = 0.5
@@ -86,7 +86,7 @@ class Heartbeat:
                     await self._wake.wait()
 
     async def subscribe(
-        self, on_start: Callable[[], object], on_notice: Callable[[str, Notice | Bulletin], object]
+        self, on_start: Callable[[], object], on_notice: Callable[[str, Notice | Gossip], object]
     ) -> None:
         """Passes on notices until cancelled. Some may have been missed before each `on_start`."""
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.server.meters import Meters
+from commonpool_broker.server.telemetry.meters import Meters
 
 _log = logging.getLogger(__name__)
 _POLL, _STILL = 0.4, 0.1

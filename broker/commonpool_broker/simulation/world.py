@@ -19,7 +19,7 @@ from commonpool._protocol.session import Session
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.books.key_memory import MemoryKeys
 from commonpool_broker.books.memory import MemoryBooks, StaleWriteError
-from commonpool_broker.model.bulletin import Bulletin
+from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
 from commonpool_broker.model.spec import PoolSpec
@@ -43,8 +43,8 @@ class World:
         self.random = random.Random(seed)
         self.books: defaultdict[str, MemoryBooks] = defaultdict(MemoryBooks)
         self.keys: defaultdict[str, MemoryKeys] = defaultdict(MemoryKeys)
-        #: How many requests, responses, writes and bulletins have been sent.
-        self.requests = self.responses = self.writes = self.bulletins = 0
+        #: How many requests, responses, writes and gossip have been sent.
+        self.requests = self.responses = self.writes = self.gossip = 0
         self.clients: list[Client] = []
         self._queue: list[tuple[float, int, Action]] = []
         self._order = itertools.count()
@@ -148,8 +148,8 @@ class Broker(Process):
         if write := pool.poll(self.now):
             self.world.writes += 1
             self.send(pool, write)
-        if news := pool.bulletin(self.now):
-            self.world.bulletins += 1
+        if news := pool.gossip(self.now):
+            self.world.gossip += 1
             self.publish(pool.spec.name, news)
         if counts := pool.limiters.keys.batch():
             self.count_keys(pool, counts)
@@ -171,8 +171,8 @@ class Broker(Process):
         pool.keys_counted(verdicts, self.now)
         self._schedule(pool)
 
-    def publish(self, name: str, news: Bulletin) -> None:
-        """Sends a bulletin to the other brokers, by way of the books."""
+    def publish(self, name: str, news: Gossip) -> None:
+        """Sends a gossip message to the other brokers, by way of the books."""
         world = self.world
 
         def deliver() -> None:
@@ -203,7 +203,7 @@ class Broker(Process):
         pool.receive(reply, self.now)
         self._schedule(pool)
 
-    def notice(self, name: str, notice: Notice | Bulletin) -> None:
+    def notice(self, name: str, notice: Notice | Gossip) -> None:
         """Hands a published notice to the pools of that name."""
         for pool in list(self.alarms):
             if pool.spec.name == name:

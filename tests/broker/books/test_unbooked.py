@@ -8,7 +8,7 @@ import pytest
 from commonpool_broker.books import codec
 from commonpool_broker.books.memory import MemoryBooks
 from commonpool_broker.books.scripts import Scripts
-from commonpool_broker.model.bulletin import Ask, Bulletin, Head, Lent, Settled
+from commonpool_broker.model.gossip import Ask, Gossip, Head, Lent, Settled
 from commonpool_broker.model.records import Handover, Parcel, Release
 from tests.broker.books.desks import FOREVER, plain, write
 from tests.redis_servers import Server
@@ -194,8 +194,8 @@ def test_the_script_agrees_with_its_twin(server, seed):
     assert withdrawals > 10
 
 
-def test_a_bulletin_comes_back_from_the_codec_as_it_was():
-    news = Bulletin(
+def test_a_gossip_comes_back_from_the_codec_as_it_was():
+    news = Gossip(
         (1 << 63) - 1,
         "level",
         [0.1, 0.0],
@@ -214,8 +214,8 @@ def test_a_bulletin_comes_back_from_the_codec_as_it_was():
         [(2, [6.0, 0.0])],
         {"b": 1.8e9},
     )
-    for sent in (news, Bulletin(*news[:6])):
-        pool, heard = codec.decode_notice(codec.encode_bulletin("池", sent).encode())
+    for sent in (news, Gossip(*news[:6])):
+        pool, heard = codec.decode_notice(codec.encode_gossip("池", sent).encode())
         assert (pool, plain(heard)) == ("池", plain(sent))
         assert heard.head == sent.head
         assert [ask.clock for ask in heard.asks] == [ask.clock for ask in sent.asks]

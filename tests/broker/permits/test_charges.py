@@ -17,8 +17,8 @@ def test_a_piece_that_is_larger_than_a_reserve_that_has_shrunk_is_paid():
     reserve = Reserve(1, "shape", view, Allotment(1))
     reserve.define(view, 0.0)
     reserve.fill(0.0)
-    reserve.stock.resize([100.0], [1.0])
-    reserve.stock.until, reserve.stock.savings = math.inf, [5.0]
+    reserve.part.resize([100.0], [1.0])
+    reserve.part.until, reserve.part.savings = math.inf, [5.0]
     # The piece is a tenth of the reserve. It waits, and the other part does not answer.
     reserve.adjust("tenant", [10.0], 0.0)
     reserve.serve(0.0)
@@ -28,5 +28,5 @@ def test_a_piece_that_is_larger_than_a_reserve_that_has_shrunk_is_paid():
     reserve.serves = True
     reserve.serve(0.3)
     assert reserve.peers.each[2].silent
-    assert not reserve.line
-    assert reserve.stock.permits == pytest.approx([100 * 0.3 - 10])
+    assert not reserve.queue
+    assert reserve.part.permits == pytest.approx([100 * 0.3 - 10])

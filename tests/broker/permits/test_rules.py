@@ -201,8 +201,8 @@ def test_a_crash_loses_a_debt_only_with_its_savings():
 def test_savings_stay_beside_their_debt_when_another_replica_s_ask_comes_late():
     world, second, first = start(0, 1, written_over=60.0)
     world.run(1.0)
-    world.hold(0, "bulletins", 0.02)
-    world.brokers[0].late_bulletins = [0.15]
+    world.hold(0, "gossip", 0.02)
+    world.brokers[0].late_gossip = [0.15]
     ask(first, 600)
     world.run(0.005)
     ask(second, 600)

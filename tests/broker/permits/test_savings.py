@@ -1,6 +1,6 @@
 """Savings pay for a large request only when the bound allows it."""
 
-from commonpool_broker.permits.stock import Stock
+from commonpool_broker.permits.part import Part
 from tests.broker.permits.pools import ask, gets, start, taken
 
 
@@ -45,15 +45,15 @@ def test_oversized_requests_that_joined_the_line_on_the_same_savings_all_go():
 
 
 def test_room_that_comes_while_a_large_request_is_on_its_way_stays_empty():
-    stock = Stock(1)
-    stock.until = 100.0
-    stock.fill(0.0)
-    stock.resize([10.0], [2.0])
-    stock.fill(2.0)
-    loan = stock.lend([20.0], 2.0, savings=[10.0])
-    stock.resize([15.0], [2.0])
-    stock.fill(2.5)
-    assert stock.permits == [0.0]
-    stock.settle(loan)
-    stock.fill(10.0)
-    assert stock.permits == [30.0]
+    part = Part(1)
+    part.until = 100.0
+    part.fill(0.0)
+    part.resize([10.0], [2.0])
+    part.fill(2.0)
+    loan = part.lend([20.0], 2.0, savings=[10.0])
+    part.resize([15.0], [2.0])
+    part.fill(2.5)
+    assert part.permits == [0.0]
+    part.settle(loan)
+    part.fill(10.0)
+    assert part.permits == [30.0]

@@ -4,7 +4,7 @@ import pytest
 
 from commonpool import DeniedError
 from commonpool_broker.model.inquiries import Selection
-from commonpool_broker.server import member_list
+from commonpool_broker.server.admin import member_list
 from tests.faults.holders import Steady
 from tests.faults.world import POOL, FaultyWorld, pool_spec
 

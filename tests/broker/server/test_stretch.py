@@ -7,9 +7,9 @@ from commonpool_broker.books.location import locate
 from commonpool_broker.books.store import Store
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.server import driver
-from commonpool_broker.server.meters import Meters
 from commonpool_broker.server.process import busy_seconds
 from commonpool_broker.server.stretch import Stretch
+from commonpool_broker.server.telemetry.meters import Meters
 from tests.live import eventually
 from tests.redis_servers import Server
 

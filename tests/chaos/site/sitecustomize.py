@@ -25,7 +25,7 @@ def hurry_keepalive(factor):
 
 def fill_new_room():
     """Breaks the reserve's first rule: the room that comes with more rate starts full."""
-    from commonpool_broker.permits.stock import Stock
+    from commonpool_broker.permits.part import Stock
 
     resize = Stock.resize
 

@@ -13,7 +13,7 @@ import pytest
 from benchmarks.callers import SimulatedLimiter
 from commonpool._limiter.keys import Call
 from commonpool_broker import config
-from commonpool_broker.server import status
+from commonpool_broker.server.admin import status
 from commonpool_broker.simulation.world import World
 from tests.sdk.limiter.central import Central
 

@@ -21,7 +21,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from commonpool_broker.ledger.ledger import CLOCK_SLACK
-from commonpool_broker.model.bulletin import Amounts
+from commonpool_broker.model.amounts import Amounts
 from commonpool_broker.model.documents import Tally
 from commonpool_broker.model.records import Reply, Write
 from commonpool_broker.model.spec import PoolSpec, QuotaSpec

@@ -4,8 +4,7 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from commonpool_broker.model.bulletin import Amounts
-from commonpool_broker.permits.amounts import at_least_zero, minus, plus
+from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus
 from commonpool_broker.permits.quotas.allotment import Allotment
 from commonpool_broker.permits.quotas.quota import IDLE_PART, SPARE_PART
 

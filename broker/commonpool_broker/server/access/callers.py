@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 from commonpool_broker.inputs.text import quote
 from commonpool_broker.server.access.naming import NamelessError, Naming
 from commonpool_broker.server.access.tokens import Identity, Keyring, Right, digest
-from commonpool_broker.server.meters import Meters
+from commonpool_broker.server.telemetry.meters import Meters
 
 BAD_TOKEN = (
     "the token is missing or not valid; pass token= or set COMMONPOOL_TOKEN, or without the SDK "

@@ -25,8 +25,8 @@ from commonpool_broker.server.local.entry import tenant_of
 from commonpool_broker.server.local.errors import FullError
 from commonpool_broker.server.local.members import LocalMembers
 from commonpool_broker.server.local.standing import Standing, tightest
-from commonpool_broker.server.logs import Quiet
-from commonpool_broker.server.meters import Meters
+from commonpool_broker.server.telemetry.logs import Quiet
+from commonpool_broker.server.telemetry.meters import Meters
 
 _log = logging.getLogger(__name__)
 _SERVICE = "envoy.service.ratelimit.v3.RateLimitService"

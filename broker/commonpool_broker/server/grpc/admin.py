@@ -18,10 +18,10 @@ from commonpool_broker.model.quota_text import format_quota, window_name
 from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.access.gate import Gate
+from commonpool_broker.server.admin.quota_status import find_quota
+from commonpool_broker.server.admin.status import describe
+from commonpool_broker.server.admin.survey import Survey
 from commonpool_broker.server.driver import Driver
-from commonpool_broker.server.quota_status import find_quota
-from commonpool_broker.server.status import describe
-from commonpool_broker.server.survey import Survey
 
 _log = logging.getLogger(__name__)
 _Context = grpc.aio.ServicerContext[Any, Any]

@@ -19,7 +19,7 @@ from commonpool_broker.replica.stream import Stream
 from commonpool_broker.server.access.callers import BAD_TOKEN
 from commonpool_broker.server.access.gate import Gate
 from commonpool_broker.server.access.tokens import Identity
-from commonpool_broker.server.meters import Meters
+from commonpool_broker.server.telemetry.meters import Meters
 
 _log = logging.getLogger(__name__)
 _Context = grpc.aio.ServicerContext[bytes, wire.ExchangeResponse]

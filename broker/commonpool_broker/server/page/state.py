@@ -15,8 +15,8 @@ from commonpool_broker.model.inquiries import Selection
 from commonpool_broker.replica.history import SPAN
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.replica.replica import Replica
-from commonpool_broker.server import wording
-from commonpool_broker.server.survey import Survey
+from commonpool_broker.server.admin import wording
+from commonpool_broker.server.admin.survey import Survey
 
 _POOLS, _ROWS, _MEMBERS = 10, 100, 20
 # Everyone who looks at the same pools within this many seconds gets the same answer.

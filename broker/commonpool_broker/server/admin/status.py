@@ -12,7 +12,7 @@ from commonpool_broker.model.spec import RESERVE
 from commonpool_broker.policy import learning
 from commonpool_broker.policy.totals import Totals
 from commonpool_broker.replica.pool import Pool
-from commonpool_broker.server.quota_status import describe_quotas, is_out_of_quota
+from commonpool_broker.server.admin.quota_status import describe_quotas, is_out_of_quota
 
 # The policies hover this close to a limit rather than on it.
 _NEAR = 0.05

@@ -12,18 +12,17 @@ from dataclasses import dataclass
 from operator import attrgetter
 
 from commonpool_broker.inputs import limits
-from commonpool_broker.model.bulletin import Amounts
-from commonpool_broker.permits.amounts import at_least_zero, minus, plus
-from commonpool_broker.permits.stock import Loan
+from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus
+from commonpool_broker.permits.part import Reservation
 
-# A tenant that is refused and does not wait has no place in the line. So tenants that are ahead of
+# A tenant that is refused and does not wait has no place in the queue. So tenants that are ahead of
 # their turn leave it this many of its requests, up to this part of the bucket.
 _REQUESTS_LEFT, _MOST_LEFT = 3, 0.3
 _arrival = attrgetter("arrived")
 
 
 @dataclass(eq=False, slots=True)
-class Draw:
+class Request:
     """One request."""
 
     tenant: str
@@ -36,13 +35,13 @@ class Draw:
     #: False if the caller waits only for the answer, and not for permits.
     waits: bool
     #: Gets the loan, or else the seconds after which to try again, and the time. None for a charge.
-    answer: Callable[[Loan | float, float], object] | None
-    in_line: bool = False
+    answer: Callable[[Reservation | float, float], object] | None
+    in_queue: bool = False
     #: Whether busy limiters' rates have been recalled for it.
     recalls: bool = False
 
 
-class Line:
+class FairQueue:
     """One replica's waiting requests. Replicas keep their turns in step with `merge`."""
 
     #: Seconds for which a tenant counts as refused, after its last request that did not wait.
@@ -52,7 +51,7 @@ class Line:
         self.backlog = self._nothing = [0.0] * resources
         #: The resources whose quotas keep requests waiting, each with its tenant, or "" for all.
         self.stalls: set[tuple[str, int]] = set()
-        self._queues: dict[str, list[Draw]] = {}
+        self._queues: dict[str, list[Request]] = {}
         # By tenant, how many requests take each combination of resources.
         self._kinds: dict[str, Counter[tuple[bool, ...]]] = {}
         self._backlogs: dict[str, Amounts] = {}
@@ -63,26 +62,26 @@ class Line:
     def __bool__(self) -> bool:
         return bool(self._queues)
 
-    def __iter__(self) -> Iterator[Draw]:
+    def __iter__(self) -> Iterator[Request]:
         return (draw for queue in self._queues.values() for draw in queue)
 
     def length(self, tenant: str) -> int:
         """How many of a tenant's requests wait."""
         return len(self._queues.get(tenant, ()))
 
-    def add(self, draw: Draw) -> None:
+    def add(self, draw: Request) -> None:
         """Puts a request in its place."""
         insort(self._queues.setdefault(draw.tenant, []), draw, key=_arrival)
         if len(draw.amounts) > 1:
             self._kinds.setdefault(draw.tenant, Counter())[tuple(map(bool, draw.amounts))] += 1
         self._backlogs[draw.tenant] = plus(self._backlog_of(draw.tenant), draw.amounts)
-        self.backlog, draw.in_line = plus(self.backlog, draw.amounts), True
+        self.backlog, draw.in_queue = plus(self.backlog, draw.amounts), True
 
-    def remove(self, draw: Draw) -> None:
-        """Takes a request out, if it is in the line."""
-        if not draw.in_line:
+    def remove(self, draw: Request) -> None:
+        """Takes a request out, if it is in the queue."""
+        if not draw.in_queue:
             return
-        draw.in_line, queue = False, self._queues[draw.tenant]
+        draw.in_queue, queue = False, self._queues[draw.tenant]
         del queue[queue.index(draw, bisect_left(queue, draw.arrived, key=_arrival))]
         if queue:
             self._backlogs[draw.tenant] = minus(self._backlogs[draw.tenant], draw.amounts)
@@ -93,12 +92,12 @@ class Line:
             self._kinds.pop(draw.tenant, None)
         self.backlog = minus(self.backlog, draw.amounts) if self._queues else self._nothing
 
-    def heads(self) -> list[Draw]:
+    def heads(self) -> list[Request]:
         """Each tenant's first request, in the order in which they are served."""
         heads = [queue[0] for queue in self._queues.values()]
         return sorted(heads, key=self._order)
 
-    def candidates(self) -> Iterator[Draw]:
+    def candidates(self) -> Iterator[Request]:
         """Each tenant's first request that is not stalled. The caller may add stalls on the way."""
         draws = self.heads()
         for index, draw in enumerate(draws):
@@ -122,7 +121,7 @@ class Line:
         return max(self._turns.get(tenant, 0.0), self._served)
 
     def place(self, tenant: str, arrived: float, replica: int) -> tuple[float, float, int]:
-        """Orders the first requests of all replicas' lines, the same way on each."""
+        """Orders the first requests of all replicas' queues, the same way on each."""
         return self.turn(tenant), arrived, replica
 
     def serve(self, tenant: str, seconds: float) -> None:
@@ -176,17 +175,17 @@ class Line:
             for each, need, size in zip(left, needs, room, strict=True)
         )
 
-    def _order(self, draw: Draw) -> tuple[float, float]:
+    def _order(self, draw: Request) -> tuple[float, float]:
         return self.turn(draw.tenant), draw.arrived
 
-    def _is_stalled(self, draw: Draw) -> bool:
+    def _is_stalled(self, draw: Request) -> bool:
         return bool(self.stalls and draw.answer) and self._needs_stalled(draw.tenant, draw.amounts)
 
     def _needs_stalled(self, tenant: str, amounts: Sequence[float]) -> bool:
         used = (resource for resource, amount in enumerate(amounts) if amount)
         return any((tenant, each) in self.stalls or ("", each) in self.stalls for each in used)
 
-    def _first_unstalled(self, tenant: str) -> Draw | None:
+    def _first_unstalled(self, tenant: str) -> Request | None:
         kinds = self._kinds.get(tenant, Counter())
         if all(self._needs_stalled(tenant, kind) for kind, count in kinds.items() if count):
             return None

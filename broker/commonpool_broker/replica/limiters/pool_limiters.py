@@ -8,7 +8,7 @@ from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import POOLED, SPENDING, Seat
-from commonpool_broker.model.bulletin import Bulletin
+from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.records import Handover, LimiterSums, Reply
 from commonpool_broker.model.spec import RESERVE
 from commonpool_broker.permits.keys import KeyQueue
@@ -17,12 +17,12 @@ from commonpool_broker.permits.reserve import Reserve
 from commonpool_broker.permits.view import View
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import OtherRow, Totals
-from commonpool_broker.replica.allowances import Allowances
 from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.claims import ContractError
-from commonpool_broker.replica.draws import Drawer, read_amounts
-from commonpool_broker.replica.funding import Funding
-from commonpool_broker.replica.outlook import Outlook, limiter_sums
+from commonpool_broker.replica.limiters.allowances import Allowances
+from commonpool_broker.replica.limiters.draws import Drawer, read_amounts
+from commonpool_broker.replica.limiters.funding import Funding
+from commonpool_broker.replica.limiters.outlook import Outlook, limiter_sums
 
 # Draws are averaged over this many seconds, or over the time that the pool takes to earn this many
 # permits if that is longer, up to the last figure.
@@ -31,7 +31,7 @@ _WINDOW, _PERMITS_IN_WINDOW, _LONGEST_WINDOW = 5.0, 10.0, 60.0
 _SPENDING_NEWS = 0.1
 
 
-class Limiters:
+class PoolLimiters:
     """Sans-IO. Methods that can change the row say whether they did."""
 
     def __init__(self, ledger: Ledger, rules: Rules, shape: str) -> None:
@@ -57,19 +57,19 @@ class Limiters:
 
     @property
     def wake_at(self) -> float:
-        """When `poll` or `bulletin` is next due."""
+        """When `poll` or `gossip` is next due."""
         if (reserve := self.reserve) is None:
             return math.inf
         if self.keys.is_due:
             return -math.inf
         return min(
-            reserve.wake_at, reserve.bulletin_at, reserve.pulse.next_at, self._allowances.wake_at
+            reserve.wake_at, reserve.gossip_at, reserve.pulse.next_at, self._allowances.wake_at
         )
 
     @property
     def idle(self) -> bool:
         """Whether later writes have nothing left to do here."""
-        drawn = self.reserve is not None and self.reserve.meter.is_running
+        drawn = self.reserve is not None and self.reserve.draw_rate.is_running
         funding = self.funding
         return self.allotment.idle and not (drawn or funding.has_deposit or funding.retiring)
 
@@ -154,8 +154,8 @@ class Limiters:
             assert self.reserve is not None
             self.reserve.wake_at = -math.inf
 
-    def notice(self, news: Bulletin, now: float) -> None:
-        """Takes another replica's bulletin."""
+    def notice(self, news: Gossip, now: float) -> None:
+        """Takes another replica's gossip message."""
         if news.shape == self._shape and len(news.rate) == len(self.rules.names):
             self._reserve().hear(news, now)
 
@@ -175,7 +175,7 @@ class Limiters:
                 changed = self._shed(reserve, None if funding.retiring else self._allocation, now)
         if now < self._paused_until:
             # Permits saved during a pause would all go at its end, and be refused again.
-            reserve.stock.rest(self._paused_until)
+            reserve.part.rest(self._paused_until)
         reserve.answers_asks = not self._writing
         reserve.lends = funding.is_proven
         reserve.serve(now)
@@ -199,43 +199,43 @@ class Limiters:
         if not rules.any_rate:
             return {}
         self._writing = True
-        drawn = self.reserve.meter.rates(now) if self.reserve else [0.0] * len(rules.names)
+        drawn = self.reserve.draw_rate.rates(now) if self.reserve else [0.0] * len(rules.names)
         if any(drawn) or self.funding.seat or any(seat.limiter for seat in seats.each):
-            self.sums = limiter_sums(seats, drawn, self.outlook.shunned)
+            self.sums = limiter_sums(seats, drawn, self.outlook.fenced)
         return self.funding.handovers(rules, sums) if rules.has_reserve else {}
 
     def read(self, reply: Reply, others: list[OtherRow], now: float) -> bool:
         """Takes the books after a write, once their releases have been heard."""
         if not self.rules.any_rate:
             return False
-        shunned, peers = self.outlook.shunned, self.reserve and self.reserve.peers
+        fenced, peers = self.outlook.fenced, self.reserve and self.reserve.peers
         self.outlook.read(reply, others, self._shape, peers.owes if peers else lambda _: False, now)
         if self._ledger.recovery_is_new:
             self.funding.books_were_lost()
             if self.reserve is not None:
-                self.reserve.stock.drop_savings_without_rate()
+                self.reserve.part.drop_savings_without_rate()
         if any(parcel.replica == self._ledger.replica for parcel in reply.parcels.values()):
             self.funding.members_moved()
         changed = self.poll(now) if self.funding.seat and not self.funding.is_anchored() else False
-        return changed or shunned != self.outlook.shunned
+        return changed or fenced != self.outlook.fenced
 
     def settle(
         self, reply: Reply, before: Array, allocations: Array, now: float
     ) -> tuple[dict[Seat, list[float]], bool]:
         """Follows the ledger's growth from the counts `before`. Gives the limiters' new permits."""
-        funding, stock, changed = self.funding, None, False
+        funding, part, changed = self.funding, None, False
         if funding.seat is not None:
             reserve = self._reserve()
-            stock = reserve.stock
+            part = reserve.part
             self.refreshed(now)
             if not funding.retiring:
-                rate = stock.rate
+                rate = part.rate
                 changed = self._shed(reserve, allocations[funding.seat.index], now)
                 reserve.serves = True
-                if stock.rate != rate or reply.withdrawn:
+                if part.rate != rate or reply.withdrawn:
                     reserve.announce(now)
         gifts = (
-            funding.share_out(self.rules, reply.withdrawn, before, stock) if reply.withdrawn else {}
+            funding.share_out(self.rules, reply.withdrawn, before, part) if reply.withdrawn else {}
         )
         for member, drawer in self._drawers.items() if gifts else ():
             if gift := gifts.get(member.seat):
@@ -252,7 +252,7 @@ class Limiters:
         view = self.outlook.view(
             self.rules, totals, own, recovering=recovering, shared=replicas > 1
         )
-        self.reserve.meter.window = self._window
+        self.reserve.draw_rate.window = self._window
         self.reserve.define(view, now)
         return self.poll(now)
 
@@ -260,10 +260,10 @@ class Limiters:
         """The row has been extended."""
         if self.reserve is not None and self.funding.seat is not None:
             self.reserve.fill(now)
-            stock = self.reserve.stock
+            part = self.reserve.part
             # A part whose row has ended is given up. A new row must not bring its savings back.
-            if now < stock.until or not self.funding.retiring:
-                stock.until = self._ledger.row_until
+            if now < part.until or not self.funding.retiring:
+                part.until = self._ledger.row_until
 
     def unspent(self, totals: Totals) -> Array | float:
         """What limiters and the reserve hold and do not spend."""
@@ -282,9 +282,9 @@ class Limiters:
                     drawer.tell(now)
 
     def _shed(self, reserve: Reserve, allocation: Array | None, now: float) -> bool:
-        changed = self.funding.shed(reserve.stock, self.rules, allocation, now)
+        changed = self.funding.shed(reserve.part, self.rules, allocation, now)
         # Loans can keep the part above its allocation, and then each poll tries again.
-        above = allocation is not None and (reserve.stock.rate > allocation * (1 + 1e-9)).any()
+        above = allocation is not None and (reserve.part.rate > allocation * (1 + 1e-9)).any()
         self._allocation = allocation if above else None
         if changed:
             reserve.announce(now)

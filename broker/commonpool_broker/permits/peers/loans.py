@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from commonpool_broker.ledger.ledger import CLOCK_SLACK
-from commonpool_broker.model.bulletin import Amounts, Ask, Bulletin, Head, Lent, Settled
-from commonpool_broker.permits.amounts import at_least_zero, minus, plus, times
-from commonpool_broker.permits.stock import LOAN_TIME, Loan, Stock
+from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus, times
+from commonpool_broker.model.gossip import Ask, Gossip, Head, Lent, Settled
+from commonpool_broker.permits.part import RESERVATION_TIME, Part, Reservation
 
-#: A replica that has a line says so this often, and is believed for a little over twice as long.
+#: A replica that has a queue says so this often, and is believed for a little over twice as long.
 REPEAT = 0.2
 _BELIEVED = 0.5
 # A replica that has not answered for this long is left out, until it is heard again.
@@ -42,7 +42,7 @@ class Peer:
     """Another replica that has a part."""
 
     replica: int
-    news: Bulletin | None = None
+    news: Gossip | None = None
     heard_at: float = -math.inf
     #: Our ask that it has not answered, and when that was sent.
     asked: Ask | None = None
@@ -51,7 +51,7 @@ class Peer:
     owed: set[Borrowed] = field(default_factory=set)
 
     def permits(self, burst: Amounts, now: float) -> Amounts:
-        """What it has, unless it has spent some since its last bulletin."""
+        """What it has, unless it has spent some since its last gossip message."""
         assert self.news is not None
         news, elapsed = self.news, now - self.heard_at
         return [
@@ -62,13 +62,13 @@ class Peer:
         ]
 
     def overflow(self, burst: Amounts, now: float) -> Amounts:
-        """What it has added to its savings since its last bulletin."""
+        """What it has added to its savings since its last gossip message."""
         assert self.news is not None
         earned = plus(self.news.permits, (r * (now - self.heard_at) for r in self.news.rate))
         return at_least_zero(minus(earned, self.permits(burst, now)))
 
     def head(self, now: float) -> Head | None:
-        """The first request in its line."""
+        """The first request in its queue."""
         return self.news.head if self.news and now < self.heard_at + _BELIEVED else None
 
     def at_max_since(self, tenant: str, now: float) -> float:
@@ -79,9 +79,9 @@ class Peer:
 
 
 class Peers:
-    """Its messages go out with the next bulletin."""
+    """Its messages go out with the next gossip message."""
 
-    def __init__(self, replica: int, stock: Stock) -> None:
+    def __init__(self, replica: int, part: Part) -> None:
         self.each: dict[int, Peer] = {}
         #: Borrowed permits that did not fit in our own room.
         self.in_hand: list[Borrowed] = []
@@ -91,10 +91,10 @@ class Peers:
         self._loans: list[Lent] = []
         self._settled: list[Settled] = []
         self._refunds: list[tuple[int, Amounts]] = []
-        self._replica, self._stock = replica, stock
+        self._replica, self._part = replica, part
         self._ids = itertools.count(1)
         self._asked_of_us: dict[int, Ask] = {}
-        self._lent: dict[tuple[int, int], Loan] = {}
+        self._lent: dict[tuple[int, int], Reservation] = {}
         self._evened_at, self._asked_for_request = -math.inf, False
         # Replicas that we may no longer borrow from, and whose loans are still running.
         self._former: list[Peer] = []
@@ -111,20 +111,20 @@ class Peers:
 
     @property
     def has_messages(self) -> bool:
-        """Whether a bulletin must go at once."""
+        """Whether a gossip message must go at once."""
         return bool(self._asks or self._loans or self._settled or self._refunds)
 
     def take_messages(
         self,
     ) -> tuple[list[Ask], list[Lent], list[Settled], list[tuple[int, Amounts]]]:
-        """For a bulletin."""
+        """For a gossip message."""
         messages = self._asks, self._loans, self._settled, self._refunds
         self._asks, self._loans, self._settled, self._refunds = [], [], [], []
         return messages
 
     def at_hand(self) -> Amounts:
         """Our own permits and those that we have borrowed."""
-        permits = self._stock.permits
+        permits = self._part.permits
         for borrowed in self.in_hand:
             permits = plus(permits, borrowed.amounts)
         return permits
@@ -142,7 +142,7 @@ class Peers:
                 soonest = min(soonest, peer.asked.clock + _PATIENCE)
         return soonest
 
-    def heard(self) -> list[tuple[Peer, Bulletin]]:
+    def heard(self) -> list[tuple[Peer, Gossip]]:
         """The replicas that can be expected to lend."""
         if not self.each:
             return []
@@ -166,17 +166,17 @@ class Peers:
             if peer.asked and now >= peer.asked.clock + _PATIENCE:
                 peer.asked, peer.silent = None, True
             if in_need and not peer.asked and (peer.silent or peer.news is None):
-                self._ask(peer, [0.0] * len(self._stock.rate), now)
+                self._ask(peer, [0.0] * len(self._part.rate), now)
         if self.in_hand and any(now >= borrowed.until for borrowed in self.in_hand):
             self.give_back()
 
-    def hear(self, news: Bulletin, now: float) -> None:
-        """Takes a bulletin's state, loans and settlements, and keeps its asks for `lend`."""
+    def hear(self, news: Gossip, now: float) -> None:
+        """Takes a gossip message's state, loans and settlements, and keeps its asks for `lend`."""
         for settled in news.settled:
             if settled.lender == self._replica and (
                 loan := self._lent.get((news.replica, settled.id))
             ):
-                self._stock.settle(loan, settled.unused)
+                self._part.settle(loan, settled.unused)
         self._asked_of_us.update((news.replica, a) for a in news.asks if a.lender == self._replica)
         if peer := self.each.get(news.replica):
             peer.news, peer.heard_at, peer.silent = news, now, False
@@ -186,26 +186,26 @@ class Peers:
 
     def lend(self, may_lend: Callable[[int], bool], now: float) -> None:
         """Answers the asks. One that may not be met gets a loan of nothing."""
-        stock, nothing = self._stock, [0.0] * len(self._stock.rate)
+        part, nothing = self._part, [0.0] * len(self._part.rate)
         while self._asked_of_us:
             borrower, ask = self._asked_of_us.popitem()
             amounts, savings, seconds = nothing, nothing, 0.0
             if may_lend(borrower):
-                amounts = at_least_zero(map(min, ask.amounts, stock.permits))
-                seconds = min(LOAN_TIME, stock.until - now) * CLOCK_SLACK
+                amounts = at_least_zero(map(min, ask.amounts, part.permits))
+                seconds = min(RESERVATION_TIME, part.until - now) * CLOCK_SLACK
                 if ask.everything:
-                    savings = stock.free_savings
+                    savings = part.free_savings
                 if any(amounts) or ask.everything:
                     key = (borrower, ask.id)
-                    self._lent[key] = stock.lend(amounts, now, savings if ask.everything else None)
+                    self._lent[key] = part.lend(amounts, now, savings if ask.everything else None)
                     self._lent[key].on_end.append(partial(self._forget, key))
             self._loans.append(Lent(borrower, ask.id, amounts, savings, ask.clock + seconds))
 
     def ask_for(self, needs: Amounts, now: float, *, everything: bool) -> None:
         """Asks for so much that all parts are about equally full once the needs are met."""
-        stock, self._asked_for_request = self._stock, True
-        parts = [(p, p.permits(stock.burst, now), n.rate) for p, n in self.heard()]
-        left, rate = minus(stock.permits, needs), stock.rate
+        part, self._asked_for_request = self._part, True
+        parts = [(p, p.permits(part.burst, now), n.rate) for p, n in self.heard()]
+        left, rate = minus(part.permits, needs), part.rate
         for _, permits, their_rate in parts:
             left, rate = plus(left, permits), plus(rate, their_rate)
         fullness = [max(a, 0.0) / b if b else 0.0 for a, b in zip(left, rate, strict=True)]
@@ -216,7 +216,7 @@ class Peers:
                 for have, keep, top in zip(
                     permits,
                     times(their_rate, fullness),
-                    times(their_rate, stock.burst),
+                    times(their_rate, part.burst),
                     strict=True,
                 )
             ]
@@ -224,16 +224,16 @@ class Peers:
 
     def even_out(self, now: float) -> float:
         """Borrows from parts that would overflow while ours has space. Says when to look again."""
-        stock, again = self._stock, math.inf
-        if stock.is_within(_UNEVEN):
+        part, again = self._part, math.inf
+        if part.is_within(_UNEVEN):
             return again
-        space = stock.space
+        space = part.space
         for peer, news in self.heard():
-            permits = peer.permits(stock.burst, now)
-            theirs = at_least_zero(minus(minus(times(news.rate, stock.burst), news.lent), permits))
+            permits = peer.permits(part.burst, now)
+            theirs = at_least_zero(minus(minus(times(news.rate, part.burst), news.lent), permits))
             amounts, due = [], math.inf
             for ours, their_space, rate, their_rate, burst in zip(
-                space, theirs, stock.rate, news.rate, stock.burst, strict=True
+                space, theirs, part.rate, news.rate, part.burst, strict=True
             ):
                 amount = (ours * their_rate - their_space * rate) / (rate + their_rate or 1.0)
                 if their_rate and amount > their_rate * burst * _UNEVEN:
@@ -268,7 +268,7 @@ class Peers:
 
     def pass_on(self, refund: Amounts, now: float) -> Amounts:
         """Sends other parts as much of a refund as they have space for, and gives the rest."""
-        burst = self._stock.burst
+        burst = self._part.burst
         for peer, news in self.heard():
             permits = peer.permits(burst, now)
             space = at_least_zero(minus(minus(times(news.rate, burst), news.lent), permits))
@@ -298,10 +298,10 @@ class Peers:
             if any(lent.amounts):
                 self._settle(borrowed, lent.amounts)
             return
-        stock = self._stock
-        stock.save(lent.savings)
-        taken_in = list(map(min, lent.amounts, stock.space))
-        stock.add(taken_in)
+        part = self._part
+        part.save(lent.savings)
+        taken_in = list(map(min, lent.amounts, part.space))
+        part.add(taken_in)
         borrowed.amounts = minus(lent.amounts, taken_in)
         if ask.everything:
             self._gave_everything.add(lender)

@@ -22,7 +22,7 @@ _ALIVE = 0.25
 _LEAST_SHARE = 0.01
 
 
-def limiter_sums(seats: Seats, drawn: list[float], shunned: tuple[int, ...]) -> LimiterSums:
+def limiter_sums(seats: Seats, drawn: list[float], fenced: tuple[int, ...]) -> LimiterSums:
     """For this replica's row. `drawn` is the rate at which its part is being spent."""
     table = seats.table
     counts = table[:, col.COUNTED].sum(axis=1)
@@ -33,7 +33,7 @@ def limiter_sums(seats: Seats, drawn: list[float], shunned: tuple[int, ...]) -> 
     spending = (table[:, SPENDING] * table[:, col.MEMBERS]).sum(axis=0) + drawn
     sums = (plain.sum(axis=0), idle.sum(axis=0), spending)
     plain_sum, idle_sum, spending_sum = (tuple(each.tolist()) for each in sums)
-    return LimiterSums(plain_sum, idle_sum, spending_sum, shunned)
+    return LimiterSums(plain_sum, idle_sum, spending_sum, fenced)
 
 
 class Outlook:
@@ -41,7 +41,7 @@ class Outlook:
 
     def __init__(self, resources: int) -> None:
         #: The replicas that we no longer borrow from, because all of their members have moved.
-        self.shunned: tuple[int, ...] = ()
+        self.fenced: tuple[int, ...] = ()
         #: When another of those will have been so for long enough.
         self.look_again_at = math.inf
         #: Whether any other row has limiters.
@@ -69,13 +69,13 @@ class Outlook:
             p.replica: self._deserted_at.get(p.replica, now) for p in parts if p.deserted
         }
         waiting = {r: at for r, at in self._deserted_at.items() if now < at + _ALIVE or owes(r)}
-        self.shunned = tuple(sorted(self._deserted_at.keys() - waiting.keys()))
+        self.fenced = tuple(sorted(self._deserted_at.keys() - waiting.keys()))
         self.look_again_at = now + _ALIVE if waiting else math.inf
         live = [sums for p in parts if not p.deserted and (sums := stated[p.replica])]
         self._holders, self._stuck = {}, self._nothing
         for part in parts:
             place = part.tenants.index(RESERVE)
-            if part.replica in self.shunned and all(part.replica in s.shunned for s in live):
+            if part.replica in self.fenced and all(part.replica in s.fenced for s in live):
                 part.booked[place] = part.sums[place, col.BOOKED] = part.sums[place, col.SPARE] = 0
             elif part.deserted:
                 self._stuck = self._stuck + part.booked[place]

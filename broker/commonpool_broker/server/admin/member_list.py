@@ -7,7 +7,7 @@ from commonpool_broker.ledger.seats import ENDS, GRANTED, Seat
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.inquiries import Selection
 from commonpool_broker.replica.pool import Pool
-from commonpool_broker.server.wording import by_urgency
+from commonpool_broker.server.admin.wording import by_urgency
 
 # With the longest names and many resources, a full page would pass a client's limit on messages.
 _PAGE_BYTES = 1 << 20

@@ -19,7 +19,7 @@ from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.replica.counters import overshoot
 from commonpool_broker.replica.outcomes import NAMED_TENANTS, OTHER_TENANTS, Series
 from commonpool_broker.replica.pool import Pool
-from commonpool_broker.server.status import describe
+from commonpool_broker.server.admin.status import describe
 
 _POOL, _RESOURCE = ("pool",), ("pool", "resource")
 _TENANT = ("pool", "resource", "tenant")

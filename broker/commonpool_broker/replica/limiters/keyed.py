@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from commonpool_broker.inputs import limits
-from commonpool_broker.model.bulletin import Amounts
+from commonpool_broker.model.amounts import Amounts
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.permits.keys import KeyQueue, OnVerdict
 from commonpool_broker.replica.claims import ContractError

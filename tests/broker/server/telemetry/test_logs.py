@@ -14,7 +14,7 @@ ESCAPED = r'a"b\\n2030-01-01T00:00:00.000+00:00 error   forged\x1b[31m\r\u202e %
 ENTRY = re.compile(r"(\d{4}\S+) (\w+) +(.*)")
 PROGRAM = f"""
 import logging, sys, threading, warnings
-from commonpool_broker.server.logs import start_logging
+from commonpool_broker.server.telemetry.logs import start_logging
 
 def crash():
     raise ValueError({TEXT!a})

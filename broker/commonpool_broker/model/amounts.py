@@ -1,10 +1,11 @@
-"""Arithmetic on lists that have one number for each resource."""
+"""Lists that have one number for each resource, and arithmetic on them."""
 
 import math
 import operator
 from collections.abc import Iterable
 
-from commonpool_broker.model.bulletin import Amounts
+#: One number for each of the pool's resources. Short lists are quicker than arrays.
+Amounts = list[float]
 
 #: Rates are shaved when they are divided, so a full bucket can be this much short of its size.
 ALMOST = 1 - 1e-10

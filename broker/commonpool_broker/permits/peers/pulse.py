@@ -7,7 +7,7 @@ matters when the other parts are too small to serve those that have moved, so th
 
 import math
 
-from commonpool_broker.permits.stock import Stock
+from commonpool_broker.permits.part import Part
 from commonpool_broker.permits.view import View
 
 _PERIOD = 0.5
@@ -22,16 +22,16 @@ _DOMINANT = 2.0
 class Pulse:
     """Call `poll` after each draw, and at `next_at`."""
 
-    def __init__(self, stock: Stock) -> None:
+    def __init__(self, part: Part) -> None:
         #: Whether limiters may count on another pulse.
         self.beating = False
         self.next_at = math.inf
-        self._stock = stock
+        self._part = part
         self._drawn_at = -math.inf
 
     def poll(self, view: View, limiters: int, now: float, *, overloaded: bool) -> bool:
         """Whether to send every limiter news now. The last such news says that no more follow."""
-        if self._stock.loans:
+        if self._part.loans:
             self._drawn_at = now
         was_beating = self.beating
         if was_beating and now < self.next_at:
@@ -47,7 +47,7 @@ class Pulse:
         return self.beating or was_beating
 
     def _is_dominant(self, view: View) -> bool:
-        for ours, *others in zip(self._stock.rate, *view.holders.values(), strict=True):
+        for ours, *others in zip(self._part.rate, *view.holders.values(), strict=True):
             if ours > _DOMINANT * sum(others):
                 return True
         return False

@@ -13,10 +13,10 @@ from commonpool._base.arrays import Array
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import ENDS, FRESH, LIMITER, POOLED, RESERVE_SEAT, Seat
 from commonpool_broker.model import columns as col
+from commonpool_broker.model.amounts import plus
 from commonpool_broker.model.records import Handover, Withdrawal
 from commonpool_broker.model.spec import RESERVE
-from commonpool_broker.permits.amounts import plus
-from commonpool_broker.permits.stock import LOAN_TIME, Stock
+from commonpool_broker.permits.part import RESERVATION_TIME, Part
 from commonpool_broker.policy.rules import Rules
 
 # The seat bids as much for each limiter that does not as an idle limiter would, as a fraction of
@@ -109,27 +109,27 @@ class Funding:
             self.retiring = True
             line = self._ledger.seats.table[self.seat.index]
             # A closed pool's row lasts only for as long as its seats do.
-            line[col.SPARE], line[ENDS] = 0, now + 2 * LOAN_TIME
+            line[col.SPARE], line[ENDS] = 0, now + 2 * RESERVATION_TIME
 
-    def shed(self, stock: Stock, rules: Rules, allocation: Array | None, now: float) -> bool:
+    def shed(self, part: Part, rules: Rules, allocation: Array | None, now: float) -> bool:
         """Gives up the rate above the allocation, as far as loans allow. Says whether it did."""
         if (seat := self.seat) is None:
             return False
-        ledger, rate = self._ledger, [0.0] * len(stock.rate)
+        ledger, rate = self._ledger, [0.0] * len(part.rate)
         if seat.index >= 0:
             held = ledger.seats.table[seat.index, col.HELD]
-            least = stock.least_rate()
+            least = part.least_rate()
             wanted = least if allocation is None else np.maximum(allocation, least)
             rate = np.where(held > np.multiply(wanted, 1 + 1e-11), wanted, held).tolist()
             ledger.lower(seat, rate, gives_back=self.is_proven and not self.retiring)
-        fell = any(new < old for new, old in zip(rate, stock.rate, strict=True))
-        if rate != stock.rate or rules.bursts != stock.burst:
-            self.deposit(stock.resize(rate, rules.bursts))
-        if self.retiring and not stock.loans:
-            self.deposit(stock.permits)
-            if not self._overlooked and now < stock.until:
-                self._savings = self._savings + stock.savings
-            stock.permits, stock.savings = [0.0] * len(rate), [0.0] * len(rate)
+        fell = any(new < old for new, old in zip(rate, part.rate, strict=True))
+        if rate != part.rate or rules.bursts != part.burst:
+            self.deposit(part.resize(rate, rules.bursts))
+        if self.retiring and not part.loans:
+            self.deposit(part.permits)
+            if not self._overlooked and now < part.until:
+                self._savings = self._savings + part.savings
+            part.permits, part.savings = [0.0] * len(rate), [0.0] * len(rate)
             if seat.index >= 0:
                 ledger.seats.remove(seat)
             self.seat, self.retiring, self._unproven, self._anchor = None, False, None, None
@@ -176,7 +176,7 @@ class Funding:
         return handovers
 
     def share_out(
-        self, rules: Rules, withdrawn: Mapping[str, Withdrawal], before: Array, stock: Stock | None
+        self, rules: Rules, withdrawn: Mapping[str, Withdrawal], before: Array, part: Part | None
     ) -> dict[Seat, list[float]]:
         """Gives permits to the seats that have grown from the counts `before`, by their growth."""
         seats = self._ledger.seats
@@ -193,12 +193,12 @@ class Funding:
             if seat.limiter and not rules.has_max(seat.tenant):
                 gift = np.minimum(per_rate, rules.bursts) * growth[index]
                 gifts[seat], permits = gift.tolist(), permits - gift
-        if stock is None or self.seat is None or self.retiring:
+        if part is None or self.seat is None or self.retiring:
             self._savings = self._savings + savings
         else:
-            taken_in = np.minimum(permits, stock.space)
-            stock.permits = plus(stock.permits, taken_in.tolist())
-            stock.save(savings.tolist())
+            taken_in = np.minimum(permits, part.space)
+            part.permits = plus(part.permits, taken_in.tolist())
+            part.save(savings.tolist())
             permits = permits - taken_in
         self.deposit(np.where(np.abs(permits) > rules.capacity * 1e-12, permits, 0.0))
         return gifts

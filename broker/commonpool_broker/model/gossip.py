@@ -1,13 +1,12 @@
 """What replicas tell each other about their parts of a pool's reserve.
 
-Bulletins are published and never stored. Any of them may be late or lost.
+Gossip messages are published and never stored. Any of them may be late or lost.
 """
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-#: One number for each of the pool's resources. Short lists are quicker than arrays.
-Amounts = list[float]
+from commonpool_broker.model.amounts import Amounts
 
 
 class Head(NamedTuple):
@@ -51,7 +50,7 @@ class Settled(NamedTuple):
     unused: Amounts
 
 
-class Bulletin(NamedTuple):
+class Gossip(NamedTuple):
     """One replica's part as it stands, and its messages to the others."""
 
     replica: int
@@ -66,7 +65,7 @@ class Bulletin(NamedTuple):
     turns: Mapping[str, float] = {}
     #: The size of a request, for each tenant that is refused and does not wait.
     refused: Mapping[str, Amounts] = {}
-    #: What tenants with a max have drawn since the last bulletin.
+    #: What tenants with a max have drawn since the last gossip message.
     drawn: Mapping[str, Amounts] = {}
     #: The oversized request that is being saved for, and its tenant if its caller waits.
     goal: tuple[Amounts, str | None] | None = None

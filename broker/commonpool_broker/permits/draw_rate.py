@@ -2,13 +2,12 @@
 
 from collections import deque
 
-from commonpool_broker.model.bulletin import Amounts
-from commonpool_broker.permits.amounts import at_least_zero, plus
+from commonpool_broker.model.amounts import Amounts, at_least_zero, plus
 
 _SLICES = 20
 
 
-class Meter:
+class DrawRate:
     """The average over a sliding window."""
 
     def __init__(self, resources: int) -> None:

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Callable
 
-from commonpool_broker.model.bulletin import Amounts
-from commonpool_broker.permits.amounts import at_least_zero, minus, plus
-from commonpool_broker.permits.peers import Peers
-from commonpool_broker.permits.stock import Stock
+from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus
+from commonpool_broker.permits.part import Part
+from commonpool_broker.permits.peers.loans import Peers
 
 # Space that is kept for a loan between parts, or is moving between them, is back within this time.
 _KEPT, _RETRY = 0.25, 0.01
@@ -15,8 +14,8 @@ _KEPT, _RETRY = 0.25, 0.01
 class Refunds:
     """`credit` puts permits in our own part."""
 
-    def __init__(self, stock: Stock, peers: Peers, credit: Callable[[Amounts], object]) -> None:
-        self._stock, self._peers, self._credit = stock, peers, credit
+    def __init__(self, part: Part, peers: Peers, credit: Callable[[Amounts], object]) -> None:
+        self._part, self._peers, self._credit = part, peers, credit
         self._kept: Amounts | None = None
         self._until = -math.inf
 
@@ -40,6 +39,6 @@ class Refunds:
         return now + _RETRY if self._kept else math.inf
 
     def _place(self, amounts: Amounts, now: float) -> Amounts:
-        if any(own := list(map(min, amounts, self._stock.space))):
+        if any(own := list(map(min, amounts, self._part.space))):
             self._credit(own)
         return self._peers.pass_on(minus(amounts, own), now)

@@ -4,19 +4,18 @@ import math
 
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.seats import Seat
-from commonpool_broker.model.bulletin import Amounts
-from commonpool_broker.permits.amounts import plus
+from commonpool_broker.model.amounts import Amounts, plus
 from commonpool_broker.permits.quotas.allotment import Allotment
 from commonpool_broker.permits.quotas.spender import Spender
 from commonpool_broker.permits.reserve import GRACE, SOON
-from commonpool_broker.replica.draws import Drawer, read_amounts
+from commonpool_broker.replica.limiters.draws import Drawer, read_amounts
 
 # Seconds between looks at the seats of limiters that went away with an allowance.
 _LOOK = 0.25
 
 
 class Allowances:
-    """Call `serve` after the reserve has served its line, and again at `wake_at`."""
+    """Call `serve` after the reserve has served its queue, and again at `wake_at`."""
 
     def __init__(self, allotment: Allotment) -> None:
         self.wake_at = math.inf

@@ -7,17 +7,16 @@ from functools import partial
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import CLOCK_SLACK
-from commonpool_broker.model.bulletin import Amounts
+from commonpool_broker.model.amounts import Amounts, covers, plus
 from commonpool_broker.model.keys import KeyVerdict
-from commonpool_broker.permits.amounts import covers, plus
 from commonpool_broker.permits.keys import KeyQueue
-from commonpool_broker.permits.line import Draw, seconds_of
+from commonpool_broker.permits.part import RESERVATION_TIME, Reservation
+from commonpool_broker.permits.queue import Request, seconds_of
 from commonpool_broker.permits.quotas.spender import Spender
 from commonpool_broker.permits.reserve import GRACE, SOON, Reserve
-from commonpool_broker.permits.stock import LOAN_TIME, Loan
 from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.claims import ContractError
-from commonpool_broker.replica.keyed import KeyedDraws, read_key
+from commonpool_broker.replica.limiters.keyed import KeyedDraws, read_key
 
 # A loan of more than this fraction of the part's room is to be settled at once.
 _URGENT = 0.05
@@ -54,8 +53,8 @@ class Drawer:
         self._member, self._reserve = member, reserve
         self._keyed = KeyedDraws(keys)
         self._closed = False
-        self._waiting: dict[int, Draw] = {}
-        self._loans: dict[int, Loan] = {}
+        self._waiting: dict[int, Request] = {}
+        self._loans: dict[int, Reservation] = {}
         # The loans that wait for their key's verdict, and so have not been sent.
         self._unsent: set[int] = set()
         self._last_id = 0
@@ -94,7 +93,7 @@ class Drawer:
             self._keyed.end(number, spent=True)
         for number in draws.withdrawn:
             if draw := self._waiting.pop(number, None):
-                reserve.line.remove(draw)
+                reserve.queue.remove(draw)
             elif loan := self._loans.get(number):
                 reserve.settle(loan, now, spent=False)
             self._keyed.end(number, spent=False)
@@ -140,7 +139,7 @@ class Drawer:
                 waited = min(waited, longest)
                 began, deadline = now - waited, now + (wait or GRACE)
                 arrived = self._arrival(waited, stamp)
-                draw = Draw(tenant, amounts, arrived, began, deadline, wait > 0, answer)
+                draw = Request(tenant, amounts, arrived, began, deadline, wait > 0, answer)
                 self._waiting[number] = draw
                 reserve.request(draw, now)
         if draws.ping:
@@ -163,7 +162,7 @@ class Drawer:
         self._closed = True
         self._keyed.close()
         while self._waiting:
-            self._reserve.line.remove(self._waiting.popitem()[1])
+            self._reserve.queue.remove(self._waiting.popitem()[1])
 
     def is_unread(self) -> bool:
         """Whether the member draws and does not read the answers."""
@@ -182,10 +181,10 @@ class Drawer:
         return max(_TRUSTED_WAIT, seconds_of(rates, [_TRUSTED_PERMITS] * len(rates)))
 
     def _answer(
-        self, number: int, amounts: Amounts, key: str, outcome: Loan | float, now: float
+        self, number: int, amounts: Amounts, key: str, outcome: Reservation | float, now: float
     ) -> None:
         draw = self._waiting.pop(number, None)
-        if not isinstance(outcome, Loan):
+        if not isinstance(outcome, Reservation):
             self._refuse(number, amounts, draw, outcome, now)
             return
         self._loans[number], self._served_at = outcome, now
@@ -198,7 +197,7 @@ class Drawer:
             self._grant(number, outcome.usable_until, self._is_urgent(amounts), now)
 
     def _refuse(
-        self, number: int, amounts: Amounts, draw: Draw | None, delay: float, now: float
+        self, number: int, amounts: Amounts, draw: Request | None, delay: float, now: float
     ) -> None:
         allotment, limit = self._reserve.allotment, wire.LIMIT_UNSPECIFIED
         if allotment.quotas:
@@ -210,7 +209,7 @@ class Drawer:
         news.answers.add(id=number, retry_after=delay, limit=limit)
 
     def _hear_verdict(
-        self, number: int, loan: Loan | None, verdict: KeyVerdict | None, now: float
+        self, number: int, loan: Reservation | None, verdict: KeyVerdict | None, now: float
     ) -> None:
         if loan and not (verdict and verdict.allowed):
             self._reserve.settle(loan, now, spent=False)
@@ -222,7 +221,7 @@ class Drawer:
             )
             return
         if verdict.allowed:
-            until = loan.usable_until if loan else now + LOAN_TIME
+            until = loan.usable_until if loan else now + RESERVATION_TIME
             answer = self._grant(number, until, bool(loan and self._is_urgent(loan.amounts)), now)
         else:
             answer = self.tell(now).answers.add(
@@ -231,7 +230,7 @@ class Drawer:
         answer.key_remaining.extend(verdict.remaining)
 
     def _is_urgent(self, amounts: Amounts) -> bool:
-        return not covers([top * _URGENT for top in self._reserve.stock.top], amounts)
+        return not covers([top * _URGENT for top in self._reserve.part.top], amounts)
 
     def _grant(self, number: int, usable_until: float, urgent: bool, now: float) -> wire.Answer:
         self._unsent.discard(number)

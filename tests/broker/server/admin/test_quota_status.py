@@ -9,8 +9,8 @@ from commonpool_broker import config
 from commonpool_broker.cli import tables
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.replica.pool import Pool
-from commonpool_broker.server.quota_status import find_quota
-from commonpool_broker.server.status import describe
+from commonpool_broker.server.admin.quota_status import find_quota
+from commonpool_broker.server.admin.status import describe
 from tests.broker.permits.quotas.pools import gets, offer
 from tests.broker.server.fleet import Fleet
 

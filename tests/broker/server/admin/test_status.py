@@ -1,7 +1,7 @@
 import pytest
 
 from commonpool_broker.cli.tables import detail
-from commonpool_broker.server.status import describe
+from commonpool_broker.server.admin.status import describe
 from tests.broker.server.fleet import Fleet
 
 

@@ -19,10 +19,10 @@ from commonpool_broker.books.store import Store
 from commonpool_broker.model.inquiries import Question, Response, Selection
 from commonpool_broker.replica.outcomes import as_count
 from commonpool_broker.replica.pool import Pool
-from commonpool_broker.server import member_list
+from commonpool_broker.server.admin import member_list
+from commonpool_broker.server.admin.status import describe
 from commonpool_broker.server.driver import Driver
 from commonpool_broker.server.local.tasks import Tasks
-from commonpool_broker.server.status import describe
 from commonpool_broker.server.watch import Watched
 
 _log = logging.getLogger(__name__)

@@ -1,0 +1,1 @@
+"""What operators are shown: status, quotas and members, from every replica."""
