@@ -169,7 +169,7 @@ def tenants():
 
 
 def choosing():
-    """The table in docs/policies.md."""
+    """The table in docs/guides/policies.md."""
     rows = []
     for name, spec in (
         ("level", ex.pool("level", 15, 20)),

@@ -11,7 +11,7 @@ from commonpool_broker.permits.quotas import allotment
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text("utf-8")
-PAGES = sorted(ROOT.glob("docs/*.md"))
+PAGES = sorted(ROOT.glob("docs/**/*.md"))
 
 
 def prose(page):
@@ -21,6 +21,12 @@ def prose(page):
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def is_source(path):
+    """Whether a file is ours, and not left by a build or a tool, which may be out of date."""
+    left = r"\..*|__pycache__|build|dist|node_modules|.*\.egg-info"
+    return not any(re.fullmatch(left, part) for part in path.relative_to(ROOT).parts)
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name)
@@ -33,7 +39,27 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES if f"(docs/{page.name})" not in README] == []
+    assert [page for page in PAGES if f"({page.relative_to(ROOT)})" not in README] == []
+
+
+def test_every_page_is_a_guide_a_reference_or_about_internals():
+    folders = {str(page.parent.relative_to(ROOT)) for page in PAGES}
+    assert folders == {"docs/guides", "docs/reference", "docs/internals"}
+
+
+@pytest.mark.parametrize(
+    "folder",
+    ["benchmarks", "broker", "client_sdk", "deploy", "docs", "examples", "helm", "proto", "tools"],
+)
+def test_every_page_that_a_file_mentions_exists(folder):
+    """Error messages, comments and alerts send people to pages by their paths."""
+    files = [path for path in (ROOT / folder).rglob("*") if path.is_file() and is_source(path)]
+    assert files
+    for path in files:
+        text = path.read_text("utf-8", errors="replace")
+        for name, anchor in re.findall(r"\b(docs/[\w/-]+\.md)(?:#([\w-]+))?", text):
+            assert (ROOT / name).exists(), f"{path} mentions {name}"
+            assert not anchor or anchor in anchors(ROOT / name), f"{path} mentions {name}#{anchor}"
 
 
 def test_the_readme_s_pools_file_is_valid():
@@ -41,7 +67,9 @@ def test_the_readme_s_pools_file_is_valid():
     assert config.parse(text.encode(), "README.md")["openai"].tenants["checkout"].weight == 3
 
 
-@pytest.mark.parametrize(("module", "name"), [(ledger, "guarantees"), (allotment, "quotas")])
+@pytest.mark.parametrize(
+    ("module", "name"), [(ledger, "reference/guarantees"), (allotment, "guides/quotas")]
+)
 def test_the_code_and_its_page_number_the_same_rules(module, name):
     page = (ROOT / f"docs/{name}.md").read_text("utf-8")
     rules = re.findall(r"^(\d)\. (.*)", module.__doc__, re.MULTILINE)
@@ -50,7 +78,7 @@ def test_the_code_and_its_page_number_the_same_rules(module, name):
 
 
 def test_the_algorithms_page_links_each_of_the_paper_s_functions_where_it_is():
-    page = ROOT / "docs/algorithms.md"
+    page = ROOT / "docs/internals/algorithms.md"
     links = re.findall(r"\[`(algorithm_(\d)\w+)`\]\((.*?)\)", prose(page))
     assert [number for _, number, _ in links] == list("1234")
     for name, _, path in links:
@@ -59,6 +87,6 @@ def test_the_algorithms_page_links_each_of_the_paper_s_functions_where_it_is():
 
 @pytest.mark.parametrize("package", ["broker/commonpool_broker", "client_sdk/commonpool"])
 def test_the_architecture_page_names_every_folder(package):
-    page = prose(ROOT / "docs/architecture.md")
+    page = prose(ROOT / "docs/internals/architecture.md")
     folders = [path.parent.name for path in (ROOT / package).glob("*/__init__.py")]
     assert [name for name in folders if f"`{name}/`" not in page] == []

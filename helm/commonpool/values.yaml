@@ -1,4 +1,4 @@
-# docs/deploy.md describes each value.
+# docs/guides/deploy.md describes each value.
 
 # No image is published. Build deploy/Dockerfile, push it, and name it here.
 image:
@@ -53,7 +53,8 @@ redis:
       requests: {cpu: 50m, memory: 64Mi}
       limits: {memory: 256Mi}
     # Kubernetes refuses a change to these two after the install. Delete the Redis's StatefulSet
-    # first, as "Changing the bundled Redis's storage" in docs/deploy.md says. It costs a recovery.
+    # first, as "Changing the bundled Redis's storage" in docs/guides/deploy.md says.
+    # It costs a recovery.
     storage: ""  # A volume's size, such as 1Gi. If empty, the data goes with the pod.
     storageClass: ""
 
@@ -131,7 +132,7 @@ prometheusRule:
   enabled: false
   labels: {}
   disabled: []  # Names of alerts to leave out.
-  runbookUrl: ""  # Where your copy of docs/runbook.md is served.
+  runbookUrl: ""  # Where your copy of docs/guides/runbook.md is served.
 
 dashboard:
   enabled: false

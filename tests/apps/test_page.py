@@ -29,7 +29,7 @@ PROGRAM = """
 
 
 def test_the_code_runs(serve, tmp_path):
-    page = (ROOT / "docs/servers.md").read_text("utf-8")
+    page = (ROOT / "docs/guides/servers.md").read_text("utf-8")
     blocks = re.findall(r"```python\n# (.*?)\n(.*?)```", page, re.DOTALL)
     assert len(blocks) == page.count("```python")
     for name, code in blocks:

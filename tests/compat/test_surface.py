@@ -56,7 +56,9 @@ def test_the_variable_of_every_flag_is_seen(release):
 
 
 def test_every_documented_metric_and_label_is_seen(release):
-    page = (release.root / "docs/monitoring.md").read_text("utf-8")
+    # Releases keep the page in different folders.
+    [path] = (release.root / "docs").rglob("monitoring.md")
+    page = path.read_text("utf-8")
     rows = re.findall(r"^\| `(commonpool_\w+)` \| (\w+) \|([\w, ]*)\|", page, re.MULTILINE)
     expected = set()
     for name, kind, labels in rows:

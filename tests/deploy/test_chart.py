@@ -435,14 +435,14 @@ def test_a_package_has_the_rules_and_the_dashboard_that_deploy_has(tmp_path):
 
     text = (ROOT / "deploy/prometheus/rules.yaml").read_text()
     text = text.replace('job="commonpool"', f'job="{NAME}", namespace="shop"')
-    expected = yaml.safe_load(text.replace("docs/runbook.md", "https://example.com/runbook"))
+    expected = yaml.safe_load(text.replace("docs/guides/runbook.md", "https://example.com/runbook"))
     for group in expected["groups"]:
         group["rules"] = [r for r in group["rules"] if r.get("alert") != "CommonpoolPoolSaturated"]
     assert objects["PrometheusRule", NAME]["spec"] == expected
 
 
 def test_every_value_is_documented():
-    documented = set(re.findall(r"`([\w.]+)`", (ROOT / "docs/deploy.md").read_text()))
+    documented = set(re.findall(r"`([\w.]+)`", (ROOT / "docs/guides/deploy.md").read_text()))
 
     def undocumented(path, value):
         if path in documented:
@@ -455,7 +455,7 @@ def test_every_value_is_documented():
 
 
 def test_the_steps_to_change_the_storage_name_what_the_chart_renders():
-    page = (ROOT / "docs/deploy.md").read_text()
+    page = (ROOT / "docs/guides/deploy.md").read_text()
     steps = re.search(
         r"\$ kubectl delete statefulset (\S+) --cascade=foreground\n"
         r"\$ kubectl delete pvc (\S+) --ignore-not-found\n"
@@ -478,7 +478,7 @@ def test_the_steps_to_change_the_storage_name_what_the_chart_renders():
 
 
 def test_the_documented_values_render():
-    (values,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/deploy.md").read_text(), re.S)
+    (values,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/guides/deploy.md").read_text(), re.S)
     objects = render(values)
     assert pools_in(objects)["openai"].tenants["checkout"].weight == 3
     assert {"ServiceMonitor", "PrometheusRule"} <= {kind for kind, _ in objects}

@@ -173,7 +173,8 @@ def check_rules(prometheus):
 
 
 def check_documented_queries(prometheus):
-    text = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("monitoring", "runbook"))
+    pages = ("docs/reference/monitoring.md", "docs/guides/runbook.md")
+    text = "".join((ROOT / page).read_text() for page in pages)
     blocks = "".join(re.findall(r"```promql\n(.*?)```", text, re.S))
     queries = re.findall(r"^[^#\n].*", blocks, re.M)
     assert queries

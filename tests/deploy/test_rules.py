@@ -44,13 +44,13 @@ def test_every_rule_is_tested_and_every_alert_both_firing_and_silent():
 
 
 def test_every_alert_links_to_its_entry_in_the_runbook():
-    runbook = (ROOT / "docs/runbook.md").read_text()
+    runbook = (ROOT / "docs/guides/runbook.md").read_text()
     entries = re.findall(r"^### (\w+)\n\n\*\*(\w+), after (\w+)\.\*\*", runbook, re.M)
     assert entries == [
         (name, rule["labels"]["severity"].title(), rule["for"]) for name, rule in ALERTS.items()
     ]
     for name, rule in ALERTS.items():
-        assert rule["annotations"]["runbook_url"] == f"docs/runbook.md#{name.lower()}"
+        assert rule["annotations"]["runbook_url"] == f"docs/guides/runbook.md#{name.lower()}"
 
 
 def test_every_selector_names_the_job_that_the_chart_replaces():

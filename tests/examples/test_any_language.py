@@ -46,7 +46,7 @@ def test_node(broker):
         assert api.hold("garage", amounts={"bay": 2}, wait=1).status_code == 201
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/reference/api.md"])
 def test_each_curl_call_in_the_manual(serve, page):
     tool("curl")
     broker = serve((ROOT / "broker/commonpool_broker/config/example.yaml").read_text(), *HTTP)

@@ -1,4 +1,4 @@
-"""The code in docs/frameworks.md, with the page's own pools, real Starlette and real uvicorn."""
+"""The code in docs/guides/frameworks.md, with its own pools, real Starlette and real uvicorn."""
 
 import re
 from pathlib import Path
@@ -12,7 +12,7 @@ from tests.live import eventually
 
 pytestmark = pytest.mark.integration
 
-PAGE = (Path(__file__).parents[2] / "docs/frameworks.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/guides/frameworks.md").read_text("utf-8")
 [POOLS] = re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL)
 LANGCHAIN, APP, BY_CUSTOMER = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 SERVE = """

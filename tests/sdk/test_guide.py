@@ -8,9 +8,9 @@ import pytest
 import commonpool
 
 ROOT = Path(__file__).parents[2]
-GUIDE = (ROOT / "docs/sdk.md").read_text("utf-8")
+GUIDE = (ROOT / "docs/guides/sdk.md").read_text("utf-8")
 TOPICS = ("sdk", "limiter", "slots", "shares", "outages", "testing")
-PAGES = [f"docs/{topic}.md" for topic in TOPICS]
+PAGES = [f"docs/guides/{topic}.md" for topic in TOPICS]
 # What the pages only define.
 CALLS = """
 for name, function in list(globals().items()):

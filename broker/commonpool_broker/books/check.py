@@ -67,7 +67,7 @@ def _needing(what: str) -> Iterator[None]:
         if not error.refused:
             raise
         summary = f"Redis refuses {what}"
-        message = f"{summary} ({error}); allow it, as docs/redis.md shows"
+        message = f"{summary} ({error}); allow it, as docs/reference/redis.md shows"
         raise BooksError(message, refused=True, summary=summary) from None
 
 

@@ -1,4 +1,4 @@
-"""The books' stored format. docs/redis.md describes it.
+"""The books' stored format. docs/reference/redis.md describes it.
 
 A change that older brokers could not read needs a new FORMAT and a migration.
 """

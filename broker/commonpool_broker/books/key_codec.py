@@ -1,6 +1,6 @@
 """Turns counts for keys into the terms of `lua/keys.lua` and `key_memory.py`, and back.
 
-Both count in whole milliseconds. docs/redis.md describes what is stored.
+Both count in whole milliseconds. docs/reference/redis.md describes what is stored.
 """
 
 import base64

@@ -177,7 +177,9 @@ class Store:
                 raise
             # The check does not try these commands, since many brokers never need them.
             summary = f"Redis refuses to {what}"
-            message = f"{summary} ({error}); allow GET, SET and DEL, as docs/redis.md shows"
+            message = (
+                f"{summary} ({error}); allow GET, SET and DEL, as docs/reference/redis.md shows"
+            )
             raise BooksError(message, refused=True, summary=summary) from None
 
     def _deliver(self, message: bytes, on_notice: Callable[[str, Notice | Gossip], object]) -> None:

@@ -1,4 +1,4 @@
-"""The pools file. docs/config.md is its reference, and every fault in it is an InputError."""
+"""The pools file. docs/reference/config.md describes it, and every fault in it is an InputError."""
 
 from importlib import resources
 from pathlib import Path

@@ -3,7 +3,7 @@
 Each member has a seat on one replica, and each seat has a count: the most that the member can be
 holding. A replica writes the sum of its counts to the books as its row. The promise holds because
 every holding is covered by a count, every count by a row, and the rows fit in the capacity. Six
-rules keep it so. docs/guarantees.md and the tests use the same numbers.
+rules keep it so. docs/reference/guarantees.md and the tests use the same numbers.
 
 1. Growth is booked before it is sent.
    A replica writes the growth that it plans into its row, and reads the other rows in the same

@@ -7,7 +7,7 @@ Each unit of rate that the ledger grants comes with `burst` seconds of room for 
 limiter has its own rate and room. Each replica that has limiters holds a part of the rest, through
 a seat in the ledger, and those parts together are the reserve. The ledger keeps the rates within
 capacity, so the bound holds if permits come only from a rate, and never exist without room. Five
-rules keep it so. docs/reserve.md and the tests use the same numbers.
+rules keep it so. docs/internals/reserve.md and the tests use the same numbers.
 
 1. Permits come only from a rate, or from a refund of what was drawn.
    A bucket starts empty. Only a pool that nobody remembers starts full.

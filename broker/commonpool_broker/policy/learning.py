@@ -4,7 +4,7 @@ A refusal is the capacity event. The pool backs off by a factor, and then grows 
 Unlike the paper's event, a refusal also costs a pause, so steps are small near the last one.
 
 Replicas work from the same `Learned`, so they agree on the capacity. Times are by the books' clock.
-docs/learning.md has the reasons for the constants.
+docs/guides/learning.md has the reasons for the constants.
 """
 
 import math

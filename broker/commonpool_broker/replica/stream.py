@@ -172,7 +172,7 @@ class Stream:
             (crowded and tenant not in tenants, "tenants in one pool"),
         ):
             if full:
-                detail = f"the broker is at its limit of {what}; see docs/limits.md"
+                detail = f"the broker is at its limit of {what}; see docs/reference/limits.md"
                 raise _RefusedError(wire.REASON_FULL, detail)
         return pool
 

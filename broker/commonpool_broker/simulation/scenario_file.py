@@ -1,4 +1,4 @@
-"""A user's scenario, from YAML. docs/simulation.md is its reference."""
+"""A user's scenario, from YAML. docs/guides/simulation.md is its reference."""
 
 from collections.abc import Callable, Collection
 from functools import partial

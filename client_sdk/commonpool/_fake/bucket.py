@@ -9,7 +9,7 @@ BURST = 1.0
 
 
 class Bucket:
-    """A token bucket that starts full, and pays for large requests as docs/reserve.md says."""
+    """A token bucket that starts full, and pays for large requests as the broker's reserve does."""
 
     def __init__(self, rate: float, written: float, now: float) -> None:
         self.rate, self._stamp, self._goal = 0.0, now, 0.0

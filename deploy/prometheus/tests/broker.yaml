@@ -21,11 +21,11 @@ tests:
           - exp_labels: {severity: critical, job: commonpool, namespace: one}
             exp_annotations:
               summary: No replica answers scrapes.
-              runbook_url: docs/runbook.md#commonpooldown
+              runbook_url: docs/guides/runbook.md#commonpooldown
           - exp_labels: {severity: critical, job: commonpool, namespace: two}
             exp_annotations:
               summary: No replica answers scrapes.
-              runbook_url: docs/runbook.md#commonpooldown
+              runbook_url: docs/guides/runbook.md#commonpooldown
       - {alertname: CommonpoolDown, eval_time: 11m, exp_alerts: []}
 
   - name: there is no replica to scrape
@@ -38,7 +38,7 @@ tests:
           - exp_labels: {severity: critical, job: commonpool}
             exp_annotations:
               summary: No replica answers scrapes.
-              runbook_url: docs/runbook.md#commonpooldown
+              runbook_url: docs/guides/runbook.md#commonpooldown
 
   - name: no replica can use Redis, for longer than a failover
     interval: 1m
@@ -56,11 +56,11 @@ tests:
           - exp_labels: {severity: critical, job: commonpool, namespace: one}
             exp_annotations:
               summary: No replica can use Redis.
-              runbook_url: docs/runbook.md#commonpoolredisunreachable
+              runbook_url: docs/guides/runbook.md#commonpoolredisunreachable
           - exp_labels: {severity: critical, job: commonpool, namespace: two}
             exp_annotations:
               summary: No replica can use Redis.
-              runbook_url: docs/runbook.md#commonpoolredisunreachable
+              runbook_url: docs/guides/runbook.md#commonpoolredisunreachable
       - {alertname: CommonpoolRedisUnreachable, eval_time: 11m, exp_alerts: []}
 
   - name: some replicas are out, and a lone one is left to the alerts above
@@ -85,11 +85,11 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, namespace: two, instance: b}
             exp_annotations:
               summary: Replica b is down or cannot use Redis.
-              runbook_url: docs/runbook.md#commonpoolreplicadown
+              runbook_url: docs/guides/runbook.md#commonpoolreplicadown
           - exp_labels: {severity: warning, job: commonpool, namespace: two, instance: c}
             exp_annotations:
               summary: Replica c is down or cannot use Redis.
-              runbook_url: docs/runbook.md#commonpoolreplicadown
+              runbook_url: docs/guides/runbook.md#commonpoolreplicadown
 
   - name: replicas do not see each other, which a rollout or a dead replica does not look like
     interval: 1m
@@ -108,7 +108,7 @@ tests:
           - exp_labels: {severity: critical, job: commonpool, namespace: two, pool: p}
             exp_annotations:
               summary: The replicas of pool p do not share one set of books.
-              runbook_url: docs/runbook.md#commonpoolbookssplit
+              runbook_url: docs/guides/runbook.md#commonpoolbookssplit
 
   - name: calls to Redis keep failing, which one failover does not look like
     interval: 1m
@@ -126,11 +126,11 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, namespace: one}
             exp_annotations:
               summary: 0.5 calls to Redis fail each second.
-              runbook_url: docs/runbook.md#commonpoolrediserrors
+              runbook_url: docs/guides/runbook.md#commonpoolrediserrors
           - exp_labels: {severity: warning, job: commonpool, namespace: two}
             exp_annotations:
               summary: 0.2 calls to Redis fail each second.
-              runbook_url: docs/runbook.md#commonpoolrediserrors
+              runbook_url: docs/guides/runbook.md#commonpoolrediserrors
 
   - name: two writes in a hundred are slow, or only two in a thousand
     interval: 1m
@@ -158,11 +158,11 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, namespace: one}
             exp_annotations:
               summary: One write to Redis in a hundred takes over 300ms.
-              runbook_url: docs/runbook.md#commonpoolredisslow
+              runbook_url: docs/guides/runbook.md#commonpoolredisslow
           - exp_labels: {severity: warning, job: commonpool, namespace: two}
             exp_annotations:
               summary: One write to Redis in a hundred takes over 300ms.
-              runbook_url: docs/runbook.md#commonpoolredisslow
+              runbook_url: docs/guides/runbook.md#commonpoolredisslow
 
   - name: a file is broken on any replica
     interval: 1m
@@ -180,11 +180,11 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, namespace: one, source: config}
             exp_annotations:
               summary: The config on disk cannot be loaded, so no new replica could start.
-              runbook_url: docs/runbook.md#commonpoolconfiginvalid
+              runbook_url: docs/guides/runbook.md#commonpoolconfiginvalid
           - exp_labels: {severity: warning, job: commonpool, namespace: two, source: tokens}
             exp_annotations:
               summary: The tokens on disk cannot be loaded, so no new replica could start.
-              runbook_url: docs/runbook.md#commonpoolconfiginvalid
+              runbook_url: docs/guides/runbook.md#commonpoolconfiginvalid
       - {alertname: CommonpoolConfigInvalid, eval_time: 6m, exp_alerts: []}
 
   - name: calls keep being refused, which one mistyped token does not look like
@@ -203,11 +203,11 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, namespace: one, reason: full}
             exp_annotations:
               summary: 2 calls a second are refused as full.
-              runbook_url: docs/runbook.md#commonpoolcallsrefused
+              runbook_url: docs/guides/runbook.md#commonpoolcallsrefused
           - exp_labels: {severity: warning, job: commonpool, namespace: two, reason: unauthenticated}
             exp_annotations:
               summary: 3 calls a second are refused as unauthenticated.
-              runbook_url: docs/runbook.md#commonpoolcallsrefused
+              runbook_url: docs/guides/runbook.md#commonpoolcallsrefused
 
   - name: Envoy keeps sending what nothing limits, unlike a brief mismatch or a refused tenant
     interval: 1m
@@ -226,11 +226,11 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, namespace: one, reason: domain}
             exp_annotations:
               summary: 3 descriptors a second from Envoy match no domain, and are not limited.
-              runbook_url: docs/runbook.md#commonpoolenvoyunmatched
+              runbook_url: docs/guides/runbook.md#commonpoolenvoyunmatched
           - exp_labels: {severity: warning, job: commonpool, namespace: two, reason: resource}
             exp_annotations:
               summary: 0.5 descriptors a second from Envoy match no resource, and are not limited.
-              runbook_url: docs/runbook.md#commonpoolenvoyunmatched
+              runbook_url: docs/guides/runbook.md#commonpoolenvoyunmatched
       - {alertname: CommonpoolEnvoyUnmatched, eval_time: 26m, exp_alerts: []}
 
   - name: one pool cannot be written, and a replica that can write none is left to the alerts above
@@ -249,7 +249,7 @@ tests:
           - exp_labels: {severity: critical, job: commonpool, namespace: one, pool: p}
             exp_annotations:
               summary: A ready replica cannot write the books of pool p.
-              runbook_url: docs/runbook.md#commonpoolpoolnotwritable
+              runbook_url: docs/guides/runbook.md#commonpoolpoolnotwritable
       - {alertname: CommonpoolPoolNotWritable, eval_time: 8m, exp_alerts: []}
 
   - name: a pool is restarted once
@@ -265,5 +265,5 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, namespace: one, pool: p}
             exp_annotations:
               summary: A fault in the broker restarted pool p.
-              runbook_url: docs/runbook.md#commonpoolpoolrestarted
+              runbook_url: docs/guides/runbook.md#commonpoolpoolrestarted
       - {alertname: CommonpoolPoolRestarted, eval_time: 25m, exp_alerts: []}

@@ -24,11 +24,11 @@ tests:
           - exp_labels: {severity: critical, job: commonpool, pool: one, resource: r}
             exp_annotations:
               summary: one/r stays 50% over capacity.
-              runbook_url: docs/runbook.md#commonpoolhardpoolovercapacity
+              runbook_url: docs/guides/runbook.md#commonpoolhardpoolovercapacity
           - exp_labels: {severity: critical, job: commonpool, pool: two, resource: r}
             exp_annotations:
               summary: two/r stays 50% over capacity.
-              runbook_url: docs/runbook.md#commonpoolhardpoolovercapacity
+              runbook_url: docs/guides/runbook.md#commonpoolhardpoolovercapacity
       - {alertname: CommonpoolHardPoolOverCapacity, eval_time: 10m, exp_alerts: []}
 
   - name: a cut from 100 to 10, which holders obey at once or within minutes, fires nothing at all
@@ -74,11 +74,11 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, pool: one, resource: r}
             exp_annotations:
               summary: one/r went 20% over capacity with no recent cut.
-              runbook_url: docs/runbook.md#commonpoolunexplainedovershoot
+              runbook_url: docs/guides/runbook.md#commonpoolunexplainedovershoot
           - exp_labels: {severity: warning, job: commonpool, pool: two, resource: r}
             exp_annotations:
               summary: two/r went 20% over capacity with no recent cut.
-              runbook_url: docs/runbook.md#commonpoolunexplainedovershoot
+              runbook_url: docs/guides/runbook.md#commonpoolunexplainedovershoot
       - {alertname: CommonpoolUnexplainedOvershoot, eval_time: 20m, exp_alerts: []}
 
   - name: a soft pool is far over capacity on average
@@ -104,11 +104,11 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, pool: one, resource: r}
             exp_annotations:
               summary: one/r averages 25% over capacity.
-              runbook_url: docs/runbook.md#commonpoolsoftpoolovercapacity
+              runbook_url: docs/guides/runbook.md#commonpoolsoftpoolovercapacity
           - exp_labels: {severity: warning, job: commonpool, pool: two, resource: r}
             exp_annotations:
               summary: two/r averages 25% over capacity.
-              runbook_url: docs/runbook.md#commonpoolsoftpoolovercapacity
+              runbook_url: docs/guides/runbook.md#commonpoolsoftpoolovercapacity
 
   - name: a recovery does not end
     interval: 1m
@@ -126,11 +126,11 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, pool: one}
             exp_annotations:
               summary: Pool one still keeps capacity back.
-              runbook_url: docs/runbook.md#commonpoolpoolrecovering
+              runbook_url: docs/guides/runbook.md#commonpoolpoolrecovering
           - exp_labels: {severity: warning, job: commonpool, pool: two}
             exp_annotations:
               summary: Pool two still keeps capacity back.
-              runbook_url: docs/runbook.md#commonpoolpoolrecovering
+              runbook_url: docs/guides/runbook.md#commonpoolpoolrecovering
       - {alertname: CommonpoolPoolRecovering, eval_time: 10m, exp_alerts: []}
 
   - name: rounds begin late, which the last lag of a pool at rest does not show
@@ -155,11 +155,11 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, pool: one}
             exp_annotations:
               summary: Rounds of pool one begin 500ms late.
-              runbook_url: docs/runbook.md#commonpoolroundslate
+              runbook_url: docs/guides/runbook.md#commonpoolroundslate
           - exp_labels: {severity: warning, job: commonpool, pool: two}
             exp_annotations:
               summary: Rounds of pool two begin 500ms late.
-              runbook_url: docs/runbook.md#commonpoolroundslate
+              runbook_url: docs/guides/runbook.md#commonpoolroundslate
 
   - name: leases keep running out, which one lost node does not look like
     interval: 1m
@@ -177,11 +177,11 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, pool: one}
             exp_annotations:
               summary: 3 leases a minute run out in pool one.
-              runbook_url: docs/runbook.md#commonpoolleasesexpiring
+              runbook_url: docs/guides/runbook.md#commonpoolleasesexpiring
           - exp_labels: {severity: warning, job: commonpool, pool: two}
             exp_annotations:
               summary: 2 leases a minute run out in pool two.
-              runbook_url: docs/runbook.md#commonpoolleasesexpiring
+              runbook_url: docs/guides/runbook.md#commonpoolleasesexpiring
 
   - name: a tenant gets nothing, unless it wants nothing
     interval: 1m
@@ -202,11 +202,11 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, pool: one, resource: r, tenant: t}
             exp_annotations:
               summary: Tenant t wants one/r and gets none.
-              runbook_url: docs/runbook.md#commonpooltenantstarved
+              runbook_url: docs/guides/runbook.md#commonpooltenantstarved
           - exp_labels: {severity: warning, job: commonpool, pool: two, resource: r, tenant: t}
             exp_annotations:
               summary: Tenant t wants two/r and gets none.
-              runbook_url: docs/runbook.md#commonpooltenantstarved
+              runbook_url: docs/guides/runbook.md#commonpooltenantstarved
       - {alertname: CommonpoolTenantStarved, eval_time: 16m, exp_alerts: []}
 
   - name: a tenant is refused for long, over all replicas, and not rarely or briefly
@@ -230,7 +230,7 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, pool: one, tenant: t}
             exp_annotations:
               summary: Pool one refuses 25% of the requests of tenant t.
-              runbook_url: docs/runbook.md#commonpooltenantrefused
+              runbook_url: docs/guides/runbook.md#commonpooltenantrefused
 
   - name: a full pool leaves much want unmet
     interval: 1m
@@ -262,11 +262,11 @@ tests:
           - exp_labels: {severity: info, job: commonpool, pool: one, resource: r}
             exp_annotations:
               summary: Tenants want 50% more of one/r than there is.
-              runbook_url: docs/runbook.md#commonpoolpoolsaturated
+              runbook_url: docs/guides/runbook.md#commonpoolpoolsaturated
           - exp_labels: {severity: info, job: commonpool, pool: two, resource: r}
             exp_annotations:
               summary: Tenants want 50% more of two/r than there is.
-              runbook_url: docs/runbook.md#commonpoolpoolsaturated
+              runbook_url: docs/guides/runbook.md#commonpoolpoolsaturated
 
   - name: an override outlasts its incident
     interval: 4m
@@ -283,9 +283,9 @@ tests:
           - exp_labels: {severity: info, job: commonpool, pool: one, resource: r}
             exp_annotations:
               summary: An override still hides the configured capacity of one/r.
-              runbook_url: docs/runbook.md#commonpooloverridelefton
+              runbook_url: docs/guides/runbook.md#commonpooloverridelefton
           - exp_labels: {severity: info, job: commonpool, pool: two, resource: r}
             exp_annotations:
               summary: An override still hides the configured capacity of two/r.
-              runbook_url: docs/runbook.md#commonpooloverridelefton
+              runbook_url: docs/guides/runbook.md#commonpooloverridelefton
       - {alertname: CommonpoolOverrideLeftOn, eval_time: 6h5m, exp_alerts: []}

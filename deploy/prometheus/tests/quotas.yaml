@@ -33,15 +33,15 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, pool: one, resource: r, window: d UTC}
             exp_annotations:
               summary: The pool has 5% left of its quota of one/r per d UTC.
-              runbook_url: docs/runbook.md#commonpoolquotarunningout
+              runbook_url: docs/guides/runbook.md#commonpoolquotarunningout
           - exp_labels: {severity: warning, job: commonpool, pool: two, resource: r, tenant: t, window: d UTC}
             exp_annotations:
               summary: Tenant t has 0% left of its quota of two/r per d UTC.
-              runbook_url: docs/runbook.md#commonpoolquotarunningout
+              runbook_url: docs/guides/runbook.md#commonpoolquotarunningout
           - exp_labels: {severity: warning, job: commonpool, pool: sliding, resource: r, window: h}
             exp_annotations:
               summary: The pool has 2% left of its quota of sliding/r per h.
-              runbook_url: docs/runbook.md#commonpoolquotarunningout
+              runbook_url: docs/guides/runbook.md#commonpoolquotarunningout
       - {alertname: CommonpoolQuotaRunningOut, eval_time: 15m, exp_alerts: []}
 
   - name: a quota of 0, or one that resets in moments, is no news
@@ -78,4 +78,4 @@ tests:
           - exp_labels: {severity: warning, job: commonpool, pool: long-ago, resource: r}
             exp_annotations:
               summary: long-ago/r went 10% over capacity with no recent cut.
-              runbook_url: docs/runbook.md#commonpoolunexplainedovershoot
+              runbook_url: docs/guides/runbook.md#commonpoolunexplainedovershoot

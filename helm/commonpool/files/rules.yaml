@@ -29,7 +29,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: No replica answers scrapes.
-          runbook_url: docs/runbook.md#commonpooldown
+          runbook_url: docs/guides/runbook.md#commonpooldown
 
       - alert: CommonpoolRedisUnreachable
         expr: max by (namespace, job) (commonpool_ready{job="commonpool"}) == 0
@@ -37,7 +37,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: No replica can use Redis.
-          runbook_url: docs/runbook.md#commonpoolredisunreachable
+          runbook_url: docs/guides/runbook.md#commonpoolredisunreachable
 
       - alert: CommonpoolReplicaDown
         expr: |
@@ -49,7 +49,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Replica {{ $labels.instance }} is down or cannot use Redis.
-          runbook_url: docs/runbook.md#commonpoolreplicadown
+          runbook_url: docs/guides/runbook.md#commonpoolreplicadown
 
       - alert: CommonpoolBooksSplit
         expr: |
@@ -59,7 +59,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The replicas of pool {{ $labels.pool }} do not share one set of books.
-          runbook_url: docs/runbook.md#commonpoolbookssplit
+          runbook_url: docs/guides/runbook.md#commonpoolbookssplit
 
       - alert: CommonpoolPoolNotWritable
         expr: |
@@ -71,7 +71,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: A ready replica cannot write the books of pool {{ $labels.pool }}.
-          runbook_url: docs/runbook.md#commonpoolpoolnotwritable
+          runbook_url: docs/guides/runbook.md#commonpoolpoolnotwritable
 
       - alert: CommonpoolPoolRestarted
         expr: sum by (namespace, job, pool) (increase(commonpool_pool_restarts_total{job="commonpool"}[15m])) > 0
@@ -79,7 +79,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A fault in the broker restarted pool {{ $labels.pool }}.
-          runbook_url: docs/runbook.md#commonpoolpoolrestarted
+          runbook_url: docs/guides/runbook.md#commonpoolpoolrestarted
 
       - alert: CommonpoolRedisErrors
         expr: sum by (namespace, job) (rate(commonpool_redis_errors_total{job="commonpool"}[5m])) > 0.1
@@ -87,7 +87,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: '{{ $value | printf "%.3g" }} calls to Redis fail each second.'
-          runbook_url: docs/runbook.md#commonpoolrediserrors
+          runbook_url: docs/guides/runbook.md#commonpoolrediserrors
 
       - alert: CommonpoolRedisSlow
         expr: job:commonpool_redis_latency_seconds:p99_5m{job="commonpool"} > 0.1
@@ -95,7 +95,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: One write to Redis in a hundred takes over {{ $value | humanizeDuration }}.
-          runbook_url: docs/runbook.md#commonpoolredisslow
+          runbook_url: docs/guides/runbook.md#commonpoolredisslow
 
       - alert: CommonpoolConfigInvalid
         expr: min by (namespace, job, source) (commonpool_config_valid{job="commonpool"}) == 0
@@ -103,7 +103,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The {{ $labels.source }} on disk cannot be loaded, so no new replica could start.
-          runbook_url: docs/runbook.md#commonpoolconfiginvalid
+          runbook_url: docs/guides/runbook.md#commonpoolconfiginvalid
 
       - alert: CommonpoolCallsRefused
         expr: |
@@ -112,7 +112,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: '{{ $value | printf "%.3g" }} calls a second are refused as {{ $labels.reason }}.'
-          runbook_url: docs/runbook.md#commonpoolcallsrefused
+          runbook_url: docs/guides/runbook.md#commonpoolcallsrefused
 
       # An unmatched tenant is refused, so it escapes no limit, and Envoy's callers may choose it.
       - alert: CommonpoolEnvoyUnmatched
@@ -124,7 +124,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: '{{ $value | printf "%.3g" }} descriptors a second from Envoy match no {{ $labels.reason }}, and are not limited.'
-          runbook_url: docs/runbook.md#commonpoolenvoyunmatched
+          runbook_url: docs/guides/runbook.md#commonpoolenvoyunmatched
 
   - name: commonpool.pools
     rules:
@@ -137,7 +137,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: '{{ $labels.pool }}/{{ $labels.resource }} stays {{ $value | humanizePercentage }} over capacity.'
-          runbook_url: docs/runbook.md#commonpoolhardpoolovercapacity
+          runbook_url: docs/guides/runbook.md#commonpoolhardpoolovercapacity
 
       # However brief. The wait lets the records catch up with a cut. A pool that learns can cut its
       # capacity and grow back between two scrapes.
@@ -154,7 +154,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: '{{ $labels.pool }}/{{ $labels.resource }} went {{ $value | humanizePercentage }} over capacity with no recent cut.'
-          runbook_url: docs/runbook.md#commonpoolunexplainedovershoot
+          runbook_url: docs/guides/runbook.md#commonpoolunexplainedovershoot
 
       - alert: CommonpoolSoftPoolOverCapacity
         expr: |
@@ -164,7 +164,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: '{{ $labels.pool }}/{{ $labels.resource }} averages {{ $value | humanizePercentage }} over capacity.'
-          runbook_url: docs/runbook.md#commonpoolsoftpoolovercapacity
+          runbook_url: docs/guides/runbook.md#commonpoolsoftpoolovercapacity
 
       - alert: CommonpoolPoolRecovering
         expr: max by (namespace, job, pool) (commonpool_recovering{job="commonpool"}) == 1
@@ -172,7 +172,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Pool {{ $labels.pool }} still keeps capacity back.
-          runbook_url: docs/runbook.md#commonpoolpoolrecovering
+          runbook_url: docs/guides/runbook.md#commonpoolpoolrecovering
 
       # A pool at rest keeps the lag of its last round, so only a pool that runs rounds counts.
       - alert: CommonpoolRoundsLate
@@ -183,7 +183,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Rounds of pool {{ $labels.pool }} begin {{ $value | humanizeDuration }} late.
-          runbook_url: docs/runbook.md#commonpoolroundslate
+          runbook_url: docs/guides/runbook.md#commonpoolroundslate
 
       - alert: CommonpoolLeasesExpiring
         expr: |
@@ -192,7 +192,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: '{{ $value | humanize }} leases a minute run out in pool {{ $labels.pool }}.'
-          runbook_url: docs/runbook.md#commonpoolleasesexpiring
+          runbook_url: docs/guides/runbook.md#commonpoolleasesexpiring
 
       # A want counts for at most the capacity, so a drained pool starves nobody.
       - alert: CommonpoolTenantStarved
@@ -203,7 +203,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Tenant {{ $labels.tenant }} wants {{ $labels.pool }}/{{ $labels.resource }} and gets none.
-          runbook_url: docs/runbook.md#commonpooltenantstarved
+          runbook_url: docs/guides/runbook.md#commonpooltenantstarved
 
       - alert: CommonpoolTenantRefused
         expr: |
@@ -216,7 +216,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Pool {{ $labels.pool }} refuses {{ $value | humanizePercentage }} of the requests of tenant {{ $labels.tenant }}.
-          runbook_url: docs/runbook.md#commonpooltenantrefused
+          runbook_url: docs/guides/runbook.md#commonpooltenantrefused
 
       - alert: CommonpoolPoolSaturated
         expr: |
@@ -227,7 +227,7 @@ groups:
         labels: {severity: info}
         annotations:
           summary: Tenants want {{ $value | humanizePercentage }} more of {{ $labels.pool }}/{{ $labels.resource }} than there is.
-          runbook_url: docs/runbook.md#commonpoolpoolsaturated
+          runbook_url: docs/guides/runbook.md#commonpoolpoolsaturated
 
       # A busy sliding quota frees a little all the time, so the last line goes by when it all clears.
       - alert: CommonpoolQuotaRunningOut
@@ -242,7 +242,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: '{{ with $labels.tenant }}Tenant {{ . }}{{ else }}The pool{{ end }} has {{ $value | humanizePercentage }} left of its quota of {{ $labels.pool }}/{{ $labels.resource }} per {{ $labels.window }}.'
-          runbook_url: docs/runbook.md#commonpoolquotarunningout
+          runbook_url: docs/guides/runbook.md#commonpoolquotarunningout
 
       - alert: CommonpoolOverrideLeftOn
         expr: max by (namespace, job, pool, resource) (commonpool_capacity_overridden{job="commonpool"}) == 1
@@ -250,4 +250,4 @@ groups:
         labels: {severity: info}
         annotations:
           summary: An override still hides the configured capacity of {{ $labels.pool }}/{{ $labels.resource }}.
-          runbook_url: docs/runbook.md#commonpooloverridelefton
+          runbook_url: docs/guides/runbook.md#commonpooloverridelefton

@@ -31,7 +31,7 @@ spec:
 {{- $_ := set $group "rules" $kept }}
 {{- end }}
 {{- with $unknown }}
-{{- fail (printf "prometheusRule.disabled: there is no alert %s; docs/runbook.md lists them" (first .)) }}
+{{- fail (printf "prometheusRule.disabled: there is no alert %s; docs/guides/runbook.md lists them" (first .)) }}
 {{- end }}
 ---
 apiVersion: monitoring.coreos.com/v1

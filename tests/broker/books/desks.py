@@ -17,7 +17,7 @@ from commonpool_broker.model.records import Refresh, Row, Write
 
 FOREVER = float("inf")
 PATIENCE = 30.0
-_DOCS = (Path(__file__).parents[3] / "docs" / "redis.md").read_text("utf-8")
+_DOCS = (Path(__file__).parents[3] / "docs/reference/redis.md").read_text("utf-8")
 #: The ACL rules that the docs give.
 USUAL, WITHOUT_TIME, FOR_CLUSTER, FOR_SENTINEL = (
     rules.split() for rules in re.findall(r"ACL SETUSER commonpool (.*)", _DOCS)

@@ -45,7 +45,7 @@ def test_the_papers_binary_experiment_as_text_and_a_picture(tmp_path, capsys):
 
 
 def test_the_example_in_the_docs(simulate):
-    docs = (Path(__file__).parents[3] / "docs/simulation.md").read_text(encoding="utf-8")
+    docs = (Path(__file__).parents[3] / "docs/guides/simulation.md").read_text(encoding="utf-8")
     found = simulate(re.search(r"```yaml\n(.*?)```", docs, re.DOTALL)[1], "--plot", "p.svg")
     assert found["error"] < 0.01
     assert found["members"]["web"]["average"]["cpu"] == pytest.approx(75)

@@ -9,7 +9,7 @@ from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
 from tests.broker.config import cases
 
-REFERENCE = (Path(__file__).parents[3] / "docs/config.md").read_text(encoding="utf-8")
+REFERENCE = (Path(__file__).parents[3] / "docs/reference/config.md").read_text(encoding="utf-8")
 SAMPLE = re.search(r"```yaml\n(.*?)```", REFERENCE, re.DOTALL)[1]
 
 

@@ -1,4 +1,4 @@
-"""A client that knows only what docs/protocol.md says."""
+"""A client that knows only what docs/reference/protocol.md says."""
 
 import math
 
@@ -83,7 +83,7 @@ def test_a_member_sends_few_reports_that_go_unanswered():
 
 @pytest.mark.parametrize("policy", POLICIES)
 def test_the_page_lists_every_parameter_and_reason(policy, pytestconfig):
-    page = (pytestconfig.rootpath / "docs" / "protocol.md").read_text(encoding="utf-8")
+    page = (pytestconfig.rootpath / "docs/reference/protocol.md").read_text(encoding="utf-8")
     [world] = start(policy=policy)
     [resource] = Peer(world).say(join())[1].terms.resources
     assert set(CONTROLLERS) == set(POLICIES)

@@ -13,5 +13,7 @@ def require_kept(read, release, tree):
 
 def refuse(heading, faults):
     lines = [f"{heading}:", *(f"    {fault}" for fault in sorted(faults))]
-    lines.append("Put back what was released, beside anything new. See docs/compatibility.md.")
+    lines.append(
+        "Put back what was released, beside anything new. See docs/reference/compatibility.md."
+    )
     pytest.fail("\n".join(lines), pytrace=False)

@@ -1,4 +1,4 @@
-"""The code in docs/http.md and docs/llm.md runs, with a real broker and providers on loopback."""
+"""The code in the HTTP and LLM guides runs, with a real broker and providers on loopback."""
 
 import re
 from pathlib import Path
@@ -9,7 +9,7 @@ from examples.mock_provider import Provider
 
 pytestmark = pytest.mark.integration
 
-DOCS = Path(__file__).parents[3] / "docs"
+DOCS = Path(__file__).parents[3] / "docs/guides"
 
 
 def blocks(page, language):

@@ -2,7 +2,7 @@
 
 The promise: in no window of a quota do limiters admit, less refunds, more than its amount. It holds
 because at every moment what is spent in the window and what is held fit in the amount together.
-Four rules keep it so. docs/quotas.md and the tests use the same numbers.
+Four rules keep it so. docs/guides/quotas.md and the tests use the same numbers.
 
 1. A holding is booked before it is handed out.
    A replica writes what it wants to hold into its tally, reads the other tallies in the same atomic

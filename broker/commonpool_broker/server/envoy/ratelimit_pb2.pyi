@@ -4,7 +4,7 @@ isort:skip_file
 The parts of Envoy's rate limit service, v3, that the broker reads and writes.
 
 Only the field numbers are Envoy's. The broker serves these messages under Envoy's name for the
-method, /envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit. See docs/envoy.md.
+method, /envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit. See docs/guides/envoy.md.
 """
 
 from collections import abc as _abc

@@ -1,4 +1,4 @@
-"""ShouldRateLimit. The domain is the pool, and docs/envoy.md has the rest of the rules.
+"""ShouldRateLimit. The domain is the pool, and docs/guides/envoy.md has the rest of the rules.
 
 Envoy lets a request through when this call fails. So whatever its own callers can choose, such as
 a key or a tenant, is answered and never fails the call.

@@ -128,7 +128,7 @@ class AdminService(AdminServiceServicer):
         await self._check_change(pool, request.by, context)
         member, evictions = await self._member(pool, request.member, context), pool.roster.evictions
         if len(evictions) >= limits.EVICTIONS_PER_POOL and member.id not in evictions:
-            detail = "the pool is at its limit of recent evictions; see docs/limits.md"
+            detail = "the pool is at its limit of recent evictions; see docs/reference/limits.md"
             await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, detail)
         free_within = pool.evict(member.id, member.lease_ends_at, monotonic())
         self._driver.replica.on_change(pool)

@@ -166,7 +166,10 @@ class ExchangeService:
         tenant = caller.tenant if caller else None
         if tenant is not None and self._calls_by_tenant.of(tenant) >= limits.MEMBERS_PER_TENANT:
             self._meters.refused.labels("full").inc()
-            detail = "this tenant is at its limit of streams on one replica; see docs/limits.md"
+            detail = (
+                "this tenant is at its limit of streams on one replica; "
+                "see docs/reference/limits.md"
+            )
             await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, detail)
         call = _Call(self._replica, caller, context)
         self._calls.add(call)

@@ -19,4 +19,4 @@ class FullError(UnavailableError):
     """The replica is at one of its stated limits."""
 
     def __init__(self, what: str) -> None:
-        super().__init__(f"the broker is at its limit of {what}; see docs/limits.md")
+        super().__init__(f"the broker is at its limit of {what}; see docs/reference/limits.md")

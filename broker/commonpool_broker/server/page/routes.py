@@ -38,7 +38,7 @@ _NEEDS_TOKEN = (
 )
 _OTHER_HOST = (
     "a broker with no tokens shows this page only at localhost or at an IP address; use one of "
-    "those, or give every caller a token, as docs/security.md shows"
+    "those, or give every caller a token, as docs/guides/security.md shows"
 )
 
 

@@ -1,6 +1,6 @@
-"""Recorded demand, sessions and requests, from files as they come. docs/replay.md is the reference.
+"""Recorded demand, sessions and requests, from files as they come.
 
-Every fault in a file is an InputError.
+docs/guides/replay.md is the reference. Every fault in a file is an InputError.
 """
 
 from pathlib import Path

@@ -88,7 +88,7 @@ def test_each_join_that_allow_refuses_is_counted_and_the_first_is_logged(broker)
 
 @pytest.mark.integration
 def test_the_first_example_of_the_security_page(tmp_path):
-    page = (Path(__file__).parents[4] / "docs/security.md").read_text("utf-8")
+    page = (Path(__file__).parents[4] / "docs/guides/security.md").read_text("utf-8")
     shell, python = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)[:2]
     # Only the addresses differ from what is printed, so that nothing listens beyond loopback.
     port = free_port()

@@ -64,7 +64,7 @@ def test_the_reference_has_every_metric_with_its_type_and_labels(page):
             name = family.name + "_total" * (family.type == "counter")
             (labels,) = {frozenset(sample.labels) - {"le"} for sample in family.samples}
             served[name] = (family.type, labels)
-    text = (Path(__file__).parents[4] / "docs/monitoring.md").read_text()
+    text = (Path(__file__).parents[4] / "docs/reference/monitoring.md").read_text()
     rows = re.findall(r"^\| `(commonpool_\w+)` \| (\w+) \|([^|]*)\|", text, re.M)
     assert served == {name: (kind, set(re.findall(r"\w+", labels))) for name, kind, labels in rows}
     assert served.keys() >= {f"commonpool_{name}" for name in PROMISED}
