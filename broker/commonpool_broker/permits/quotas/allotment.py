@@ -10,7 +10,8 @@ Four rules keep it so. docs/guides/quotas.md and the tests use the same numbers.
 2. Spending is counted from when it is heard of, which is never before it happened.
    Until then it stays held. So it counts in its own window, and may count in the next as well.
 3. What is held and never accounted for counts as spent.
-   That goes for a draw whose loan ends, a limiter whose seat ends and a replica whose row ends.
+   That goes for a draw whose reservation ends, a limiter whose seat ends and a replica whose row
+   ends.
 4. After a loss of the books, replicas put back what they remember.
    Until the recovery ends, each keeps back what the others could spend unseen. One that remembers
    nothing books nothing.
