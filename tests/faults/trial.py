@@ -337,7 +337,7 @@ class Trial:
             if (
                 broker.replica.members.total
                 or len(broker.alarms) > 1
-                or pool._others
+                or pool.others.each
                 or pool._heard
             ):
                 left.append("members, closed pools or others' sums")

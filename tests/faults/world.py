@@ -163,7 +163,7 @@ class FaultyWorld(World):
 
         def command():
             if pool := broker.replica.pools.get(POOL):
-                pool.override({RESOURCE: capacity}, "operator", broker.now)
+                pool.definition.override({RESOURCE: capacity}, "operator", broker.now)
                 broker.replica.on_change(pool)
 
         broker.do(command)

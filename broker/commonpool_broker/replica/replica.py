@@ -9,6 +9,7 @@ from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import TenantCounts
 from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.replica.agreement import shape_of
+from commonpool_broker.replica.counters import Counters
 from commonpool_broker.replica.pool import Pool
 
 
@@ -65,13 +66,12 @@ class Replica:
         pool.ledger.seats.abandon()
         if self.pools.get(pool.spec.name) is not pool:
             return None
-        successor = self._open(pool.spec)
-        successor.counters = pool.counters
+        successor = self._open(pool.spec, pool.counters)
         successor.counters.restarts += 1
         successor.roster.evictions = pool.roster.evictions
-        successor.agreement.overrides = pool.agreement.overrides
-        successor.agreement.learned = pool.agreement.learned
-        successor.redefine(pool.spec, now)
+        old, new = pool.definition.agreement, successor.definition.agreement
+        new.overrides, new.learned = old.overrides, old.learned
+        successor.definition.redefine(pool.spec, now)
         return successor
 
     def deny(self, spec: PoolSpec, tenant: str) -> str | None:
@@ -84,7 +84,7 @@ class Replica:
         if spec is None or shape_of(spec) != pool.shape:
             self.pools.pop(pool.spec.name).close(now)
         elif spec != pool.spec:
-            pool.redefine(spec, now)
+            pool.definition.redefine(spec, now)
             for member in list(pool.roster.members.values()):
                 # Ending one member can send away another, from which it was moving.
                 is_seated = member.seat in pool.roster.members
@@ -92,10 +92,10 @@ class Replica:
                     pool.roster.end(member, wire.REASON_DENIED, detail)
         self.on_change(pool)
 
-    def _open(self, spec: PoolSpec) -> Pool:
+    def _open(self, spec: PoolSpec, counters: Counters | None = None) -> Pool:
         name, secret = self.rng.getrandbits(63), f"{self.rng.getrandbits(128):032x}"
         pool = self.pools[spec.name] = Pool(
-            spec, Ledger(name, len(spec.resources), secret, self.seats)
+            spec, Ledger(name, len(spec.resources), secret, self.seats), counters
         )
         return pool
 

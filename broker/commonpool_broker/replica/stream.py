@@ -93,7 +93,7 @@ class Stream:
         try:
             stamp = pool.books_time(now)
             if note.HasField("outcomes"):
-                pool.count(member.seat.tenant, note.outcomes, now)
+                pool.recorder.count(member.seat.tenant, note.outcomes, now)
             if kind in (None, "report"):
                 changed = kind == "report" and pool.report(member, note.report, now)
                 draws = note.draws if note.HasField("draws") else None
@@ -101,7 +101,7 @@ class Stream:
                     pool.limiters.hear(member, note, now, stamp)
                     if draws is not None:
                         if draws.HasField("throttled"):
-                            pool.throttled(_read_pause(draws.throttled), now)
+                            pool.definition.throttled(_read_pause(draws.throttled), now)
                         pool.serve(now)
                     self._replica.on_change(pool)
                 if not changed:

@@ -163,7 +163,7 @@ class Driver:
             running.timer.cancel()
         # Someone may be waiting for a gossip message or for a key's count, so those go at once.
         now = monotonic()
-        is_awaited = pool.gossip_at <= now or pool.limiters.keys.is_due
+        is_awaited = pool.gossip_at <= now or pool.keys.is_due
         running.at, delay = at, 0.0 if is_awaited else max(at - now, _TICK)
         running.timer = asyncio.get_running_loop().call_later(delay, self._turn, pool, running)
 
@@ -178,11 +178,11 @@ class Driver:
                 if not running.publishing:
                     running.publishing = True
                     self._start(self._publish(pool, running))
-            if counts := pool.limiters.keys.batch():
+            if counts := pool.keys.batch():
                 self._start(self._count_keys(pool, counts))
             if isinstance(due, Refresh):
                 self._batch(pool, due)
-                if pool.limiters.wake_at == math.inf:
+                if pool.can_sleep:
                     # No timer is set meanwhile. A lease that ends can wait for the answer, since
                     # nothing is handed out before that.
                     return

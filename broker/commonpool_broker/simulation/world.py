@@ -151,7 +151,7 @@ class Broker(Process):
         if news := pool.gossip(self.now):
             self.world.gossip += 1
             self.publish(pool.spec.name, news)
-        if counts := pool.limiters.keys.batch():
+        if counts := pool.keys.batch():
             self.count_keys(pool, counts)
         self._schedule(pool)
 

@@ -16,7 +16,7 @@ def test_a_want_waits_for_a_later_write_only_if_the_part_has_ample_rate(amount, 
         return pool.ledger.seats.table[:, col.ASK].sum()
 
     def written():
-        return pool._last_row.sums[:, col.ASK].sum()
+        return pool._row.stored.sums[:, col.ASK].sum()
 
     assert gets(limiter, amount, seconds=0.01)
     limiter.rates._group.set_want({"a": float(amount)})

@@ -31,7 +31,7 @@ def members(world, replica):
 
 def evict(world, replica, member):
     broker, pool = world.brokers[replica], pool_of(world, replica)
-    free_within = pool.evict(member.id, member.lease_ends_at, broker.now)
+    free_within = pool.evictor.evict(member.id, member.lease_ends_at, broker.now)
     broker.replica.on_change(pool)
     return free_within
 
@@ -143,6 +143,6 @@ def test_a_dead_replica_counts_as_missing_for_as_long_as_its_members_count(scene
     for _ in range(15):
         world.run(1.0)
         pool = pool_of(world, 0)
-        missing.append(len(pool.peers + pool.departed))
+        missing.append(len(pool.others.peers + pool.others.departed))
         assert missing[-1] == ("hog" in pool.totals().tenants)
     assert (missing[6], missing[-1]) == (1, 0)

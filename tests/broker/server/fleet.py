@@ -30,7 +30,7 @@ class Fleet(World):
 
     def set_capacity(self, capacity):
         replica = self.brokers[0].replica
-        replica.pools["p"].override({"r": capacity}, "operator", self.now)
+        replica.pools["p"].definition.override({"r": capacity}, "operator", self.now)
         replica.on_change(replica.pools["p"])
 
     def scrape(self, broker, in_touch=True):

@@ -14,7 +14,7 @@ _LATELY = 5.0
 
 def describe_quotas(pool: Pool, now: float) -> list[admin.QuotaStatus]:
     """The pool's quotas and then each tenant's, with their counts if those are known."""
-    allotment, described = pool.limiters.allotment, []
+    allotment, described = pool.quotas, []
     time = allotment.earliest(now)
     for quota in sorted(allotment.quotas.values(), key=lambda quota: quota.tenant):
         entry = admin.QuotaStatus(
@@ -40,7 +40,7 @@ def is_out_of_quota(pool: Pool, tenant: str, resource: int, want: float, now: fl
 
     A small remainder counts if it lasts under a second, or a request here has just been larger.
     """
-    allotment = pool.limiters.allotment
+    allotment = pool.quotas
     for quota in allotment.of(tenant) if allotment.is_known else ():
         left, amount = quota.left(allotment.earliest(now)), quota.spec.amount
         lacked = quota.lacked if allotment.earliest(now) < quota.lacked_at + _LATELY else 0.0
@@ -53,7 +53,7 @@ def is_out_of_quota(pool: Pool, tenant: str, resource: int, want: float, now: fl
 def find_quota(pool: Pool, resource: str, tenant: str, window: str) -> Quota:
     """The one quota that fits. Raises LookupError if none does, or ValueError if it is unclear."""
     index, subject = pool.rules.names.index(resource), f"pool {quote(pool.spec.name)}"
-    every = [quota for quota in pool.limiters.allotment.quotas.values() if quota.resource == index]
+    every = [quota for quota in pool.quotas.quotas.values() if quota.resource == index]
     if not every:
         raise LookupError(
             f"{subject} has no quota of {quote(resource)} to set; add one under `quotas` in the "

@@ -20,7 +20,7 @@ _NEAR = 0.05
 
 def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.PoolStatus:
     """The whole pool: in those totals, or else as this replica sees it now."""
-    rules, totals = pool.rules, totals or pool.with_spending(pool.totals())
+    rules, totals = pool.rules, totals or pool.recorder.with_spending(pool.totals())
     sums, held = totals.by_tenant, _granted(totals)
     wants = np.minimum(sums[:, col.WANT], rules.capacity)
     members = round(sums[:, col.MEMBERS, 0].sum())
@@ -39,7 +39,7 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
         stale=pool.ledger.row_until - now < rules.spec.lease / 4,
         quotas=describe_quotas(pool, now),
     )
-    learned, time = pool.agreement.learned, pool.books_time(now)
+    learned, time = pool.definition.agreement.learned, pool.books_time(now)
     if rules.spec.learn and learned and time < learned.paused_until:
         status.paused_until = learned.paused_until
     for index, resource in enumerate(rules.spec.resources):
@@ -58,7 +58,7 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
         )
         if rules.spec.learn and resource.rate:
             entry.learned_fraction = learning.fraction(learned, time)
-        override = pool.agreement.overrides.get(resource.name)
+        override = pool.definition.agreement.overrides.get(resource.name)
         if override is not None and override.capacity is not None:
             entry.override.CopyFrom(
                 admin.CapacityOverride(by=override.by, at=override.at, capacity=override.capacity)

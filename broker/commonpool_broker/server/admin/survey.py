@@ -40,7 +40,7 @@ class _Open:
 
     def missing(self, pool: Pool) -> int:
         """How many replicas' parts are left out. Those that are known to be gone are not asked."""
-        return len({*self.silent[pool.spec.name], *pool.departed})
+        return len({*self.silent[pool.spec.name], *pool.others.departed})
 
 
 class Survey:
@@ -78,7 +78,9 @@ class Survey:
         return lists
 
     async def _ask(self, pools: Sequence[Pool], selection: Selection | None) -> _Open:
-        asked = _Open({p.spec.name: set(p.peers) for p in pools}, {p.spec.name: [] for p in pools})
+        asked = _Open(
+            {p.spec.name: set(p.others.peers) for p in pools}, {p.spec.name: [] for p in pools}
+        )
         shared = [name for name, peers in asked.silent.items() if peers]
         if not shared or self._driver.heartbeat.fault is not None:
             return asked

@@ -88,7 +88,7 @@ class AdminService(AdminServiceServicer):
                 await context.abort(_INVALID, detail)
         await self._quotas(pool, request, context)
         await self._check_change(pool, request.by, context)
-        allotment, deadline = pool.limiters.allotment, monotonic() + _PATIENCE
+        allotment, deadline = pool.quotas, monotonic() + _PATIENCE
         # The books take the difference from the count, and a quiet replica's can be seconds old.
         if not (await self._exchange(pool, deadline) and allotment.is_known):
             await context.abort(grpc.StatusCode.FAILED_PRECONDITION, _OUT_OF_TOUCH)
@@ -130,7 +130,7 @@ class AdminService(AdminServiceServicer):
         if len(evictions) >= limits.EVICTIONS_PER_POOL and member.id not in evictions:
             detail = "the pool is at its limit of recent evictions; see docs/reference/limits.md"
             await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, detail)
-        free_within = pool.evict(member.id, member.lease_ends_at, monotonic())
+        free_within = pool.evictor.evict(member.id, member.lease_ends_at, monotonic())
         self._driver.replica.on_change(pool)
         what = (
             f"member {member.id} of tenant {member.tenant!r} on host {member.host!r} evicted from "
@@ -180,7 +180,7 @@ class AdminService(AdminServiceServicer):
     ) -> None:
         await self._check_change(pool, by, context)
         by = by or _UNNAMED
-        at = pool.override(capacities, by, monotonic())
+        at = pool.definition.override(capacities, by, monotonic())
         self._driver.replica.on_change(pool)
         units = {resource.name: resource.unit for resource in pool.spec.resources}
         for name, capacity in capacities.items():
@@ -236,4 +236,5 @@ async def _until(is_done: Callable[[], bool], deadline: float) -> bool:
 
 
 def _is_stored(pool: Pool, resource: str, at: float) -> bool:
-    return resource in pool.agreement.stored and pool.agreement.stored[resource].at >= at
+    stored = pool.definition.agreement.stored
+    return resource in stored and stored[resource].at >= at

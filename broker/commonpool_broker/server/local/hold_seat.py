@@ -174,7 +174,7 @@ class HoldSeat:
             outcomes.refuse()
         # If the hold moves to another replica, this seat sends no further note to carry the count.
         if counts := outcomes.take(self.pool.rules.names):
-            self.pool.count(self.tenant, counts, monotonic())
+            self.pool.recorder.count(self.tenant, counts, monotonic())
 
     async def arrive(self, receipt: HoldReceipt) -> bool:
         """Joins with a hold's ticket, and says whether its slots are booked here too now.

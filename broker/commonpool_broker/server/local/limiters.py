@@ -128,7 +128,7 @@ class Limiter:
 
     async def gather(self) -> None:
         """When keys come in a crowd, waits a moment for others that can share a trip to Redis."""
-        if self._gathered.is_set() and self.pool.limiters.keys.is_crowded:
+        if self._gathered.is_set() and self.pool.keys.is_crowded:
             self._gathered.clear()
             asyncio.get_running_loop().call_later(_GATHER, self._gathered.set)
         await self._gathered.wait()
@@ -138,7 +138,7 @@ class Limiter:
         pool, answered = self.pool, asyncio.get_running_loop().create_future()
         names = pool.spec.names
         count = KeyCount(key, [amounts.get(name, 0.0) for name in names])
-        pool.limiters.keys.ask(count, lambda verdict, _: answered.set_result(verdict))
+        pool.keys.ask(count, lambda verdict, _: answered.set_result(verdict))
         self._replica.on_change(pool)
         await asyncio.wait([answered], timeout=2 * PATIENCE)
         if not answered.done() or (verdict := answered.result()) is None:

@@ -41,7 +41,7 @@ def tightest(pool: Pool, tenant: str, resource: str, verdict: Verdict) -> Standi
     ):
         return _of_key(pool, pool.rules.spec.resources[index].per_key, of_key, verdict)
     wait = 0 if verdict.allowed else whole_seconds(verdict.retry_after)
-    allotment = pool.limiters.allotment
+    allotment = pool.quotas
     if quotas := [quota for quota in allotment.of(tenant) if quota.resource == index]:
         time = allotment.earliest(monotonic())
         quota = min(quotas, key=lambda quota: quota.left(time))

@@ -128,7 +128,7 @@ class PoolMetrics:
             self._add_quota(name, quota)
         if pool.rules.spec.learn:
             self._set([name], paused=status.HasField("paused_until"))
-            if learned := pool.agreement.learned:
+            if learned := pool.definition.agreement.learned:
                 self._set([name], backoff_timestamp_seconds=learned.at)
 
     def _add_outcomes(self, pool: Pool, tenant: str, series: Series) -> None:

@@ -72,7 +72,7 @@ def fullest(seconds, *limiters):
 
 def quota_of(world, replica=0):
     """The pool's first quota, as that replica has it."""
-    return next(iter(world.brokers[replica].replica.pools[POOL].limiters.allotment.quotas.values()))
+    return next(iter(world.brokers[replica].replica.pools[POOL].quotas.quotas.values()))
 
 
 def redefine(world, pool, replicas=None):

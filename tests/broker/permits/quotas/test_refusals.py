@@ -145,7 +145,7 @@ def test_the_capacity_grows_back_to_the_file_s_or_an_override_s_and_no_further()
     world.run(30)
     assert capacities(world) == [100, 100]
     pool = world.brokers[0].replica.pools[POOL]
-    pool.override({"a": 40}, "operator", world.now)
+    pool.definition.override({"a": 40}, "operator", world.now)
     assert gets(limiter)
     refuse(limiter, 1)
     assert capacities(world) == [36, 36]

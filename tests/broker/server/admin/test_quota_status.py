@@ -47,7 +47,7 @@ def lines_of(status):
 
 
 def refuse(fleet, seconds):
-    pool_of(fleet).throttled(seconds, fleet.now)
+    pool_of(fleet).definition.throttled(seconds, fleet.now)
     fleet.brokers[0].replica.on_change(pool_of(fleet))
     fleet.run(1)
 

@@ -45,7 +45,7 @@ def test_an_override_below_the_minimums_is_named_as_the_cause():
         (60, {"a": "min", "b": "minimums"}, True),
         (30, {"a": "minimums", "b": "minimums"}, True),
     ):
-        pool.override({"r": capacity}, "test", fleet.now)
+        pool.definition.override({"r": capacity}, "test", fleet.now)
         fleet.brokers[0].replica.on_change(pool)
         fleet.run(3)
         assert limits_in(fleet) == limits

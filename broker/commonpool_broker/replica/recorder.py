@@ -1,0 +1,33 @@
+"""Feeds a pool's counters with what its callers were told and what it has in use."""
+
+from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.ledger.seats import Seats
+from commonpool_broker.policy.totals import Totals
+from commonpool_broker.replica.counters import Counters
+from commonpool_broker.replica.definition import Definition
+from commonpool_broker.replica.limiters.pool_limiters import PoolLimiters
+
+
+class Recorder:
+    """It belongs to one `Pool`, while the counters outlive a restart of that pool."""
+
+    def __init__(
+        self, counters: Counters, seats: Seats, definition: Definition, limiters: PoolLimiters
+    ) -> None:
+        self._counters, self._seats = counters, seats
+        self._definition, self._limiters = definition, limiters
+
+    def count(self, tenant: str, counts: wire.Outcomes, now: float) -> None:
+        """Takes what a member's callers were told, or raises ContractError."""
+        outcomes, listed = self._counters.outcomes, self._definition.rules.spec.tenants
+        outcomes.tidy(self._seats.tenants, now)
+        outcomes.add(tenant, counts, now, is_listed=tenant in listed)
+
+    def observe(self, totals: Totals, now: float) -> None:
+        """Notes the books as they stand after a write."""
+        self._counters.observe(self._definition.rules, self.with_spending(totals), now)
+
+    def with_spending(self, totals: Totals) -> Totals:
+        """Adds what limiters do not spend, as of the latest write."""
+        totals.unspent = self._limiters.unspent(totals)
+        return totals
