@@ -1,4 +1,4 @@
-"""The books' stored format. docs/reference/redis.md describes it.
+"""The books' stored format and the messages between replicas, as in docs/reference/redis.md.
 
 A change that older brokers could not read needs a new FORMAT and a migration.
 """
@@ -37,11 +37,23 @@ from commonpool_broker.model.records import (
 )
 
 FORMAT = "1"
+#: The version of the messages between replicas. An item added at the end of a list keeps it.
+#: Releases up to 71a422c never look at it, so a later version must be an object without the keys
+#: "bulletin", "question" and "response". They ignore those.
+MESSAGE_VERSION = 1
 REGISTRY_KEY = "commonpool:pools"
 #: What decoding raises for data that no broker wrote.
 DAMAGE = (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError)
 _MICRO = 1e6
 _dumps = json.JSONEncoder(separators=(",", ":")).encode
+
+
+class LaterVersionError(ValueError):
+    """A replica of a later release published a message that this release cannot read."""
+
+    def __init__(self, version: int) -> None:
+        super().__init__(f"the message has version {version}")
+        self.version = version
 
 
 @lru_cache(maxsize=4096)
@@ -81,7 +93,7 @@ def encode_write(pool: str, write: Write, channel: str) -> tuple[str, bytes]:
         "after": write.after,
         "notify": write.notify,
         "channel": channel,
-        "notice": _dumps([pool, row.replica, row.shape]),
+        "notice": _dumps([pool, row.replica, row.shape, MESSAGE_VERSION]),
     }
     about: list[object] = [
         row.cleared,
@@ -152,27 +164,28 @@ def decode_refreshed(raw: object) -> Refreshed:
 
 def encode_gossip(pool: str, news: Gossip) -> str:
     """A message to publish. It is an object, which replicas that know only notices ignore."""
-    return _dumps({"pool": pool, "bulletin": news})
+    return _dumps({"pool": pool, "bulletin": news, "version": MESSAGE_VERSION})
 
 
 def encode_inquiry(message: Question | Response) -> str:
     """A message to publish. Like gossip it is an object, which earlier releases ignore."""
+    # Readers tell the kind by the first key, so the version comes last.
     if isinstance(message, Question):
-        return _dumps({"question": message})
+        return _dumps({"question": message, "version": MESSAGE_VERSION})
     parts = {
         pool: (replica, base64.b64encode(part).decode())
         for pool, (replica, part) in message.parts.items()
     }
-    return _dumps({"response": (message.question, parts)})
+    return _dumps({"response": (message.question, parts), "version": MESSAGE_VERSION})
 
 
 def decode_inquiry(message: bytes) -> Question | Response | None:
     """A published message, or None if it is of another kind."""
     if message.startswith(b'{"question"'):
-        number, pools, selection = json.loads(message)["question"][:3]
+        number, pools, selection = _read_object(message)["question"][:3]
         return Question(number, pools, selection and Selection(*selection[:2]))
     if message.startswith(b'{"response"'):
-        number, parts = json.loads(message)["response"][:2]
+        number, parts = _read_object(message)["response"][:2]
         return Response(
             number, {p: (each[0], base64.b64decode(each[1])) for p, each in parts.items()}
         )
@@ -184,14 +197,28 @@ def decode_notice(message: bytes) -> tuple[str, Notice | Gossip]:
     if message.startswith(b"{"):
         return _decode_gossip(message)
     about, _, round_ = message.partition(b"\n")
-    pool, replica, shape = json.loads(about)[:3]
+    pool, replica, shape, *later = json.loads(about)
+    _check_version(later[0] if later else 1)
     if not isinstance(pool, str):
         raise TypeError("a notice begins with a pool's name")
     return pool, Notice(replica, shape, _decode_round(round_) if round_ else None)
 
 
+def _read_object(message: bytes) -> dict[str, Any]:
+    given: dict[str, Any] = json.loads(message, parse_constant=_finite)
+    _check_version(given.get("version", 1))
+    return given
+
+
+def _check_version(version: object) -> None:
+    if type(version) is not int or version < 1:
+        raise ValueError("a message's version is not a whole number from 1")
+    if version > MESSAGE_VERSION:
+        raise LaterVersionError(version)
+
+
 def _decode_gossip(message: bytes) -> tuple[str, Gossip]:
-    given = json.loads(message, parse_constant=_finite)
+    given = _read_object(message)
     news = Gossip(*given["bulletin"][: len(Gossip._fields)])
     news = news._replace(
         head=Head(*news.head[:3]) if news.head else None,

@@ -49,6 +49,7 @@ class Store:
         self._servers = Servers(location)
         self._scripts = Scripts()
         self._receipt_turns = asyncio.Semaphore(_RECEIPTS_AT_ONCE)
+        self._latest_version_heard = codec.MESSAGE_VERSION
 
     async def check(self) -> Findings:
         """Tries each command that is needed, and chooses the scripts that this server allows."""
@@ -185,6 +186,17 @@ class Store:
     def _deliver(self, message: bytes, on_notice: Callable[[str, Notice | Gossip], object]) -> None:
         try:
             news = codec.decode_inquiry(message) or codec.decode_notice(message)
+        except codec.LaterVersionError as error:
+            # Gossip can come 100 times a second, so each newer version is logged once.
+            if error.version > self._latest_version_heard:
+                self._latest_version_heard = error.version
+                _log.warning(
+                    "ignoring messages of version %d from another replica, since this release "
+                    "reads up to version %d; upgrade this replica",
+                    error.version,
+                    codec.MESSAGE_VERSION,
+                )
+            return
         except codec.DAMAGE as error:
             _log.debug("ignoring a message in Redis that is not a notice: %r", error)
             return
