@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 from commonpool._base import checks
 from commonpool._base.clock import monotonic
 from commonpool._http import internals, libraries
-from commonpool._http.gate import Gate
+from commonpool._http.gate import LimiterGate
 from commonpool._http.senders import Senders
 from commonpool._limiter.limiter import BaseLimiter
 from commonpool._limiter.permits import Amounts
@@ -27,7 +27,7 @@ class _Limited:
         longest_pause: float = 300.0,
         transport: Any = None,
     ) -> None:
-        self._gate = Gate(limiter, longest_pause)
+        self._gate = LimiterGate(limiter, longest_pause)
         self._amounts, self._timeout = amounts, checks.seconds(timeout)
         self._senders = Senders(self._client_class, transport)
         internals.cover_proxies()

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from commonpool._base import checks
-from commonpool._http.gate import Gate
+from commonpool._http.gate import LimiterGate
 from commonpool._http.libraries import preferred
 from commonpool._limiter.limiter import BaseLimiter
 from commonpool._llm.estimates import Estimator
@@ -44,12 +44,12 @@ def async_http_client(
 
 def _build(
     client_class: type[_Client],
-    transport_class: Callable[[Gate, Estimator | None, _Client], Any],
+    transport_class: Callable[[LimiterGate, Estimator | None, _Client], Any],
     limiter: BaseLimiter,
     estimate: Estimator | None,
     options: dict[str, Any],
 ) -> _Client:
-    gate = Gate(limiter)
+    gate = LimiterGate(limiter)
     if estimate is not None:
         checks.function(estimate, "estimate")
     # These are both providers' defaults. The timeout is left alone, so that they apply their own.

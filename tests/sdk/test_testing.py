@@ -7,7 +7,7 @@ import pytest
 
 from commonpool import Client, ClosedError, CostError, UsageError, WaitTimeoutError, aio
 from commonpool._base.clock import monotonic
-from commonpool._fake.quotas import Quota
+from commonpool._fake.quotas import FakeQuota
 from commonpool.testing import AsyncFakeClient, FakeClient
 from commonpool_broker.model.quota_text import parse_quota
 from commonpool_broker.model.windows import counts_until
@@ -155,11 +155,11 @@ def test_only_a_request_that_can_be_met_holds_later_ones_back():
 @pytest.mark.parametrize("period", ["min", "h", "d", "week", "month"])
 def test_quotas_are_read_and_reset_as_the_broker_does(period):
     for text in (f"1.5k/{period}", f"2M/{period}", "5/10s"):
-        ours, theirs = Quota(text), parse_quota(text)
+        ours, theirs = FakeQuota(text), parse_quota(text)
         assert (ours.amount, ours.period) == (theirs.amount, theirs.period)
     for zone in ("America/Los_Angeles", "Asia/Kolkata"):
         ours, theirs = (
-            Quota({"amount": f"5/{period}", "resets": zone}),
+            FakeQuota({"amount": f"5/{period}", "resets": zone}),
             parse_quota(f"5/{period}", zone),
         )
         for at in range(1_767_225_600, 1_798_761_600, 40_001):

@@ -38,7 +38,7 @@ class Rule(NamedTuple):
     resets: list[int]
 
 
-class Change(NamedTuple):
+class CountChange(NamedTuple):
     """One count. Its lists are by rule."""
 
     amounts: list[float]
@@ -77,7 +77,7 @@ class Batch:
         retry_after = math.inf if wait == NEVER else wait / 1000
         return KeyVerdict(wait == 0, retry_after, remaining, now / 1000)
 
-    def _change(self, count: KeyCount) -> Change:
+    def _change(self, count: KeyCount) -> CountChange:
         least, size = -AMOUNT if count.force else 0, len(self._spec.resources)
         if len(count.amounts) != size or not all(least <= x <= AMOUNT for x in count.amounts):
             raise ValueError(
@@ -87,7 +87,7 @@ class Batch:
         amounts = [float(count.amounts[rule.resource]) for rule in self.rules]
         at = count.spent_at
         undoes = [] if at is None else [_end_of(quota, at) for quota in self._quotas]
-        return Change(amounts, bool(count.force), undoes)
+        return CountChange(amounts, bool(count.force), undoes)
 
 
 def redis_key(pool: str, key: str) -> str:

@@ -11,7 +11,7 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from commonpool_broker.books.key_codec import NEVER, Batch, Change, Rule
+from commonpool_broker.books.key_codec import NEVER, Batch, CountChange, Rule
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.model.spec import PoolSpec
 
@@ -64,7 +64,7 @@ class MemoryKeys:
                 del self._keys[key]
 
     def _apply(
-        self, key: tuple[str, str], rules: Sequence[Rule], change: Change, now: int
+        self, key: tuple[str, str], rules: Sequence[Rule], change: CountChange, now: int
     ) -> tuple[int, list[float]]:
         logs: _Logs = {rule.id: [] for rule in rules}
         for id_, log in self._keys.get(key, {}).items():

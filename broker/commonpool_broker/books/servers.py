@@ -33,7 +33,7 @@ Words = Sequence[str | bytes]
 
 
 @dataclass(eq=False)
-class _Client:
+class _RedisClient:
     redis: Any
     calls: int = 0
     #: A retired client gets no new calls, and is closed when its last one ends.
@@ -52,7 +52,7 @@ class Servers:
         self._shards = Shards(location.hosts, self._slots_of) if location.is_cluster else None
         # Keyed by a cluster's node, or else by None. Each has its own limit on calls in flight, so
         # calls to a silent shard cannot block calls to the others.
-        self._clients: dict[Address | None, _Client] = {}
+        self._clients: dict[Address | None, _RedisClient] = {}
         self._turns: dict[Address | None, asyncio.Semaphore] = defaultdict(
             lambda: asyncio.Semaphore(_CONNECTIONS)
         )
@@ -143,7 +143,9 @@ class Servers:
     async def _client(self, address: Address | None) -> AsyncIterator[Any]:
         async with self._turns[address]:
             if address not in self._clients:
-                self._clients[address] = _Client(self.location.server(address or self._primary))
+                self._clients[address] = _RedisClient(
+                    self.location.server(address or self._primary)
+                )
             client = self._clients[address]
             client.calls += 1
             try:

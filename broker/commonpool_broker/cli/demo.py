@@ -16,7 +16,7 @@ from commonpool_broker.cli.flags import add_json, duration
 from commonpool_broker.cli.launch import LocalBroker
 from commonpool_broker.cli.tables import table
 from commonpool_broker.simulation import paper
-from commonpool_broker.simulation.live import LivePool, Reading, config_for, untuned, with_pool
+from commonpool_broker.simulation.live import LiveFigures, LivePool, config_for, untuned, with_pool
 from commonpool_broker.simulation.scenario import Scenario
 
 _ROUND, _MEMBERS = 0.03, 2
@@ -37,7 +37,7 @@ the optimum of a planner who knows every cost.
 
 Next: `commonpool serve` runs a broker for your own code to join."""
 
-_History = dict[str, list[Reading]]
+_History = dict[str, list[LiveFigures]]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -128,7 +128,7 @@ def _table(history: _History, *, chart: bool) -> str:
     return table(["POOL", "ROUND", "USE", "OVERSHOOT", "ERROR", "ERROR SO FAR" * chart], rows)
 
 
-def _chart(readings: list[Reading]) -> str:
+def _chart(readings: list[LiveFigures]) -> str:
     """Error from 0.3% to 100%, on a log scale."""
     shown = readings[:: math.ceil(len(readings) / _CHART)]
     heights = [min(max(math.log10(max(each.error, 1e-9)) / 2.5 + 1, 0.0), 1.0) for each in shown]

@@ -26,7 +26,7 @@ from commonpool_broker.load.plot import draw
 from commonpool_broker.load.records import Plan
 from commonpool_broker.load.run import Outcome, run_load
 from commonpool_broker.policy.controllers import CONTROLLERS
-from commonpool_broker.simulation.trace import Reading, Trace, read_trace
+from commonpool_broker.simulation.trace import Trace, TraceHints, read_trace
 
 _POOL = "loadtest"
 _MOST_AGENTS = 50_000_000
@@ -184,9 +184,9 @@ def _broker_under_test(
         yield Settings(broker.address, None, False), pool, lambda: _read_gauges(broker)
 
 
-def _scripts(options: argparse.Namespace) -> list[list[demand.Change]]:
+def _scripts(options: argparse.Namespace) -> list[list[demand.DemandChange]]:
     """Each client's demand, taken from the trace's first resource and used for every resource."""
-    trace = read_trace(options.trace, Reading(note=note))
+    trace = read_trace(options.trace, TraceHints(note=note))
     assert isinstance(trace, Trace)
     columns = (c[trace.resource == 0].tolist() for c in (trace.time, trace.agent, trace.demand))
     return demand.from_trace(list(zip(*columns, strict=True)), options.clients, options.duration)

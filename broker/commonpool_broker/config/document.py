@@ -69,7 +69,7 @@ def _check_characters(text: str, source: str) -> None:
 
 
 @dataclass
-class _Open:
+class _OpenNode:
     """A mapping or list whose end has not come yet."""
 
     anchor: str | None
@@ -83,7 +83,7 @@ def _check_size(text: str, source: str) -> None:
     This bounds how deeply later code can recurse, and how long it can loop.
     """
     anchors: dict[str | None, tuple[int, int]] = {}
-    stack = [_Open(None, 0)]
+    stack = [_OpenNode(None, 0)]
     values = 0
     for event in yaml.parse(text, _LOADER):
         height, fault = 0, None
@@ -101,7 +101,7 @@ def _check_size(text: str, source: str) -> None:
             if isinstance(event, yaml.ScalarEvent):
                 anchors[event.anchor] = (1, 0)
             else:
-                stack.append(_Open(event.anchor, values))
+                stack.append(_OpenNode(event.anchor, values))
             values += 1
         elif isinstance(event, yaml.CollectionEndEvent):
             closed = stack.pop()

@@ -13,7 +13,7 @@ from typing import NamedTuple
 _ROUNDING = 1e-6
 
 
-class Stretch(NamedTuple):
+class AdmittedSpan(NamedTuple):
     """A stretch of time, and what was admitted in it."""
 
     began: float
@@ -30,14 +30,14 @@ class Stretch(NamedTuple):
 
 def fullest_stretch(
     calls: Iterable[tuple[float, float, float]], capacity: float, burst: float
-) -> Stretch:
+) -> AdmittedSpan:
     """The stretch that is nearest to the bound, or furthest past it.
 
     Each call was admitted, and is the time before it, the time after it and its amount.
     """
     by_end = sorted(calls, key=lambda call: call[1])
     if not by_end:
-        return Stretch(0.0, 0.0, 0.0, 0.0)
+        return AdmittedSpan(0.0, 0.0, 0.0, 0.0)
     beginnings = sorted((call[0] for call in by_end), reverse=True)
     origin = beginnings[-1]
     # A start's score is capacity × its time, plus the calls so far that began at or after it. A
@@ -65,4 +65,4 @@ def fullest_stretch(
     allowed, largest = capacity * burst, max(call[2] for call in by_end)
     if largest > allowed:
         allowed += largest
-    return Stretch(began, ended, most + capacity * (ended - began), max(most, 0.0) / allowed)
+    return AdmittedSpan(began, ended, most + capacity * (ended - began), max(most, 0.0) / allowed)

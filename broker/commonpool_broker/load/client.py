@@ -17,7 +17,7 @@ from commonpool._protocol.member import Member
 from commonpool._protocol.session import Session
 from commonpool._transport.backoff import Backoff
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.load.demand import Change
+from commonpool_broker.load.demand import DemandChange
 from commonpool_broker.load.records import Log, Plan
 
 _METHOD = "/commonpool.v1.BrokerService/Exchange"
@@ -66,7 +66,7 @@ class LoadClient:
                 break
         self.served.set()
 
-    def play(self, script: Iterator[Change], start: float) -> None:
+    def play(self, script: Iterator[DemandChange], start: float) -> None:
         """Follows a script of changes, from that start time."""
         if change := next(script, None):
             delay = start + change.at - monotonic()
@@ -94,7 +94,7 @@ class LoadClient:
         self._session.remove(self._member, monotonic())
         self._step(monotonic())
 
-    def _change(self, change: Change, script: Iterator[Change], start: float) -> None:
+    def _change(self, change: DemandChange, script: Iterator[DemandChange], start: float) -> None:
         if change.rejoin:
             self._successor = change.want
             self._depart()

@@ -18,7 +18,7 @@ from commonpool_broker.server.process import prepare_for_many_connections
 _JOIN_PATIENCE = 30.0
 
 
-class _Client(Client):
+class _LoadClient(Client):
     """The SDK's client, made from settings that are already checked."""
 
     def __init__(self, plan: Plan) -> None:
@@ -40,7 +40,7 @@ def _run(plan: Plan, numbers: range, parent: Connection) -> Log:
     with contextlib.ExitStack() as stack:
         limiters = {}
         for number in numbers:
-            limiters[number] = stack.enter_context(_Client(plan)).limiter(plan.pool)
+            limiters[number] = stack.enter_context(_LoadClient(plan)).limiter(plan.pool)
             parent.send(1)
         # These objects last the whole run, and garbage collection over them would cause pauses.
         gc.freeze()

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from commonpool_broker.load.report import Series
+from commonpool_broker.load.report import ResourceSeries
 from commonpool_broker.load.run import Outcome
 from commonpool_broker.simulation.plots import picture
 
 _MOST_RESOURCES = 3
 
 
-def draw(path: Path, resources: dict[str, Series], outcome: Outcome) -> None:
+def draw(path: Path, resources: dict[str, ResourceSeries], outcome: Outcome) -> None:
     """Wants and grants against capacity, and how long a higher want waited."""
     shown = list(resources.items())[:_MOST_RESOURCES]
     with picture(path, 8, 2.8 * (len(shown) + 1)) as figure:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from commonpool._transport.settings import Settings
-from commonpool_broker.load.demand import Change
+from commonpool_broker.load.demand import DemandChange
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Plan:
     demand: str
     seed: int
     #: Each client's changes, where the demand comes from a trace.
-    scripts: Sequence[Sequence[Change]] = ()
+    scripts: Sequence[Sequence[DemandChange]] = ()
     #: Calls a second for each client. Above zero, the clients are real limiters.
     calls: float = 0.0
 

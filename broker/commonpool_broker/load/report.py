@@ -17,7 +17,7 @@ _SATURATED = 0.9
 _TRAFFIC = ("messages_sent", "messages_received", "bytes_sent", "bytes_received")
 
 
-class Series(NamedTuple):
+class ResourceSeries(NamedTuple):
     """One resource at evenly spaced instants of the measured time, and its figures."""
 
     seconds: Array
@@ -30,7 +30,7 @@ class Series(NamedTuple):
     peak: float
 
 
-def series(plan: Plan, outcome: Outcome) -> dict[str, Series]:
+def series(plan: Plan, outcome: Outcome) -> dict[str, ResourceSeries]:
     """The series and figures for each resource, by name."""
     names = [resource.name for resource in outcome.terms.resources]
     states = np.array([state for log in outcome.logs for state in log.states])
@@ -43,7 +43,7 @@ def series(plan: Plan, outcome: Outcome) -> dict[str, Series]:
         capacity = _in_force(heard[:, 0], heard[:, 1 + index], outcome.start + seconds)
         peak = highest_sum(own, heard[:, [0, 1 + index]], outcome.terms.lease)
         sampled = _sample(own, plan.clients, outcome.start + seconds, capacity)
-        result[name] = Series(seconds, capacity, *sampled, peak)
+        result[name] = ResourceSeries(seconds, capacity, *sampled, peak)
     return result
 
 
@@ -65,7 +65,7 @@ def highest_sum(states: Array, capacities: Array, lease: float) -> float:
     return float(np.max(np.where(limit > 0, totals / np.where(limit > 0, limit, 1.0), 0.0)))
 
 
-def summarise(plan: Plan, outcome: Outcome, resources: dict[str, Series]) -> dict[str, Any]:
+def summarise(plan: Plan, outcome: Outcome, resources: dict[str, ResourceSeries]) -> dict[str, Any]:
     """The report, as `--json` prints it."""
     terms, logs = outcome.terms, outcome.logs
     rounds = plan.seconds / terms.round

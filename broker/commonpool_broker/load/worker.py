@@ -14,7 +14,7 @@ from commonpool._base.clock import monotonic
 from commonpool._base.errors import UnavailableError
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.load.client import LoadClient
-from commonpool_broker.load.demand import Change, changes
+from commonpool_broker.load.demand import DemandChange, changes
 from commonpool_broker.load.records import Log, Plan
 from commonpool_broker.server.process import busy_seconds, prepare_for_many_connections
 
@@ -42,7 +42,7 @@ class _Worker:
         self._terms = terms
         self._parent = parent
         self._log = Log()
-        self._clients: dict[LoadClient, Iterator[Change]] = {}
+        self._clients: dict[LoadClient, Iterator[DemandChange]] = {}
         self._tasks: list[asyncio.Task[None]] = []
 
     async def run(self, numbers: range) -> None:

@@ -37,7 +37,7 @@ class ConnectedMember:
 
 
 @dataclass(slots=True)
-class _Tenant:
+class _Audience:
     rules: Rules
     parameters: list[dict[str, float]]
     terms: wire.Terms
@@ -49,7 +49,7 @@ class Broadcast:
     """Sends terms only when they change, and signals only while a tenant is not at rest."""
 
     def __init__(self) -> None:
-        self._tenants: dict[str, _Tenant] = {}
+        self._tenants: dict[str, _Audience] = {}
 
     def welcome(self, member: ConnectedMember, rules: Rules, rounds: Rounds) -> None:
         """Sends a newcomer the terms and the signal in force."""
@@ -57,7 +57,7 @@ class Broadcast:
         if name not in self._tenants:
             parameters = rounds.parameters(rules, name)
             terms, signal = terms_of(rules, name, parameters), rounds.signal(rules, name)
-            self._tenants[name] = _Tenant(rules, parameters, terms, signal)
+            self._tenants[name] = _Audience(rules, parameters, terms, signal)
         tenant = self._tenants[name]
         tenant.members[member] = None
         update = member.outbox()

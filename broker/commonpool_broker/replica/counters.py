@@ -8,8 +8,8 @@ from commonpool._base.arrays import Array
 from commonpool_broker.model import columns as col
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import Totals
-from commonpool_broker.replica.history import History
-from commonpool_broker.replica.outcomes import Outcomes
+from commonpool_broker.replica.history import UseHistory
+from commonpool_broker.replica.outcomes import PoolOutcomes
 
 # Longer than any usual scrape interval, so that every overshoot is seen by some scrape.
 _PEAK_SECONDS, _PEAK_BUCKETS = 120.0, 12
@@ -37,8 +37,8 @@ class Counters:
         self.overshoot_rounds: Array = np.zeros(resources)
         self.expired_leases = 0
         self.restarts = 0
-        self.outcomes = Outcomes(resources)
-        self.history = History()
+        self.outcomes = PoolOutcomes(resources)
+        self.history = UseHistory()
         #: How late the latest round began, in seconds, or 0 if another replica committed it.
         self.round_lag = 0.0
         #: The books after the latest write. Between writes a moving member can count twice.

@@ -20,7 +20,7 @@ class Point(NamedTuple):
     capacity: list[float]
 
 
-class History:
+class UseHistory:
     """Keeps the last state in each step of two seconds. A pool at rest adds nothing."""
 
     def __init__(self) -> None:

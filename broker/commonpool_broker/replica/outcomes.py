@@ -23,7 +23,7 @@ _TIDY_GAP = 1.0
 _LARGEST = 1e40
 
 
-class Series:
+class OutcomeSeries:
     """The counts under one label. They only rise."""
 
     def __init__(self, resources: int) -> None:
@@ -53,20 +53,20 @@ class _Slice:
 
 
 @dataclass(slots=True)
-class _Tenant:
+class _TenantOutcomes:
     #: Its own, or the one that the other tenants share.
-    series: Series
+    series: OutcomeSeries
     slices: deque[_Slice] = field(default_factory=lambda: deque(maxlen=int(_RECENT / _SLICE) + 1))
 
 
-class Outcomes:
+class PoolOutcomes:
     """A tenant keeps the label that it first gets, or counts would jump between series."""
 
     def __init__(self, resources: int) -> None:
         #: By label.
-        self.series: dict[str, Series] = {}
+        self.series: dict[str, OutcomeSeries] = {}
         self._resources = resources
-        self._tenants: dict[str, _Tenant] = {}
+        self._tenants: dict[str, _TenantOutcomes] = {}
         self._tidy_at = -math.inf
 
     def add(self, name: str, counts: wire.Outcomes, now: float, *, is_listed: bool) -> None:
@@ -104,13 +104,13 @@ class Outcomes:
                 del self._tenants[name]
                 self.series.pop(name, None)
 
-    def _open(self, name: str, is_listed: bool) -> _Tenant:
+    def _open(self, name: str, is_listed: bool) -> _TenantOutcomes:
         if len(self._tenants) >= limits.TENANTS_PER_POOL and not is_listed:
             name = OTHER_TENANTS
         # Tenants from the config may come late, so as many again can have their own series.
         label = name if len(self.series) < NAMED_TENANTS * (1 + is_listed) else OTHER_TENANTS
-        series = self.series.setdefault(label, Series(self._resources))
-        return self._tenants.setdefault(name, _Tenant(series))
+        series = self.series.setdefault(label, OutcomeSeries(self._resources))
+        return self._tenants.setdefault(name, _TenantOutcomes(series))
 
 
 def as_count(number: int) -> int:

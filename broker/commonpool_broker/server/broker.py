@@ -22,8 +22,8 @@ from commonpool_broker.books.location import Location
 from commonpool_broker.books.store import Store
 from commonpool_broker.inputs import limits
 from commonpool_broker.model.spec import PoolSpec
-from commonpool_broker.server.access.callers import Callers
-from commonpool_broker.server.access.gate import Gate
+from commonpool_broker.server.access.callers import Authenticator
+from commonpool_broker.server.access.gate import GrpcGate
 from commonpool_broker.server.access.naming import Naming
 from commonpool_broker.server.access.tls import Certificate
 from commonpool_broker.server.access.tokens import Keyring, doubts
@@ -39,7 +39,7 @@ from commonpool_broker.server.http.probes import answer_probe
 from commonpool_broker.server.local.members import LocalMembers
 from commonpool_broker.server.page.routes import Page
 from commonpool_broker.server.page.state import State
-from commonpool_broker.server.telemetry.meters import Meters
+from commonpool_broker.server.telemetry.meters import BrokerMeters
 from commonpool_broker.server.telemetry.pool_metrics import PoolMetrics
 from commonpool_broker.server.watch import Watched
 
@@ -89,14 +89,14 @@ class Broker:
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self._meters = meters = Meters()
+        self._meters = meters = BrokerMeters()
         intact = setup.embedded is not None and setup.embedded.intact
         store = Store(setup.redis)
         self._driver = Driver(store, meters, intact=intact)
         self._survey = Survey(self._driver, store, setup.files)
         self._local = LocalMembers(self._driver.replica, store)
         keyring = None if setup.tokens is None else setup.tokens.value
-        self._gate = Gate(Callers(keyring, setup.naming, meters))
+        self._gate = GrpcGate(Authenticator(keyring, setup.naming, meters))
         self._exchange = ExchangeService(self._driver.replica, self._gate, meters)
         _warn_of(keyring or {})
         self._health: Any = health.aio.HealthServicer()

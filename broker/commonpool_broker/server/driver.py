@@ -20,9 +20,9 @@ from commonpool_broker.replica.pool import Pool
 from commonpool_broker.replica.replica import Replica
 from commonpool_broker.server import heartbeat
 from commonpool_broker.server.process import busy_seconds
-from commonpool_broker.server.stretch import Stretch
+from commonpool_broker.server.stretch import RoundStretch
 from commonpool_broker.server.telemetry.logs import Quiet
-from commonpool_broker.server.telemetry.meters import Meters
+from commonpool_broker.server.telemetry.meters import BrokerMeters
 
 _log = logging.getLogger(__name__)
 # The loop's timers are no finer than this.
@@ -49,7 +49,7 @@ class _Running:
 class Driver:
     """`intact` says that Redis is known to have lost no write before this start."""
 
-    def __init__(self, store: Store, meters: Meters, *, intact: bool) -> None:
+    def __init__(self, store: Store, meters: BrokerMeters, *, intact: bool) -> None:
         self.replica = Replica(random.SystemRandom(), self._schedule, self._restart, self._denied)
         self._quiet = Quiet()
         self.heartbeat = heartbeat.Heartbeat(store, meters, self._explain_all)
@@ -64,7 +64,7 @@ class Driver:
         # Refreshes that are due together, by their server and their time limit.
         self._batches: dict[tuple[Hashable, float], list[tuple[Pool, Refresh]]] = {}
         self._calls: set[asyncio.Task[None]] = set()
-        self._stretch = Stretch(busy_seconds, monotonic())
+        self._stretch = RoundStretch(busy_seconds, monotonic())
 
     def unready(self) -> str | None:
         """Why the replica can serve none of its pools, if so. Anyone may be shown this.

@@ -14,7 +14,7 @@ from commonpool_broker.books.scripts import CLOCKS, SERVER_NAMES
 from commonpool_broker.books.store import Store
 from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.records import Notice
-from commonpool_broker.server.telemetry.meters import Meters
+from commonpool_broker.server.telemetry.meters import BrokerMeters
 
 _log = logging.getLogger(__name__)
 PERIOD = 0.5
@@ -29,7 +29,7 @@ _CAUSES_REMEMBERED = 8
 class Heartbeat:
     """`on_change` is called when `fault` or `eviction` changes."""
 
-    def __init__(self, store: Store, meters: Meters, on_change: Callable[[], object]) -> None:
+    def __init__(self, store: Store, meters: BrokerMeters, on_change: Callable[[], object]) -> None:
         #: Why Redis cannot be used, or None while it can.
         self.fault: BooksError | None = BooksError("", summary="Redis is not connected yet")
         #: A warning about Redis's eviction policy, or nothing if it cannot lose the books.

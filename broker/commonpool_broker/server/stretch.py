@@ -11,7 +11,7 @@ _GAIN = 1 / (1 - _BUSY)
 _LONGEST = 10.0
 
 
-class Stretch:
+class RoundStretch:
     """Measures CPU time and not lateness, so a process that was paused resumes at full pace."""
 
     def __init__(self, busy_seconds: Callable[[], float], now: float) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.server.telemetry.meters import Meters
+from commonpool_broker.server.telemetry.meters import BrokerMeters
 
 _log = logging.getLogger(__name__)
 _POLL, _STILL = 0.4, 0.1
@@ -37,7 +37,7 @@ class Watched(Generic[_Raw, _Value]):
         """Reloads now, changed or not."""
         self._forced.set()
 
-    async def follow(self, meters: Meters, apply: Callable[[_Value], object]) -> None:
+    async def follow(self, meters: BrokerMeters, apply: Callable[[_Value], object]) -> None:
         """Applies each good change until cancelled."""
         meters.file_valid.labels(self.source).set_function(lambda: self.valid)
         reloads = meters.reloads.labels(self.source)

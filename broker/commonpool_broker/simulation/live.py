@@ -17,7 +17,7 @@ from commonpool_broker.simulation.scenario import Scenario
 _ROUNDING = 1e-9
 
 
-class Reading(NamedTuple):
+class LiveFigures(NamedTuple):
     """How a live pool has done so far. Use and overshoot are fractions of capacity."""
 
     round: int
@@ -105,10 +105,10 @@ class LivePool:
         self._peak = max(self._peak, float((total / self._capacity).max()))
         return total
 
-    def read(self) -> Reading:
+    def read(self) -> LiveFigures:
         """The figures as they stand."""
         averages = np.hstack([list(share.average.values()) for share in self._shares])
-        return Reading(
+        return LiveFigures(
             self.round,
             float((averages.sum(axis=1) / self._capacity).mean()),
             self.scenario.error(averages, self._best),

@@ -39,7 +39,7 @@ def load_scenario(path: Path, seed: int) -> Scenario:
     rng = np.random.default_rng(seed)
     cohorts, room = [], SHARES // len(pool.resources)
     for name, node in fields["members"].named(MEMBERS).items():
-        cohorts.append(_Member(node, pool, room, rng).cohort(name))
+        cohorts.append(_MemberEntry(node, pool, room, rng).cohort(name))
         room -= cohorts[-1].agents
     if not cohorts:
         raise fields["members"].error('has no members; add one, such as "web: {agents: 10}"')
@@ -48,7 +48,7 @@ def load_scenario(path: Path, seed: int) -> Scenario:
     return Scenario(pool, cohorts, fields["rounds"].read(partial(_parse_count, ROUNDS)))
 
 
-class _Member:
+class _MemberEntry:
     """One entry of `members`."""
 
     def __init__(self, node: Node, pool: PoolSpec, room: int, rng: np.random.Generator) -> None:

@@ -11,9 +11,9 @@ from commonpool._base import checks
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import UsageError
 from commonpool._base.wants import unknown_resource
-from commonpool._fake.bucket import BURST, Bucket
+from commonpool._fake.bucket import BURST, FakeBucket
 from commonpool._fake.quotas import Quotas, parse
-from commonpool._fake.reserve import Account, Reserve
+from commonpool._fake.reserve import FakeReserve, SeatDraws
 from commonpool._protocol.member import Member
 from commonpool._transport.seating import Seating
 from commonpool.v1 import broker_pb2 as wire
@@ -34,7 +34,7 @@ class _Seat:
     report: wire.Report | None = None
     token: int = 0
     #: For a limiter, which draws every request from the reserve and holds no rate.
-    account: Account | None = None
+    account: SeatDraws | None = None
     #: Its first waiting hold of several slots that did not fit, and how many have passed that.
     blocked: int = 0
     passes: int = 0
@@ -54,7 +54,7 @@ class FakeBroker(Seating):
         self._terms: dict[str, wire.Terms] = {}
         self._seats: dict[int, _Seat] = {}
         self._tokens = itertools.count(1 << 32, 1 << 32)
-        self._reserves: dict[str, Reserve] = {}
+        self._reserves: dict[str, FakeReserve] = {}
         for policy, rate, pools in (
             ("level", 1, rates),
             ("level", 0, shares),
@@ -89,8 +89,10 @@ class FakeBroker(Seating):
                     '{"api": {"requests": "5/h"}}'
                 )
         for pool, written in rates.items():
-            buckets = {name: Bucket(*_rate(name, n), monotonic()) for name, n in written.items()}
-            self._reserves[pool] = Reserve(buckets, quotas.get(pool, {}), per_key.get(pool, {}))
+            buckets = {
+                name: FakeBucket(*_rate(name, n), monotonic()) for name, n in written.items()
+            }
+            self._reserves[pool] = FakeReserve(buckets, quotas.get(pool, {}), per_key.get(pool, {}))
             self._reserves[pool].describe(self._terms[pool])
         self._session.connect()
 
@@ -161,7 +163,7 @@ class FakeBroker(Seating):
             seat = self._seats[note.member] = _Seat(note.join.pool, [0.0] * len(terms.resources))
             seat.news = wire.Update(terms=terms, signal=signal)
             if note.join.limiter and terms.reserve:
-                seat.account = Account(len(terms.resources))
+                seat.account = SeatDraws(len(terms.resources))
                 seat.news.reserve.recall = wire.RECALL_ALL
             return None
         seat = self._seats[note.member]

@@ -8,7 +8,7 @@ from commonpool._fake.quotas import SLACK
 BURST = 1.0
 
 
-class Bucket:
+class FakeBucket:
     """A token bucket that starts full, and pays for large requests as the broker's reserve does."""
 
     def __init__(self, rate: float, written: float, now: float) -> None:

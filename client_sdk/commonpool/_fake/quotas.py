@@ -34,7 +34,7 @@ def parse(text: object) -> tuple[float, float]:
     return float(match[1]) * _MULTIPLES[match[2]], seconds
 
 
-class Quota:
+class FakeQuota:
     """At most `amount` in a window, which slides or follows a zone's calendar."""
 
     def __init__(self, written: object) -> None:
@@ -71,7 +71,7 @@ class Quota:
 class Count:
     """What has been spent of one quota, by the pool or by one key."""
 
-    def __init__(self, quota: Quota) -> None:
+    def __init__(self, quota: FakeQuota) -> None:
         self._quota, self._total = quota, 0.0
         # When each amount stops counting, oldest first.
         self._spent: deque[tuple[float, float]] = deque()

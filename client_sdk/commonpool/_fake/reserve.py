@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from commonpool._base.errors import UsageError
 from commonpool._base.wants import unknown_resource
-from commonpool._fake.bucket import Bucket
-from commonpool._fake.quotas import Count, Quota
+from commonpool._fake.bucket import FakeBucket
+from commonpool._fake.quotas import Count, FakeQuota
 from commonpool.v1 import broker_pb2 as wire
 
 # A waiting caller draws again within `_REDRAW` seconds, and keeps its place for `_LATE` longer.
@@ -29,7 +29,7 @@ class _Place(NamedTuple):
     amounts: Sequence[float]
 
 
-class Account:
+class SeatDraws:
     """What one seat has drawn, and so may give back."""
 
     def __init__(self, resources: int) -> None:
@@ -37,10 +37,10 @@ class Account:
         self.loans: dict[int, wire.Draw] = {}
 
 
-class Reserve:
+class FakeReserve:
     """One pool's buckets, quotas, keys and line."""
 
-    def __init__(self, buckets: dict[str, Bucket], quotas: object, per_key: object) -> None:
+    def __init__(self, buckets: dict[str, FakeBucket], quotas: object, per_key: object) -> None:
         self.buckets = list(buckets.values())
         self._counts = [(index, Count(quota)) for index, quota in _read(quotas, list(buckets))]
         self._per_key = _read(per_key, list(buckets))
@@ -55,7 +55,7 @@ class Reserve:
         for index, _ in self._per_key:
             terms.resources[index].per_key = True
 
-    def hear(self, note: wire.Note, account: Account, news: wire.Reserve, now: float) -> None:
+    def hear(self, note: wire.Note, account: SeatDraws, news: wire.Reserve, now: float) -> None:
         """Reads a note's draws, and puts the answers in `news`."""
         draws = note.draws
         for bucket in self.buckets:
@@ -78,13 +78,13 @@ class Reserve:
         left = zip(self.buckets, self._left(self._counts, now), strict=True)
         news.remaining[:] = [min(max(bucket.level, 0.0), quota) for bucket, quota in left]
 
-    def _adjust(self, account: Account, amounts: Sequence[float], now: float) -> None:
+    def _adjust(self, account: SeatDraws, amounts: Sequence[float], now: float) -> None:
         amounts = [max(n, -drawn) for n, drawn in zip(amounts, account.drawn, strict=True)]
         for index, amount in enumerate(amounts):
             self.buckets[index].add(-amount)
             account.drawn[index] += amount
 
-    def _answer(self, draw: wire.Draw, account: Account, since: float, now: float) -> wire.Answer:
+    def _answer(self, draw: wire.Draw, account: SeatDraws, since: float, now: float) -> wire.Answer:
         amounts, of_key = draw.amounts, self._of_key(draw.key)
         self._line = [p for p in self._line if now < p.until and abs(p.since - since) > _SAME]
         ahead = [place.amounts for place in self._line if place.since < since]
@@ -99,7 +99,7 @@ class Reserve:
             answer.limit, answer.retry_after = wire.LIMIT_QUOTA, delay
         elif for_rate:
             answer.retry_after = for_rate
-            is_oversized = any(map(Bucket.is_oversized, self.buckets, amounts))
+            is_oversized = any(map(FakeBucket.is_oversized, self.buckets, amounts))
             if for_rate < draw.wait and not is_oversized:
                 self._line.append(_Place(since, now + min(for_rate, _REDRAW) + _LATE, amounts))
         else:
@@ -133,7 +133,7 @@ def _add(counts: _Counts, amounts: Sequence[float], now: float) -> None:
         count.add(amounts[index], now)
 
 
-def _read(quotas: object, names: list[str]) -> list[tuple[int, Quota]]:
+def _read(quotas: object, names: list[str]) -> list[tuple[int, FakeQuota]]:
     if not isinstance(quotas, Mapping):
         raise UsageError(f'give the quotas {quotas!r} by resource, as in {{"requests": "5/h"}}')
     read = []
@@ -141,5 +141,5 @@ def _read(quotas: object, names: list[str]) -> list[tuple[int, Quota]]:
         if name not in names:
             raise unknown_resource(name, names)
         for each in written if isinstance(written, list | tuple) else [written]:
-            read.append((names.index(name), Quota(each)))
+            read.append((names.index(name), FakeQuota(each)))
     return read

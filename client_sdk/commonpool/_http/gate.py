@@ -13,7 +13,7 @@ from commonpool._limiter.limiter import BaseLimiter
 from commonpool._limiter.permits import Amounts
 
 
-class Gate:
+class LimiterGate:
     """Works with a limiter from either client, on a thread or on an event loop.
 
     Once a request has been sent its caller is owed the response. So if the limiter has ended

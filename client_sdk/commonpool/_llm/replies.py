@@ -9,15 +9,15 @@ from typing import Any
 from commonpool._http import internals
 from commonpool._http.libraries import preferred
 from commonpool._llm.estimates import Estimate
-from commonpool._llm.reservation import Reservation
-from commonpool._llm.usage import Meter, meter_for
+from commonpool._llm.reservation import TokenReservation
+from commonpool._llm.usage import UsageMeter, meter_for
 
 
 class _Tap:
     _is_open = False
 
     def __init__(
-        self, response: preferred.Response, estimate: Estimate, reservation: Reservation
+        self, response: preferred.Response, estimate: Estimate, reservation: TokenReservation
     ) -> None:
         self._stream: Any = response.stream
         self._estimate, self._reservation = estimate, reservation
@@ -38,7 +38,7 @@ class _Tap:
                 self._meter.feed(data)
         except preferred.DecodingError:
             # The caller gets this error from its own decoder.
-            self._meter = Meter(self._estimate)
+            self._meter = UsageMeter(self._estimate)
             self._finish()
         if self._meter.ended:
             # A client may stop reading at the last event.
@@ -64,7 +64,7 @@ class _Tap:
     __del__ = _abandon
 
     @staticmethod
-    def _settle(reservation: Reservation, meter: Meter) -> None:
+    def _settle(reservation: TokenReservation, meter: UsageMeter) -> None:
         reservation.settle(*meter.used())
 
 

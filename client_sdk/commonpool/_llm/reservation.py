@@ -3,14 +3,14 @@
 import os
 
 from commonpool._base.errors import UsageError
-from commonpool._http.gate import Gate
+from commonpool._http.gate import LimiterGate
 from commonpool._llm.estimates import Estimate
 
 
-class Reservation:
+class TokenReservation:
     """Only the first settlement counts."""
 
-    def __init__(self, gate: Gate, resources: list[str], estimate: Estimate | None) -> None:
+    def __init__(self, gate: LimiterGate, resources: list[str], estimate: Estimate | None) -> None:
         wanted = _amounts(1, estimate.input, estimate.output) if estimate else _amounts(1, 0, 0)
         #: What to acquire. The pool's other rates are left alone.
         self.amounts = {name: wanted[name] for name in wanted if name in resources}

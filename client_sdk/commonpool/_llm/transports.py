@@ -8,11 +8,11 @@ from typing import Any
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import UnavailableError, WaitTimeoutError
 from commonpool._http import internals
-from commonpool._http.gate import Gate
+from commonpool._http.gate import LimiterGate
 from commonpool._http.libraries import preferred
 from commonpool._llm.estimates import Estimator, estimate_for
 from commonpool._llm.replies import AsyncTap, Tap
-from commonpool._llm.reservation import Reservation
+from commonpool._llm.reservation import TokenReservation
 
 _log = logging.getLogger("commonpool")
 
@@ -29,9 +29,11 @@ _NOT_SENT = (
 class _Attempt:
     """The steps of one request that are the same on a thread and on an event loop."""
 
-    _reservation: Reservation
+    _reservation: TokenReservation
 
-    def __init__(self, gate: Gate, request: preferred.Request, estimator: Estimator | None) -> None:
+    def __init__(
+        self, gate: LimiterGate, request: preferred.Request, estimator: Estimator | None
+    ) -> None:
         self._gate, self._began = gate, monotonic()
         self._estimate = estimate_for(request, estimator)
         timeouts = request.extensions.get("timeout", {})
@@ -47,7 +49,7 @@ class _Attempt:
         return max(self._timeout - round(monotonic() - self._began, 1), 0.0)
 
     def amounts(self, resources: list[str]) -> dict[str, float]:
-        self._reservation = Reservation(self._gate, resources, self._estimate)
+        self._reservation = TokenReservation(self._gate, resources, self._estimate)
         self._needs = f". The call needs {self._reservation.amounts}"
         return self._reservation.amounts
 
@@ -94,7 +96,7 @@ class _Attempt:
 class _Metered:
     """`client` has the connection settings and the proxies, and its transports do the sending."""
 
-    def __init__(self, gate: Gate, estimator: Estimator | None, client: Any) -> None:
+    def __init__(self, gate: LimiterGate, estimator: Estimator | None, client: Any) -> None:
         self._gate, self._estimator, self._client = gate, estimator, client
 
 

@@ -15,7 +15,7 @@ _OUTPUT_FIELDS = (
 )
 
 
-class Meter:
+class UsageMeter:
     """For a reply that cannot be read. The estimate stands."""
 
     def __init__(self, estimate: Estimate) -> None:
@@ -49,7 +49,7 @@ class Meter:
                 self._reported[name] = tokens
 
 
-class JsonMeter(Meter):
+class JsonMeter(UsageMeter):
     """For a reply that is one JSON object."""
 
     def __init__(self, estimate: Estimate) -> None:
@@ -70,7 +70,7 @@ class JsonMeter(Meter):
         return super().used()
 
 
-class EventMeter(Meter):
+class EventMeter(UsageMeter):
     """For server-sent events. Until they report the output, it is estimated from their text."""
 
     def __init__(self, estimate: Estimate) -> None:
@@ -122,11 +122,11 @@ class EventMeter(Meter):
                 values.extend(value[name] for name in _OUTPUT_FIELDS if name in value)
 
 
-def meter_for(content_type: str, estimate: Estimate) -> Meter:
+def meter_for(content_type: str, estimate: Estimate) -> UsageMeter:
     kind = content_type.partition(";")[0].strip().lower()
     if kind == "text/event-stream":
         return EventMeter(estimate)
-    return JsonMeter(estimate) if kind.endswith("json") else Meter(estimate)
+    return JsonMeter(estimate) if kind.endswith("json") else UsageMeter(estimate)
 
 
 def _parse(data: bytes | bytearray) -> object:

@@ -49,7 +49,7 @@ Which = slice | NDArray[np.intp]
 ALL = slice(None)
 
 
-class Account:
+class AgentAccount:
     """An agent that holds slots or waits for them. Each collection has the oldest hold first."""
 
     def __init__(self, agent: str, index: int) -> None:
@@ -73,7 +73,7 @@ class Account:
         return [*self.several, *(hold for queue in self.singles.values() for hold in queue)]
 
 
-class Accounts:
+class AgentAccounts:
     """Agents' averages and debts. They follow time, so a hold shorter than a round counts."""
 
     def __init__(self) -> None:
@@ -81,9 +81,9 @@ class Accounts:
         self.period, self.window = 1.0, math.inf
         #: Algorithm 4's Ω, as a column by resource.
         self.levels: Array = np.zeros((0, 1))
-        self.active: dict[str, Account] = {}
+        self.active: dict[str, AgentAccount] = {}
         #: The same accounts, in the order of the table.
-        self.each: list[Account] = []
+        self.each: list[AgentAccount] = []
         self._idle: OrderedDict[str, Array] = OrderedDict()
         self._store: Array = np.zeros((_FIELDS, 0, _SMALLEST))
         #: Fields × resources × active agents.
@@ -93,10 +93,10 @@ class Accounts:
         """Whether the agent is active, or idle and still remembered."""
         return agent in self.active or agent in self._idle
 
-    def open(self, agent: str, rounds: float, now: float) -> Account:
+    def open(self, agent: str, rounds: float, now: float) -> AgentAccount:
         """The agent's account, settled. A new agent has held nothing for that many rounds."""
         if (account := self.active.get(agent)) is None:
-            account = self.active[agent] = Account(agent, len(self.each))
+            account = self.active[agent] = AgentAccount(agent, len(self.each))
             self.each.append(account)
             self._resize()
             known = self._idle.pop(agent, None)
@@ -104,7 +104,7 @@ class Accounts:
         self.settle(account.only, now)
         return account
 
-    def close_if_idle(self, account: Account) -> bool:
+    def close_if_idle(self, account: AgentAccount) -> bool:
         """Takes an agent with no holds out of the table, and says so. The last takes its place."""
         if self.table[WANT, :, account.index].any():
             return False
@@ -142,7 +142,7 @@ class Accounts:
             table[KEEPING] = np.minimum(allowed, table[HELD] - table[RECALLED])
         table[WINNING] = np.minimum(np.maximum(allowed - table[HELD], 0.0), table[SINGLES])
 
-    def until_even(self, account: Account, resources: Sequence[int]) -> float:
+    def until_even(self, account: AgentAccount, resources: Sequence[int]) -> float:
         """The seconds that a waiting agent needs to make up for what it got beyond its due."""
         table = self.table[:, :, account.only]
         ahead = np.maximum(-table[DEBT], 0.0) * (self.levels < math.inf)

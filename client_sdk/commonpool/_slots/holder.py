@@ -18,11 +18,11 @@ from commonpool._policy.saved import SavedAgent
 from commonpool._protocol.holder import Holder
 from commonpool._protocol.outcomes import Outcomes
 from commonpool._slots import accounts as field
-from commonpool._slots.accounts import ALL, Account, Accounts
+from commonpool._slots.accounts import ALL, AgentAccount, AgentAccounts
 from commonpool._slots.callers import Owners
 from commonpool._slots.costs import Costs
 from commonpool._slots.holds import Hold, Wanted, amounts_of, obstacle
-from commonpool._slots.line import Line
+from commonpool._slots.line import HoldQueue
 from commonpool.v1 import broker_pb2 as wire
 
 # The broker ends a member that wants more slots of one resource than this.
@@ -58,9 +58,9 @@ class SlotHolder(Holder):
         self._pool = pool
         self._rng = rng
         self._terms = wire.Terms()
-        self._accounts = Accounts()
+        self._accounts = AgentAccounts()
         self._costs = Costs(self._accounts)
-        self._line = Line()
+        self._line = HoldQueue()
         self._numbers = itertools.count(1)
         self._began = math.inf
         self._grant_token = self._next_token = 0
@@ -299,7 +299,7 @@ class SlotHolder(Holder):
         if slots <= 0:
             return
 
-        def ranked(account: Account) -> Iterator[tuple[bool, float, int, Hold]]:
+        def ranked(account: AgentAccount) -> Iterator[tuple[bool, float, int, Hold]]:
             keeping = table[field.KEEPING, account.index]
             for hold in reversed(account.held):
                 if name in hold.amounts and not hold.recalled:
@@ -342,7 +342,7 @@ class SlotHolder(Holder):
             self._costs.forget(account)
         hold.wake()
 
-    def _enqueue(self, account: Account, hold: Hold, now: float) -> None:
+    def _enqueue(self, account: AgentAccount, hold: Hold, now: float) -> None:
         if not hold.several:
             [name] = hold.amounts
             account.singles.setdefault(name, OrderedDict())[hold] = None
@@ -355,7 +355,7 @@ class SlotHolder(Holder):
         self._line.add(hold)
         self._give_turn(account, now)
 
-    def _dequeue(self, account: Account, hold: Hold, now: float) -> None:
+    def _dequeue(self, account: AgentAccount, hold: Hold, now: float) -> None:
         if hold.several:
             del account.several[hold]
             self._line.remove(hold)
@@ -365,7 +365,7 @@ class SlotHolder(Holder):
             del account.singles[name][hold]
             self._count_singles(account, name)
 
-    def _give_turn(self, account: Account, now: float) -> None:
+    def _give_turn(self, account: AgentAccount, now: float) -> None:
         """Only an agent's first hold has a turn, which comes once it is no longer ahead."""
         first = next(iter(account.several), None)
         if first is not None and first.turn == math.inf:
@@ -374,7 +374,7 @@ class SlotHolder(Holder):
             first.turn = now + self._accounts.until_even(account, resources)
             self._line.add(first)
 
-    def _count_singles(self, account: Account, name: str) -> None:
+    def _count_singles(self, account: AgentAccount, name: str) -> None:
         numbers = self._accounts.table[:, self.names.index(name), account.index]
         queue = account.singles[name]
         numbers[field.SINGLES] = len(queue)
@@ -383,12 +383,12 @@ class SlotHolder(Holder):
         else:
             del account.singles[name]
 
-    def _count(self, account: Account, column: int, hold: Hold, sign: int) -> None:
+    def _count(self, account: AgentAccount, column: int, hold: Hold, sign: int) -> None:
         for name, slots in hold.amounts.items():
             self._accounts.table[column, self.names.index(name), account.index] += sign * slots
         self._claims = None
 
-    def _limit_asks(self, account: Account) -> None:
+    def _limit_asks(self, account: AgentAccount) -> None:
         numbers = self._accounts.table[:, :, account.index]
         kept = numbers[field.HELD] - numbers[field.RECALLED]
         numbers[field.KEEPING] = np.minimum(numbers[field.KEEPING], kept)

@@ -14,7 +14,7 @@ def _order(hold: Hold) -> tuple[float, int]:
     return hold.turn, hold.number
 
 
-class Line:
+class HoldQueue:
     """Keeps the holds of each size in order, so that finding the next few never reads them all."""
 
     def __init__(self) -> None:

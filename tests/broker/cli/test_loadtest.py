@@ -3,7 +3,7 @@ import json
 import pytest
 
 from commonpool_broker.cli import loadtest, main
-from commonpool_broker.load.bound import Stretch
+from commonpool_broker.load.bound import AdmittedSpan
 from tests.live import command
 
 pytestmark = pytest.mark.integration
@@ -87,7 +87,7 @@ def test_limiters_that_call_too_often_are_held_to_the_bound(broker):
 
 
 def test_limiters_that_broke_the_bound_exit_with_1(broker, monkeypatch, capsys):
-    monkeypatch.setattr(loadtest.report, "fullest_stretch", lambda *_: Stretch(0, 1, 99, 1.25))
+    monkeypatch.setattr(loadtest.report, "fullest_stretch", lambda *_: AdmittedSpan(0, 1, 99, 1.25))
     words = ["--broker", broker.address, "--clients=1", "--duration=0.1", "--calls=1/h"]
     assert main(["loadtest", *words]) == 1
     out, err = capsys.readouterr()

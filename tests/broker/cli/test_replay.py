@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from commonpool_broker.cli import main
-from commonpool_broker.simulation.replay.meter import BEST, POOL, Meter
+from commonpool_broker.simulation.replay.meter import BEST, POOL, DemandMeter
 from tests.live import command
 
 HEADER = "time,agent,resource,demand\n"
@@ -84,7 +84,7 @@ def test_random_demand_on_two_resources_never_passes_capacity(replay, policy, us
 def test_error_is_over_windows_however_time_is_cut():
     rng = np.random.default_rng(0)
     gaps = np.repeat(rng.normal(size=(30, 3)), lengths := rng.integers(1, 70, 30), axis=0)
-    meter = Meter((1, 3), window=20, end=len(gaps))
+    meter = DemandMeter((1, 3), window=20, end=len(gaps))
     for end in lengths.cumsum().tolist():
         meter.amounts[BEST], meter.amounts[POOL] = 5, 5 + gaps[end - 1]
         meter.run_until(end)

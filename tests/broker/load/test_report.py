@@ -50,6 +50,6 @@ def test_each_kind_of_demand_averages_the_stated_pressure(kind):
 def test_a_trace_is_squeezed_into_the_run_and_scaled_to_its_peak():
     rows = [(100.0, 0, 10.0), (150.0, 1, 20.0), (200.0, 0, 0.0)]
     assert demand.from_trace(rows, clients=2, seconds=10) == [
-        [demand.Change(0, 1.0), demand.Change(10, 0.0)],
-        [demand.Change(0, 0.0), demand.Change(5, 2.0)],
+        [demand.DemandChange(0, 1.0), demand.DemandChange(10, 0.0)],
+        [demand.DemandChange(0, 0.0), demand.DemandChange(5, 2.0)],
     ]

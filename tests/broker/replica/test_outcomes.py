@@ -6,7 +6,7 @@ import pytest
 
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.replica.claims import ContractError
-from commonpool_broker.replica.outcomes import Outcomes
+from commonpool_broker.replica.outcomes import PoolOutcomes
 from tests.broker.server.fleet import Fleet
 
 
@@ -19,7 +19,7 @@ def recent(outcomes, now):
 
 
 def test_status_has_five_minutes_and_a_series_stays_for_an_hour_after_its_tenant_has_gone():
-    outcomes = Outcomes(1)
+    outcomes = PoolOutcomes(1)
     add(outcomes, "a", 0.0, admitted=107, refused=893)
     add(outcomes, "a", 200.0, admitted=5)
     add(outcomes, "silent")
@@ -36,7 +36,7 @@ def test_status_has_five_minutes_and_a_series_stays_for_an_hour_after_its_tenant
 
 
 def test_a_crowd_of_tenants_shares_one_series_and_no_count_is_lost():
-    outcomes = Outcomes(1)
+    outcomes = PoolOutcomes(1)
     for number in range(1500):
         add(outcomes, f"t{number}", refused=1)
     add(outcomes, "listed", is_listed=True, refused=1)
@@ -61,14 +61,14 @@ def test_a_crowd_of_tenants_shares_one_series_and_no_count_is_lost():
     ],
 )
 def test_counts_that_make_no_sense_change_nothing(counts):
-    outcomes = Outcomes(1)
+    outcomes = PoolOutcomes(1)
     with pytest.raises(ContractError):
         add(outcomes, "a", admitted=1, **counts)
     assert outcomes.series == {}
 
 
 def test_the_largest_counts_do_not_break_status():
-    outcomes = Outcomes(1)
+    outcomes = PoolOutcomes(1)
     for _ in range(2):
         add(outcomes, "a", admitted=2**64 - 1)
     assert recent(outcomes, 0.0) == {"a": (2**64 - 1, 0)}

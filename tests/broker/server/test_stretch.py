@@ -8,8 +8,8 @@ from commonpool_broker.books.store import Store
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.server import driver
 from commonpool_broker.server.process import busy_seconds
-from commonpool_broker.server.stretch import Stretch
-from commonpool_broker.server.telemetry.meters import Meters
+from commonpool_broker.server.stretch import RoundStretch
+from commonpool_broker.server.telemetry.meters import BrokerMeters
 from tests.live import eventually
 from tests.redis_servers import Server
 
@@ -29,7 +29,7 @@ from tests.redis_servers import Server
 )
 def test_rounds_lengthen_with_work_and_not_with_delay(spells, expected):
     now = busy = 100.0
-    stretch = Stretch(lambda: busy, now)
+    stretch = RoundStretch(lambda: busy, now)
     for seconds, working in spells:
         now, busy = now + seconds, busy + working
         shortest = stretch.shortest_round(now)
@@ -45,7 +45,7 @@ def test_a_driver_that_is_always_busy_stretches_its_pools_rounds(monkeypatch):
     monkeypatch.setattr(driver, "busy_seconds", monotonic)
 
     async def stretched(url):
-        busy = driver.Driver(Store(locate(url)), Meters(), intact=True)
+        busy = driver.Driver(Store(locate(url)), BrokerMeters(), intact=True)
         busy.define({"p": PoolSpec("p", "aimd", (ResourceSpec("r", 1),), lease=1.0)})
         pool, running = busy.replica.pools["p"], asyncio.create_task(busy.run())
         await asyncio.to_thread(eventually, lambda: pool.shortest_round)

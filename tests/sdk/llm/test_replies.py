@@ -6,10 +6,10 @@ import threading
 
 import httpx2
 
-from commonpool._http.gate import Gate
+from commonpool._http.gate import LimiterGate
 from commonpool._llm.estimates import Estimate
 from commonpool._llm.replies import Tap
-from commonpool._llm.reservation import Reservation
+from commonpool._llm.reservation import TokenReservation
 from tests.live import eventually
 from tests.sdk.http.accounts import Account
 
@@ -18,7 +18,7 @@ ESTIMATE = Estimate(input=100, output=50)
 
 def reserve():
     account = Account("tokens")
-    reservation = Reservation(Gate(account.limiter), ["tokens"], ESTIMATE)
+    reservation = TokenReservation(LimiterGate(account.limiter), ["tokens"], ESTIMATE)
     account.limiter.acquire(reservation.amounts)
     return account, reservation
 

@@ -17,7 +17,7 @@ from commonpool_broker.policy.controllers import CONTROLLERS
 from commonpool_broker.simulation.replay.demand import Replay
 from commonpool_broker.simulation.replay.plots import draw_demand, draw_requests
 from commonpool_broker.simulation.replay.requests import RequestReplay
-from commonpool_broker.simulation.trace import Reading, RequestLog, read_trace
+from commonpool_broker.simulation.trace import RequestLog, TraceHints, read_trace
 from commonpool_broker.simulation.trace.roles import KINDS, ROLES, parse_columns
 
 _SHORTEST_ROUND = "10ms"
@@ -72,7 +72,7 @@ def run(options: argparse.Namespace) -> int:
     with progress_bar() as progress:
         progress("reading", 0.0)
         trace = read_trace(
-            options.trace, Reading(spec, resource, options.kind or "", columns, note)
+            options.trace, TraceHints(spec, resource, options.kind or "", columns, note)
         )
         if isinstance(trace, RequestLog):
             requests = RequestReplay(trace, spec, options.wait)

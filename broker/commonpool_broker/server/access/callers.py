@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 from commonpool_broker.inputs.text import quote
 from commonpool_broker.server.access.naming import NamelessError, Naming
 from commonpool_broker.server.access.tokens import Identity, Keyring, Right, digest
-from commonpool_broker.server.telemetry.meters import Meters
+from commonpool_broker.server.telemetry.meters import BrokerMeters
 
 BAD_TOKEN = (
     "the token is missing or not valid; pass token= or set COMMONPOOL_TOKEN, or without the SDK "
@@ -41,10 +41,12 @@ class RefusedError(Exception):
         self.reason = reason
 
 
-class Callers:
+class Authenticator:
     """Knows callers by their certificates if there is a `naming`, or else by their tokens."""
 
-    def __init__(self, keyring: Keyring | None, naming: Naming | None, meters: Meters) -> None:
+    def __init__(
+        self, keyring: Keyring | None, naming: Naming | None, meters: BrokerMeters
+    ) -> None:
         self.keyring = keyring
         self.naming = naming
         self._meters = meters

@@ -7,7 +7,7 @@ from typing import Any
 import grpc
 
 from commonpool_broker.server.access import x509
-from commonpool_broker.server.access.callers import Callers, Credentials, RefusedError
+from commonpool_broker.server.access.callers import Authenticator, Credentials, RefusedError
 from commonpool_broker.server.access.tokens import Identity, Right
 
 _HEALTH = "/grpc.health.v1.Health/"
@@ -27,10 +27,10 @@ _Context = grpc.aio.ServicerContext[Any, Any]
 _Metadata = Iterable[tuple[str, str | bytes]] | None
 
 
-class Gate(grpc.aio.ServerInterceptor):
+class GrpcGate(grpc.aio.ServerInterceptor):
     """Asks `callers` about each call before its handler runs."""
 
-    def __init__(self, callers: Callers) -> None:
+    def __init__(self, callers: Authenticator) -> None:
         self.callers = callers
 
     def identify(self, context: _Context) -> Identity | None:

@@ -31,7 +31,7 @@ _PATIENCE = 1.0
 
 
 @dataclass
-class _Open:
+class _Question:
     """A question of ours. Both mappings are by pool."""
 
     silent: dict[str, set[int]]
@@ -48,7 +48,7 @@ class Survey:
 
     def __init__(self, driver: Driver, store: Store, files: list[Watched[Any, Any]]) -> None:
         self._driver, self._store, self._files = driver, store, files
-        self._open: dict[int, _Open] = {}
+        self._open: dict[int, _Question] = {}
         self._tasks = Tasks()
         store.on_inquiry = self._hear
 
@@ -77,8 +77,8 @@ class Survey:
             lists[-1].silent_replicas = asked.missing(pool)
         return lists
 
-    async def _ask(self, pools: Sequence[Pool], selection: Selection | None) -> _Open:
-        asked = _Open(
+    async def _ask(self, pools: Sequence[Pool], selection: Selection | None) -> _Question:
+        asked = _Question(
             {p.spec.name: set(p.others.peers) for p in pools}, {p.spec.name: [] for p in pools}
         )
         shared = [name for name, peers in asked.silent.items() if peers]

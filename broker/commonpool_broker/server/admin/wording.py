@@ -18,7 +18,7 @@ _BROKEN = {
 }
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Cells may hold users' text as it came."""
 
     header: Sequence[str]
@@ -31,18 +31,20 @@ def facts(pool: admin.PoolStatus) -> list[str]:
     return [pool.policy, pool.enforce, f"round {pool.round}", *(_many(*each) for each in counts)]
 
 
-def resources(pool: admin.PoolStatus) -> Table:
+def resources(pool: admin.PoolStatus) -> TextTable:
     """The last column says why a capacity is not the config's."""
     header = ("RESOURCE", "CAPACITY", "WANT", "GRANTED", "USE", "")
-    return Table(header, [[each.name, *_amounts(each)] for each in pool.resources])
+    return TextTable(header, [[each.name, *_amounts(each)] for each in pool.resources])
 
 
-def quotas(pool: admin.PoolStatus) -> Table:
+def quotas(pool: admin.PoolStatus) -> TextTable:
     """Those of the pool, of its tenants and of each key."""
-    return Table(("QUOTA OF", "RESOURCE", "QUOTA", "SPENT", "LEFT", "RESETS"), _quota_rows(pool))
+    return TextTable(
+        ("QUOTA OF", "RESOURCE", "QUOTA", "SPENT", "LEFT", "RESETS"), _quota_rows(pool)
+    )
 
 
-def tenants(pool: admin.PoolStatus) -> Table:
+def tenants(pool: admin.PoolStatus) -> TextTable:
     """A row for each tenant and resource."""
     rows = [
         [
@@ -53,20 +55,22 @@ def tenants(pool: admin.PoolStatus) -> Table:
         for tenant in pool.tenants
         for part, resource in zip(tenant.resources, pool.resources, strict=True)
     ]
-    return Table(("TENANT", "WEIGHT", "MEMBERS", "RESOURCE", "WANT", "GRANTED", "LIMITED BY"), rows)
+    return TextTable(
+        ("TENANT", "WEIGHT", "MEMBERS", "RESOURCE", "WANT", "GRANTED", "LIMITED BY"), rows
+    )
 
 
-def requests(pool: admin.PoolStatus) -> Table:
+def requests(pool: admin.PoolStatus) -> TextTable:
     """What each tenant's callers have lately been told."""
     rows = []
     for each in pool.requests:
         part = f" ({each.refused / (each.admitted + each.refused):.1%})" if each.refused else ""
         wait = _seconds(each.waited / each.admitted) if each.admitted else "-"
         rows.append([each.tenant, f"{each.admitted:,}", f"{each.refused:,}{part}", wait])
-    return Table(("LAST 5 MIN", "ADMITTED", "REFUSED", "MEAN WAIT"), rows)
+    return TextTable(("LAST 5 MIN", "ADMITTED", "REFUSED", "MEAN WAIT"), rows)
 
 
-def members(pool: admin.PoolStatus, listed: Iterable[admin.MemberStatus], now: float) -> Table:
+def members(pool: admin.PoolStatus, listed: Iterable[admin.MemberStatus], now: float) -> TextTable:
     """`now` is in seconds since 1970. The last column says if a member is not connected."""
 
     def amounts(by_name: Mapping[str, float], since: float) -> str:
@@ -84,7 +88,7 @@ def members(pool: admin.PoolStatus, listed: Iterable[admin.MemberStatus], now: f
         ]
         for each in listed
     ]
-    return Table(("MEMBER", "TENANT", "HOST", "PID", "NAME", "HOLDS", "OWES", ""), rows)
+    return TextTable(("MEMBER", "TENANT", "HOST", "PID", "NAME", "HOLDS", "OWES", ""), rows)
 
 
 def by_urgency(

@@ -36,7 +36,7 @@ class Item(NamedTuple):
 _PLAIN_HIT, _CHECK = Use(1.0, 1.0, 0.0), Use(1.0, 0.0, 0.0)
 
 
-class Request(NamedTuple):
+class EnvoyRequest(NamedTuple):
     """One call."""
 
     domain: str
@@ -45,17 +45,17 @@ class Request(NamedTuple):
     has_charge: bool
 
 
-def read_request(data: bytes) -> Request:
+def read_request(data: bytes) -> EnvoyRequest:
     """Raises DecodeError."""
     return (_remembered if len(data) <= _SHORT_REQUEST else _request)(data)
 
 
-def _request(data: bytes) -> Request:
+def _request(data: bytes) -> EnvoyRequest:
     request = envoy.Request.FromString(data)
     if len(request.descriptors) > limits.DESCRIPTORS:
         raise DecodeError(f"it has over {limits.DESCRIPTORS} descriptors")
     items = tuple(read(each, request.hits_addend) for each in request.descriptors)
-    return Request(request.domain, items, any(item.use.if_refused for item in items))
+    return EnvoyRequest(request.domain, items, any(item.use.if_refused for item in items))
 
 
 # Envoy sends the same bytes for every request of a route and a key.

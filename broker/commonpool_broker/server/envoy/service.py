@@ -15,18 +15,18 @@ from commonpool._base.errors import CommonpoolError, DeniedError, UsageError
 from commonpool_broker.inputs.text import quote
 from commonpool_broker.model.spec import MONTH
 from commonpool_broker.server.access.callers import BAD_TOKEN
-from commonpool_broker.server.access.gate import Gate
+from commonpool_broker.server.access.gate import GrpcGate
 from commonpool_broker.server.access.tokens import Identity
 from commonpool_broker.server.envoy import descriptors
 from commonpool_broker.server.envoy import ratelimit_pb2 as envoy
 from commonpool_broker.server.envoy.descriptors import Item
-from commonpool_broker.server.envoy.tally import Tally
+from commonpool_broker.server.envoy.tally import DescriptorTally
 from commonpool_broker.server.local.entry import tenant_of
 from commonpool_broker.server.local.errors import FullError
 from commonpool_broker.server.local.members import LocalMembers
-from commonpool_broker.server.local.standing import Standing, tightest
+from commonpool_broker.server.local.standing import LimitStanding, tightest
 from commonpool_broker.server.telemetry.logs import Quiet
-from commonpool_broker.server.telemetry.meters import Meters
+from commonpool_broker.server.telemetry.meters import BrokerMeters
 
 _log = logging.getLogger(__name__)
 _SERVICE = "envoy.service.ratelimit.v3.RateLimitService"
@@ -46,14 +46,14 @@ class _Counted(NamedTuple):
     """A descriptor that has a limiter, and the resources that it is for."""
 
     item: Item
-    tally: Tally
+    tally: DescriptorTally
     resources: tuple[str, ...]
 
 
 class RateLimitService:
     """Answers from the same limiters as the HTTP API."""
 
-    def __init__(self, members: LocalMembers, gate: Gate, meters: Meters) -> None:
+    def __init__(self, members: LocalMembers, gate: GrpcGate, meters: BrokerMeters) -> None:
         self._members, self._gate, self._meters = members, gate, meters
         self._quiet = Quiet()
 
@@ -89,7 +89,7 @@ class RateLimitService:
     async def _decide(
         self, pool: str, items: tuple[Item, ...], caller: Identity | None
     ) -> envoy.Response:
-        tallies: dict[str, Tally] = {}
+        tallies: dict[str, DescriptorTally] = {}
         entries = [await self._place(pool, item, caller, tallies) for item in items]
         allowed = envoy.CODE_OVER_LIMIT not in entries
         went = False
@@ -114,7 +114,7 @@ class RateLimitService:
         return response
 
     async def _place(
-        self, pool: str, item: Item, caller: Identity | None, tallies: dict[str, Tally]
+        self, pool: str, item: Item, caller: Identity | None, tallies: dict[str, DescriptorTally]
     ) -> _Counted | envoy.Code.ValueType:
         """Adds a descriptor to its tenant's tally, or else gives its code."""
         try:
@@ -123,7 +123,9 @@ class RateLimitService:
             return self._unmatched("tenant", pool, str(error))
         if (tally := tallies.get(tenant)) is None:
             try:
-                tally = tallies[tenant] = Tally(await self._members.limiters.get(pool, tenant))
+                tally = tallies[tenant] = DescriptorTally(
+                    await self._members.limiters.get(pool, tenant)
+                )
             except (DeniedError, FullError) as error:
                 return self._unmatched("tenant", pool, str(error))
             except UsageError as error:
@@ -150,7 +152,7 @@ def _add_status(response: envoy.Response, entry: _Counted, allowed: bool) -> int
     """Describes the descriptor's tightest resource. Gives the seconds to wait if it is over."""
     item, tally, resources = entry
     limiter = tally.limiter
-    each: list[tuple[bool, int, Standing]] = []
+    each: list[tuple[bool, int, LimitStanding]] = []
     for name in resources:
         verdict = tally.outcome(item, name, allowed)
         standing = tightest(limiter.pool, limiter.tenant, name, verdict)

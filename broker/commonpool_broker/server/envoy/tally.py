@@ -7,7 +7,7 @@ from commonpool_broker.server.envoy.descriptors import Item, Use, add
 from commonpool_broker.server.local.limiters import Limiter, Verdict
 
 
-class Tally:
+class DescriptorTally:
     """Call `add` for each descriptor, then `take` unless the request is refused, then `settle`.
 
     The pool is charged once for a request, however many keys it counts for.

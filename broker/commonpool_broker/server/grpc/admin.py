@@ -17,7 +17,7 @@ from commonpool_broker.model.inquiries import Selection
 from commonpool_broker.model.quota_text import format_quota, window_name
 from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.replica.pool import Pool
-from commonpool_broker.server.access.gate import Gate
+from commonpool_broker.server.access.gate import GrpcGate
 from commonpool_broker.server.admin.quota_status import find_quota
 from commonpool_broker.server.admin.status import describe
 from commonpool_broker.server.admin.survey import Survey
@@ -38,7 +38,7 @@ _UNCONFIRMED = (
 class AdminService(AdminServiceServicer):
     """The gate has already checked the caller."""
 
-    def __init__(self, driver: Driver, survey: Survey, gate: Gate) -> None:
+    def __init__(self, driver: Driver, survey: Survey, gate: GrpcGate) -> None:
         self._survey = survey
         self._driver = driver
         self._gate = gate

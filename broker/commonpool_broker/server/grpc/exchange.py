@@ -17,9 +17,9 @@ from commonpool_broker.replica.claims import ContractError
 from commonpool_broker.replica.replica import Replica
 from commonpool_broker.replica.stream import Stream
 from commonpool_broker.server.access.callers import BAD_TOKEN
-from commonpool_broker.server.access.gate import Gate
+from commonpool_broker.server.access.gate import GrpcGate
 from commonpool_broker.server.access.tokens import Identity
-from commonpool_broker.server.telemetry.meters import Meters
+from commonpool_broker.server.telemetry.meters import BrokerMeters
 
 _log = logging.getLogger(__name__)
 _Context = grpc.aio.ServicerContext[bytes, wire.ExchangeResponse]
@@ -115,7 +115,7 @@ class _Call:
 class ExchangeService:
     """Every open stream."""
 
-    def __init__(self, replica: Replica, gate: Gate, meters: Meters) -> None:
+    def __init__(self, replica: Replica, gate: GrpcGate, meters: BrokerMeters) -> None:
         self._replica = replica
         self._gate = gate
         self._meters = meters

@@ -13,12 +13,12 @@ from aiohttp import web
 
 from commonpool._base.errors import CommonpoolError
 from commonpool_broker.books.faults import BooksError
-from commonpool_broker.server.access.callers import Callers, Credentials, RefusedError
+from commonpool_broker.server.access.callers import Authenticator, Credentials, RefusedError
 from commonpool_broker.server.access.tokens import Identity
 from commonpool_broker.server.http import holds, permits
 from commonpool_broker.server.http.bodies import read_fields
 from commonpool_broker.server.http.problems import Problem, problem_for
-from commonpool_broker.server.http.replies import Call, json_reply
+from commonpool_broker.server.http.replies import HttpCall, json_reply
 from commonpool_broker.server.local.entry import tenant_of
 from commonpool_broker.server.local.members import LocalMembers
 from commonpool_broker.server.page.routes import PATHS, Page
@@ -27,7 +27,7 @@ from commonpool_broker.server.page.routes import PATHS, Page
 class Route(NamedTuple):
     """A handler, and the fields that its body may have."""
 
-    handler: Callable[[Call], Awaitable[web.Response]]
+    handler: Callable[[HttpCall], Awaitable[web.Response]]
     fields: tuple[str, ...] = ()
 
 
@@ -37,7 +37,7 @@ def _document() -> str:
     return json.dumps(yaml.safe_load(text))
 
 
-async def _describe(call: Call) -> web.Response:
+async def _describe(call: HttpCall) -> web.Response:
     return json_reply(_document())
 
 
@@ -54,7 +54,7 @@ ROUTES = {
 class Api:
     """`answer` is the handler for the port of `--http`."""
 
-    def __init__(self, members: LocalMembers, callers: Callers, page: Page) -> None:
+    def __init__(self, members: LocalMembers, callers: Authenticator, page: Page) -> None:
         self._members, self._callers, self._page = members, callers, page
 
     async def answer(self, request: web.BaseRequest) -> web.Response:
@@ -75,7 +75,7 @@ class Api:
             room.enter(tenant)
             try:
                 return await route.handler(
-                    Call(request, self._members, caller, tenant, name, fields)
+                    HttpCall(request, self._members, caller, tenant, name, fields)
                 )
             finally:
                 room.leave(tenant)

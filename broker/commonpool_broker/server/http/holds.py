@@ -10,13 +10,13 @@ from aiohttp import web
 from commonpool._base.clock import monotonic
 from commonpool._slots.holds import checked
 from commonpool_broker.server.http.problems import Problem
-from commonpool_broker.server.http.replies import Call, json_reply
+from commonpool_broker.server.http.replies import HttpCall, json_reply
 from commonpool_broker.server.local.errors import NotFoundError
 from commonpool_broker.server.local.holds import Held, Refused
 from commonpool_broker.server.local.standing import whole_seconds
 
 
-async def take(call: Call) -> web.Response:
+async def take(call: HttpCall) -> web.Response:
     """POST /v1/pools/{pool}/holds"""
     if (once := call.once()) is None:
         return _created(await _take(call))
@@ -37,18 +37,18 @@ async def take(call: Call) -> web.Response:
         return _created(held)
 
 
-async def renew(call: Call) -> web.Response:
+async def renew(call: HttpCall) -> web.Response:
     """PUT /v1/holds/{id}"""
     return json_reply(_describe(await call.members.holds.renew(call.name, call.caller)))
 
 
-async def release(call: Call) -> web.Response:
+async def release(call: HttpCall) -> web.Response:
     """DELETE /v1/holds/{id}"""
     await call.members.holds.release(call.name, call.caller)
     return web.Response(status=HTTPStatus.NO_CONTENT)
 
 
-async def _take(call: Call) -> Held:
+async def _take(call: HttpCall) -> Held:
     fields = call.fields
     wanted = checked(fields.amounts)
     outcome = await call.members.holds.take(

@@ -12,7 +12,7 @@ from commonpool._base.clock import monotonic
 from commonpool._base.errors import UsageError
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.server.http.problems import Problem
-from commonpool_broker.server.http.replies import Call, json_reply
+from commonpool_broker.server.http.replies import HttpCall, json_reply
 from commonpool_broker.server.local import permit_ids
 from commonpool_broker.server.local.entry import may_act_as
 from commonpool_broker.server.local.errors import NotFoundError
@@ -23,7 +23,7 @@ from commonpool_broker.server.local.standing import tightest, whole_seconds
 _LARGEST = 10**15 - 1
 
 
-async def take(call: Call) -> web.Response:
+async def take(call: HttpCall) -> web.Response:
     """POST /v1/pools/{pool}/permits"""
     limiter = await call.members.limiters.get(call.name, call.tenant)
     if (once := call.once()) is None:
@@ -43,7 +43,7 @@ async def take(call: Call) -> web.Response:
         return reply
 
 
-async def settle(call: Call) -> web.Response:
+async def settle(call: HttpCall) -> web.Response:
     """PUT /v1/permits/{id}"""
     members, used = call.members, call.fields.amounts
     members.pools.check_open()
@@ -64,7 +64,7 @@ async def settle(call: Call) -> web.Response:
     return web.Response(status=HTTPStatus.NO_CONTENT)
 
 
-async def _take(call: Call, limiter: Limiter) -> Verdict:
+async def _take(call: HttpCall, limiter: Limiter) -> Verdict:
     fields = call.fields
     since = monotonic() if fields.wait else 0.0
     verdict = await limiter.take(fields.amounts, fields.key, fields.wait)
@@ -77,7 +77,7 @@ async def _take(call: Call, limiter: Limiter) -> Verdict:
     return verdict
 
 
-def _reply(call: Call, limiter: Limiter, verdict: Verdict) -> web.Response:
+def _reply(call: HttpCall, limiter: Limiter, verdict: Verdict) -> web.Response:
     """This runs for every decision, so it writes its JSON by hand, which is much faster."""
     pool, tenant = limiter.pool, call.tenant
     policies, limits, left = [], [], []

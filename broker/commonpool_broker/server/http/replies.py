@@ -15,7 +15,7 @@ from commonpool_broker.server.local.once import Once
 _LONGEST_IDEMPOTENCY_KEY = 256
 
 
-class Call(NamedTuple):
+class HttpCall(NamedTuple):
     """A request that has been admitted and read."""
 
     request: web.BaseRequest

@@ -71,7 +71,7 @@ class _Holder(SlotHolder):
             self._recall(self.names.index(next(iter(hold.amounts))), 1)
 
 
-class _Member(LiveMember):
+class _HoldMember(LiveMember):
     """`on_news` is called after each update from the replica."""
 
     holder: _Holder
@@ -116,7 +116,7 @@ class HoldSeat:
         self.on_change: Callable[[], object] = lambda: None
         self._replica, self._link = replica, Link(replica, tenant)
         process = wire.Process(host=host, name=f"HTTP hold of {agent}" if agent else "HTTP hold")
-        self._member = _Member(pool.spec.name, tenant, process, self._hear)
+        self._member = _HoldMember(pool.spec.name, tenant, process, self._hear)
         self._holder = self._member.holder
         self._state = (False, False, False)
 

@@ -15,7 +15,7 @@ from commonpool_broker.server.local.limiters import Verdict
 NO_END = 3600
 
 
-class Standing(NamedTuple):
+class LimitStanding(NamedTuple):
     """A limit of `amount` in `period` seconds, and the whole permits that are left of it."""
 
     amount: float
@@ -30,7 +30,7 @@ def whole_seconds(retry_after: float) -> int:
     return max(math.ceil(retry_after), 1) if retry_after < math.inf else NO_END
 
 
-def tightest(pool: Pool, tenant: str, resource: str, verdict: Verdict) -> Standing:
+def tightest(pool: Pool, tenant: str, resource: str, verdict: Verdict) -> LimitStanding:
     """The limit that refused the request, or else the one with the least left."""
     index = pool.spec.names.index(resource)
     left, of_key = verdict.remaining.get(resource, 0.0), verdict.key_remaining.get(resource)
@@ -47,14 +47,16 @@ def tightest(pool: Pool, tenant: str, resource: str, verdict: Verdict) -> Standi
         quota = min(quotas, key=lambda quota: quota.left(time))
         if verdict.limit == wire.LIMIT_QUOTA or quota.left(time) - quota.out <= left:
             reset = wait or math.ceil(quota.resets_at(time) - time)
-            return Standing(quota.spec.amount, quota.spec.period, int(left), reset)
+            return LimitStanding(quota.spec.amount, quota.spec.period, int(left), reset)
     rate, period = float(pool.rules.capacity[index]), pool.rules.spec.resources[index].period
     lacking = max(rate * pool.rules.bursts[index] - left, 0.0)
     reset = wait or (math.ceil(lacking / rate) if rate else 0)
-    return Standing(rate * period, period, int(left), reset)
+    return LimitStanding(rate * period, period, int(left), reset)
 
 
-def _of_key(pool: Pool, quotas: Sequence[QuotaSpec], left: float, verdict: Verdict) -> Standing:
+def _of_key(
+    pool: Pool, quotas: Sequence[QuotaSpec], left: float, verdict: Verdict
+) -> LimitStanding:
     """The books say only what the key has left, so this finds the smallest quota that fits that."""
     wait = verdict.retry_after * (verdict.limit == wire.LIMIT_KEY and not verdict.allowed)
     fitting = [quota for quota in quotas if quota.amount >= left and quota.period * 1.01 >= wait]
@@ -66,4 +68,4 @@ def _of_key(pool: Pool, quotas: Sequence[QuotaSpec], left: float, verdict: Verdi
         reset = math.ceil(counts_until(quota, time) - time)
     else:
         reset = math.ceil(quota.period)
-    return Standing(quota.amount, quota.period, int(left), reset)
+    return LimitStanding(quota.amount, quota.period, int(left), reset)

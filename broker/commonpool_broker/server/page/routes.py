@@ -10,7 +10,7 @@ from importlib.resources import files
 from aiohttp import web
 
 from commonpool_broker.inputs import limits
-from commonpool_broker.server.access.callers import Callers, Credentials, RefusedError
+from commonpool_broker.server.access.callers import Authenticator, Credentials, RefusedError
 from commonpool_broker.server.http.problems import Problem
 from commonpool_broker.server.page.state import State
 
@@ -45,7 +45,7 @@ _OTHER_HOST = (
 class Page:
     """`is_local` says that the broker listens on loopback alone."""
 
-    def __init__(self, state: State, callers: Callers, *, is_local: bool) -> None:
+    def __init__(self, state: State, callers: Authenticator, *, is_local: bool) -> None:
         self._state, self._callers, self._is_local = state, callers, is_local
 
     async def answer(self, request: web.BaseRequest, shown: Credentials) -> web.Response:

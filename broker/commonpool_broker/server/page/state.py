@@ -95,17 +95,17 @@ def _resources(pool: Pool, status: admin.PoolStatus, now: float) -> list[dict[st
     return shown
 
 
-def _with_signals(pool: Pool, status: admin.PoolStatus) -> wording.Table:
+def _with_signals(pool: Pool, status: admin.PoolStatus) -> wording.TextTable:
     header, rows = wording.tenants(status)
     if status.policy == "level":
-        return wording.Table(header, rows)
+        return wording.TextTable(header, rows)
     signals = (
         control.signal
         for tenant in status.tenants
         for control in pool.rounds.controls(pool.rules, tenant.name)
     )
     rows = [[*row, _signal(signal)] for row, signal in zip(rows, signals, strict=True)]
-    return wording.Table((*header, "SIGNAL"), rows)
+    return wording.TextTable((*header, "SIGNAL"), rows)
 
 
 def _signal(signal: bool | float) -> str:
@@ -114,7 +114,7 @@ def _signal(signal: bool | float) -> str:
     return f"{signal:.4g}" if signal < math.inf else "all fit"
 
 
-def _table(title: str, table: wording.Table, more: str = "") -> dict[str, Any]:
+def _table(title: str, table: wording.TextTable, more: str = "") -> dict[str, Any]:
     if len(table.rows) > _ROWS:
         more = f"These are {_ROWS} of {len(table.rows):,} rows. `commonpool status` shows all."
     rows = [list(map(printable, row)) for row in table.rows[:_ROWS]]

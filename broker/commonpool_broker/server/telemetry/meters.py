@@ -12,7 +12,7 @@ from prometheus_client import (
 _LATENCIES = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5)
 
 
-class Meters:
+class BrokerMeters:
     """One registry's worth."""
 
     def __init__(self) -> None:

@@ -17,7 +17,7 @@ from prometheus_client.core import (
 from commonpool._protocol.outcomes import WAIT_BOUNDS
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.replica.counters import overshoot
-from commonpool_broker.replica.outcomes import NAMED_TENANTS, OTHER_TENANTS, Series
+from commonpool_broker.replica.outcomes import NAMED_TENANTS, OTHER_TENANTS, OutcomeSeries
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.admin.status import describe
 
@@ -131,7 +131,7 @@ class PoolMetrics:
             if learned := pool.definition.agreement.learned:
                 self._set([name], backoff_timestamp_seconds=learned.at)
 
-    def _add_outcomes(self, pool: Pool, tenant: str, series: Series) -> None:
+    def _add_outcomes(self, pool: Pool, tenant: str, series: OutcomeSeries) -> None:
         name, families = pool.spec.name, self._counters
         families["admitted_requests"].add_metric([name, tenant], series.admitted)
         families["refused_requests"].add_metric([name, tenant], series.refused)

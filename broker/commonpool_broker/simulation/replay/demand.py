@@ -15,7 +15,7 @@ from commonpool._base.arrays import Array
 from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.policy.division import by_weight
-from commonpool_broker.simulation.replay.meter import BEST, DEMAND, EQUAL, POOL, Meter
+from commonpool_broker.simulation.replay.meter import BEST, DEMAND, EQUAL, POOL, DemandMeter
 from commonpool_broker.simulation.run import seat
 from commonpool_broker.simulation.scenario import Cohort, Scenario
 from commonpool_broker.simulation.trace import Trace
@@ -45,7 +45,7 @@ class Replay:
         self.capacity: Array = np.array([resource.capacity for resource in spec.resources])
         shape = (len(trace.resources), len(trace.agents))
         self.end = trace.until or float(trace.time[-1]) + spec.round
-        self.meter = Meter(shape, ERROR_ROUNDS * spec.round, self.end)
+        self.meter = DemandMeter(shape, ERROR_ROUNDS * spec.round, self.end)
         self.messages = Messages()
         #: The rounds in which the pool was not at rest.
         self.busy_rounds = 0

@@ -10,7 +10,7 @@ POOL, EQUAL, BEST, DEMAND = range(4)
 SLICES = 900
 
 
-class Meter:
+class DemandMeter:
     """Adds up amounts over time. Its arrays are layers × resources × agents."""
 
     def __init__(self, shape: tuple[int, int], window: float, end: float) -> None:

@@ -11,14 +11,14 @@ from commonpool_broker.simulation.trace.demand import read_demand
 from commonpool_broker.simulation.trace.json_file import is_json, objects_in, read_json
 from commonpool_broker.simulation.trace.prometheus import is_answer, read_answer
 from commonpool_broker.simulation.trace.requests import RequestLog, read_requests
-from commonpool_broker.simulation.trace.roles import Layout, Reading
+from commonpool_broker.simulation.trace.roles import Layout, TraceHints
 from commonpool_broker.simulation.trace.sessions import read_sessions
 from commonpool_broker.simulation.trace.source import read_text
 
-__all__ = ["Reading", "RequestLog", "Trace", "read_trace"]
+__all__ = ["RequestLog", "Trace", "TraceHints", "read_trace"]
 
 
-def read_trace(path: Path, reading: Reading) -> Trace | RequestLog:
+def read_trace(path: Path, reading: TraceHints) -> Trace | RequestLog:
     """What the file holds, which is never nothing. It is a log only if `reading.kind` says so."""
     source, text = read_text(path)
     if not is_json(text):

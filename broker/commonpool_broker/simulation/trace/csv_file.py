@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.inputs.text import quote
-from commonpool_broker.simulation.trace.table import Table, fold
+from commonpool_broker.simulation.trace.table import TraceTable, fold
 
 HEADER_LINES = 100
 
@@ -28,13 +28,13 @@ class _Line(NamedTuple):
     cells: list[str]
 
 
-def read_csv(text: str, source: str, count_known: Callable[[list[str]], int]) -> Table:
+def read_csv(text: str, source: str, count_known: Callable[[list[str]], int]) -> TraceTable:
     """`count_known` says how many of the columns that are wanted a line would name."""
     _, _, number, separator, header = _find_header(text, source, count_known)
     while not header[-1]:
         header.pop()
     rows = partial(_checked_rows, text, number, separator, source, header)
-    return Table(source, number, header, separator, rows)
+    return TraceTable(source, number, header, separator, rows)
 
 
 def _find_header(text: str, source: str, count_known: Callable[[list[str]], int]) -> _Line:

@@ -17,14 +17,14 @@ from commonpool_broker.simulation.trace.owners import (
     read_resources,
     sole_resource,
 )
-from commonpool_broker.simulation.trace.roles import Layout, Reading
+from commonpool_broker.simulation.trace.roles import Layout, TraceHints
 from commonpool_broker.simulation.trace.table import Column, fold, stack
 from commonpool_broker.simulation.trace.times import Times, join_parts, read_times
 
 _IF_REQUESTS = "if each row is one request, add --kind requests"
 
 
-def read_demand(layout: Layout, reading: Reading) -> Trace:
+def read_demand(layout: Layout, reading: TraceHints) -> Trace:
     """Each row's demand lasts until the agent's next."""
     places, source = layout.places, layout.table.source
     if "time" not in places:
@@ -49,7 +49,7 @@ def read_demand(layout: Layout, reading: Reading) -> Trace:
     return _merge(rows, amounts[0] if len(amounts) == 1 else _shown(amounts, demand), reading, None)
 
 
-def _check_missing(layout: Layout, reading: Reading) -> None:
+def _check_missing(layout: Layout, reading: TraceHints) -> None:
     """A misspelt name must not quietly make one agent of many."""
     table, spare = layout.table, {fold(layout.table.header[p]): p for p in layout.spare}
     for role in ("agent", "resource"):
@@ -67,7 +67,7 @@ def _check_missing(layout: Layout, reading: Reading) -> None:
         )
 
 
-def _read_wide(layout: Layout, reading: Reading) -> Trace:
+def _read_wide(layout: Layout, reading: TraceHints) -> Trace:
     """Every other column is an agent's demand, or else every one is a resource's."""
     table, spare = layout.table, layout.spare
     by_name = {layout.spare_named(name): name for name in reading.resources}
@@ -118,7 +118,7 @@ def _shown(amounts: list[Column], demand: Array) -> Column:
     return Column(first.source, name, ",", first.lines, [f"{x:.12g}" for x in demand.tolist()])
 
 
-def _merge(rows: Rows, written: Column, reading: Reading, until: float | None) -> Trace:
+def _merge(rows: Rows, written: Column, reading: TraceHints, until: float | None) -> Trace:
     """Drops rows that repeat another, and refuses those that contradict one."""
     order = rows.in_order()
     again = np.ones(order.size - 1, dtype=bool)

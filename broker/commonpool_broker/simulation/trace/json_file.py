@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.simulation.trace.table import Table
+from commonpool_broker.simulation.trace.table import TraceTable
 
 _FIELDS, _DEEPEST = 1_000, 4
 _START = re.compile(r'\s*(?:\[\s*)?\{\s*"')
@@ -37,7 +37,7 @@ def objects_in(text: str, source: str) -> Iterator[tuple[int, dict[str, Any]]]:
         yield line, value
 
 
-def read_json(text: str, source: str) -> Table:
+def read_json(text: str, source: str) -> TraceTable:
     """The header has every field of any object. A nested one is named like `usage.tokens`."""
     names: dict[str, None] = {}
     for line, each in objects_in(text, source):
@@ -50,7 +50,7 @@ def read_json(text: str, source: str) -> Table:
             fields = _flatten(each)
             yield line, [fields.get(name, "") for name in names]
 
-    return Table(source, 1, list(names), ",", rows)
+    return TraceTable(source, 1, list(names), ",", rows)
 
 
 def _flatten(fields: dict[str, Any], prefix: str = "", depth: int = 1) -> dict[str, str]:

@@ -11,7 +11,7 @@ from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.inputs.text import closest, excerpt, quote
 from commonpool_broker.model.spec import DEFAULT_TENANT
 from commonpool_broker.simulation.trace.cells import Names, Places, read_names
-from commonpool_broker.simulation.trace.roles import Reading
+from commonpool_broker.simulation.trace.roles import TraceHints
 from commonpool_broker.simulation.trace.table import Column, fold
 
 AGENTS = 100_000
@@ -27,7 +27,7 @@ class Agents(NamedTuple):
     place: Places
 
 
-def read_agents(columns: Mapping[str, list[Column]], rows: int, reading: Reading) -> Agents:
+def read_agents(columns: Mapping[str, list[Column]], rows: int, reading: TraceHints) -> Agents:
     """With no column of agents, each tenant has one."""
     agent = tenant = None
     if "tenant" in columns:
@@ -56,7 +56,7 @@ def _look_alike(names: Iterable[str]) -> tuple[str, str] | None:
     return None
 
 
-def pair_up(agent: Names, tenant: Names | None, reading: Reading) -> Agents:
+def pair_up(agent: Names, tenant: Names | None, reading: TraceHints) -> Agents:
     """With no tenants given, an agent that has the name of a pool's tenant belongs to it."""
     pool = reading.pool
     listed = {*pool.tenants, *(pool.allow or ())} if pool else set()
@@ -86,7 +86,7 @@ def pair_up(agent: Names, tenant: Names | None, reading: Reading) -> Agents:
     return Agents(tuple(names), tuple(tenants), place)
 
 
-def read_resources(columns: Mapping[str, list[Column]], rows: int, reading: Reading) -> Names:
+def read_resources(columns: Mapping[str, list[Column]], rows: int, reading: TraceHints) -> Names:
     """Each row's resource, which is one of the pool's."""
     if "resource" not in columns:
         named = [column.name for column in columns.get("demand", ())]
@@ -103,7 +103,7 @@ def read_resources(columns: Mapping[str, list[Column]], rows: int, reading: Read
     return resources
 
 
-def sole_resource(reading: Reading, columns: list[str]) -> str:
+def sole_resource(reading: TraceHints, columns: list[str]) -> str:
     """The resource of a demand in columns with these names, where no column says which it is."""
     named = [name for name in reading.resources if [fold(name)] == columns]
     if not (resource := next(iter(named), reading.resource)):

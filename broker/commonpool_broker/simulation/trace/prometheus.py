@@ -12,7 +12,7 @@ from commonpool_broker.simulation.trace import table
 from commonpool_broker.simulation.trace.cells import read_amounts
 from commonpool_broker.simulation.trace.changes import Rows, Trace, from_spells
 from commonpool_broker.simulation.trace.owners import read_agents, read_resources
-from commonpool_broker.simulation.trace.roles import Reading
+from commonpool_broker.simulation.trace.roles import TraceHints
 from commonpool_broker.simulation.trace.table import Column
 from commonpool_broker.simulation.trace.times import read_times
 
@@ -28,7 +28,7 @@ def is_answer(first: dict[str, Any]) -> bool:
 
 
 def read_answer(
-    objects: Iterable[tuple[int, dict[str, Any]]], source: str, reading: Reading
+    objects: Iterable[tuple[int, dict[str, Any]]], source: str, reading: TraceHints
 ) -> Trace:
     """A sample lasts for one step of the query. The series of one agent add up."""
     if reading.kind not in ("", "demand"):
@@ -83,7 +83,7 @@ def _is_series(one: object) -> bool:
 
 
 def _without_repeats(
-    series: list[tuple[int, dict[str, Any]]], reading: Reading
+    series: list[tuple[int, dict[str, Any]]], reading: TraceHints
 ) -> list[tuple[int, dict[str, Any]]]:
     """Answers for ranges that touch have the same sample twice, which must not add up."""
     merged: dict[frozenset[tuple[str, str]], tuple[int, dict[str, str]]] = {}
@@ -98,7 +98,7 @@ def _without_repeats(
     ]
 
 
-def _names(metrics: list[dict[str, str]], source: str, reading: Reading) -> dict[str, list[str]]:
+def _names(metrics: list[dict[str, str]], source: str, reading: TraceHints) -> dict[str, list[str]]:
     """By role, each series's name. By default an agent is named by the labels that differ."""
     labels = sorted({label for metric in metrics for label in metric})
     chosen = {role: [role] for role in _ROLES if role in labels}

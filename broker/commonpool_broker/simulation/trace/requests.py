@@ -16,7 +16,7 @@ from commonpool_broker.simulation.trace.owners import (
     read_resources,
     sole_resource,
 )
-from commonpool_broker.simulation.trace.roles import Layout, Reading
+from commonpool_broker.simulation.trace.roles import Layout, TraceHints
 from commonpool_broker.simulation.trace.table import Column
 from commonpool_broker.simulation.trace.times import join_parts, read_times
 
@@ -36,7 +36,7 @@ class RequestLog:
     keys: list[str]
 
 
-def read_requests(layout: Layout, reading: Reading) -> RequestLog:
+def read_requests(layout: Layout, reading: TraceHints) -> RequestLog:
     """A request takes its demand, what a column with a resource's name says, and 1 of the rest."""
     assert reading.pool is not None
     places, names = layout.places, reading.resources
@@ -82,7 +82,7 @@ def read_requests(layout: Layout, reading: Reading) -> RequestLog:
     )
 
 
-def _sum(columns: list[Column], beside: Column, reading: Reading) -> Array:
+def _sum(columns: list[Column], beside: Column, reading: TraceHints) -> Array:
     amounts = read_amounts(columns, beside, gaps=True)
     if (gaps := np.isnan(amounts).any(axis=0)).any():
         reading.note(

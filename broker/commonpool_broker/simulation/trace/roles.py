@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.inputs.text import quote, suggest
 from commonpool_broker.model.spec import PoolSpec
-from commonpool_broker.simulation.trace.table import Column, Table, fold
+from commonpool_broker.simulation.trace.table import Column, TraceTable, fold
 
 #: The roles that each kind of file has a use for.
 KINDS = {
@@ -33,7 +33,7 @@ _NAMES = {
 
 
 @dataclass(frozen=True)
-class Reading:
+class TraceHints:
     """What is known of a file before it is read."""
 
     #: The pool that it will be replayed against, if there is one.
@@ -75,7 +75,7 @@ def parse_columns(text: str) -> list[tuple[str, str]]:
 class Layout:
     """The kind of a table, and the places of the columns that have a role in it."""
 
-    def __init__(self, table: Table, reading: Reading) -> None:
+    def __init__(self, table: TraceTable, reading: TraceHints) -> None:
         self.table, self._names = table, list(map(fold, table.header))
         self.kind = reading.kind or self._guess_kind(reading.columns)
         self.places: dict[str, list[int]] = {}

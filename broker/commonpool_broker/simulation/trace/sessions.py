@@ -14,12 +14,12 @@ from commonpool_broker.simulation.trace.advice import cannot_place
 from commonpool_broker.simulation.trace.cells import is_gap, read_amounts
 from commonpool_broker.simulation.trace.changes import Rows, Trace, from_spells
 from commonpool_broker.simulation.trace.owners import Agents, read_agents, read_resources
-from commonpool_broker.simulation.trace.roles import Layout, Reading
+from commonpool_broker.simulation.trace.roles import Layout, TraceHints
 from commonpool_broker.simulation.trace.table import stack
 from commonpool_broker.simulation.trace.times import join_parts, read_times
 
 
-def read_sessions(layout: Layout, reading: Reading) -> Trace:
+def read_sessions(layout: Layout, reading: TraceHints) -> Trace:
     """A session wants its demand, or else 1."""
     for role in ("start", "end"):
         if role not in layout.places:

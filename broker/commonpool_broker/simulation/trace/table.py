@@ -69,7 +69,7 @@ def stack(columns: Sequence[Column]) -> Column:
 
 
 @dataclass(frozen=True)
-class Table:
+class TraceTable:
     """A header, and the rows below it."""
 
     source: str

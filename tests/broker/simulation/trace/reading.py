@@ -1,11 +1,11 @@
 from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
-from commonpool_broker.simulation.trace import Reading, read_trace
+from commonpool_broker.simulation.trace import TraceHints, read_trace
 
 
 def read_file(folder, content, **reading):
     path = folder / "t.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_trace(path, Reading(**reading))
+    return read_trace(path, TraceHints(**reading))
 
 
 def changes(trace):

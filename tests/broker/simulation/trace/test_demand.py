@@ -4,7 +4,7 @@ import json
 import pytest
 
 from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.simulation.trace import Reading, owners, read_trace, source, table
+from commonpool_broker.simulation.trace import TraceHints, owners, read_trace, source, table
 from tests.broker.simulation.trace.reading import changes, pool_of, read_file
 
 HEADER = "time,agent,resource,demand\n"
@@ -200,7 +200,7 @@ def test_limits(read, monkeypatch, module, limit, value, message):
 
 def test_a_missing_file(tmp_path):
     with pytest.raises(InputError, match="cannot be read"):
-        read_trace(tmp_path / "none.csv", Reading())
+        read_trace(tmp_path / "none.csv", TraceHints())
 
 
 def test_the_size_limit_holds_for_what_gzip_unpacks_to(read, monkeypatch):
