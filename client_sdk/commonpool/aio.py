@@ -138,7 +138,7 @@ class Limiter(BaseLimiter, _Joining):
         *,
         key: str | None = None,
     ) -> None:
-        """Waits in line and takes all of the amounts, or takes none and raises WaitTimeoutError."""
+        """Waits its turn and takes all the amounts, or takes none and raises WaitTimeoutError."""
         await self._acquire_async(amounts, timeout, key)
 
     async def check(self, amounts: Amounts = None, *, key: str | None = None) -> Decision:

@@ -10,12 +10,12 @@ from commonpool_broker.model.amounts import Amounts
 
 
 class Head(NamedTuple):
-    """The first request in a replica's line."""
+    """The first request in a replica's queue."""
 
     tenant: str
     #: By the books' clock.
     arrived: float
-    #: What the whole line needs.
+    #: What the whole queue needs.
     backlog: Amounts
 
 

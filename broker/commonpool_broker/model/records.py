@@ -28,7 +28,7 @@ class Turn(NamedTuple):
     tenant: str
     #: By resource.
     amounts: tuple[float, ...]
-    #: Since when it has been first in line, if it is.
+    #: Since when it has been first in the queue, if it is.
     first_since: float | None
 
 
@@ -59,7 +59,7 @@ class Row(NamedTuple):
     overstated: tuple[tuple[float, ...], ...] = ()
     #: None if it has no limiters, or does not tell them from other members.
     limiters: LimiterSums | None = None
-    #: Its part of the line for holds of several slots.
+    #: Its part of the queue for holds of several slots.
     turns: tuple[Turn, ...] = ()
 
 

@@ -127,7 +127,7 @@ class Pool:
         return add_up(self.ledger.replica, seats.tenants, seats.sums(), self.others.each)
 
     def serve(self, now: float) -> None:
-        """Serves the line for the reserve. Call it after a draw."""
+        """Serves the queue for the reserve. Call it after a draw."""
         if self.limiters.poll(now):
             self.changed(now)
         elif self._refresh is not None and not self.limiters.idle:

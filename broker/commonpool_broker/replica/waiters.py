@@ -1,7 +1,7 @@
 """One replica's members' holds of several slots, from the report that lists one to its grant.
 
-`policy/line.py` has the rules. This keeps the state that they need, and turns their result into
-allocations for the ledger.
+`policy/hold_queue.py` has the rules. This keeps the state that they need, and turns their
+result into allocations for the ledger.
 """
 
 import math
@@ -20,7 +20,7 @@ from commonpool_broker.model.records import Reply, Turn
 from commonpool_broker.policy.allocations import allocate
 from commonpool_broker.policy.division import longest_wait_first
 from commonpool_broker.policy.excess import Excess
-from commonpool_broker.policy.line import Division, largest_holds, period
+from commonpool_broker.policy.hold_queue import Division, largest_holds, period
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import Totals, is_fresh
 from commonpool_broker.replica.claims import Listed
@@ -58,7 +58,7 @@ class Waiters:
 
     @property
     def idle(self) -> bool:
-        """Whether the pool has no line, as far as this replica knows."""
+        """Whether the pool has no queue, as far as this replica knows."""
         return not (self._waiting or self._started or self._elsewhere)
 
     def report(self, seat: Seat, listed: Sequence[Listed], grant: int, now: float) -> bool:
@@ -126,16 +126,16 @@ class Waiters:
             self._excess.observe(rules, totals, now)
         if self.idle:
             return allocations
-        # During a recovery nobody knows which slots are free, so the line stands still.
+        # During a recovery nobody knows which slots are free, so the queue stands still.
         if ledger.recovery is None or not rules.hard:
-            allocations = self._with_line(rules, totals, allocations, now)
+            allocations = self._with_queue(rules, totals, allocations, now)
         for seat in self._started:
             # Its claims do not have these slots yet, and that must not look like a cut.
-            line = allocations[seat.index]
-            np.maximum(line, table[seat.index, GRANTED], out=line)
+            allocation = allocations[seat.index]
+            np.maximum(allocation, table[seat.index, GRANTED], out=allocation)
         return allocations
 
-    def _with_line(self, rules: Rules, totals: Totals, plain: Array, now: float) -> Array:
+    def _with_queue(self, rules: Rules, totals: Totals, plain: Array, now: float) -> Array:
         seats = self._ledger.seats
         taken = totals.booked_elsewhere.copy()
         np.add.at(taken, totals.places[seats.tenant], seats.table[:, col.COUNTED].sum(axis=1))
@@ -167,13 +167,15 @@ class Waiters:
             key=lambda waiter: (waiter.ready_at, waiter.arrived),
         )
         self._give_turns(rules, totals, waiters, place, now)
-        line: list[tuple[int, Turn, _Waiter | None]] = [
+        queue: list[tuple[int, Turn, _Waiter | None]] = [
             (self._ledger.replica, w.turn, w) for w in waiters if w.turn and w.turn.at <= now
         ]
-        line += [(replica, turn, None) for replica, turn in self._elsewhere if turn.tenant in place]
+        queue += [
+            (replica, turn, None) for replica, turn in self._elsewhere if turn.tenant in place
+        ]
         starting, turns = [], []
         times = [w.turn.at if w.turn else w.ready_at for w in waiters]
-        for _, turn, waiter in sorted(line, key=lambda entry: (entry[1].at, entry[0])):
+        for _, turn, waiter in sorted(queue, key=lambda entry: (entry[1].at, entry[0])):
             starts, first = division.offer(turn, place[turn.tenant], now)
             if waiter and starts:
                 # It is left out of the row, where its slots are booked as growth.
@@ -182,7 +184,7 @@ class Waiters:
                 since = now if turn.first_since is None else turn.first_since
                 waiter.turn = turn._replace(first_since=since if first else None)
                 turns.append(waiter.turn)
-        tried = {waiter for _, _, waiter in line}
+        tried = {waiter for _, _, waiter in queue}
         too_large: set[tuple[str, tuple[float, ...]]] = set()
         for waiter in waiters:
             size = waiter.seat.tenant, waiter.amounts
@@ -224,7 +226,7 @@ class Waiters:
             taken |= resources
 
     def _around(self, rules: Rules, totals: Totals, division: Division, plain: Array) -> Array:
-        """Changes the plain allocations so that they leave the line what it keeps."""
+        """Changes the plain allocations so that they leave the queue what it keeps."""
         if not (rules.hard and division.kept_by_tenant.any()):
             return plain
         seats = self._ledger.seats

@@ -1,7 +1,7 @@
 """Answers the draws of a fake pool's limiters.
 
 Nothing runs between calls, so no draw can be answered later. One that must wait is refused with the
-time to draw again, and its place in the line is kept until then.
+time to draw again, and its place in the queue is kept until then.
 """
 
 import math
@@ -38,14 +38,14 @@ class SeatDraws:
 
 
 class FakeReserve:
-    """One pool's buckets, quotas, keys and line."""
+    """One pool's buckets, quotas, keys and queue."""
 
     def __init__(self, buckets: dict[str, FakeBucket], quotas: object, per_key: object) -> None:
         self.buckets = list(buckets.values())
         self._counts = [(index, Count(quota)) for index, quota in _read(quotas, list(buckets))]
         self._per_key = _read(per_key, list(buckets))
         self._keys: dict[str, _Counts] = {}
-        self._line: list[_Place] = []
+        self._queue: list[_Place] = []
 
     def describe(self, terms: wire.Terms) -> None:
         """Puts into the terms what a limiter must know of this reserve."""
@@ -86,8 +86,8 @@ class FakeReserve:
 
     def _answer(self, draw: wire.Draw, account: SeatDraws, since: float, now: float) -> wire.Answer:
         amounts, of_key = draw.amounts, self._of_key(draw.key)
-        self._line = [p for p in self._line if now < p.until and abs(p.since - since) > _SAME]
-        ahead = [place.amounts for place in self._line if place.since < since]
+        self._queue = [p for p in self._queue if now < p.until and abs(p.since - since) > _SAME]
+        ahead = [place.amounts for place in self._queue if place.since < since]
         for_rate = max(
             bucket.wait(amounts[index], sum(each[index] for each in ahead))
             for index, bucket in enumerate(self.buckets)
@@ -101,7 +101,7 @@ class FakeReserve:
             answer.retry_after = for_rate
             is_oversized = any(map(FakeBucket.is_oversized, self.buckets, amounts))
             if for_rate < draw.wait and not is_oversized:
-                self._line.append(_Place(since, now + min(for_rate, _REDRAW) + _LATE, amounts))
+                self._queue.append(_Place(since, now + min(for_rate, _REDRAW) + _LATE, amounts))
         else:
             answer.granted, answer.until, account.loans[draw.id] = True, math.inf, draw
             for index, amount in enumerate(amounts):

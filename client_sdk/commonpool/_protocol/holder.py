@@ -69,7 +69,7 @@ class Holder(ABC):
         """Does the work that was due at `wake_at`, and moves `wake_at` on."""
 
     def waiters(self) -> list[wire.Waiter]:
-        """The holds of several slots that wait in the pool's line."""
+        """The holds of several slots that wait in the pool's queue."""
         return []
 
     def receive_started(self, waiters: Sequence[int]) -> None:  # noqa: B027

@@ -21,8 +21,8 @@ from commonpool._slots import accounts as field
 from commonpool._slots.accounts import ALL, AgentAccount, AgentAccounts
 from commonpool._slots.callers import Owners
 from commonpool._slots.costs import Costs
+from commonpool._slots.hold_queue import HoldQueue
 from commonpool._slots.holds import Hold, Wanted, amounts_of, obstacle
-from commonpool._slots.line import HoldQueue
 from commonpool.v1 import broker_pb2 as wire
 
 # The broker ends a member that wants more slots of one resource than this.
@@ -41,7 +41,7 @@ class SlotHolder(Holder):
     A slot is counted as held until its caller releases it, whatever the grant says. It then goes
     back to the broker, since a waiter gets slots only from a grant with fresh tokens.
 
-    A waiting hold of several slots neither asks nor bids. It is listed for the pool's line, and
+    A waiting hold of several slots neither asks nor bids. It is listed for the pool's queue, and
     starts when a grant names it. No slot is ever kept for a hold that has not started, so two
     holds cannot each have a part of what the other needs.
     """
@@ -60,7 +60,7 @@ class SlotHolder(Holder):
         self._terms = wire.Terms()
         self._accounts = AgentAccounts()
         self._costs = Costs(self._accounts)
-        self._line = HoldQueue()
+        self._queue = HoldQueue()
         self._numbers = itertools.count(1)
         self._began = math.inf
         self._grant_token = self._next_token = 0
@@ -139,7 +139,7 @@ class SlotHolder(Holder):
         names = tuple(resource.name for resource in terms.resources)
         if names != self.names:
             accounts.rename(names)
-            self._line.rename()
+            self._queue.rename()
         accounts.period, accounts.window = terms.round, terms.window or math.inf
         self._began = min(self._began, now)
         self._claims = None
@@ -172,7 +172,7 @@ class SlotHolder(Holder):
         started, self._started = self._started, ()
         room = dict(zip(self.names, np.subtract(amounts, self.holds()).tolist(), strict=True))
         for number in started if fresh else ():
-            hold = self._line.by_number.get(number)
+            hold = self._queue.by_number.get(number)
             if hold and all(slots <= room[name] for name, slots in hold.amounts.items()):
                 self._grant(hold, now)
                 room.update((name, room[name] - slots) for name, slots in hold.amounts.items())
@@ -210,7 +210,7 @@ class SlotHolder(Holder):
         return self._claims
 
     def waiters(self) -> list[wire.Waiter]:
-        return self._line.listed(self.names)
+        return self._queue.listed(self.names)
 
     def _claim(self, resource: int) -> wire.Claim:
         table = self._accounts.table[:, resource]
@@ -352,13 +352,13 @@ class SlotHolder(Holder):
             place = field.LARGEST, self.names.index(name), account.index
             self._accounts.table[place] = max(self._accounts.table[place], slots)
         account.several[hold] = None
-        self._line.add(hold)
+        self._queue.add(hold)
         self._give_turn(account, now)
 
     def _dequeue(self, account: AgentAccount, hold: Hold, now: float) -> None:
         if hold.several:
             del account.several[hold]
-            self._line.remove(hold)
+            self._queue.remove(hold)
             self._give_turn(account, now)
         else:
             [name] = hold.amounts
@@ -369,10 +369,10 @@ class SlotHolder(Holder):
         """Only an agent's first hold has a turn, which comes once it is no longer ahead."""
         first = next(iter(account.several), None)
         if first is not None and first.turn == math.inf:
-            self._line.remove(first)
+            self._queue.remove(first)
             resources = [self.names.index(name) for name in first.amounts]
             first.turn = now + self._accounts.until_even(account, resources)
-            self._line.add(first)
+            self._queue.add(first)
 
     def _count_singles(self, account: AgentAccount, name: str) -> None:
         numbers = self._accounts.table[:, self.names.index(name), account.index]

@@ -21,7 +21,7 @@ class Hold:
         self.agent = agent
         #: By resource, and never zero.
         self.amounts = amounts
-        #: A hold of several slots waits in the pool's line, and a hold of one does not.
+        #: A hold of several slots waits in the pool's queue, and a hold of one does not.
         self.several = sum(amounts.values()) > 1
         #: Whether it waits even for a resource that has no capacity, as a hold by name does.
         self.patient = False

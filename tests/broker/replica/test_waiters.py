@@ -8,7 +8,7 @@ import pytest
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.books import codec
 from commonpool_broker.model.records import Row, Turn, Write
-from commonpool_broker.policy.line import period
+from commonpool_broker.policy.hold_queue import period
 from tests.faults.examples import start
 from tests.faults.peers import Peer, join, report
 

@@ -258,7 +258,7 @@ def test_a_hold_that_can_never_fit_fails_at_once_or_when_the_terms_change():
     assert (running.recalled, running.over) == (True, False)
 
 
-def test_a_move_to_a_replica_with_no_line_fails_the_waits_and_keeps_what_is_held():
+def test_a_move_to_a_replica_with_no_queue_fails_the_waits_and_keeps_what_is_held():
     cluster = Cluster({"gpu": 8})
     process = cluster.process()
     running, waiting, single = (cluster.request(process, {"gpu": n}) for n in (8, 2, 1))
@@ -295,7 +295,7 @@ def test_a_waiter_whose_replica_dies_stops_holding_up_the_others():
     assert started(pair) == [True]
 
 
-def test_the_line_goes_on_after_the_books_are_lost():
+def test_the_queue_goes_on_after_the_books_are_lost():
     cluster = Cluster({"gpu": 8}, replicas=2, lease=1.0)
     for agent in "ab":
         cluster.keep_coming(cluster.process(), agent, {"gpu": 5}, 0.2)

@@ -1,4 +1,4 @@
-"""A member's part of the pool's line: its waiting holds of several slots."""
+"""A member's part of the pool's queue: its waiting holds of several slots."""
 
 import heapq
 from bisect import bisect_left, insort

@@ -1,10 +1,10 @@
-"""The pool's line for holds of several slots: which of them start now, and what is kept free.
+"""The pool's queue for holds of several slots: which of them start now, and what is kept free.
 
 A hold starts with all of its slots or not at all, so nobody holds a part and waits for the rest.
 
-Holds that have a turn are tried in its order. The first that does not fit is *first in line*, and
-from then on its time is cut into periods that grow. In an open period, whatever fits may pass it.
-In a closed one, the slots that come free are kept for it, and others are recalled.
+Holds that have a turn are tried in its order. The first that does not fit is *first in the queue*,
+and from then on its time is cut into periods that grow. In an open period, whatever fits may pass
+it. In a closed one, the slots that come free are kept for it, and others are recalled.
 
 - It cannot starve. A closed period comes that outlasts the holds in its way.
 - It cannot block the pool for good. An open period always follows, so a caller that needs one more
@@ -26,8 +26,8 @@ from commonpool_broker.model.records import Turn
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import Totals
 
-# The first closed period begins this many seconds after a hold became first in line. It ends when
-# the hold has been first for `_CLOSED` times as long, and the next begins at `_CYCLE` times.
+# The first closed period begins this many seconds after a hold became first in the queue. It ends
+# when the hold has been first for `_CLOSED` times as long, and the next begins at `_CYCLE` times.
 _FIRST_CLOSED, _CLOSED, _CYCLE = 0.1, 1.5, 2.0
 
 
@@ -56,12 +56,12 @@ class Division:
         #: when more is kept than is free.
         self.free: Array = rules.capacity - taken.sum(axis=0)
         self.rooms: Array = rules.for_tenants(totals.tenants).maximums - taken
-        #: What running holds must leave to the line, in the pool and under each tenant's max.
+        #: What running holds must leave to the queue, in the pool and under each tenant's max.
         self.kept: Array = np.zeros(self.free.shape)
         self.kept_by_tenant: Array = np.zeros(self.rooms.shape)
         sums = totals.by_tenant
         waiting = sums[:, col.ASK] + sums[:, col.SPARE] - sums[:, col.HELD]
-        # Holds of one slot are not in the line. These are the ones that ask, and since when.
+        # Holds of one slot are not in the queue. These are the ones that ask, and since when.
         self._singles = np.maximum(np.minimum(waiting, np.minimum(sums[:, col.ASK], self.rooms)), 0)
         self._singles_since = sums[:, col.SINCE]
         # The resources that an earlier turn waits for, in the pool and under each tenant's max.
@@ -69,7 +69,7 @@ class Division:
         self._awaited_by_tenant = np.zeros(self.rooms.shape, dtype=bool)
 
     def offer(self, turn: Turn, tenant: int, now: float) -> tuple[bool, bool]:
-        """Says whether a hold that has its turn starts, and if not whether it is first in line."""
+        """Says whether a hold that has its turn starts, and if not whether it heads the queue."""
         needs = np.array(turn.amounts)
         closed, _ = period(turn.first_since, now)
         earlier = self._singles * (self._singles_since < (-math.inf if closed else turn.at))
