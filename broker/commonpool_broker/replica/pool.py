@@ -203,7 +203,6 @@ class Pool:
         self._expire(now)
         if now >= self.definition.grows_at and not self.finished:
             self.definition.apply(now)
-        self.limiters.overloaded = self.shortest_round >= _OVERLOADED
         if self.limiters.reserve is not None and not self.finished:
             self.serve(now)
         self.roster.pause = self.shortest_round if self.shortest_round >= _OVERLOADED else 0.0

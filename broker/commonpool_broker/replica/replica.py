@@ -3,11 +3,13 @@
 import difflib
 import random
 from collections.abc import Callable, Mapping
+from weakref import WeakKeyDictionary
 
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import TenantCounts
 from commonpool_broker.model.spec import PoolSpec
+from commonpool_broker.permits.peers.pulse import Pulsed
 from commonpool_broker.replica.agreement import shape_of
 from commonpool_broker.replica.counters import Counters
 from commonpool_broker.replica.pool import Pool
@@ -39,6 +41,8 @@ class Replica:
         #: Connected members, and seats with or without one, in all pools.
         self.members = TenantCounts()
         self.seats = TenantCounts()
+        #: Weak, since a pool that is restarted after a fault never ends its pulse.
+        self.pulsed: Pulsed = WeakKeyDictionary()
 
     def define(self, specs: Mapping[str, PoolSpec], now: float) -> list[Pool]:
         """Makes the pools match `specs`, and gives those that are new.
@@ -97,6 +101,7 @@ class Replica:
         pool = self.pools[spec.name] = Pool(
             spec, Ledger(name, len(spec.resources), secret, self.seats), counters
         )
+        pool.limiters.pulsed = self.pulsed
         return pool
 
 

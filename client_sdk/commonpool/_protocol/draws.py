@@ -49,6 +49,8 @@ class Draws:
         self.due_at = math.inf
         #: When the replica has been silent for so long that the client should try another.
         self.stalls_at = math.inf
+        #: Whether the replica's latest news promised more.
+        self.has_pulse = False
         #: What the reserve had left at the latest answer.
         self.remaining: list[float] = []
         self._unsent: dict[Draw, None] = {}
@@ -126,7 +128,7 @@ class Draws:
             for draw in self._sent.values():
                 draw.id, draw.answer = 0, None
             self._unsent = dict.fromkeys([*self._sent.values(), *self._unsent])
-            self._sent, self._spent, self._withdrawn = {}, [], []
+            self._sent, self._spent, self._withdrawn, self.has_pulse = {}, [], [], False
             pending = self._unsent or self._adjust or self._corrections
             self._send_at = -math.inf if pending or self._composed is not None else math.inf
             self.due_at, self._ping_at, self.stalls_at = self._send_at, math.inf, math.inf
@@ -191,7 +193,7 @@ class Draws:
     def read(self, news: wire.Reserve, now: float) -> None:
         """Takes the replica's answers."""
         with self.lock:
-            self.remaining = list(news.remaining)
+            self.remaining, self.has_pulse = list(news.remaining), news.pulse
             self.stalls_at = now + _PATIENCE if news.pulse else math.inf
             for answer in news.answers:
                 if (draw := self._sent.get(answer.id)) and draw.answer is None:

@@ -97,8 +97,9 @@ class Member:
     def gives_up_at(self) -> float:
         """When a join, a renewal or a draw will have gone unanswered for too long."""
         draws = self.holder.draws
-        # A move costs an overloaded replica more than a draw does.
-        if draws is None or self._overloaded:
+        # A move costs an overloaded replica more than a draw does. One that sends a pulse has few
+        # enough limiters to let them all go.
+        if draws is None or (self._overloaded and not draws.has_pulse):
             return self.stalls_at
         return min(self.stalls_at, draws.stalls_at)
 

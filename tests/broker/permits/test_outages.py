@@ -4,6 +4,7 @@ import math
 
 import pytest
 
+from commonpool_broker.permits.peers import pulse
 from tests.broker.permits.pools import MOMENT, ask, drain, gets, longest_gap, start, taken
 
 DAY = 86_400.0
@@ -83,37 +84,77 @@ def test_a_killed_quiet_process_ties_up_next_to_nothing(replica):
     assert taken(survivor, since=began) >= 58
 
 
-@pytest.mark.parametrize("paused_at", [3.0, 4.1, 5.2])
-@pytest.mark.parametrize("bystander", ["idle", "busy"])
-def test_limiters_that_do_not_draw_do_not_hold_up_a_paused_replica_s_part(bystander, paused_at):
-    world, quiet, other = start(0, 0, rate=200.0)
+def keep_calling(limiter, amount, every):
+    limiter.try_acquire({"a": amount})
+    limiter.world.at(limiter.world.now + every, lambda: keep_calling(limiter, amount, every))
 
-    def call(limiter, every):
-        limiter.try_acquire({"a": 2.0})
-        world.at(world.now + every, lambda: call(limiter, every))
 
-    call(quiet, 0.2)
-    if bystander == "busy":
-        call(other, 0.05)
-    world.run_until(paused_at)
-    assert other.rates.pooled == (bystander == "idle")
-    # A real client tries the address after the one that it is on.
-    quiet.client._backoff.address = other.client._backoff.address = 0
+def pause_first_replica(world):
+    """Gives the time at which the pause began, once its clients have had 8 s to get over it."""
+    began = world.now
+    for client in world.clients:
+        # A real client tries the address after the one that it is on.
+        client._backoff.address = world.brokers.index(client.broker)
     world.brokers[0].pause(13.0)
     world.run(8.0)
+    return began
+
+
+@pytest.mark.parametrize("paused_at", [4.1, 5.2, 6.3])
+@pytest.mark.parametrize("bystander", ["idle", "busy"])
+@pytest.mark.parametrize("shortest_round", [0.0, 2.0], ids=["keeping up", "overloaded"])
+def test_limiters_that_do_not_draw_do_not_hold_up_a_paused_replica_s_part(
+    shortest_round, bystander, paused_at
+):
+    world, quiet, other = start(0, 0, rate=200.0)
+    for pool in world.pools:
+        pool.shortest_round = shortest_round
+    keep_calling(quiet, 2.0, 0.2)
+    if bystander == "busy":
+        keep_calling(other, 2.0, 0.05)
+    world.run_until(paused_at)
+    assert other.rates.pooled == (bystander == "idle")
     # They move after 1.5 s of silence, the part is taken 0.25 s later, and calls are 0.2 s apart.
-    assert longest_gap(quiet, since=paused_at) < 2.3
+    assert longest_gap(quiet, since=pause_first_replica(world)) < 2.3
 
 
-@pytest.mark.parametrize(
-    ("replicas", "count", "pulses"),
-    [((0, 0), 2, True), ((0, 0), 1, False), ((0, 1), 2, False), ((0,), 2, False)],
-)
-def test_a_pulse_is_sent_only_where_others_could_be_held_up(replicas, count, pulses):
-    world, limiter, *_ = start(*replicas, count=count)
+@pytest.mark.parametrize("paused_at", [4.1, 5.2, 6.3])
+@pytest.mark.parametrize("idle", [(0,), (0, 0), (0, 0, 1)], ids=str)
+def test_a_paused_replica_s_small_part_is_freed_for_a_request_that_needs_it(idle, paused_at):
+    world, caller, *_ = start(1, *idle, rate=200.0, burst=0.25)
+    keep_calling(caller, 48.0, 2.0)
+    world.run_until(paused_at)
+    ask(caller, 48.0)
+    world.run(0.5)
+    world.at(world.now + 0.1, lambda: caller.saturate({"a": 48.0}))
+    assert longest_gap(caller, since=pause_first_replica(world)) < 2.5
+
+
+def has_pulse(limiter):
+    return limiter.permits.draws.stalls_at < math.inf
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_lone_replica_sends_no_pulse(count):
+    world, limiter = start(0, count=count)
     assert gets(limiter, 1)
     world.run(1.0)
-    assert (limiter.permits.draws.stalls_at < math.inf) == pulses
+    assert has_pulse(limiter) == (count > 1)
+
+
+def test_a_replica_s_pools_share_one_limit_on_pulses(monkeypatch):
+    monkeypatch.setattr(pulse, "_MOST_LIMITERS", 3)
+    world, limiter, _ = start(0, 0)
+    pulsed, other = world.pools[0].limiters.pulsed, pulse.Pulse(None)
+    assert pulsed is world.brokers[0].replica.pulsed
+    for elsewhere, expected in [(1, True), (2, False), (0, True)]:
+        pulsed[other] = elsewhere
+        assert gets(limiter, 1)
+        world.run(1.0)
+        assert has_pulse(limiter) == expected
+    world.brokers[0].shut_down()
+    world.run(MOMENT)
+    assert not any(pulsed.values())
 
 
 def test_the_pulse_of_a_pool_at_rest_ends_and_nobody_moves():
@@ -122,4 +163,4 @@ def test_the_pulse_of_a_pool_at_rest_ends_and_nobody_moves():
     assert gets(limiters[0], 1)
     world.run(65.0)
     assert [limiter.client.link for limiter in limiters] == links
-    assert all(limiter.permits.draws.stalls_at == math.inf for limiter in limiters)
+    assert not any(map(has_pulse, limiters))

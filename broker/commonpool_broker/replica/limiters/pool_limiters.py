@@ -12,6 +12,7 @@ from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.records import Handover, LimiterSums, Reply
 from commonpool_broker.model.spec import RESERVE
 from commonpool_broker.permits.keys import KeyQueue
+from commonpool_broker.permits.peers.pulse import Pulsed
 from commonpool_broker.permits.quotas.allotment import Allotment
 from commonpool_broker.permits.reserve import Reserve
 from commonpool_broker.permits.view import View
@@ -43,8 +44,8 @@ class PoolLimiters:
         #: What the latest row said of limiters.
         self.sums: LimiterSums | None = None
         self.closed = False
-        #: Whether the replica is overloaded, and must send no more than it has to.
-        self.overloaded = False
+        #: The replica replaces this with one that all of its pools share.
+        self.pulsed: Pulsed = {}
         self._ledger, self._shape = ledger, shape
         self._drawers: dict[ConnectedMember, Drawer] = {}
         self._recall = wire.RECALL_UNSPECIFIED
@@ -179,7 +180,7 @@ class PoolLimiters:
         reserve.answers_asks = not self._writing
         reserve.lends = funding.is_proven
         reserve.serve(now)
-        beat = reserve.pulse.poll(reserve.view, len(self._drawers), now, overloaded=self.overloaded)
+        beat = reserve.pulse.poll(reserve.view, len(self._drawers), self.pulsed, now)
         self._tell_recalls(reserve, now, to_all=beat)
         if self.allotment.is_known or self.allotment.quotas or self._allowances.is_busy:
             self._allowances.serve(now)
