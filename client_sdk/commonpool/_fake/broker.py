@@ -159,6 +159,13 @@ class FakeBroker(Seating):
                     reason=wire.REASON_UNKNOWN_POOL, detail=self._unknown(note.join.pool)
                 )
                 return wire.Update(member=note.member, end=end)
+            if not note.join.limiter and any(r.quota or r.per_key for r in terms.resources):
+                detail = (
+                    f"pool {note.join.pool!r} has quotas, which only a limiter can count; "
+                    "use client.limiter"
+                )
+                end = wire.End(reason=wire.REASON_INVALID, detail=detail)
+                return wire.Update(member=note.member, end=end)
             signal = wire.Signal(levels=[math.inf] * len(terms.resources))
             seat = self._seats[note.member] = _Seat(note.join.pool, [0.0] * len(terms.resources))
             seat.news = wire.Update(terms=terms, signal=signal)

@@ -5,6 +5,7 @@ import re
 import time
 from collections import deque
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -53,6 +54,11 @@ class FakeQuota:
         if self._zone and (self.period == 1 or self.period not in _SECONDS.values()):
             raise UsageError(f"no calendar resets quota {written!r}; use min, h, d, week or month")
 
+    @property
+    def slides(self) -> bool:
+        """Whether spending is freed as it grows old, and not all at once by a calendar."""
+        return self._zone is None
+
     def counts_for(self, at: float) -> float:
         """For how many seconds spending counts, if it is made at this time since the epoch."""
         if self._zone is None:
@@ -68,40 +74,56 @@ class FakeQuota:
         return reset.timestamp() - at
 
 
+@dataclass(slots=True)
+class _Spending:
+    ends: float
+    amount: float
+    spender: object
+
+
 class Count:
     """What has been spent of one quota, by the pool or by one key."""
 
     def __init__(self, quota: FakeQuota) -> None:
-        self._quota, self._total = quota, 0.0
-        # When each amount stops counting, oldest first.
-        self._spent: deque[tuple[float, float]] = deque()
+        self.quota, self._total = quota, 0.0
+        # Oldest first.
+        self._spent: deque[_Spending] = deque()
 
     def left(self, now: float) -> float:
         """How much may still be spent."""
-        while self._spent and self._spent[0][0] <= now:
-            self._total -= self._spent.popleft()[1]
-        return max(self._quota.amount - self._total, 0.0)
+        while self._spent and self._spent[0].ends <= now:
+            self._total -= self._spent.popleft().amount
+        return max(self.quota.amount - self._total, 0.0)
 
-    def wait(self, amount: float, now: float) -> float:
-        """Seconds until the amount fits. It is infinite for more than the whole quota."""
+    def wait(self, amount: float, ahead: float, now: float) -> float:
+        """Seconds until the amount fits beside the `ahead` that earlier callers wait for.
+
+        It is infinite for more than the whole quota.
+        """
+        most = self.quota.amount * SLACK
+        if amount > most:
+            return math.inf
         self.left(now)
-        over = self._total + amount - self._quota.amount * SLACK
+        over = self._total + min(amount + ahead, self.quota.amount) - most
         if over <= 0 or not amount:
             return 0.0
-        for ends, spent in self._spent:
-            if (over := over - spent) <= 0:
-                return ends - now
-        return math.inf
+        ends = now
+        for spending in self._spent:
+            ends = spending.ends if spending.amount else ends
+            if (over := over - spending.amount) <= 0:
+                break
+        return ends - now
 
-    def add(self, amount: float, now: float) -> None:
-        """Counts spending, or with an amount below zero cancels the latest."""
-        while amount < 0 and self._spent:
-            ends, spent = self._spent.pop()
-            self._total, amount = self._total - spent, amount + spent
-            if amount > 0:
-                self._spent.append((ends, amount))
-                self._total += amount
-                return
+    def add(self, amount: float, now: float, spender: object = None) -> None:
+        """Counts spending, or with an amount below zero cancels that spender's latest."""
         if amount > 0:
-            self._spent.append((now + self._quota.counts_for(time.time()), amount))
+            ends = now + self.quota.counts_for(time.time())
+            self._spent.append(_Spending(ends, amount, spender))
             self._total += amount
+        for spending in reversed(self._spent):
+            if amount >= 0:
+                break
+            if spending.spender is spender:
+                part = min(-amount, spending.amount)
+                spending.amount -= part
+                self._total, amount = self._total - part, amount + part

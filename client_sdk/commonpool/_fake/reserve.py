@@ -14,8 +14,11 @@ from commonpool._fake.bucket import FakeBucket
 from commonpool._fake.quotas import Count, FakeQuota
 from commonpool.v1 import broker_pb2 as wire
 
-# A waiting caller draws again within `_REDRAW` seconds, and keeps its place for `_LATE` longer.
-_REDRAW, _LATE = 1.0, 0.25
+# The first caller in the queue draws again after this many seconds, so that it soon sees a refund.
+# The second waits twice as long and so on, up to `_LATEST`, which keeps a long queue cheap.
+_REDRAW, _LATEST = 0.05, 1.0
+# A caller keeps its place if it draws again up to this many seconds late.
+_LATE = 0.25
 # A caller is known by when it began to wait, which its draws give to within this many seconds.
 _SAME = 1e-7
 
@@ -27,6 +30,8 @@ class _Place(NamedTuple):
     since: float
     until: float
     amounts: Sequence[float]
+    #: The quotas that it waits for. With none, it waits for the rate.
+    lacks: list[Count]
 
 
 class SeatDraws:
@@ -66,11 +71,12 @@ class FakeReserve:
             if loan := account.loans.pop(number, None):
                 refund = [-amount for amount in loan.amounts]
                 self._adjust(account, refund, now)
-                _add([*self._counts, *self._of_key(loan.key)], refund, now)
+                _add(self._counts, refund, now, account)
+                _add(self._of_key(loan.key), refund, now)
         if draws.adjust:
             self._adjust(account, draws.adjust, now)
         if corrected := draws.allowance.corrected:
-            _add(self._counts, corrected, now)
+            self._correct_quotas(account, corrected, now)
         for correction in draws.keys:
             _add(self._of_key(correction.key), correction.amounts, now)
         for draw in draws.draws:
@@ -84,33 +90,63 @@ class FakeReserve:
             self.buckets[index].add(-amount)
             account.drawn[index] += amount
 
+    def _correct_quotas(self, account: SeatDraws, amounts: Sequence[float], now: float) -> None:
+        """A refund cancels the seat's own spending. A charge counts up to the largest quota."""
+        largest = [0.0] * len(amounts)
+        for index, count in self._counts:
+            largest[index] = max(largest[index], count.quota.amount)
+        _add(self._counts, list(map(min, amounts, largest)), now, account)
+
     def _answer(self, draw: wire.Draw, account: SeatDraws, since: float, now: float) -> wire.Answer:
         amounts, of_key = draw.amounts, self._of_key(draw.key)
         self._queue = [p for p in self._queue if now < p.until and abs(p.since - since) > _SAME]
-        ahead = [place.amounts for place in self._queue if place.since < since]
-        for_rate = max(
-            bucket.wait(amounts[index], sum(each[index] for each in ahead))
-            for index, bucket in enumerate(self.buckets)
-        )
-        answer = wire.Answer(id=draw.id)
-        if delay := _wait(of_key, amounts, now):
+        ahead = [place for place in self._queue if place.since < since]
+        for_rate = self._wait_for_rate(amounts, [p.amounts for p in ahead if not p.lacks])
+        for_quotas = self._waits_for_quotas(amounts, ahead, now)
+        answer, may_queue = wire.Answer(id=draw.id), False
+        if delay := max((count.wait(amounts[i], 0.0, now) for i, count in of_key), default=0.0):
             answer.limit, answer.retry_after = wire.LIMIT_KEY, delay
-        elif delay := _wait(self._counts, amounts, now):
-            answer.limit, answer.retry_after = wire.LIMIT_QUOTA, delay
+        elif for_quotas:
+            answer.limit, answer.retry_after = wire.LIMIT_QUOTA, max(for_quotas.values())
+            # A reset frees all of a quota, so until then smaller requests may have what is left.
+            may_queue = all(count.quota.slides for count in for_quotas)
         elif for_rate:
             answer.retry_after = for_rate
-            is_oversized = any(map(FakeBucket.is_oversized, self.buckets, amounts))
-            if for_rate < draw.wait and not is_oversized:
-                self._queue.append(_Place(since, now + min(for_rate, _REDRAW) + _LATE, amounts))
+            may_queue = not any(map(FakeBucket.is_oversized, self.buckets, amounts))
         else:
             answer.granted, answer.until, account.loans[draw.id] = True, math.inf, draw
             for index, amount in enumerate(amounts):
                 self.buckets[index].take(amount)
                 account.drawn[index] += amount
-            _add(self._counts + of_key, amounts, now)
+            _add(self._counts, amounts, now, account)
+            _add(of_key, amounts, now)
+        if may_queue and answer.retry_after < draw.wait:
+            answer.retry_after = min(answer.retry_after, _REDRAW * (1 + len(ahead)), _LATEST)
+            until = now + answer.retry_after + _LATE
+            self._queue.append(_Place(since, until, amounts, list(for_quotas)))
         if of_key:
             answer.key_remaining.extend(self._left(of_key, now))
         return answer
+
+    def _wait_for_rate(self, amounts: Sequence[float], ahead: list[Sequence[float]]) -> float:
+        """No request passes an earlier one, even if the two need different resources."""
+        waits = [0.0]
+        for index, bucket in enumerate(self.buckets):
+            needs = [each[index] for each in (*ahead, amounts) if each[index]]
+            if needs:
+                waits.append(bucket.wait(needs[-1], sum(needs[:-1])))
+        return max(waits)
+
+    def _waits_for_quotas(
+        self, amounts: Sequence[float], ahead: list[_Place], now: float
+    ) -> dict[Count, float]:
+        """The pool's quotas that have too little for a request, and the seconds until each has."""
+        waits = {}
+        for index, count in self._counts:
+            claimed = sum(place.amounts[index] for place in ahead if count in place.lacks)
+            if delay := count.wait(amounts[index], claimed, now):
+                waits[count] = delay
+        return waits
 
     def _of_key(self, key: str) -> _Counts:
         if key and key not in self._keys:
@@ -124,13 +160,9 @@ class FakeReserve:
         return left
 
 
-def _wait(counts: _Counts, amounts: Sequence[float], now: float) -> float:
-    return max((count.wait(amounts[index], now) for index, count in counts), default=0.0)
-
-
-def _add(counts: _Counts, amounts: Sequence[float], now: float) -> None:
+def _add(counts: _Counts, amounts: Sequence[float], now: float, spender: object = None) -> None:
     for index, count in counts:
-        count.add(amounts[index], now)
+        count.add(amounts[index], now, spender)
 
 
 def _read(quotas: object, names: list[str]) -> list[tuple[int, FakeQuota]]:
