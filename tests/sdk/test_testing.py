@@ -1,4 +1,4 @@
-"""The fake clients."""
+"""The fake clients. limiter/test_contract.py has what their limiters share with real ones."""
 
 import asyncio
 import queue
@@ -13,7 +13,7 @@ from commonpool_broker.model.quota_text import parse_quota
 from commonpool_broker.model.windows import counts_until
 
 POOLS = {
-    "rates": {"llm": {"requests": 1e-3, "tokens": 100}, "api": {"requests": 5}},
+    "rates": {"api": {"requests": 5}},
     "shares": {"cluster": {"cpu": 8, "memory": 16}},
     "slots": {"garage": {"charger": 2}},
 }
@@ -26,17 +26,6 @@ def client(monkeypatch):
     with FakeClient(**POOLS) as client:
         assert isinstance(client, Client)
         yield client
-
-
-def test_a_limiter_starts_full_and_then_keeps_to_its_rate(client):
-    limiter = client.limiter("llm")
-    assert limiter.try_acquire({"tokens": 100})
-    # As in a real pool, the first request on a slow rate goes at once.
-    assert limiter.try_acquire({"requests": 1})
-    refused = limiter.check({"requests": 1})
-    assert (refused.allowed, refused.remaining["requests"] < 1) == (False, True)
-    assert refused.retry_after > 0
-    limiter.acquire({"tokens": 2}, timeout=30)
 
 
 def test_shares_follow_wants_and_capacity_at_once(client):
@@ -139,19 +128,6 @@ def test_try_acquire_on_an_event_loop_is_answered_at_once():
     asyncio.run(main())
 
 
-def test_only_a_request_that_can_be_met_holds_later_ones_back():
-    async def goes_behind(patience):
-        limiter = AsyncFakeClient(rates={"a": {"n": 1, "m": "1/h"}}).limiter("a")
-        await limiter.acquire({"m": 1})
-        waiting = asyncio.create_task(limiter.acquire({"n": 1, "m": 1}, timeout=patience))
-        await asyncio.sleep(0)
-        allowed = limiter.try_acquire({"n": 1})
-        waiting.cancel()
-        return allowed
-
-    assert [asyncio.run(goes_behind(seconds)) for seconds in (60, 7200)] == [True, False]
-
-
 @pytest.mark.parametrize("period", ["min", "h", "d", "week", "month"])
 def test_quotas_are_read_and_reset_as_the_broker_does(period):
     for text in (f"1.5k/{period}", f"2M/{period}", "5/10s"):
@@ -164,69 +140,6 @@ def test_quotas_are_read_and_reset_as_the_broker_does(period):
         )
         for at in range(1_767_225_600, 1_798_761_600, 40_001):
             assert at + ours.counts_for(at) == counts_until(theirs, at)
-
-
-REAL = """
-pools:
-  slow: {policy: level, resources: {n: 3600/h}}
-  quota: {policy: level, resources: {n: {capacity: 1000/s, quotas: 5/h}}}
-  keyed: {policy: level, resources: {n: {capacity: 1000/s, per_key: 2/h}}}
-"""
-
-
-@pytest.fixture(scope="module")
-def broker(serve_for_module):
-    return serve_for_module(REAL)
-
-
-@pytest.fixture(params=["fake", pytest.param("real", marks=pytest.mark.integration)])
-def limiter_of(request):
-    """`limiter_of(pool)` gives the limiter of a new client."""
-    if request.param == "real":
-        connect = request.getfixturevalue("connect")
-    else:
-        connect = FakeClient(
-            rates={"slow": {"n": "3600/h"}, "quota": {"n": 1000}, "keyed": {"n": 1000}},
-            quotas={"quota": {"n": ["5/h"]}},
-            per_key={"keyed": {"n": "2/h"}},
-        ).another
-    return lambda pool: connect().limiter(pool)
-
-
-def test_a_large_request_leaves_a_debt_for_all_which_a_refund_repays(limiter_of):
-    one, other = limiter_of("slow"), limiter_of("slow")
-    one.acquire(1000, timeout=30)
-    with pytest.raises(WaitTimeoutError, match="too few permits"):
-        other.acquire(timeout=0.05)
-    one.adjust(-1000)
-    other.acquire(timeout=30)
-
-
-def test_a_quota_is_shared_and_refunded(limiter_of):
-    one, other = limiter_of("quota"), limiter_of("quota")
-    with pytest.raises(UsageError, match="more than a whole quota"):
-        one.acquire(6, timeout=30)
-    one.acquire(5, timeout=30)
-    with pytest.raises(WaitTimeoutError, match="a quota is spent"):
-        other.acquire(timeout=0.2)
-    one.adjust(-2)
-    other.acquire(2, timeout=30)
-    assert not one.check()
-
-
-def test_each_key_has_its_own_count_and_a_refusal_pauses(limiter_of):
-    limiter = limiter_of("keyed")
-    limiter.acquire(2, timeout=30, key="ann")
-    with pytest.raises(WaitTimeoutError, match="spent its per_key quota"):
-        limiter.acquire(timeout=0.2, key="ann")
-    refused = limiter.check(key="ann")
-    assert (refused.remaining, refused.retry_after) == ({"n": 0}, pytest.approx(3600, abs=60))
-    with pytest.raises(UsageError, match="more than a whole per_key quota"):
-        limiter.acquire(3, timeout=30, key="bob")
-    limiter.adjust(-1, key="ann")
-    limiter.acquire(timeout=30, key="ann")
-    limiter.throttled(600)
-    assert limiter.check().retry_after == pytest.approx(600, abs=60)
 
 
 def test_a_pause_for_the_provider_costs_a_quota_nothing():

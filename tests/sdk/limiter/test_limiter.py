@@ -1,6 +1,5 @@
 """The limiter on real threads and a real broker."""
 
-import inspect
 import random
 import time
 
@@ -17,7 +16,6 @@ pools:
   api: {policy: level, resources: {requests: 200/s}}
   paper: {policy: aimd, resources: {requests: 200/s}}
   llm: {policy: level, burst: 200ms, resources: {requests: 100/s, tokens: 1000/s, disk: 5}}
-  hourly: {policy: level, burst: 1h, resources: {requests: 1/h}}
   ordered: {policy: level, burst: 2h, resources: {requests: 1/h}}
   brief: {policy: level, lease: 1s, resources: {requests: 200/s}}
   tight: {policy: level, burst: 100ms, resources: {requests: 500/s}}
@@ -66,24 +64,6 @@ def test_threads_are_served_in_the_order_that_they_came(connect, background):
         waits[served - 1].result(30)
 
 
-def test_a_timeout_takes_nothing_and_says_what_the_pool_earns(connect):
-    limiter = connect().limiter("hourly")
-    limiter.acquire(0.5, timeout=30)
-    for timeout in (0, 0.05):
-        with pytest.raises(WaitTimeoutError, match=r"'hourly' within .* 0.0002778 requests/s"):
-            limiter.acquire(timeout=timeout)
-    limiter.acquire(0.5, timeout=30)
-    assert not limiter.try_acquire(0.5)
-
-
-def test_a_pause_is_named_in_the_timeout(connect):
-    limiter = connect().limiter("api")
-    limiter.pause(3600)
-    assert not limiter.try_acquire()
-    with pytest.raises(WaitTimeoutError, match=r"paused for 3\d{3}\.\d s more"):
-        limiter.acquire(timeout=0.01)
-
-
 def test_an_outage_stops_permits_and_waiters_go_on_after_it(broker, connect, background):
     limiter = connect().limiter("brief")
     limiter.acquire(timeout=30)
@@ -122,48 +102,6 @@ def with_own_bucket(resource, rate):
     client._broker._terms["api"].reserve = False
     client._limiter(Limiter, "api", for_loop=False)._permits.buckets[resource].add(rate)
     return client
-
-
-class TestDecorator:
-    @pytest.fixture
-    def limiter(self):
-        """Ten permits, and no more to come."""
-        limiter = with_own_bucket("requests", 10).limiter("api")
-        limiter._permits.buckets["requests"].rate = 1e-9
-        return limiter
-
-    def test_it_acquires_before_each_call_and_keeps_the_function(self, limiter):
-        @limiter
-        def add(a, b=1):
-            """Adds."""
-            return a + b
-
-        assert [add(1), add(1, b=5)] == [2, 6]
-        assert (add.__name__, add.__doc__) == ("add", "Adds.")
-        assert str(inspect.signature(add)) == "(a, b=1)"
-        assert [limiter.try_acquire(9), limiter.try_acquire(8)] == [False, True]
-
-    def test_it_takes_amounts_and_a_timeout(self, limiter):
-        calls = []
-        send = limiter({"requests": 6}, timeout=0)(calls.append)
-        send("first")
-        with pytest.raises(WaitTimeoutError):
-            send("second")
-        assert calls == ["first"]
-
-    def test_a_mistake_shows_where_it_is_written(self, limiter):
-        async def stream():
-            yield
-
-        for decorate in (
-            lambda: limiter({"tokens": 1}),
-            lambda: limiter(-1),
-            lambda: limiter(timeout=-1),
-            lambda: limiter(1)("text"),
-            lambda: limiter(stream),
-        ):
-            with pytest.raises(UsageError):
-                decorate()
 
 
 @pytest.mark.parametrize("seed", range(10))
