@@ -7,7 +7,18 @@ import pytest
 from tests.live import tool
 
 #: A commit for each release, oldest first.
-RELEASES = ["923d987"]
+RELEASES = ["923d987", "71a422c"]
+
+
+def since(commit):
+    """Marks a test of something that this release added. It runs for later releases too."""
+    return only(*RELEASES[RELEASES.index(commit) :])
+
+
+def only(*commits):
+    """Marks a test that is for these releases alone, such as one of what they lack."""
+    assert set(commits) <= set(RELEASES)
+    return pytest.mark.parametrize("release", commits, indirect=True, scope="session")
 
 
 def unpack(repository, commit, folder):

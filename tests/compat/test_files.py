@@ -19,8 +19,11 @@ def with_every_key(name, known, folder):
     used = set()
 
     def keep(value, path):
+        if isinstance(value, list):
+            used.add(f"{path}[]")
+            return [keep(item, f"{path}[]") for item in value]
         if not isinstance(value, dict):
-            used.update([f"{path}={value}", f"{path}[]"])
+            used.add(f"{path}={value}")
             return value
         if path and not any(key.startswith(f"{path}.") for key in known):
             return value
@@ -64,8 +67,9 @@ def test_a_pools_file_reads_the_same(release, tmp_path):
     old, new = (tree.command("check", file).stdout for tree in (release, CURRENT))
     # The text may say more, but must have each of the release's words, in order.
     words = iter(re.findall(r"[^\s,;:()]+", new))
+    renamed = AS_WRITTEN if release.commit == "923d987" else {}
     for line in old.splitlines():
-        said = all(AS_WRITTEN.get(word, word) in words for word in re.findall(r"[^\s,;:()]+", line))
+        said = all(renamed.get(word, word) in words for word in re.findall(r"[^\s,;:()]+", line))
         assert said, f"`commonpool check` no longer says {line.strip()!r}. It says:\n{new}"
 
 

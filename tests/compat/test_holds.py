@@ -6,18 +6,17 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from commonpool import Client, UnavailableError
-from tests.compat.brokers import Broker
+from tests.compat.brokers import side_by_side
+from tests.compat.releases import only, since
 from tests.compat.trees import CURRENT
-from tests.redis_servers import Server
 
-POOLS = "pools: {gpus: {policy: binary, lease: 3s, resources: {gpu: 8}}}"
+POOLS = "pools: {gpus: {policy: binary, resources: {gpu: 8}}}"
 
 
-def test_a_released_replica_refuses_them_and_shares_the_pool_with_one_that_serves_them(release):
+@only("923d987")
+def test_a_replica_without_them_shares_the_pool_with_one_that_serves_them(release, stack, redis):
+    old_broker, new_broker = side_by_side(stack, redis, POOLS, release, CURRENT)
     with (
-        Server() as redis,
-        Broker(release, POOLS, "--redis", redis.url) as old_broker,
-        Broker(CURRENT, POOLS, "--redis", redis.url) as new_broker,
         ThreadPoolExecutor() as threads,
         Client(old_broker.address, timeout=30) as old_client,
         Client(new_broker.address, timeout=30) as new_client,
@@ -36,3 +35,18 @@ def test_a_released_replica_refuses_them_and_shares_the_pool_with_one_that_serve
             assert large.recalled.wait(30)
             assert not after.done()
         assert single.token < large.token < after.result().token
+
+
+@since("71a422c")
+def test_each_version_recalls_slots_for_a_hold_that_waits_on_the_other(release, stack, redis):
+    brokers = side_by_side(stack, redis, POOLS, release, CURRENT)
+    threads = stack.enter_context(ThreadPoolExecutor())
+    old, new = (stack.enter_context(Client(b.address, timeout=30)).slots("gpus") for b in brokers)
+    held = old.hold({"gpu": 5}, timeout=30)
+    for other in (new, old):
+        waiting = threads.submit(other.hold, {"gpu": 5}, timeout=30)
+        assert held.recalled.wait(30)
+        assert not waiting.done()
+        held.release()
+        assert waiting.result().token > held.token
+        held = waiting.result()

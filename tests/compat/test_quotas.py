@@ -1,4 +1,4 @@
-"""A release that knows nothing of quotas, keys or learning is refused where a pool has them."""
+"""No version goes around a quota. Release 923d987 does not know them, and so is refused."""
 
 import contextlib
 import subprocess
@@ -6,7 +6,9 @@ import subprocess
 import pytest
 
 from commonpool import Client, CommonpoolError
-from tests.compat.brokers import Broker
+from tests.compat.brokers import Broker, side_by_side
+from tests.compat.releases import only, since
+from tests.compat.spenders import Spender, start_together
 from tests.compat.trees import CURRENT
 from tests.live import eventually, metric
 from tests.redis_servers import Server
@@ -19,6 +21,7 @@ GUARDED = {
 }
 
 
+@only("923d987")
 @pytest.mark.parametrize("key", GUARDED)
 def test_a_released_sdk_is_told_to_upgrade(release, key):
     with Broker(CURRENT, GUARDED[key]) as broker:
@@ -30,6 +33,7 @@ def test_a_released_sdk_is_told_to_upgrade(release, key):
     assert "too old to keep to; upgrade its SDK" in errors
 
 
+@only("923d987")
 def test_a_released_replica_stops_serving_a_pool_while_it_has_quotas(release):
     def serves(broker):
         with contextlib.suppress(CommonpoolError), Client(broker.address, timeout=1) as client:
@@ -46,3 +50,16 @@ def test_a_released_replica_stops_serving_a_pool_while_it_has_quotas(release):
             assert not serves(old)
             new.config.write_text(PLAIN)
             eventually(lambda: serves(old))
+
+
+@since("71a422c")
+def test_limiters_and_replicas_of_both_versions_share_a_quota(release, stack, redis, tmp_path):
+    pools = "pools: {api: {policy: level, resources: {n: {capacity: 100/s, quotas: 500/h}}}}"
+    replicas = side_by_side(stack, redis, pools, release, CURRENT)
+    limiters = [(tree, replica, 1) for tree in (release, CURRENT) for replica in replicas]
+    spenders = start_together(stack, tmp_path, limiters)
+    eventually(lambda: all(each.pool("api").quotas[0].spent >= 499 for each in replicas), 60, 0.2)
+    totals = list(map(Spender.total, spenders))
+    assert all(totals)
+    # An allowance that a stall leaves unaccounted for counts as spent, so some may go unused.
+    assert 250 < sum(totals) <= 500

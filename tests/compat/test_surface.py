@@ -4,8 +4,10 @@ import re
 
 import pytest
 
+from tests.compat.releases import since
 from tests.compat.surface import require_kept
-from tests.compat.surface.files import chart_values, config_keys, require_proto_kept, rules
+from tests.compat.surface.api import require_no_stricter_requests, routes_and_fields
+from tests.compat.surface.files import chart_values, config_keys, extras, require_proto_kept, rules
 from tests.compat.surface.flags import commands_and_flags
 from tests.compat.surface.runs import json_fields, metrics, variables
 from tests.compat.surface.sdk import require_no_new_arguments, sdk_names
@@ -13,6 +15,7 @@ from tests.compat.trees import CURRENT
 
 READERS = [
     sdk_names,
+    extras,
     commands_and_flags,
     variables,
     config_keys,
@@ -21,6 +24,12 @@ READERS = [
     rules,
     chart_values,
 ]
+#: The flags that by design have no variable.
+NO_VARIABLE = {
+    "commonpool replay: COMMONPOOL_CONFIG",
+    "commonpool replay: COMMONPOOL_POOL",
+    "commonpool pool spent: COMMONPOOL_TENANT",
+}
 
 
 @pytest.mark.parametrize("read", READERS, ids=lambda read: read.__name__)
@@ -35,6 +44,16 @@ def test_the_proto_has_no_breaking_change(release):
 
 def test_no_call_needs_a_new_argument(release):
     require_no_new_arguments(release, CURRENT)
+
+
+@since("71a422c")
+def test_nothing_is_gone_from_the_http_api(release):
+    require_kept(routes_and_fields, release, CURRENT)
+
+
+@since("71a422c")
+def test_no_http_request_must_meet_a_new_rule(release):
+    require_no_stricter_requests(release, CURRENT)
 
 
 def test_every_command_with_json_is_run(release):
@@ -52,7 +71,19 @@ def test_the_variable_of_every_flag_is_seen(release):
         if flag not in ("help", "version")
     }
     assert expected
-    assert not expected - variables(release), "have tests/compat/surface/runs.py leave these unset"
+    unseen = expected - variables(release) - NO_VARIABLE
+    assert not unseen, f"have tests/compat/surface/runs.py leave these unset: {sorted(unseen)}"
+
+
+def test_every_field_of_an_operator_s_report_is_seen(release):
+    """A field inside a list that happens to be empty could go unnoticed."""
+    proto = (release.root / "proto/commonpool/v1/admin.proto").read_text("utf-8")
+    messages = re.findall(r"^message (\w+) \{(.*?)^\}", proto, re.MULTILINE | re.DOTALL)
+    reports = "".join(body for name, body in messages if not name.endswith(("Request", "Response")))
+    expected = set(re.findall(r"(\w+) = \d+;", reports))
+    seen = {re.split(r"[. ]", name)[-1] for name in json_fields(release)}
+    assert expected
+    assert not expected - seen, f"have tests/compat/surface/runs.py show {sorted(expected - seen)}"
 
 
 def test_every_documented_metric_and_label_is_seen(release):
@@ -65,4 +96,5 @@ def test_every_documented_metric_and_label_is_seen(release):
         series = f"{name}_count" if kind == "histogram" else name
         expected |= {series, *(f"{series}{{{label}}}" for label in re.findall(r"\w+", labels))}
     assert expected
-    assert not expected - metrics(release), "have tests/compat/surface/runs.py bring these about"
+    unseen = expected - metrics(release)
+    assert not unseen, f"have tests/compat/surface/runs.py bring these about: {sorted(unseen)}"

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.compat.releases import RELEASES
+
 HERE = Path(__file__).resolve().parent
 PROGRAMS = HERE / "programs"
 INPUTS = HERE / "inputs"
@@ -19,6 +21,12 @@ class Tree:
 
     name: str
     root: Path
+    #: None for a tree that is later than every release.
+    commit: str | None = None
+
+    def is_since(self, commit):
+        """Whether this is that release or a later version."""
+        return self.commit is None or RELEASES.index(self.commit) >= RELEASES.index(commit)
 
     def environment(self, variables=None):
         inherited = {k: v for k, v in os.environ.items() if not k.startswith("COMMONPOOL_")}

@@ -35,3 +35,23 @@ pools:
     resources:
       charger: {capacity: 450, omega: 0.35, tau: 0.0002}
       bay: 350
+  provider:
+    policy: level
+    learn: true
+    resources:
+      calls:
+        capacity: 15/s
+        burst: 4s
+        quotas: [5000/h, {amount: 100k/d, resets: America/Los_Angeles}]
+        per_key: [10/min, {amount: 500/d, resets: UTC}]
+      words:
+        capacity: 20/s
+        quotas: {amount: 1M/month, resets: Europe/Berlin}
+        per_key: {amount: 2k/h, resets: Asia/Kolkata}
+      images: {capacity: 2/s, quotas: 900/h, per_key: 3/10s}
+    tenants:
+      batch:
+        quotas:
+          calls: [1k/h, {amount: 40k/d, resets: UTC}]
+          words: {amount: 9k/d, resets: Asia/Tokyo}
+          images: 90/h

@@ -1,6 +1,6 @@
 """Uses one part of the SDK as an application would. Takes the part's name and a broker.
 
-The pools are those of inputs/application.yaml.
+The pools are those of inputs/application.yaml and inputs/application-71a422c.yaml.
 """
 
 import asyncio
@@ -130,12 +130,83 @@ def errors(client):
         client.join("level")
 
 
+def eventually(check):
+    """A try that gets no answer in 0.1 s is a refusal, so on a busy machine one is not enough."""
+    deadline = time.monotonic() + PATIENCE
+    while not (result := check()):
+        assert time.monotonic() < deadline, f"still {result!r}"
+        time.sleep(0.01)
+    return result
+
+
+def decisions(client):
+    permits = client.limiter("decisions")
+    permits.acquire(6, timeout=PATIENCE)
+    # Two more permits take 4.8 hours.
+    eventually(lambda: not (no := permits.check(6)) and 17_000 < no.retry_after < 17_500)
+    permits.adjust(-3)
+    permits.acquire(6, timeout=PATIENCE)
+
+
+def keys(client):
+    permits = client.limiter("keys")
+    permits.acquire(3, key="ann", timeout=PATIENCE)
+    eventually(lambda: not (no := permits.check(key="ann")) and 3000 < no.retry_after < 3601)
+    permits.acquire(3, key="bob", timeout=PATIENCE)
+    permits.adjust(-2, key="ann")
+    permits.acquire(2, key="ann", timeout=PATIENCE)
+    assert not permits.try_acquire(key="ann")
+
+
+def keys_on_asyncio(_):
+    async def use():
+        async with asyncio.timeout(PATIENCE), connect(aio.Client) as client:
+            permits = client.limiter("aio-keys")
+            await permits.acquire(3, key="ann")
+            while (decision := await permits.check(key="ann")).retry_after < 3000:
+                assert isinstance(decision, commonpool.Decision)
+                assert not decision.allowed
+                await asyncio.sleep(0.01)
+            assert decision.remaining == {"n": 0}
+
+    asyncio.run(use())
+
+
+def quota(client):
+    permits = client.limiter("quota")
+    with raises(commonpool.UsageError, "quota"):
+        permits.acquire(6, timeout=PATIENCE)
+    permits.acquire(5, timeout=PATIENCE)
+    eventually(lambda: not (no := permits.check()) and 3000 < no.retry_after < 3700)
+    permits.adjust(-2)
+    permits.acquire(2, timeout=PATIENCE)
+
+
+def learning(client):
+    permits = client.limiter("learning")
+    permits.acquire(timeout=PATIENCE)
+    permits.throttled(200)
+    with connect(Client) as other:
+        paused = other.limiter("learning")
+        eventually(lambda: 100 < paused.check().retry_after < 201)
+
+
+def several_slots(client):
+    with connect(Client) as other:
+        first = client.slots("several").hold({"gpu": 3, "licence": 1}, timeout=PATIENCE)
+        with first, raises(commonpool.WaitTimeoutError, "several"):
+            other.slots("several").hold({"gpu": 2}, timeout=0.2)
+        with other.slots("several").hold({"gpu": 4}, timeout=PATIENCE) as second:
+            assert second.token > first.token
+
+
 def connect(kind, **settings):
     return kind(sys.argv[2], timeout=PATIENCE, **settings)
 
 
 PARTS = [level, aimd, binary, join_many, limiter, slots, on_asyncio, errors]
+SINCE_71A422C = [decisions, keys, keys_on_asyncio, quota, learning, several_slots]
 
 if __name__ == "__main__":
     with connect(Client) as connected:
-        {part.__name__: part for part in PARTS}[sys.argv[1]](connected)
+        {part.__name__: part for part in PARTS + SINCE_71A422C}[sys.argv[1]](connected)

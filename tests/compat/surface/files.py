@@ -1,8 +1,9 @@
-"""What a version's files declare: the proto, config keys, chart values and Prometheus rules."""
+"""What a version's files declare: the proto, config keys, extras, chart values and alert rules."""
 
 import json
 import re
 import subprocess
+import tomllib
 
 import yaml
 
@@ -25,6 +26,17 @@ def require_proto_kept(release, tree):
 
 def config_keys(tree):
     return schema_paths(json.loads((tree.root / "docs/config.schema.json").read_text("utf-8")))
+
+
+def extras(tree):
+    """Names such as `commonpool-sdk`, and that with `[httpx]`."""
+    names = set()
+    for file in ("pyproject.toml", "client_sdk/pyproject.toml"):
+        if (tree.root / file).exists():
+            project = tomllib.loads((tree.root / file).read_text("utf-8"))["project"]
+            names.add(project["name"])
+            names |= {f"{project['name']}[{x}]" for x in project.get("optional-dependencies", ())}
+    return names
 
 
 def chart_values(tree):

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import sys
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -11,6 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from commonpool import Client
 from tests.compat.brokers import Broker
+from tests.compat.callers import Caller
 from tests.compat.documents import paths
 from tests.compat.trees import INPUTS
 from tests.live import eventually, metric
@@ -19,6 +21,15 @@ POOLS = """
 pools:
   shared: {policy: level, resources: {cpu: 100}, tenants: {web: {min: {cpu: 1}, max: {cpu: 50}}}}
 """
+#: What a version since 71a422c has besides.
+LATER_POOLS = """\
+  metered:
+    policy: level
+    learn: true
+    resources: {calls: {capacity: 50/s, quotas: 5k/h, per_key: 9/h}}
+    tenants: {web: {quotas: {calls: 2k/h}}}
+  bays: {policy: binary, lease: 1min, resources: {bay: 1}}
+"""
 #: The arguments and variables for each command that has `--json` and calls no broker of ours.
 ALONE = {
     "check": ([INPUTS / "application.yaml"], {}),
@@ -26,6 +37,11 @@ ALONE = {
     "replay": ([INPUTS / "trace.csv"], {"POLICY": "level", "CAPACITY": "cpu=100", "ROUND": "60s"}),
     "loadtest": ([], {"CLIENTS": 2, "DURATION": "500ms", "ROUND": "20ms"}),
     "demo": ([], {"DURATION": "500ms"}),
+}
+#: Since 71a422c, two of those commands have a second report, with other fields.
+SECOND_REPORTS = {
+    "replay": ([INPUTS / "requests.csv"], {"KIND": "requests", "CAPACITY": "tokens=90k/min"}),
+    "loadtest": ([], {"CLIENTS": 2, "DURATION": "500ms", "CALLS": 50}),
 }
 #: The arguments for the others. The override comes first, so that the next three show it.
 WITH_A_BROKER = {
@@ -47,7 +63,7 @@ def metrics(tree):
     """Names such as `commonpool_want`, and that with `{pool}` or `, as a gauge`."""
     with _busy_broker(tree) as broker:
         # A series may appear only with its first event.
-        broker.config.write_text(POOLS.replace("100", "90"))
+        broker.config.write_text(_pools(tree).replace("100", "90"))
         eventually(lambda: broker.pool("shared").resources[0].capacity == 90)
         page = broker.get("/metrics")[1]
     names = set()
@@ -67,7 +83,8 @@ def variables(tree):
 
 
 def _everything(tree):
-    return [*(run_alone(tree, command) for command in ALONE), _run_with_a_broker(tree)]
+    runs = [*(run_alone(tree, command) for command in ALONE), _run_with_a_broker(tree)]
+    return [*runs, _run_second_reports(tree)] if tree.is_since("71a422c") else runs
 
 
 @cache
@@ -79,11 +96,30 @@ def run_alone(tree, command):
 
 
 @cache
+def _run_second_reports(tree):
+    seen = Seen(set(), set())
+    for command, (arguments, settings) in SECOND_REPORTS.items():
+        _report(tree, command, arguments, settings, seen, about=" (its second report)")
+    return seen
+
+
+def _later_commands(broker):
+    """The arguments for what 71a422c added. Each finds something to show."""
+    [member] = broker.members("bays")
+    return {
+        "pool spent": ["metered", "calls=7"],
+        "members": ["bays"],
+        "evict": ["bays", member.id],
+    }
+
+
+@cache
 def _run_with_a_broker(tree):
     seen = Seen(set(), set())
     with tempfile.TemporaryDirectory() as folder:
         with _recording("commonpool serve", seen) as record, _busy_broker(tree, record) as broker:
-            for command, arguments in WITH_A_BROKER.items():
+            commands = WITH_A_BROKER | (_later_commands(broker) if tree.is_since("71a422c") else {})
+            for command, arguments in commands.items():
                 _report(tree, command, [*arguments, "--broker", broker.address], {}, seen)
             with _recording("the SDK", seen) as own:
                 tree.program("settings.py", broker.address, folder, variables=own)
@@ -94,20 +130,28 @@ def _run_with_a_broker(tree):
         # Addresses were given as flags, so that a lost variable cannot send a command to someone's
         # real broker. These runs have no such flags, and a missing file stops them in time.
         missing = Path(folder, "missing")
-        stopped = {name: [*words, "--ca", missing] for name, words in WITH_A_BROKER.items()}
+        stopped = {name: [*words, "--ca", missing] for name, words in commands.items()}
+        if tree.is_since("71a422c"):
+            stopped["run"] = ["bays", "--ca", missing, "--", sys.executable]
         for command, arguments in (stopped | {"serve": [missing]}).items():
             with _recording(f"commonpool {command}", seen) as record:
                 tree.command(*command.split(), *arguments, variables=record, status=2)
+        # The run above gave `--ca` as a flag, and `run` has no report in which to leave it out.
+        if tree.is_since("71a422c"):
+            with _recording("commonpool run", seen) as record:
+                words = ["--client-cert", missing, "--client-key", missing, "--", sys.executable]
+                tree.command("run", "bays", *words, variables=record, status=2)
     return seen
 
 
-def _report(tree, command, arguments, settings, seen):
+def _report(tree, command, arguments, settings, seen, about=""):
     """Settings go in as variables, which shows that variables take effect."""
     given = {f"COMMONPOOL_{name}": value for name, value in (settings | {"JSON": "true"}).items()}
     with _recording(f"commonpool {command}", seen) as record:
         output = tree.command(*command.split(), *arguments, variables=given | record).stdout
-    assert output.startswith("{"), f"COMMONPOOL_JSON did not make `{command}` print JSON: {output}"
-    seen.fields.update(f"commonpool {command} --json: {path}" for path in paths(json.loads(output)))
+    assert output[:1] in ("{", "["), f"COMMONPOOL_JSON did not give `{command}` JSON: {output}"
+    found = paths(json.loads(output))
+    seen.fields.update(f"commonpool {command} --json: {path}{about}" for path in found)
 
 
 @contextlib.contextmanager
@@ -122,10 +166,28 @@ def _recording(reader, seen):
 def _busy_broker(tree, environment=None):
     """A broker with a member, since a pool without one has no tenant to report."""
     with (
-        Broker(tree, POOLS, variables=environment) as broker,
+        Broker(tree, _pools(tree), variables=environment) as broker,
         Client(broker.address, tenant="web", timeout=30) as client,
     ):
         share = client.join("shared", want={"cpu": 8})
         eventually(lambda: share.granted["cpu"] and metric(broker, "commonpool_ready"))
         eventually(lambda: broker.pool("shared").tenants)
+        if tree.is_since("71a422c"):
+            _use_the_later_pools(broker, client)
         yield broker
+
+
+def _pools(tree):
+    return POOLS + LATER_POOLS if tree.is_since("71a422c") else POOLS
+
+
+def _use_the_later_pools(broker, client):
+    """Brings about a hold, spending, an admitted and a refused call, and a back-off."""
+    client.slots("bays").hold(timeout=30)
+    with Caller(broker) as caller:
+        caller.take("metered", tenant="web", key="ann", amounts={"calls": 9})
+        assert caller.permits("metered", tenant="web", key="ann").status_code == 429
+    client.limiter("metered").throttled(300)
+    eventually(lambda: metric(broker, "commonpool_backoff_timestamp_seconds"), every=0.1)
+    eventually(lambda: all(quota.spent for quota in broker.pool("metered").quotas), every=0.1)
+    eventually(lambda: broker.pool("metered").requests, every=0.1)
