@@ -94,7 +94,7 @@ class Connection(Seating):
         self._link: _Link | None = None
         self._ended_links: list[_Link] = []
         self._retry_at = 0.0
-        self._give_up_at = math.inf
+        self._timers_at = self._give_up_at = math.inf
         self._failures = 0
         self._fault = "no answer"
         self._troubled = self._forking = False
@@ -241,9 +241,10 @@ class Connection(Seating):
         session, link = self._session, self._link
         while self._nudged:
             session.touch(self._nudged.pop())
-        due = now >= session.wake_at
+        # The sender runs timers too, and a stall that it has passed is no longer in `wake_at`.
+        due = now >= min(session.wake_at, self._timers_at)
         session.poll(now, send=False)
-        until = session.wake_at
+        until = self._timers_at = session.wake_at
         if link is not None:
             if now >= link.answer_by or self._is_stalled(now, due=due):
                 self._drop(link, "it took the connection but gave no answer")
