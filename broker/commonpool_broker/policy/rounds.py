@@ -32,6 +32,7 @@ class Rounds:
         # The length of a round when the current one began.
         self._period = 1.0
         self._answered: tuple[Rules, tuple[str, ...], Array] | None = None
+        self._rows_before_loss = 0
 
     def adopt(self, round_: Round, period: float) -> None:
         """Takes a later round from the books."""
@@ -61,8 +62,18 @@ class Rounds:
         """The round last proposed did not reach the books."""
         self._answered = None
 
+    def books_were_lost(self, rows: int) -> None:
+        """The books have lost their rows, and had this many when they were last read."""
+        self._rows_before_loss = rows
+
     def propose(self, rules: Rules, totals: Totals, now: float) -> Round:
         """Runs the controllers on the totals."""
+        rows, self._rows_before_loss = self._rows_before_loss, 0
+        if len(totals.by_replica) < rows:
+            # A step would take the missing rows' members for gone, and raise everyone's asks.
+            # Repeat the signal once instead. Its notice has the other replicas write again.
+            self.forget()
+            return Round(*self._next(rules.spec.round, now), self.current.controls)
         sums = totals.by_tenant[:, _POLICY]
         self._answered = (rules, totals.tenants, sums)
         tenant_rules = rules.for_tenants(totals.tenants)

@@ -320,6 +320,12 @@ class Pool:
         self._untouched &= not (recovering or ledger.recovery)
         others = self.others.each
         ledger.written(write.row.version, until, reply.recovering_until if recovering else None)
+        if ledger.recovery_is_new:
+            self.rounds.books_were_lost(1 + len(others))
+            if reply.others:
+                # They read the books while our row was missing, so it is news to them.
+                self._row.stored = None
+                self.changed(now)
         self._read(reply, now)
         self.quotas.read(reply, self._sent, until, now)
         if self.limiters.read(reply, self.others.each, now):
