@@ -28,6 +28,7 @@ Each fault's second line is for limiters, and leaves out the clients that the fa
   unserved  the longest from a quiet limiter's call until it admitted that call or a later one
   admitted  the part of quiet limiters' calls that was admitted, in a pool that is never short
   burst     the most that all limiters admitted beyond capacity × T, as a part of capacity × burst
+Further lines name each pool whose use fell below 90%, and say if a replica was overloaded.
 """
 
 
@@ -90,6 +91,10 @@ def _strike(rig, name):
         f"burst {cost.burst_used:6.1%}  {verdict(fault.quiet_aim)}",
         flush=True,
     )
+    for pool, seconds, lowest in cost.dips:
+        print(f"{'':27}{pool} was below 90% for {seconds:.1f} s in all, at worst {lowest:.0%}")
+    if cost.stretch:
+        print(f"{'':27}a replica was overloaded, with rounds of up to {cost.stretch:.1f} s")
 
 
 def main():

@@ -32,6 +32,13 @@ class Excess(NamedTuple):
     capacity: float
 
 
+class Dip(NamedTuple):
+    pool: str
+    #: For how long in all the pool's use was low, and the lowest that it was.
+    seconds: float
+    lowest: float
+
+
 class Checker:
     """`capacities` is by pool and resource, and `rates` is by pool, for those that have limiters.
 
@@ -45,6 +52,8 @@ class Checker:
         self.bad_reads = []
         #: Each client's wall clock at its start.
         self.walls = {}
+        #: When a replica told a member that it was overloaded, and the length of its rounds then.
+        self.overloads = []
         self._held = {pool: defaultdict(list) for pool in capacities}
 
     def add(self, client, line):
@@ -54,6 +63,8 @@ class Checker:
             self.walls[client] = record[0]
         elif kind == "held":
             self._held[record[0]][client].append(Held(*record[1:]))
+        elif kind == "overloaded":
+            self.overloads.append(record)
         elif kind == "call":
             self.admissions.add(client, *record)
         else:
@@ -117,6 +128,15 @@ class Checker:
             for resource, capacity in self.capacities[pool].items()
             for stretches in [self.totals(pool, resource, start, end, absent)]
         )
+
+    def dips(self, pools, windows, below, absent=None):
+        """A Dip for each pool whose use was low in any of these evenly spaced windows."""
+        step, dips = windows[1][0] - windows[0][0], []
+        for pool in pools:
+            uses = (self.use([pool], *window, absent) for window in windows)
+            if low := [use for use in uses if use < below]:
+                dips.append(Dip(pool, len(low) * step, min(low)))
+        return dips
 
     def _spans(self, pool, client, start, end):
         records = self._held[pool][client]

@@ -30,6 +30,8 @@ def record_members(pools, write):
         if state[1] and state != logged.get(member):
             logged[member] = state
             write("held", member.pool, monotonic(), *state)
+        if member._pause:
+            write("overloaded", monotonic(), member._pause)
 
     def watch(method):
         def watched(member, *arguments, **options):

@@ -5,6 +5,7 @@ import time
 from typing import NamedTuple
 
 from commonpool._base.clock import monotonic
+from tests.chaos.checker import Dip
 from tests.chaos.rig import HIGH_USE, WINDOW
 
 _STEP = 0.1
@@ -32,6 +33,10 @@ class Cost(NamedTuple):
     admitted: float
     #: The highest fraction of a rate's burst that was used. Above 1 the bound is broken.
     burst_used: float
+    #: The pools whose use fell below 90%. `used` alone cannot tell a late dip from a long one.
+    dips: list[Dip]
+    #: The longest round of a replica that was overloaded, or 0 if none was.
+    stretch: float
 
 
 class Episode:
@@ -77,6 +82,7 @@ class Episode:
         used = self._slowest_return(end, absent)
         quiet = [name for name in gaps if rig.roles[name] != "busy"]
         service = checker.admissions.service("calm-rate", quiet, began, end)
+        ends = (end - step * _STEP for step in reversed(range(int((end - began) / _STEP) + 2)))
         return Cost(
             mended - began,
             lost,
@@ -87,6 +93,8 @@ class Episode:
             service.resumed - began,
             service.admitted,
             checker.admissions.burst_used(began - _LOOK_BACK, end),
+            checker.dips(rig.steady, [(at - WINDOW, at) for at in ends], HIGH_USE, absent),
+            max((pause for at, pause in checker.overloads if began <= at <= end), default=0.0),
         )
 
     def _slowest_return(self, end, absent):

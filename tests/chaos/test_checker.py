@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.chaos.checker import Checker, Excess
+from tests.chaos.checker import Checker, Dip, Excess
 from tests.chaos.episode import Episode
 from tests.chaos.faults import client_cut_off
 from tests.chaos.rig import Rig
@@ -40,6 +40,13 @@ def test_gaps_and_use():
     assert checker.gaps("p", "a", 0, 10) == [(4, 6)]
     assert checker.use(["p"], 0, 10) == (4 * 10 + 4 * 5 + 2 * 5) / 100
     assert checker.use(["p"], 0, 10, absent={"a": (0, 6)}) == (4 * 5 + 2 * 5) / 100
+
+
+def test_a_dip_has_its_length_and_its_depth():
+    checker = checker_of(("a", 0, 20, 10), ("a", 3, 20, 8), ("a", 4, 20, 6), ("a", 5, 20, 10))
+    windows = [(at, at + 1) for at in range(10)]
+    assert checker.dips(["p"], windows, 0.9) == [Dip("p", 2, 0.6)]
+    assert checker.dips(["p"], windows, 0.5) == []
 
 
 def test_a_read_of_more_than_was_held_is_found():
