@@ -370,7 +370,7 @@ class LimiterTrial(Trial):
         world.reload(replace(_with_quotas(with_capacity(world.spec, CAPACITY), None), round=1.0))
         # A real replica takes no override before it has read the books.
         first = world.brokers[0].replica.pools
-        assert world.wait_for(lambda: first[POOL]._offset is not None, LEASE, 0.01)
+        assert world.wait_for(lambda: first[POOL]._clock.is_set, LEASE, 0.01)
         # An override is stamped by the books' clock, which a failover may have set back.
         world.override(0, CAPACITY)
         world.limiter(0)

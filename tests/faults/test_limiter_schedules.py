@@ -10,6 +10,7 @@ from commonpool_broker.permits.quotas.quota import Quota
 from tests.faults import reserve_mutants as mutants
 from tests.faults import schedules
 from tests.faults.bound import Bound
+from tests.faults.limiter_trial import LimiterTrial
 from tests.faults.mutants import _wrap
 from tests.faults.promise import BrokenPromiseError
 
@@ -83,6 +84,8 @@ def test_schedules_pass_a_quota_if_holdings_are_not_counted(monkeypatch):
 @pytest.mark.parametrize("call", ["acquire", "try_acquire"])
 def test_schedules_pass_a_key_s_quota_if_no_key_is_refused(monkeypatch, call):
     monkeypatch.setattr(key_memory, "_wait", lambda *_: 0)
+    # Calls that do not wait seldom fill a key's quota unless they all have the same key.
+    monkeypatch.setattr(LimiterTrial, "_key", lambda _: "k")
     settings = _SMALL | {"quota": "sliding", "recover": False, "hostile": False}
 
     def search():
