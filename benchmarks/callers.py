@@ -5,10 +5,10 @@ from typing import Any
 
 from commonpool._base.waiting import Wait
 from commonpool._limiter.permits import Amounts
-from commonpool_broker.simulation.limiter import Limiter, Then, ignore
+from commonpool_broker.simulation.limiter import Then, WorldLimiter, ignore
 
 
-class SimulatedLimiter(Limiter):
+class SimulatedLimiter(WorldLimiter):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         #: When each request was admitted, by the world's clock, and its amounts.
@@ -16,19 +16,15 @@ class SimulatedLimiter(Limiter):
         #: How many calls there have been, and how many that do not wait needed the replica.
         self.calls = self.trips = 0
 
-    def try_acquire(self, *arguments: Any, **options: Any) -> None:
-        self.calls += 1
-        super().try_acquire(*arguments, **options)
-
     def acquire(self, *arguments: Any, **options: Any) -> None:
         self.calls += 1
         super().acquire(*arguments, **options)
 
     def try_on_loop(self, amounts: Amounts = 1) -> bool:
         """As the SDK's `try_acquire` on an event loop's thread."""
-        if not self.rates.on_loop:
+        if not self.rates.mode.on_loop:
             self.rates.notice_loop(self.client.now)
-        admitted = bool(self.callers.at_once(self.permits.needs(amounts), may_draw=False))
+        admitted = self.callers.on_loop(self.permits.needs(amounts))
         self._finish(admitted, amounts, ignore)
         return admitted
 

@@ -10,7 +10,7 @@ from commonpool import Client
 def draw_flat_out(address, seconds, gate, counts):
     """Draws from when all are at the gate, and puts the number that were granted in `counts`."""
     # This caller would otherwise get a rate of its own, and stop drawing.
-    with mock.patch("commonpool._limiter.busy._CALLS", math.inf), Client(address) as client:
+    with mock.patch("commonpool._limiter.mode._TRIP_TIME", math.inf), Client(address) as client:
         limiter = client.limiter("ample")
         gate.wait()
         granted, end = 0, time.perf_counter() + seconds

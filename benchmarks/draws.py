@@ -40,7 +40,7 @@ def draw_cost(contenders):
             return count / (_cpu(contenders) - before)
 
     # These callers would otherwise get a rate of their own, and stop drawing.
-    with mock.patch("commonpool._limiter.busy._CALLS", math.inf):
+    with mock.patch("commonpool._limiter.mode._TRIP_TIME", math.inf):
         with contenders.open(OURS, "ample") as [decide]:
             median = statistics.median(draws(decide))
         return median, [per_cpu_second(*crowd) for crowd in CROWDS]
@@ -76,7 +76,7 @@ def local_part(contenders, offer, load):
     with (
         contenders.open(OURS, "shared", ["default"] * 4) as limiters,
         mock.patch.object(
-            Callers, "ask_once", autospec=True, side_effect=Callers.ask_once
+            Callers, "_draw_once", autospec=True, side_effect=Callers._draw_once
         ) as trips,
     ):
         offer(limiters, rates, 2.0, seed=1)

@@ -55,7 +55,7 @@ class HostileDrawer:
     def _false_return(self, _):
         """Takes a rate or gives it up, and says that all the permits in the world come with it."""
         rates, self._returns = self.limiter.rates, True
-        rates.on_loop = not rates.on_loop
+        rates.mode.on_loop = not rates.mode.on_loop
         rates._choose(self.limiter.client.now)
 
     def _garble(self, share):

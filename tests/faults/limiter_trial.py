@@ -465,7 +465,11 @@ class LimiterTrial(Trial):
             parts |= {"allowances": limiters.allotment._out, "keys": limiters.keys._waiting}
             if reserve:
                 peers = reserve.peers
-                parts |= {"line": reserve.queue, "loans": reserve.part.loans, "lent": peers._lent}
+                parts |= {
+                    "line": reserve.queue,
+                    "loans": reserve.part.reservations,
+                    "lent": peers._lent,
+                }
                 parts |= {"borrowed": peers.in_hand, "charges": reserve._charges._owed}
                 parts["rate"] = any(reserve.part.rate)
             left += [name for name, value in parts.items() if value]

@@ -5,7 +5,7 @@ from collections import Counter
 from functools import partial
 
 from benchmarks.callers import SimulatedLimiter
-from commonpool._limiter.keys import Call
+from commonpool._limiter.call import Call
 from commonpool_broker.model.records import Write
 from commonpool_broker.model.spec import DEFAULT_TENANT
 from commonpool_broker.permits.part import RESERVATION_TIME
@@ -49,7 +49,7 @@ class Limiter(SimulatedLimiter):
         cancel_at = client.now + seconds
 
         def wait(wake):
-            steps = self.callers.wait(needs, Call(), math.inf, wake)
+            steps = self.callers.decide(needs, Call(), math.inf, wake)
             try:
                 while client.now < cancel_at:
                     yield min(next(steps), cancel_at - client.now)

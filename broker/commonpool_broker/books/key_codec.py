@@ -45,6 +45,7 @@ class CountChange(NamedTuple):
     force: bool
     #: When the spending that a refund undoes was to stop counting. Empty if that is not known.
     undoes: list[int]
+    check_only: bool
 
 
 class Batch:
@@ -87,7 +88,7 @@ class Batch:
         amounts = [float(count.amounts[rule.resource]) for rule in self.rules]
         at = count.spent_at
         undoes = [] if at is None else [_end_of(quota, at) for quota in self._quotas]
-        return CountChange(amounts, bool(count.force), undoes)
+        return CountChange(amounts, bool(count.force), undoes, count.check_only)
 
 
 def redis_key(pool: str, key: str) -> str:

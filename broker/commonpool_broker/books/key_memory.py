@@ -73,7 +73,7 @@ class MemoryKeys:
         asked = list(zip(rules, change.amounts, strict=True))
         waits = [_wait(logs[r.id], amount, r.limit, now) for r, amount in asked if not change.force]
         wait = NEVER if NEVER in waits else max(waits, default=0)
-        if wait == 0 and any(change.amounts):
+        if wait == 0 and any(change.amounts) and not change.check_only:
             for n, (rule, amount) in enumerate(asked):
                 if amount > 0:
                     _charge(logs[rule.id], amount, _end(rule, now))

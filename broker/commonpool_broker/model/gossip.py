@@ -63,13 +63,13 @@ class Gossip(NamedTuple):
     head: Head | None = None
     #: Each tenant's next turn, and under "" the turn last served.
     turns: Mapping[str, float] = {}
-    #: The size of a request, for each tenant that is refused and does not wait.
-    refused: Mapping[str, Amounts] = {}
-    #: What tenants with a max have drawn since the last gossip message.
+    #: The largest request that each tenant has made since the last message, for its stock.
+    requests: Mapping[str, Amounts] = {}
+    #: What tenants with a max have drawn since the last message.
     drawn: Mapping[str, Amounts] = {}
     #: The oversized request that is being saved for, and its tenant if its caller waits.
     goal: tuple[Amounts, str | None] | None = None
-    #: For how many more seconds idle rates, and all rates, are recalled.
+    #: For how many more seconds spare permits, and all rates, are recalled.
     recalls: tuple[float, float] = (0.0, 0.0)
     asks: Sequence[Ask] = ()
     loans: Sequence[Lent] = ()
@@ -78,3 +78,9 @@ class Gossip(NamedTuple):
     refunds: Sequence[tuple[int, Amounts]] = ()
     #: For each tenant whose max holds its requests back, when the first of them arrived.
     at_max: Mapping[str, float] = {}
+    #: What each tenant has taken from its stock since the last message.
+    taken: Mapping[str, Amounts] = {}
+    #: What the part has for stocks in spite of a debt. Empty means none.
+    kept: Sequence[float] = ()
+    #: For how many more seconds each tenant's rates are recalled.
+    recalled: Mapping[str, float] = {}

@@ -14,6 +14,8 @@ class KeyCount(NamedTuple):
     #: The `at` of the verdict that a refund undoes, so that it cannot credit a later window.
     #: Without it, a refund comes off the newest spending.
     spent_at: float | None = None
+    #: Only asks whether the amounts would be allowed.
+    check_only: bool = False
 
 
 class KeyVerdict(NamedTuple):

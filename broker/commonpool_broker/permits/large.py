@@ -8,6 +8,7 @@ from commonpool_broker.model.amounts import (
     at_least_zero,
     covers,
     minus,
+    plus,
     time_to_cover,
     times,
 )
@@ -67,6 +68,18 @@ class Large:
             # Savings from before this request must not pay for another.
             used.append(max(saved - most, 0.0) * bool(over) if overdraws else saved * bool(over))
         return debt, used
+
+    def may_keep(self, amounts: Amounts, debt: Amounts) -> Amounts:
+        """How much of the stocks an overdraft may leave, on top of its debt.
+
+        The savings must cover both. The bound has no room for that beside a request that would fit
+        in `capacity × burst`.
+        """
+        outside = times(self._view.outside or [0.0] * len(debt), self._view.burst)
+        each = zip(amounts, plus(self.whole, outside), debt, self._most_debt, strict=True)
+        return [
+            max(most - owed, 0.0) * (owed > 0 and n * ALMOST > size) for n, size, owed, most in each
+        ]
 
     def most_saved(self, now: float) -> Amounts:
         """The savings that are worth keeping."""

@@ -17,7 +17,7 @@ class Reservation:
     amounts: Amounts
     #: After this the permits can no longer be used, and count as spent.
     ends: float
-    #: When they must be used by. That is sooner if our row, or a loan to us, ends first.
+    #: When they must be used by. That is sooner if our row, or a reservation to us, ends first.
     usable_until: float
     #: For a request that took the whole reserve: the savings that went with it.
     savings: Amounts | None = None
@@ -28,7 +28,7 @@ class Reservation:
 
 
 class Part:
-    """Fills at `rate` up to `rate × burst`, less what is on loan. What overflows is saved."""
+    """Fills at `rate` up to `rate × burst`, less what is reserved. What overflows is saved."""
 
     def __init__(self, resources: int) -> None:
         self.rate = [0.0] * resources
@@ -37,13 +37,16 @@ class Part:
         #: Below zero after an overdraft.
         self.permits = [0.0] * resources
         self.lent = [0.0] * resources
+        #: Permits that a debt has not been paid with, because they are for tenants' stocks. They
+        #: are counted in `permits`, so spending them makes the debt last longer.
+        self.kept = self._most_kept = [0.0] * resources
         #: Permits that nobody used, up to `most_saved`. Only a large request can spend them.
         self.savings = [0.0] * resources
         self.most_saved = [0.0] * resources
         #: The rate is ours until this time, when our row may run out.
         self.until = -math.inf
-        self.loans: dict[Reservation, None] = {}
-        self._large_loans = 0
+        self.reservations: dict[Reservation, None] = {}
+        self._large_reservations = 0
         self._stamp = -math.inf
 
     @property
@@ -52,14 +55,19 @@ class Part:
         return at_least_zero(minus(minus(self.top, self.lent), self.permits))
 
     @property
+    def for_stocks(self) -> Amounts:
+        """What a request that its tenant's stock covers may take, even during a debt."""
+        return list(map(max, self.permits, self.kept))
+
+    @property
     def free_savings(self) -> Amounts:
         """The savings that no debt needs. The rest stay here, so that a crash loses both."""
         return at_least_zero(plus(self.savings, (min(have, 0.0) for have in self.permits)))
 
     @property
     def next_end(self) -> float:
-        """When the oldest loan ends."""
-        return next(iter(self.loans)).ends if self.loans else math.inf
+        """When the oldest reservation ends."""
+        return next(iter(self.reservations)).ends if self.reservations else math.inf
 
     def is_within(self, fraction: float) -> bool:
         """Whether at most that fraction of the room is space for more permits."""
@@ -69,8 +77,8 @@ class Part:
         return True
 
     def fill(self, now: float) -> None:
-        """Adds what the rate has earned up to `now`, and ends the loans that have run out."""
-        while self.loans and (oldest := next(iter(self.loans))).ends <= now:
+        """Adds what the rate has earned up to `now`, and ends the reservations that have run out."""
+        while self.reservations and (oldest := next(iter(self.reservations))).ends <= now:
             self._earn(oldest.ends)
             self.settle(oldest)
         self._earn(now)
@@ -86,12 +94,24 @@ class Part:
                 continue
             permits[index] = max(most, have)
             # The next large request must be paid for after the last one has really gone.
-            if not self._large_loans:
+            if not self._large_reservations:
                 saved = savings[index] + have + amount - permits[index]
                 savings[index] = min(saved, self.most_saved[index])
 
+    def receive(self, amounts: Amounts) -> None:
+        """Puts in permits that were earned or borrowed. Stocks have them before a debt does."""
+        if any(self._most_kept):
+            more = map(min, plus(self.kept, amounts), self._most_kept, minus(self.top, self.lent))
+            self.kept = list(map(max, self.kept, more))
+        self.add(amounts)
+
+    def keep(self, amounts: Amounts) -> None:
+        """Sets how many permits the stocks need."""
+        self._most_kept, self.kept = amounts, list(map(min, self.kept, amounts))
+
     def rest(self, until: float) -> None:
         """Drops the permits, and earns none before that time."""
+        self.kept = [0.0] * len(self.kept)
         self.permits = [min(have, 0.0) for have in self.permits]
         self._stamp = max(self._stamp, until)
 
@@ -111,37 +131,42 @@ class Part:
                 amounts, self.most_saved, self.savings, self.permits, self.top, strict=True
             )
         )
-        self.permits = minus(self.permits, skimmed)
+        self._take(skimmed)
         self.save(skimmed)
 
     def lend(self, amounts: Amounts, now: float, savings: Amounts | None = None) -> Reservation:
         """Takes permits out and keeps their room. With `savings`, it takes those too."""
-        loan = Reservation(
+        reservation = Reservation(
             amounts, now + RESERVATION_TIME, min(now + RESERVATION_TIME, self.until), savings
         )
-        self.permits, self.lent = minus(self.permits, amounts), plus(self.lent, amounts)
+        self._take(amounts)
+        self.lent = plus(self.lent, amounts)
         if savings is not None:
             self.savings = at_least_zero(minus(self.savings, savings))
-            self._large_loans += 1
-        self.loans[loan] = None
-        return loan
+            self._large_reservations += 1
+        self.reservations[reservation] = None
+        return reservation
 
-    def settle(self, loan: Reservation, unused: Amounts | None = None) -> None:
-        """Ends a loan, if it is still running, and takes back what was not used."""
-        if loan not in self.loans:
+    def settle(self, reservation: Reservation, unused: Amounts | None = None) -> None:
+        """Ends a reservation, if it is still running, and takes back what was not used."""
+        if reservation not in self.reservations:
             return
-        del self.loans[loan]
-        self._large_loans -= loan.savings is not None
+        del self.reservations[reservation]
+        self._large_reservations -= reservation.savings is not None
         # Starting again from zero keeps rounding errors from building up.
-        kept = plus(loan.amounts, loan.gained) if loan.gained else loan.amounts
-        self.lent = minus(self.lent, kept if self.loans else self.lent)
+        room = (
+            plus(reservation.amounts, reservation.gained)
+            if reservation.gained
+            else reservation.amounts
+        )
+        self.lent = minus(self.lent, room if self.reservations else self.lent)
         if unused is not None:
-            self.add(list(map(min, unused, loan.amounts)))
-        for callback in loan.on_end:
+            self.add(list(map(min, unused, reservation.amounts)))
+        for callback in reservation.on_end:
             callback(unused is None)
 
     def least_rate(self) -> Amounts:
-        """The part of the rate whose room is kept for loans, and so cannot be given up."""
+        """The part of the rate whose room is kept for reservations, and so cannot be given up."""
         return [
             min(rate, lent / burst) if lent > 0 and burst else 0.0
             for rate, lent, burst in zip(self.rate, self.lent, self.burst, strict=True)
@@ -155,18 +180,28 @@ class Part:
         ):
             in_proportion = have * (1 - new / old) if new < old else 0.0
             leaving.append(max(in_proportion, have - max(new * seconds - lent, 0.0), 0.0))
-        if self._large_loans:
+        if self._large_reservations:
             # The request may fit in the reserve as it is now, and then it must not come on top.
-            loan = next(each for each in reversed(self.loans) if each.savings is not None)
+            reservation = next(
+                each for each in reversed(self.reservations) if each.savings is not None
+            )
             gained = at_least_zero(minus(times(rate, burst), self.top))
-            loan.gained = plus(loan.gained, gained) if loan.gained else gained
+            reservation.gained = plus(reservation.gained, gained) if reservation.gained else gained
             self.lent = plus(self.lent, gained)
+        lost_room = at_least_zero(minus(self.top, times(rate, burst)))
         self.rate, self.burst, self.top = rate, burst, times(rate, burst)
-        self.permits = minus(self.permits, leaving)
+        self._take(leaving)
+        if any(lost_room):
+            self.kept = at_least_zero(map(min, self.kept, minus(self.top, self.lent)))
         return leaving
+
+    def _take(self, amounts: Amounts) -> None:
+        self.permits = minus(self.permits, amounts)
+        if any(self.kept):
+            self.kept = at_least_zero(minus(self.kept, amounts))
 
     def _earn(self, now: float) -> None:
         elapsed = min(now, self.until) - self._stamp
         self._stamp = max(self._stamp, now)
         if 0 < elapsed < math.inf:
-            self.add([rate * elapsed for rate in self.rate])
+            self.receive([rate * elapsed for rate in self.rate])

@@ -12,12 +12,9 @@ from dataclasses import dataclass
 from operator import attrgetter
 
 from commonpool_broker.inputs import limits
-from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus
+from commonpool_broker.model.amounts import Amounts, minus, plus
 from commonpool_broker.permits.part import Reservation
 
-# A tenant that is refused and does not wait has no place in the queue. So tenants that are ahead of
-# their turn leave it this many of its requests, up to this part of the bucket.
-_REQUESTS_LEFT, _MOST_LEFT = 3, 0.3
 _arrival = attrgetter("arrived")
 
 
@@ -34,18 +31,27 @@ class Request:
     deadline: float
     #: False if the caller waits only for the answer, and not for permits.
     waits: bool
-    #: Gets the loan, or else the seconds after which to try again, and the time. None for a charge.
+    #: Gets the reservation, or else the seconds after which to try again, and the time. None for a charge.
     answer: Callable[[Reservation | float, float], object] | None
+    #: For a limiter that holds a rate and only tries the reserve: what more its bucket could take.
+    #: Such a request gets only what no tenant's stock needs.
+    spare: Amounts | None = None
+    #: Has the books check the request's key again, if it has one.
+    check_key: Callable[[float], object] | None = None
+    #: Whether its tenant's stock covers it. It then goes first, even during a debt.
+    from_stock: bool = False
     in_queue: bool = False
     #: Whether busy limiters' rates have been recalled for it.
     recalls: bool = False
 
+    @property
+    def given(self) -> Amounts:
+        """All that it has been granted, once `spare` is cut to what there was."""
+        return plus(self.amounts, self.spare) if self.spare else self.amounts
+
 
 class FairQueue:
     """One replica's waiting requests. Replicas keep their turns in step with `merge`."""
-
-    #: Seconds for which a tenant counts as refused, after its last request that did not wait.
-    REFUSAL_MEMORY = 10.0
 
     def __init__(self, resources: int) -> None:
         self.backlog = self._nothing = [0.0] * resources
@@ -57,7 +63,6 @@ class FairQueue:
         self._backlogs: dict[str, Amounts] = {}
         self._turns: dict[str, float] = {}
         self._served = 0.0
-        self._refused: dict[str, tuple[Amounts, float]] = {}
 
     def __bool__(self) -> bool:
         return bool(self._queues)
@@ -69,12 +74,16 @@ class FairQueue:
         """How many of a tenant's requests wait."""
         return len(self._queues.get(tenant, ()))
 
+    def backlog_of(self, tenant: str) -> Amounts:
+        """What a tenant's waiting requests need."""
+        return self._backlogs.get(tenant, self._nothing)
+
     def add(self, draw: Request) -> None:
         """Puts a request in its place."""
         insort(self._queues.setdefault(draw.tenant, []), draw, key=_arrival)
         if len(draw.amounts) > 1:
             self._kinds.setdefault(draw.tenant, Counter())[tuple(map(bool, draw.amounts))] += 1
-        self._backlogs[draw.tenant] = plus(self._backlog_of(draw.tenant), draw.amounts)
+        self._backlogs[draw.tenant] = plus(self.backlog_of(draw.tenant), draw.amounts)
         self.backlog, draw.in_queue = plus(self.backlog, draw.amounts), True
 
     def remove(self, draw: Request) -> None:
@@ -108,7 +117,7 @@ class FairQueue:
 
     def ahead_of(self, tenant: str) -> Amounts:
         """About how much would be served before a new request of this tenant."""
-        ahead, turn = self._backlog_of(tenant), self.turn(tenant)
+        ahead, turn = self.backlog_of(tenant), self.turn(tenant)
         if self.stalls and tenant in self._queues and self._is_stalled(self._queues[tenant][0]):
             ahead = self._nothing
         for other, queue in self._queues.items():
@@ -146,37 +155,8 @@ class FairQueue:
             if name and turn > self.turn(name):
                 self.delay(name, turn - self.turn(name))
 
-    def note_try(self, tenant: str, amounts: Amounts, now: float, *, refused: bool) -> None:
-        """Notes a request that did not wait."""
-        if self._refused.pop(tenant, None) or refused:
-            self._refused[tenant] = (amounts, now + self.REFUSAL_MEMORY)
-            if len(self._refused) > limits.TENANTS_PER_POOL:
-                del self._refused[next(iter(self._refused))]
-
-    def refused(self, now: float) -> dict[str, Amounts]:
-        """The size of a request, for each tenant that has lately been refused."""
-        if not self._refused:
-            return {}
-        self._refused = {name: kept for name, kept in self._refused.items() if kept[1] > now}
-        return {name: amounts for name, (amounts, _) in self._refused.items()}
-
-    def to_leave(
-        self, tenant: str, needs: Amounts, room: Amounts, refused: Mapping[str, Amounts]
-    ) -> Amounts:
-        """What a request must leave in the bucket for tenants whose turn comes first."""
-        left, turn = self._nothing, self.turn(tenant)
-        for other, amounts in refused.items():
-            if self.turn(other) < turn:
-                left = plus(left, amounts)
-        if left is self._nothing:
-            return left
-        return at_least_zero(
-            min(each * _REQUESTS_LEFT, size * _MOST_LEFT, size - need) if need else 0.0
-            for each, need, size in zip(left, needs, room, strict=True)
-        )
-
-    def _order(self, draw: Request) -> tuple[float, float]:
-        return self.turn(draw.tenant), draw.arrived
+    def _order(self, draw: Request) -> tuple[bool, float, float]:
+        return not draw.from_stock, self.turn(draw.tenant), draw.arrived
 
     def _is_stalled(self, draw: Request) -> bool:
         return bool(self.stalls and draw.answer) and self._needs_stalled(draw.tenant, draw.amounts)
@@ -190,9 +170,6 @@ class FairQueue:
         if all(self._needs_stalled(tenant, kind) for kind, count in kinds.items() if count):
             return None
         return next(draw for draw in self._queues[tenant] if not self._is_stalled(draw))
-
-    def _backlog_of(self, tenant: str) -> Amounts:
-        return self._backlogs.get(tenant, self._nothing)
 
 
 def seconds_of(share: Amounts, amounts: Amounts) -> float:

@@ -13,7 +13,7 @@ rules keep it so. docs/internals/reserve.md and the tests use the same numbers.
    A bucket starts empty. Only a pool that nobody remembers starts full.
 2. Permits on their way keep their room.
    Whoever lends permits, to a limiter or to another replica, does not refill their room until it
-   hears what became of them or the loan ends. A loan ends at the borrower first.
+   hears what became of them or that reservation ends. It ends at the borrower first.
 3. Permits change hands with their rate, through the books.
    The books keep a bucket for the rate that no row has booked. A write that gives up rate leaves
    its permits there, if nobody else can have used that room meanwhile. A write that books rate
@@ -31,14 +31,24 @@ import math
 from collections import deque
 from functools import partial
 from itertools import islice
+from typing import Protocol
 
 from commonpool_broker.inputs import limits
-from commonpool_broker.model.amounts import Amounts, covers, minus, plus, time_to_cover
+from commonpool_broker.model.amounts import (
+    Amounts,
+    at_least_zero,
+    covers,
+    minus,
+    plus,
+    time_to_cover,
+)
 from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.permits.charges import Charges
 from commonpool_broker.permits.draw_rate import DrawRate
 from commonpool_broker.permits.part import Reservation
+from commonpool_broker.permits.peers.gossip import Gossiper
 from commonpool_broker.permits.peers.loans import REPEAT
+from commonpool_broker.permits.peers.pulse import Pulse
 from commonpool_broker.permits.peers.refunds import Refunds
 from commonpool_broker.permits.peers.supply import Supply
 from commonpool_broker.permits.queue import Request, seconds_of
@@ -51,11 +61,8 @@ GRACE = 0.06
 #: Seconds between looks at a request that waits for something other than the rate.
 SOON = 0.05
 _ASK_GAP = 0.002
-# Busy limiters' rates are recalled for a request of this fraction of the reserve, or for a smaller
-# one that has waited this long for its fair share to make room.
-_MUCH, _LONG_WAIT = 0.5, 0.75
-# They are recalled too for a debt that the reserve's own rate would take this many seconds to pay.
-_LONG_DEBT = 3.0
+# A small request waits this long for its limiter's claim to make room, before rates are recalled.
+_LONG_WAIT = 0.75
 # Keeping permits for longer than this costs a tenant turns, since it keeps the room from refilling.
 _PROMPT = 0.1
 _MOST_CALLERS = 1000
@@ -63,32 +70,67 @@ _MOST_CALLERS = 1000
 _BEFORE_RESET = 2.0
 
 
+class Backing(Protocol):
+    """The seat in the ledger that gives the part its rate."""
+
+    @property
+    def is_funded(self) -> bool:
+        """Whether the part may serve requests."""
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether other replicas are sure to count the seat, so that the part may lend to them."""
+
+    @property
+    def is_writing(self) -> bool:
+        """Whether a write is on its way. Its reply may show that the part is no longer ours."""
+
+
 class Reserve(ReserveState):
     """Decides requests. After any change call `serve`, and again at `wake_at`."""
 
-    def __init__(self, replica: int, shape: str, view: View, allotment: Allotment) -> None:
-        super().__init__(replica, shape, view)
+    def __init__(
+        self, replica: int, shape: str, view: View, allotment: Allotment, backing: Backing
+    ) -> None:
+        super().__init__(replica, view)
         self.allotment = allotment
+        self.gossip = Gossiper(self, shape)
+        self.pulse = Pulse(self.part)
         self.draw_rate = DrawRate(len(view.burst))
-        #: Whether the part may serve requests, whether it may answer other replicas' asks now, and
-        #: whether it may then lend them anything.
-        self.serves = self.answers_asks = self.lends = False
         self.wake_at = math.inf
+        self._backing = backing
         self._charges = Charges(self.queue, len(view.burst))
         self._refunds = Refunds(self.part, self.peers, lambda amounts: self.refund(amounts))
         self._held: deque[Request] = deque()
         self._asked_at = -math.inf
 
-    def request(self, draw: Request, now: float) -> None:
-        """Answers a request, or puts it in the queue."""
+    def grant_at_once(self, draw: Request, now: float) -> bool:
+        """Grants a request if our own part has its permits, and nobody else has to be thought of."""
         self.fill(now)
-        if self._is_plain(draw, now):
-            self._grant(draw, draw.amounts, None, now)
-            return
+        part, tenant, amounts = self.part, draw.tenant, draw.amounts
+        if self.queue or not (self._backing.is_funded and covers(part.permits, amounts)):
+            return False
+        if any(peer.head(now) or min(news.permits) < 0 for peer, news in self.peers.heard()):
+            return False
+        if self.allotment.quotas and self.allotment.short_of(tenant, amounts, now):
+            return False
+        if self.maximums.wait(tenant, amounts, now):
+            return False
+        if not covers(part.permits, self.needs(draw, part.top, now)):
+            return False
+        self._note(draw, now)
+        self._grant(draw, amounts, None, now)
+        return True
+
+    def request(self, draw: Request, now: float) -> None:
+        """Refuses a request that could not go at once, or puts it in the queue."""
+        self.fill(now)
         if self.allotment.quotas and (wait := self._refusal_by_quota(draw, now)):
-            assert draw.answer is not None
-            draw.answer(wait, now)
+            self._refuse(draw, wait, now)
             return
+        self._note(draw, now)
+        own_queue = plus(self.queue.backlog_of(draw.tenant), draw.amounts)
+        draw.from_stock = draw.spare is None and self.stocks.cover(draw.tenant, own_queue, now)
         self.peers.look(now, in_need=True)
         if (delay := self._refusal(draw, now)) is not None:
             self._refuse(draw, delay, now)
@@ -97,13 +139,13 @@ class Reserve(ReserveState):
             if not draw.waits:
                 self._held.append(draw)
 
-    def settle(self, loan: Reservation, now: float, *, spent: bool) -> None:
+    def settle(self, reservation: Reservation, now: float, *, spent: bool) -> None:
         """A limiter has said what became of its permits."""
         self.fill(now)
-        running = loan in self.part.loans
-        self.part.settle(loan, None if spent else loan.amounts)
-        if running and not spent and loan.savings:
-            self.part.save(loan.savings)
+        running = reservation in self.part.reservations
+        self.part.settle(reservation, None if spent else reservation.amounts)
+        if running and not spent and reservation.savings:
+            self.part.save(reservation.savings)
 
     def adjust(self, tenant: str, amounts: Amounts, now: float) -> None:
         """Charges a tenant, or with amounts below zero refunds what it drew."""
@@ -112,17 +154,22 @@ class Reserve(ReserveState):
         large = self.large
         if any(refund := self._charges.add(tenant, amounts, large.largest, large.whole, now)):
             self._take_refund(refund, now)
-            self.uncount(tenant, refund, now)
+            self._uncount(Request(tenant, refund, 0.0, now, now, False, None), refund, now)
+
+    def refund(self, amounts: Amounts) -> None:
+        """Puts refunded permits in the part."""
+        self.part.add(amounts)
 
     def hear(self, news: Gossip, now: float) -> None:
-        super().hear(news, now)
+        """Takes another replica's message."""
+        self.gossip.hear(news, now)
         for replica, amounts in news.refunds:
             if replica == self.replica:
                 self._take_refund(amounts, now)
 
     def close(self, now: float) -> Amounts:
-        """Stops serving, and turns every request away. Gives what tenants still owe."""
-        self.serves, owed = False, self._charges.clear()
+        """Turns every request away. Gives what tenants still owe."""
+        owed = self._charges.clear()
         for draw in list(self.queue):
             self._refuse(draw, SOON, now)
         self.peers.give_back()
@@ -131,11 +178,11 @@ class Reserve(ReserveState):
     def serve(self, now: float) -> None:
         """Serves the queue for as long as there are permits, and deals with the other parts."""
         self.fill(now)
-        peers, held, wake_at = self.peers, self._held, math.inf
+        part, peers, held, wake_at = self.part, self.peers, self._held, math.inf
         refund_at = self._refunds.retry(now)
         while held and (held[0].deadline <= now or not held[0].in_queue):
             if (draw := held.popleft()).in_queue:
-                self._refuse(draw, Supply(self, now).time_to(draw) or SOON, now)
+                self._refuse(draw, self._supply(draw, now).time_to(draw) or SOON, now)
         if peers.each:
             peers.look(now, in_need=bool(self.queue))
         self._drop_claims()
@@ -144,15 +191,27 @@ class Reserve(ReserveState):
             head, wake_at = self._next(now)
         if head and head.answer and self.allotment.quotas:
             self.allotment.keep_for(head.tenant, head.amounts, head.arrived)
-        self.set_head(head, now)
-        self.set_at_max(self._held_by_max(now), now)
+        if head and head.check_key and wake_at > now + SOON:
+            # Others wait behind it, and its key may have been spent since it joined the queue.
+            head.check_key(now)
+        part.keep(self.stocks.for_modest(now))
+        self.gossip.note_waiting(head, self._held_by_max(now), now)
         if peers.each or peers.in_hand or self.view.shared:
             wake_at = min(wake_at, self._deal(now))
-        if self.maximums.overdrawn:
-            wake_at = min(wake_at, self.maximums.review(now))
         if held:
             wake_at = min(wake_at, held[0].deadline)
-        self.wake_at = min(wake_at, refund_at, self.part.next_end, self.recalls.next_change(now))
+        if self.view.contested:
+            self._recall_spare(now)
+        recalls_at = self.recalls.review(now, is_low=not _is_half(part.permits, part.top))
+        self.wake_at = min(wake_at, refund_at, part.next_end, recalls_at)
+
+    def _note(self, draw: Request, now: float) -> None:
+        if draw.spare is None:
+            grows = self.stocks.note(draw.tenant, draw.amounts, now)
+            self.gossip.note_request(draw.tenant, draw.amounts, now, urgent=grows)
+
+    def _supply(self, draw: Request, now: float) -> Supply:
+        return Supply(self, now, for_stock=draw.from_stock)
 
     def _drop_claims(self) -> None:
         self.allotment.drop_claims()
@@ -163,34 +222,27 @@ class Reserve(ReserveState):
         space = minus(plus(supply.room, supply.coming), supply.permits)
         self._refunds.add(amounts, space, now)
 
-    def _is_plain(self, draw: Request, now: float) -> bool:
-        """Whether a request can go at once from our own part, with nobody else to think of."""
-        if self.queue or not (self.serves and covers(self.part.permits, draw.amounts)):
-            return False
-        for peer, news in self.peers.heard():
-            if peer.head(now) or min(news.permits) < 0:
-                return False
-        if self.allotment.quotas and self.allotment.short_of(draw.tenant, draw.amounts, now):
-            return False
-        return not self.maximums.wait(draw.tenant, draw.amounts, now) and covers(
-            self.part.permits, self.needs(draw, self.part.top, now)
-        )
-
     def _refusal(self, draw: Request, now: float) -> float | None:
         """When to try again, for a request that is not to join the queue."""
         if self.queue.length(draw.tenant) >= limits.DRAWS_PER_TENANT:
             return REPEAT
         if self._has_no_rate(draw):
             return math.inf
-        supply = Supply(self, now)
+        supply = self._supply(draw, now)
         if not covers(self.large.largest, draw.amounts):
-            waits = draw.waits and not supply.is_hopeless(draw)
-            self.save_for(draw.amounts, now, waiting=draw.tenant if waits else None)
+            waiting = draw.tenant if draw.waits and not supply.is_hopeless(draw) else None
+            self.save_for(draw.amounts, now, waiting=waiting)
+            self.gossip.note_goal(draw.amounts, waiting, now)
+            if not self._is_saved_for(draw, supply):
+                return supply.time_to(draw) or SOON
         if not draw.waits:
-            supply.set_aside_for_queue(draw.tenant)
-        if self._is_saved_for(draw, supply) and not supply.is_hopeless(draw):
+            # A bucket that is being emptied would refuse this request even with all of its room.
+            if _is_half(supply.permits, supply.room):
+                self._recall_for(draw, supply, now)
+            supply.set_aside_for_queue(draw)
+        if not supply.is_hopeless(draw):
             return None
-        self._recall_idle(now)
+        self._recall_spare(now)
         self._share_debt(draw, supply, now)
         return supply.time_to(draw) or SOON
 
@@ -210,7 +262,7 @@ class Reserve(ReserveState):
         return delay if steps_aside or not draw.waits or now + delay > draw.deadline else 0.0
 
     def _has_no_rate(self, draw: Request) -> bool:
-        """A reserve of no size is always full, so it must not let a request overdraw."""
+        """With a rate of zero the empty bucket would look full, and allow an overdraft."""
         pairs = zip(draw.amounts, self.view.whole_rate, strict=True)
         return any(amount and not rate for amount, rate in pairs)
 
@@ -250,22 +302,23 @@ class Reserve(ReserveState):
         return {d.tenant: d.arrived for d in heads if wait(d.tenant, d.amounts, now)}
 
     def _wait_for_max(self, draw: Request, now: float) -> float:
-        """Copies of a max drift apart, so the one that is ahead must let earlier requests go."""
-        delay = self.maximums.wait(draw.tenant, draw.amounts, now)
-        if not delay and draw.waits and draw.tenant in self.view.maximums:
-            peers = self.peers.each.values()
-            if any(peer.at_max_since(draw.tenant, now) < draw.arrived for peer in peers):
-                return SOON
-        return delay
+        if draw.tenant not in self.view.maximums:
+            return 0.0
+        if delay := self.maximums.wait(draw.tenant, draw.amounts, now):
+            self._recall_tenant_for(draw, now)
+            return delay if self.maximums.fit(draw.tenant, draw.amounts) else max(delay, SOON)
+        # Copies of a max drift apart, so the one that is ahead must let earlier requests go.
+        peers = self.peers.each.values() if draw.waits else ()
+        return SOON * any(peer.at_max_since(draw.tenant, now) < draw.arrived for peer in peers)
 
     def _try(self, draw: Request, now: float) -> float | None:
         """Grants or refuses the first request, or else says when to look at it again."""
-        if not self.serves:
+        if not self._backing.is_funded:
             return math.inf
         if draw.answer is not None and self._has_no_rate(draw):
             self._refuse(draw, math.inf, now)
             return None
-        supply = Supply(self, now)
+        supply = self._supply(draw, now)
         if draw.answer is None and not (
             covers(supply.room, draw.amounts)
             and not (self.large.excess(draw.amounts) or supply.is_hopeless(draw))
@@ -282,13 +335,16 @@ class Reserve(ReserveState):
             return None
         needs = self.needs(draw, supply.room, now)
         if not covers(supply.permits, needs):
-            self._recall_idle(now)
-        if draw.recalls:
-            self._recall_all(draw, now)
-        else:
+            self._recall_spare(now)
             self._share_debt(draw, supply, now)
+        self._recall_for(draw, supply, now)
         if not covers(supply.room, needs):
-            return self._make_room(draw, needs, supply, now)
+            if draw.recalls or covers(plus(supply.room, supply.coming), needs):
+                return now + SOON
+            # It steps aside, so that requests which fit can go, and draws again.
+            waited = now - draw.began
+            self._refuse(draw, min(max(waited / 2, SOON / 2), REPEAT), now)
+            return None
         if delay := supply.time_to(draw):
             filling = time_to_cover(supply.permits, supply.filling, needs)
             return now + max(delay, min(filling, delay + SOON), 1e-6)
@@ -300,7 +356,7 @@ class Reserve(ReserveState):
         first, may_go = supply.precedence(draw, needs)
         if excess := self.large.excess(draw.amounts):
             may_go &= peers.have_given_everything() and covers(self.part.savings, excess)
-        if may_go and covers(peers.at_hand(), needs):
+        if may_go and covers(peers.at_hand(for_stock=draw.from_stock), needs):
             self._grant(draw, needs, excess, now)
             return None
         if excess and any(peer.silent for peer in peers.each.values()):
@@ -311,43 +367,51 @@ class Reserve(ReserveState):
         if now >= self._asked_at + _ASK_GAP:
             self._asked_at = now
             peers.give_back()
-            batch = map(min, self.queue.backlog, supply.permits)
-            peers.ask_for(list(map(max, needs, batch)), now, everything=excess is not None)
+            batch = list(map(max, needs, map(min, self.queue.backlog, supply.permits)))
+            peers.ask_for(batch, now, everything=excess is not None, for_stock=draw.from_stock)
         return self._asked_at + _ASK_GAP
 
-    def _make_room(self, draw: Request, needs: Amounts, supply: Supply, now: float) -> float | None:
-        """A request waits for room that is coming. Otherwise it steps aside, and draws again."""
-        room, waited = plus(supply.room, supply.coming), now - draw.began
-        if covers(room, needs) and (waited < _LONG_WAIT or not any(supply.busy)):
-            return now + SOON
-        is_much = not covers([size * _MUCH for size in self.large.whole], needs)
-        would_fit = covers(plus(room, supply.busy), needs)
-        may_recall = draw.waits and would_fit and (is_much or waited >= _LONG_WAIT)
-        if may_recall and self._recall_all(draw, now):
-            return now + SOON
-        self._refuse(draw, min(max(waited / 2, SOON / 2), REPEAT) if draw.waits else REPEAT, now)
-        return None
+    def _recall_for(self, draw: Request, supply: Supply, now: float) -> None:
+        """Recalls busy limiters' rates, for a request that does not fit in the room they leave."""
+        self._recall_tenant_for(draw, now)
+        if any(supply.busy) or draw.recalls:
+            needs = list(map(min, draw.amounts, self.large.whole))
+            room = plus(supply.room, supply.coming)
+            lacks = not covers(supply.room, needs) and covers(plus(room, supply.busy), needs)
+            if draw.recalls or (lacks and _is_worth_a_recall(draw, self.large.whole, now)):
+                draw.recalls = self._recall_all(now)
+
+    def _recall_tenant_for(self, draw: Request, now: float) -> None:
+        """The same for the room in its tenant's max, until the request has had time to go."""
+        tenant, maximums = draw.tenant, self.maximums
+        if not maximums.fit(tenant, draw.amounts):
+            self._recall_spare(now)
+            wait = maximums.wait(tenant, draw.amounts, now)
+            if wait < math.inf and _is_worth_a_recall(draw, maximums.whole(tenant), now):
+                self.recalls.recall_tenant(tenant, now + wait)
+                self.gossip.announce(now)
 
     def _share_debt(self, draw: Request, supply: Supply, now: float) -> None:
-        """A debt is the whole pool's, so busy limiters must not leave it to those that draw."""
-        each = zip(draw.amounts, supply.permits, supply.rate, supply.busy, strict=True)
-        if any(n and busy and have < -rate * _LONG_DEBT for n, have, rate, busy in each):
-            self._recall_all(draw, now)
+        """A long debt is the whole pool's, so busy limiters must not leave it to those that draw."""
+        each = zip(draw.amounts, supply.permits, supply.room, supply.busy, strict=True)
+        if any(n and busy and have < -room for n, have, room, busy in each):
+            self._recall_all(now)
 
-    def _recall_all(self, draw: Request, now: float) -> bool:
-        draw.recalls = self.recalls.recall_all(now, 2 + 2 * max(self.view.burst))
-        self.announce(now)
-        return draw.recalls
+    def _recall_all(self, now: float) -> bool:
+        self.gossip.announce(now)
+        return self.recalls.recall_all(now, 2 + 2 * max(self.view.burst))
 
-    def _recall_idle(self, now: float) -> None:
-        if any(self.view.idle):
-            self.recalls.recall_idle(now)
-            self.announce(now)
+    def _recall_spare(self, now: float) -> None:
+        if (any(self.view.idle) or any(self.view.busy)) and self.recalls.recall_spare(now):
+            self.gossip.announce(now)
 
     def _grant(self, draw: Request, needs: Amounts, excess: Amounts | None, now: float) -> None:
         part, peers = self.part, self.peers
         self.queue.remove(draw)
         until, on_end, debt, savings = math.inf, None, None, None
+        if draw.spare:
+            draw.spare = self._spare_for(draw, now)
+            needs = plus(needs, draw.spare)
         if excess:
             debt, savings = self.large.payment(excess, part.savings)
             # Just after a cut the parts may hold more than the reserve's size. That goes too.
@@ -356,24 +420,50 @@ class Reserve(ReserveState):
             self.large.stop_waiting()
         if peers.in_hand:
             needs, until, on_end = peers.spend(needs)
+        reservation = part.lend(plus(needs, debt) if debt else needs, now, savings)
         if debt:
-            needs = plus(needs, debt)
-        loan = part.lend(needs, now, savings)
-        loan.usable_until = min(loan.usable_until, until)
+            most = self.large.may_keep(draw.amounts, debt)
+            part.kept = list(map(min, self.stocks.for_modest(now), most, part.top))
+        reservation.usable_until = min(reservation.usable_until, until)
         if on_end:
-            loan.on_end.append(on_end)
-        self.count(draw.tenant, draw.amounts, now)
+            reservation.on_end.append(on_end)
+        self._count(draw, draw.given, now)
         if (saver := self.large.waiting(now)) is not None:
             self._skim(draw, saver, now)
         if draw.answer is None:
-            part.settle(loan)
+            part.settle(reservation)
             self._charges.queue_piece(draw.tenant, self.large.whole, now)
             return
         self.allotment.take(draw.tenant, draw.amounts, now)
-        if not draw.waits:
-            self.queue.note_try(draw.tenant, draw.amounts, now, refused=False)
-        loan.on_end.append(partial(self._end_loan, draw, now))
-        draw.answer(loan, now)
+        reservation.on_end.append(partial(self._end_reservation, draw, now))
+        draw.answer(reservation, now)
+
+    def _spare_for(self, draw: Request, now: float) -> Amounts:
+        """As much of what a busy limiter's bucket could take as our part has over."""
+        assert draw.spare is not None
+        if self.queue or self.gossip.head:
+            return self.nothing
+        over = minus(self.part.permits, self.needs(draw, self.part.top, now))
+        within_max = minus(self.maximums.left(draw.tenant, draw.given), draw.amounts)
+        return at_least_zero(map(min, over, within_max))
+
+    def _count(self, draw: Request, amounts: Amounts, now: float) -> None:
+        tenant = draw.tenant
+        self.queue.serve(tenant, self.seconds_of_share(tenant, amounts))
+        self._account(draw, amounts, now)
+        if tenant in self.view.maximums and not covers(self.maximums.whole(tenant), amounts):
+            # Limiters with rates would leave all of the paying to those that draw.
+            self.recalls.recall_tenant(tenant, now + self.maximums.time_to_pay(tenant))
+
+    def _uncount(self, draw: Request, amounts: Amounts, now: float) -> None:
+        self.queue.delay(draw.tenant, -self.seconds_of_share(draw.tenant, amounts))
+        self._account(draw, minus(self.nothing, amounts), now)
+
+    def _account(self, draw: Request, amounts: Amounts, now: float) -> None:
+        self.maximums.take(draw.tenant, amounts, now)
+        if draw.spare is None:
+            self.stocks.take(draw.tenant, amounts, now)
+        self.gossip.note_given(draw, amounts, now)
 
     def _skim(self, served: Request, saver: str, now: float) -> None:
         """In a full pool nothing overflows, so an oversized request counts as one more caller."""
@@ -383,22 +473,20 @@ class Reserve(ReserveState):
         amounts = [amount * part for amount in served.amounts]
         self.part.skim(list(map(min, amounts, self.maximums.left(saver, amounts))))
 
-    def _end_loan(self, draw: Request, granted_at: float, spent: bool) -> None:
+    def _end_reservation(self, draw: Request, granted_at: float, spent: bool) -> None:
         self.allotment.settle(draw.tenant, draw.amounts, self.now, spent=spent)
         if spent:
             self.draw_rate.add(draw.amounts, self.now)
         else:
-            self.uncount(draw.tenant, draw.amounts, self.now)
+            self._uncount(draw, draw.given, self.now)
         if (late := self.now - granted_at - _PROMPT) > 0:
-            fraction = min(seconds_of(self.large.whole, draw.amounts), 1.0)
+            fraction = min(seconds_of(self.large.whole, draw.given), 1.0)
             lost = [rate * fraction * late for rate in self.view.whole_rate]
             self.queue.delay(draw.tenant, self.seconds_of_share(draw.tenant, lost))
 
     def _refuse(self, draw: Request, delay: float, now: float) -> None:
         assert draw.answer is not None
         self.queue.remove(draw)
-        if not draw.waits:
-            self.queue.note_try(draw.tenant, draw.amounts, now, refused=True)
         draw.answer(delay, now)
 
     def _deal(self, now: float) -> float:
@@ -406,22 +494,32 @@ class Reserve(ReserveState):
         peers, again = self.peers, math.inf
         if not peers.asking:
             peers.give_back()
-        if self.answers_asks:
+        if not self._backing.is_writing:
             peers.lend(partial(self._may_lend, now), now)
-        if self.serves and not peers.asking:
+        if self._backing.is_funded and not peers.asking:
             again = peers.even_out(now)
-        if peers.has_messages:
-            self.gossip_at = now
-        else:
-            self.announce_changes(now)
+        self.gossip.announce_changes(now)
         return min(again, peers.next_timer)
 
     def _may_lend(self, now: float, borrower: int) -> bool:
         """When two parts ask each other at once, the one whose request is first lends nothing."""
-        ours, peer = self.head, self.peers.each.get(borrower)
+        ours, peer = self.gossip.head, self.peers.each.get(borrower)
+        if not (self._backing.is_funded and self._backing.is_proven):
+            return False
         if ours is None or not self.peers.collecting:
-            return self.serves and self.lends
-        if not (self.serves and self.lends and peer and (theirs := peer.head(now))):
+            return True
+        if not (peer and (theirs := peer.head(now))):
             return False
         place = self.queue.place
         return place(*theirs[:2], borrower) < place(ours.tenant, ours.arrived, self.replica)
+
+
+def _is_half(amounts: Amounts, size: Amounts) -> bool:
+    """Whether the amounts are at least half of that size."""
+    return covers(amounts, [each / 2 for each in size])
+
+
+def _is_worth_a_recall(draw: Request, size: Amounts, now: float) -> bool:
+    """Whether a request is over half of a bucket, or has long waited for room in it."""
+    is_large = not covers(size, [2 * amount for amount in draw.amounts])
+    return draw.spare is None and (is_large or now >= draw.began + _LONG_WAIT)

@@ -25,7 +25,7 @@ class View(NamedTuple):
     shares: Mapping[str, Amounts]
     #: For each tenant with a max, what its members' grants leave of it. Infinity is no limit.
     maximums: Mapping[str, Amounts]
-    #: Whether members ask for all of the rate, so that the reserve has only what its own ask for.
+    #: Whether members ask for all of the rate.
     contested: bool
     #: Whether any other replica serves the pool.
     shared: bool
@@ -37,3 +37,9 @@ class View(NamedTuple):
     outside: Amounts | None = None
     #: Whether limiters have some of that, on a replica whose pool has other resources or policy.
     limiters_outside: bool = False
+    #: Whether no member holds any of the rate.
+    has_all: bool = False
+
+    def share_of(self, tenant: str) -> Amounts:
+        """A tenant's fair part of the reserve's rate."""
+        return self.shares.get(tenant) or self.shares[""]

@@ -126,6 +126,7 @@ def terms_of(rules: Rules, tenant: str, parameters: list[dict[str, float]]) -> w
                 quota=bool(r.quotas or own_quotas.get(r.name)),
                 per_key=bool(r.per_key),
                 max=most.get(r.name),
+                most_per_key=min((quota.amount for quota in r.per_key), default=None),
             )
             for r, given in zip(spec.resources, parameters, strict=True)
         ],

@@ -47,6 +47,11 @@ class Pace:
         """Whether the only thing planned is to keep the row from expiring."""
         return not self._hurried and self._changed_at == self._exact_at == self.round_at == math.inf
 
+    @property
+    def is_written(self) -> bool:
+        """Whether every change so far has gone into a write."""
+        return self._changed_at == math.inf
+
     def write_at(self, members: int, stretch: float, lease: float) -> float:
         """When the next write is due. `stretch` is how long overload has made the rounds."""
         if self.quiet:

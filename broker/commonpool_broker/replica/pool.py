@@ -106,7 +106,7 @@ class Pool:
     @property
     def gossip_at(self) -> float:
         """When the next gossip message is due."""
-        return self.limiters.reserve.gossip_at if self.limiters.reserve else math.inf
+        return self.limiters.reserve.gossip.due_at if self.limiters.reserve else math.inf
 
     @property
     def _step_at(self) -> float:
@@ -136,7 +136,7 @@ class Pool:
 
     def gossip(self, now: float) -> Gossip | None:
         """What to publish to the other replicas, if anything."""
-        return self.limiters.reserve.gossip(now) if self.limiters.reserve else None
+        return self.limiters.reserve.gossip.message(now) if self.limiters.reserve else None
 
     def changed(self, now: float) -> None:
         """Notes that the roster has changed."""
@@ -150,11 +150,11 @@ class Pool:
 
     def report(self, member: ConnectedMember, report: wire.Report, now: float) -> bool:
         """Takes a member's report, and says whether the books should hear of it at once."""
-        funding, seat = self.limiters.funding, member.seat
+        limiters, seat = self.limiters, member.seat
         # An overloaded replica answers a renewal with its next step.
-        only_asked = seat.limiter and not self.roster.pause and funding.only_asks(seat)
+        only_asked = seat.limiter and not self.roster.pause and limiters.only_asks(seat)
         changed = self.roster.report(member, report, now, self.books_time(now))
-        if changed and only_asked and funding.only_asks(seat) and funding.is_ample():
+        if changed and only_asked and limiters.only_asks(seat):
             self._untouched = False
             self.pace.change_slightly(now)
             return False
@@ -169,6 +169,15 @@ class Pool:
         """Takes the books' verdicts on a batch of keys, or none if the trip failed."""
         self.keys.counted(verdicts, now)
         self.serve(now)
+
+    def warn_of_stop(self, now: float) -> None:
+        """Has each limiter with traffic take a rate of its own, to ride out a restart."""
+        self.limiters.warn_of_stop(now)
+
+    @property
+    def is_ready_to_stop(self) -> bool:
+        """Whether the limiters that were warned have their rates."""
+        return self.limiters.are_ready_to_stop and self._flight is None and self.pace.is_written
 
     def close(self, now: float) -> None:
         """Sends members elsewhere. Their seats stay booked until released or until leases end."""

@@ -122,8 +122,9 @@ class Broker:
                     for task in tasks[1:]:
                         task.cancel()
                     await self._health.enter_graceful_shutdown()
-                    self._exchange.send_away()
                     await self._local.close()
+                    await self._driver.leave_rates()
+                    self._exchange.send_away()
                 await server.stop(0.5)
                 await self._driver.drain(_HANDOVER)
             tasks[0].cancel()

@@ -29,6 +29,8 @@ _log = logging.getLogger(__name__)
 _TICK = 0.001
 _QUICKEST_TIMEOUT, _SLOWEST_TIMEOUT = 0.5, 2.5
 _REFRESHES_PER_CALL = 500
+# The longest that a stop waits for limiters to take rates.
+_LEAVING_RATES = 1.0
 _GOSSIP_QUEUED = 16
 # A pool that fails again within the first of these seconds waits the second before its next write.
 _RECENT_FAULT, _RESTART_DELAY = 30.0, 2.0
@@ -95,6 +97,15 @@ class Driver:
             for call in self._calls:
                 call.cancel()
             await self._store.close()
+
+    async def leave_rates(self) -> None:
+        """If no other replica serves a pool, its limiters get rates that last through a restart."""
+        pools = [pool for pool in self._running if pool.replicas == 1]
+        for pool in pools:
+            pool.warn_of_stop(monotonic())
+        deadline = monotonic() + _LEAVING_RATES
+        while monotonic() < deadline and not all(pool.is_ready_to_stop for pool in pools):  # noqa: ASYNC110
+            await asyncio.sleep(0.02)
 
     async def drain(self, seconds: float) -> None:
         """Closes every pool, and stays to hand seats over for as long as that is of use."""

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from functools import partial
 
 from commonpool._base.waiting import Wait
+from commonpool._limiter.call import Call
 from commonpool._limiter.callers import Callers
 from commonpool._limiter.holder import RateHolder
-from commonpool._limiter.keys import Call
 from commonpool._limiter.permits import Amounts
 from commonpool_broker.simulation.world import Alarm, Client, World
 
@@ -18,7 +18,7 @@ def ignore(admitted: bool) -> None:
     """For a caller that has no use for the decision."""
 
 
-class Limiter:
+class WorldLimiter:
     """One process's limiter in a World, driven as the SDK's threads drive it.
 
     `join` seats its holder, by default on the world's next replica.
@@ -43,23 +43,19 @@ class Limiter:
 
     def try_acquire(self, amounts: Amounts = 1, then: Then = ignore, key: str = "") -> None:
         """As the SDK's on a thread. `then` gets the decision, now or when the answer has come."""
-        needs = self.permits.needs(amounts)
-        self.last_call = call = Call(key)
-        if (admitted := None if key else self.callers.at_once(needs, may_draw=True)) is None:
-            self._ask(partial(self.callers.ask_once, needs, call), amounts, then, key)
-        else:
-            self._finish(admitted, amounts, then)
+        self.acquire(amounts, 0.0, then, key)
 
     def acquire(
         self, amounts: Amounts = 1, timeout: float = math.inf, then: Then = ignore, key: str = ""
     ) -> None:
         """Starts a wait, and calls `then` with whether it was admitted."""
-        needs, now = self.permits.needs(amounts), self.client.now
+        needs = self.permits.needs(amounts)
         self.last_call = call = Call(key)
-        if not key and self.permits.admit(needs, now, will_wait=True):
-            self._finish(True, amounts, then)
+        if (admitted := self.callers.at_once(needs, call, waits=timeout > 0)) is not None:
+            self._finish(admitted, amounts, then)
         else:
-            self._run(partial(self.callers.wait, needs, call, now + timeout), amounts, then, key)
+            run = self._run if timeout else self._ask
+            run(partial(self.callers.decide, needs, call, timeout), amounts, then, key)
 
     def _ask(self, trip: Wait[bool], amounts: Amounts, then: Then, key: str) -> None:
         """Puts a call that does not wait to the replica. Benchmarks count these."""

@@ -55,7 +55,7 @@ class LimiterGate:
             return
         seconds = min(seconds, self._longest_pause)
         holder, now = self._limiter._holder, monotonic()
-        if holder.refusals.is_late(sent, now):
+        if holder.throttling.is_late(sent, now):
             holder.rest(seconds, now)
         else:
             with contextlib.suppress(CommonpoolError):

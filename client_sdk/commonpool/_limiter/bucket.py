@@ -1,7 +1,8 @@
 """One resource's permits in one limiter."""
 
 import math
-from collections import Counter
+
+from commonpool._limiter.traffic import Traffic
 
 # Through rounding, a full bucket can have slightly less than a request of its own size.
 _ROUNDING = 1e-10
@@ -13,45 +14,6 @@ class Bucket:
     A caller that cannot draw from a reserve may ask for more than that. For it the overflow is kept
     separately in `saved`, up to the size of its request.
     """
-
-    # Python reads an ordinary object's attributes more slowly once it has over 30 of them.
-    __slots__ = (
-        "_largest_draw",
-        "admitted",
-        "allowance",
-        "awaited",
-        "awaited_sizes",
-        "backlog",
-        "balance",
-        "burst",
-        "calls",
-        "capacity",
-        "drawn",
-        "expected",
-        "expected_until",
-        "goal",
-        "head",
-        "last_short",
-        "last_top",
-        "low",
-        "memory",
-        "name",
-        "quick_calls",
-        "quick_refusals",
-        "quick_taken",
-        "rate",
-        "refundable",
-        "refusal",
-        "refused",
-        "returned",
-        "saved",
-        "saves_for_head",
-        "short",
-        "stamp",
-        "starved",
-        "taken",
-        "top",
-    )
 
     def __init__(self, name: str, stamp: float) -> None:
         self.name = name
@@ -70,25 +32,17 @@ class Bucket:
         self.saves_for_head = True
         #: For how many seconds the bucket keeps saving for a request that may come again.
         self.memory = 0.0
-        #: What the whole queue needs, whether the first caller in it is waiting for this resource,
-        #: and when that was last the case.
+        #: What all of the callers in the limiter's own queue need.
         self.backlog = 0.0
-        self.short = False
-        self.last_short = -math.inf
-        #: What callers are waiting for in the pool's line, in all and each of them.
-        self.awaited = 0.0
-        self.awaited_sizes: Counter[float] = Counter()
-        #: Its size at the last measurement at which it had a rate.
-        self.last_top = math.inf
         #: What has been drawn from the reserve and not refunded, and what cuts have taken out of
         #: the bucket since the last report.
         self.refundable = self.returned = 0.0
         #: What the pool's quotas let it admit, and the level at which it asks for more.
         self.allowance, self.low = math.inf, 0.0
         #: What the fast path of `try_acquire` has decided, and what that of `acquire` has admitted,
-        #: until `Permits.count_quick` passes it on. Python adds floats faster than whole numbers.
+        #: until `Counts.collect` passes it on. Python adds floats faster than whole numbers.
         self.quick_calls = self.quick_refusals = self.quick_taken = self.admitted = 0.0
-        self.clear_counts()
+        self.traffic = Traffic()
 
     @property
     def available(self) -> float:
@@ -99,23 +53,12 @@ class Bucket:
         """Whether a request of this size could go now."""
         return self.balance + self.saved >= amount * (1 - _ROUNDING)
 
-    def clear_counts(self) -> None:
-        """Begins a new measurement of traffic."""
-        self.calls = 0
-        #: `drawn` is the part of `taken` that came from the reserve.
-        self.taken = self.drawn = self.refused = 0.0
-        #: The size of the largest refusal, and the seconds for which `short` was true.
-        self.refusal = self.starved = 0.0
-
     def fill(self, now: float) -> None:
         """Adds the permits earned up to `now`. A time earlier than the last one changes nothing."""
         elapsed = now - self.stamp
         if elapsed > 0:
             self.stamp = now
             self.add(self.rate * elapsed)
-            if self.short or self.awaited:
-                self.starved += elapsed
-                self.last_short = now
 
     def add(self, amount: float) -> None:
         """Puts permits in, or with an amount below zero takes them out."""
@@ -135,8 +78,8 @@ class Bucket:
             # Savings made for one huge request must not pay for a long burst of ordinary ones.
             self._largest_draw = max(self._largest_draw, amount)
             self.saved = min(max(self.saved - amount, 0.0), self._largest_draw)
-        self.taken += amount
-        self.calls += 1
+        self.traffic.taken += amount
+        self.traffic.calls += 1
 
     def set_rate(self, rate: float, permits: float = 0.0) -> None:
         """Applies a grant and the permits that came with it.

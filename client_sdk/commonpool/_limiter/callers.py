@@ -5,20 +5,18 @@ from collections.abc import Callable
 
 from commonpool._base.waiting import Steps, Wake
 from commonpool._limiter.bucket import Needs
-from commonpool._limiter.drawn import await_draw, count_drawn, lacking
-from commonpool._limiter.keys import Call
+from commonpool._limiter.call import Call
 from commonpool._limiter.permits import Permits, Waiter
 from commonpool._protocol.draws import Draw
 from commonpool.v1 import broker_pb2 as wire
 
-#: A caller that does not wait for permits waits this long for the reserve's answer.
-ANSWER_TIME = 0.1
-# A refusal is believed for at most this many seconds, and by a limiter with a rate for this many.
-_DRY, _DRY_WITH_A_RATE = 0.25, 2.0
-# A waiting caller that was refused draws again after no less, and no more, than this.
+# A refusal is believed for at most this many seconds. A limiter with a rate believes it for at
+# least half as long, so that spare permits gather and come in one trip.
+_BELIEVED = 0.25
+# A waiting caller that was refused draws again after no less, and no more, than this. A limiter
+# with a rate tries the reserve as often as the second.
 _SOONEST, _LATEST = 0.005, 1.0
-# A draw that has had no answer for this long is in the line, so the limiter claims a rate for it.
-_IN_LINE = 0.025
+_TOO_LARGE_FOR_A_KEY = wire.Answer(limit=wire.LIMIT_KEY, retry_after=math.inf)
 
 
 class Callers:
@@ -38,46 +36,55 @@ class Callers:
         self._permits, self._draws = permits, permits.draws
         self._clock, self._send, self._alive = clock, send, alive
 
-    def at_once(self, needs: Needs, *, may_draw: bool, counts: bool = False) -> bool | None:
-        """Decides for a caller that does not wait. None means that `ask_once` must decide.
+    def at_once(
+        self, needs: Needs, call: Call, *, waits: bool = False, counts: bool = False
+    ) -> bool | None:
+        """Decides a call if that needs no trip and no wait. None means that `decide` must do it.
 
         `counts` is as for `Permits.admit`.
         """
         permits, now = self._permits, self._clock()
-        if not may_draw:
-            admitted = permits.admit(needs, now, counts=counts)
-            permits.save_for(needs, now)
-            return admitted
-        may_draw = permits.may_draw(needs, now)
-        if permits.admit(needs, now, will_wait=may_draw, counts=counts):
-            return True
-        return None if may_draw else False
-
-    def ask_once(self, needs: Needs, call: Call, wake: Wake) -> Steps[bool]:
-        """Draws without a place in the line."""
         if call.key:
-            return (yield from self._ask_for_key(needs, call, wake))
-        if not (admitted := (yield from self._probe(needs, call, math.inf, wake))):
-            # A grant may have brought permits meanwhile. If not, this counts the refusal.
-            return self._permits.admit(needs, self._clock())
-        return admitted
+            return None
+        if permits.admit(needs, now, will_wait=True, counts=counts):
+            return True
+        if waits or self._may_draw(needs, call, now):
+            return None
+        permits.refuse(needs, now)
+        return False
 
-    def wait(self, needs: Needs, call: Call, deadline: float, wake: Wake) -> Steps[bool]:
-        """Waits for the permits, and says whether they came by the deadline."""
+    def decide(self, needs: Needs, call: Call, wait: float, wake: Wake) -> Steps[bool]:
+        """Says whether the permits came within `wait` seconds. At 0 it waits only for an answer."""
         permits, since = self._permits, self._clock()
+        if not wait:
+            self._alive()
+            return (yield from self._try(needs, call, wake))
+        deadline, outcome = since + wait, None
         permits.wakes[wake] = None
         try:
-            while True:
+            while outcome is None:
                 if call.key:
                     outcome = yield from self._wait_for_key(needs, call, since, deadline, wake)
                 elif permits.is_local(needs):
                     outcome = yield from self._wait_here(needs, call, deadline, wake)
                 else:
-                    outcome = yield from self._wait_in_line(needs, call, since, deadline, wake)
-                if outcome is not None:
-                    return outcome
+                    outcome = yield from self._wait_in_queue(needs, call, since, deadline, wake)
+            return outcome
         finally:
             permits.wakes.pop(wake, None)
+
+    def on_loop(self, needs: Needs) -> bool:
+        """Decides and counts a call that cannot wait even for an answer."""
+        permits, now = self._permits, self._clock()
+        admitted = permits.admit(needs, now, counts=True)
+        permits.save_for(needs, now)
+        return admitted
+
+    def for_key_alone(self, needs: Needs, call: Call, wake: Wake) -> Steps[bool]:
+        """Takes the needs from the call's key, and not from the pool."""
+        if self._is_key_refused(needs, call, self._clock()):
+            return False
+        return (yield from self._draw_once(needs, call, wake, key_only=True, spends=False))
 
     def adjust(self, changes: Needs, key: str = "") -> None:
         """Charges amounts, or refunds those below zero."""
@@ -85,7 +92,7 @@ class Callers:
         with permits.lock:
             permits.adjust(changes, self._clock())
             if key and changes:
-                permits.keys.forget(key)
+                permits.refusals.forget(key)
                 self._draws.correct_key(key, permits.in_order(changes))
         self._flush()
 
@@ -98,81 +105,103 @@ class Callers:
         if self._draws.due_at == -math.inf:
             self._permits.watcher.on_timer()
 
-    def _take(self, draw: Draw, needs: Needs, call: Call, now: float) -> bool:
-        """Takes a draw's answer, if it has one, and says whether the caller may go."""
-        permits, due_at = self._permits, self._draws.due_at
+    def _may_draw(self, needs: Needs, call: Call, now: float) -> bool:
+        """Whether the reserve is worth asking, for a caller that will not wait in its queue."""
+        permits = self._permits
         with permits.lock:
-            call.answer, call.answered_at = (answer := draw.answer), now
-            if call.key:
-                permits.keys.note(call, needs, permits.names)
-            if not (answer and answer.granted and permits.paused_until <= now < permits.until):
+            if not (permits.has_reserve and needs and permits.is_open(now)):
                 return False
-            if draw.key_only:
-                if not (now < answer.until and permits.admit(needs, now, will_wait=True)):
-                    return False
-                self._draws.take(draw, now)
-            elif self._draws.take(draw, now):
-                count_drawn(permits, needs, now - draw.since, now)
-            else:
-                return False
-        if self._draws.due_at < due_at and (draw.key_only or self._draws.due_at > -math.inf):
-            permits.watcher.on_timer()
-        return True
+            return not (permits.refusals.refuses("", needs, call, now) or permits.waiting)
 
-    def _probe(
-        self, needs: Needs, call: Call, deadline: float, wake: Wake, *, key_only: bool = False
-    ) -> Steps[bool]:
-        permits, now = self._permits, self._clock()
-        draw = Draw(permits.in_order(needs), now, None, wake)
-        draw.key, draw.key_only = call.key, key_only
-        deadline = min(deadline, now + ANSWER_TIME)
-        try:
-            self._draws.ask(draw)
-            self._send()
-            while draw.answer is None and now < deadline:
-                yield deadline - now
-                now = self._clock()
-            if self._take(draw, needs, call, now := self._clock()):
-                return True
-            answer = call.answer
-            if not (key_only or call.is_stopped_by_key or (answer and answer.granted)):
-                retry_after = math.inf if answer is None else answer.retry_after
-                longest = _DRY_WITH_A_RATE if permits.local else _DRY
-                # A silent replica must not cost every call the whole wait for an answer.
-                longest = ANSWER_TIME if answer is None else longest
-                by_quota = bool(answer and answer.limit == wire.LIMIT_QUOTA)
-                permits.set_dry(needs, now + retry_after, now + min(retry_after, longest), by_quota)
-            return False
-        finally:
-            self._draws.withdraw(draw)
-            self._flush_soon()
-
-    def _ask_for_key(self, needs: Needs, call: Call, wake: Wake) -> Steps[bool]:
-        permits, now = self._permits, self._clock()
-        if not needs:
-            return permits.admit(needs, now)
-        if (
-            self._is_key_refused(needs, call, now)
-            or not permits.paused_until <= now < permits.until
-        ):
-            return False
-        deadline = now + ANSWER_TIME
-        if permits.could_admit(needs, now):
-            if (yield from self._probe(needs, call, deadline, wake, key_only=True)):
-                return True
-            if not (call.answer and call.answer.granted):
-                return False
-        may_draw = permits.may_draw(needs, self._clock())
-        if may_draw and (yield from self._probe(needs, call, deadline, wake)):
+    def _is_key_refused(self, needs: Needs, call: Call, now: float) -> bool:
+        permits = self._permits
+        if permits.keys.are_too_large(needs):
+            call.answer, call.answered_at = _TOO_LARGE_FOR_A_KEY, now
             return True
+        with permits.lock:
+            return permits.refusals.refuses(call.key, needs, call, now)
+
+    def _try(self, needs: Needs, call: Call, wake: Wake) -> Steps[bool]:
+        """Decides a call that does not wait for permits."""
+        permits, now = self._permits, self._clock()
+        if call.key and needs:
+            if self._is_key_refused(needs, call, now) or not permits.is_open(now):
+                return False
+            if permits.could_admit(needs, now):
+                if (yield from self._draw_once(needs, call, wake, key_only=True)):
+                    return True
+                if not (call.answer and call.answer.granted):
+                    return False
+        may_draw = self._may_draw(needs, call, self._clock())
+        if may_draw and (yield from self._draw_once(needs, call, wake)):
+            return True
+        if not (call.key and needs):
+            # A grant may have brought permits meanwhile. If not, this counts the refusal.
+            return permits.admit(needs, self._clock())
         # A key that is over its limit is no reason to ask the pool for more.
         if not call.is_stopped_by_key:
             permits.refuse(needs, self._clock())
         return False
 
-    def _is_key_refused(self, needs: Needs, call: Call, now: float) -> bool:
-        with self._permits.lock:
-            return self._permits.keys.is_refused(call, needs, now)
+    def _draw_once(
+        self, needs: Needs, call: Call, wake: Wake, *, key_only: bool = False, spends: bool = True
+    ) -> Steps[bool]:
+        """Draws without a place in the queue. With `key_only` the bucket `spends` the needs."""
+        permits, draws, now = self._permits, self._draws, self._clock()
+        draw = Draw(permits.in_order(needs), now, None, wake)
+        draw.key, draw.key_only = call.key, key_only
+        if permits.local and not call.key:
+            draw.spare = permits.in_order([(b, max(b.top / 2 - b.balance, 0.0)) for b, _ in needs])
+        try:
+            draws.ask(draw)
+            self._send()
+            while draw.answer is None and now < (deadline := draws.answer_by(draw)):
+                yield deadline - now
+                now = self._clock()
+            if self._take(draw, needs, call, now := self._clock(), spends=spends):
+                return True
+            if not (key_only or call.is_stopped_by_key or (call.answer and call.answer.granted)):
+                self._remember_refusal(needs, call, now)
+            return False
+        finally:
+            draws.withdraw(draw)
+            self._flush_soon()
+
+    def _remember_refusal(self, needs: Needs, call: Call, now: float) -> None:
+        permits = self._permits
+        # A silent replica must not cost every call the whole wait for an answer.
+        seconds = call.answer.retry_after - self._draws.round_trip if call.answer else _BELIEVED / 2
+        if permits.local and not call.key:
+            seconds = min(max(seconds, _BELIEVED / 2), _LATEST)
+        else:
+            seconds = min(seconds, _BELIEVED)
+        if call.answer and call.is_stopped_by_key:
+            left = dict(zip(permits.names, call.answer.key_remaining, strict=False))
+            needs = [(b, n) for b, n in needs if left.get(b.name, math.inf) < n] or needs
+        with permits.lock:
+            permits.refusals.note(call, needs, now + seconds)
+
+    def _take(
+        self, draw: Draw, needs: Needs, call: Call, now: float, *, spends: bool = True
+    ) -> bool:
+        """Takes a draw's answer, if it has one, and says whether the caller may go."""
+        permits, due_at = self._permits, self._draws.due_at
+        with permits.lock:
+            call.answer, call.answered_at = (answer := draw.answer), now
+            if call.is_stopped_by_key:
+                self._remember_refusal(needs, call, now)
+            if not (answer and answer.granted and permits.is_open(now)):
+                return False
+            from_bucket = draw.key_only and spends and now < answer.until
+            if from_bucket and not permits.admit(needs, now, will_wait=True):
+                return False
+            if not self._draws.take(draw, now):
+                return False
+            if not draw.key_only:
+                permits.note_drawn(needs, answer, now)
+        if self._draws.due_at < due_at and (draw.key_only or self._draws.due_at > -math.inf):
+            permits.watcher.on_timer()
+        return True
 
     def _wait_for_key(
         self, needs: Needs, call: Call, since: float, deadline: float, wake: Wake
@@ -180,28 +209,24 @@ class Callers:
         """None means that the key has been refused, or may no longer be."""
         permits, now = self._permits, self._clock()
         self._alive()
-        if deadline - since < ANSWER_TIME / 100:
-            return (yield from self._ask_for_key(needs, call, wake))
         if self._is_key_refused(needs, call, now):
-            if now >= deadline or can_never_fit(call):
+            if now >= deadline or call.can_never_fit:
                 return False
-            yield min(call.retry_after(now), deadline - now, _LATEST)
+            yield min(call.retry_after(now), deadline - now, _LATEST - _BELIEVED)
             return None
-        if permits.paused_until <= now < permits.until and permits.could_admit(needs, now):
-            if (yield from self._probe(needs, call, math.inf, wake, key_only=True)):
+        if permits.is_open(now) and permits.could_admit(needs, now):
+            if (yield from self._draw_once(needs, call, wake, key_only=True)):
                 return True
             if call.is_stopped_by_key:
                 return None if self._clock() < deadline else False
-        return (yield from self._wait_in_line(needs, call, since, deadline, wake))
+        return (yield from self._wait_in_queue(needs, call, since, deadline, wake))
 
     def _wait_here(
         self, needs: Needs, call: Call, deadline: float, wake: Wake
     ) -> Steps[bool | None]:
         """Waits for the limiter's own bucket. None means that it no longer has one that will do."""
         permits, clock = self._permits, self._clock
-        if permits.may_draw(needs, clock()) and (
-            yield from self._probe(needs, call, deadline, wake)
-        ):
+        if self._may_draw(needs, call, clock()) and (yield from self._draw_once(needs, call, wake)):
             return True
         waiter, late = Waiter(needs, wake), False
         try:
@@ -223,58 +248,45 @@ class Callers:
         finally:
             permits.cancel(waiter, clock(), timed_out=late)
 
-    def _wait_in_line(
+    def _wait_in_queue(
         self, needs: Needs, call: Call, since: float, deadline: float, wake: Wake
     ) -> Steps[bool | None]:
         """Waits for the reserve. None means that a bucket will now do, or the key was refused."""
-        permits, clock, now = self._permits, self._clock, self._clock()
-        if deadline - since < ANSWER_TIME / 100:
-            # There is no time for a place in the line, but the permits may well be there.
-            return permits.may_draw(needs, now) and (yield from self.ask_once(needs, call, wake))
+        permits, draws, now = self._permits, self._draws, self._clock()
         draw: Draw | None = None
-        draw_at, claim_at = now, now + _IN_LINE
-        claims: Needs = []
+        draw_at = now
+        if not permits.is_hopeless(needs, deadline, now):
+            permits.start_queueing(wake, needs, now)
         try:
             while True:
                 self._alive()
                 if draw and (answer := draw.answer):
                     if self._take(draw, needs, call, now):
                         return True
-                    if can_never_fit(call):
+                    if call.can_never_fit:
                         return False
                     if call.is_stopped_by_key:
                         return None if now < deadline else False
-                    self._draws.withdraw(draw)
+                    draws.withdraw(draw)
                     draw, draw_at = None, now + min(max(answer.retry_after, _SOONEST), _LATEST)
                 if draw is None and not call.key and permits.admit(needs, now, will_wait=True):
                     return True
-                if now >= deadline and not (draw and now < since + ANSWER_TIME and not claims):
+                # A timeout that is shorter than a trip still leaves time for the first answer.
+                ends = max(deadline, since + draws.answer_time) if draw else deadline
+                if now >= ends:
                     return False
                 if permits.is_local(needs) and not call.key:
                     return None
                 if draw is None and now >= (draw_at := max(draw_at, permits.paused_until)):
                     draw = Draw(permits.in_order(needs), since, deadline, wake)
                     draw.key = call.key
-                    self._draws.ask(draw)
-                if now >= claim_at:
-                    claim_at = math.inf
-                    if not permits.is_hopeless(needs, deadline, now):
-                        await_draw(permits, claims := lacking(permits, needs), 1, now)
-                        if call.key:
-                            permits.watcher.on_line(now)
+                    draws.ask(draw)
+                    ends = max(deadline, since + draws.answer_time)
                 self._flush()
-                ends = deadline if now < deadline else since + ANSWER_TIME
-                yield min(ends, claim_at, math.inf if draw else draw_at) - now
-                now = clock()
+                yield min(ends, math.inf if draw else draw_at) - now
+                now = self._clock()
         finally:
             if draw:
-                self._draws.withdraw(draw)
-            if claims:
-                await_draw(permits, claims, -1, clock())
+                draws.withdraw(draw)
+            permits.queueing.pop(wake, None)
             self._flush_soon()
-
-
-def can_never_fit(call: Call) -> bool:
-    """Whether the request is larger than the whole of a quota."""
-    answer, by_quotas = call.answer, (wire.LIMIT_QUOTA, wire.LIMIT_KEY)
-    return bool(answer and answer.limit in by_quotas and answer.retry_after == math.inf)

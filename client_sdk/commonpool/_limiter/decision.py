@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping
 
 from commonpool._limiter.bucket import Needs
-from commonpool._limiter.keys import Call
+from commonpool._limiter.call import Call
 from commonpool._limiter.permits import Permits
+from commonpool.v1 import broker_pb2 as wire
 
 # About how long a claim takes to bring a rate.
 _BRIEF = 0.25
@@ -54,12 +55,11 @@ def time_to_retry(permits: Permits, needs: Needs, call: Call, now: float) -> flo
         fits = permits.saves or all(amount <= bucket.top for bucket, amount in needs)
         seconds = max((b.time_to(n + b.backlog) for b, n in needs), default=0.0)
         seconds = seconds if fits and now < permits.until else math.inf
-        is_dry = permits.wet_at > now and permits.is_known_lacking(needs)
-        if is_dry and permits.dry_by_quota:
-            return max(permits.wet_at, permits.paused_until) - now
         seconds = max(seconds, permits.allowance.time_to(needs, now))
-        if is_dry:
-            seconds = min(seconds, permits.wet_at - now)
+        if call.limit == wire.LIMIT_QUOTA:
+            return max(call.retry_after(now), permits.paused_until - now)
+        if call.answer and not call.answer.granted:
+            seconds = min(seconds, call.retry_after(now) or _BRIEF)
         if seconds == math.inf and all(bucket.capacity for bucket, _ in needs):
             # No rate is coming yet, but the refusal has claimed one.
             seconds = max([_BRIEF, *(amount / bucket.capacity for bucket, amount in needs)])
@@ -69,7 +69,7 @@ def time_to_retry(permits: Permits, needs: Needs, call: Call, now: float) -> flo
 def remaining_in(permits: Permits, now: float) -> dict[str, float]:
     """What the buckets have, and what the reserve had when it last answered."""
     with permits.lock:
-        if not permits.paused_until <= now < permits.until:
+        if not permits.is_open(now):
             return dict.fromkeys(permits.buckets, 0.0)
         reserve, remaining = dict(zip(permits.names, permits.draws.remaining, strict=False)), {}
         for name, bucket in permits.buckets.items():

@@ -1,184 +1,110 @@
-"""Turns a limiter's traffic into a want and a bid for spare capacity."""
+"""Turns a limiter's traffic into the rate that it asks the pool for."""
 
 import math
 
 from commonpool._limiter.bucket import Bucket
 
-#: Callers count as kept waiting until the queue has been clear for this many seconds.
-CALM = 0.03
-# The want is set high enough to clear a backlog in this many seconds.
-_HORIZON = 0.25
-# While callers are kept waiting, their estimated rate grows by at most this factor per measurement.
-# The second applies when the reserve makes up for the bucket, which shows that the pool has room.
-_GROWTH, _GROWTH_WITH_ROOM = 4.0, 32.0
-# The rate is averaged over about this many calls, within these bounds in seconds.
-_CALLS, _SHORTEST, _LONGEST = 30.0, 1.0, 10.0
-# Traffic counts as stopped after a silence this many times as long as the usual gap between calls,
-# and at least this many seconds long.
-_SILENT_GAPS, _SILENT = 8.0, 0.5
-# How far above the need a want is set, for many calls and for few.
-_NARROWEST, _WIDEST = 0.03, 0.3
-# A request counts as small up to this fraction of the whole pool's burst.
-_SMALL = 0.02
-# The bid of a limiter without traffic, as a fraction of capacity, and the seconds over which
-# traffic is averaged for a bid.
-_IDLE_BID, _BID_MEMORY = 0.01, 10.0
-_SPENDING_MEMORY = 2.0
-# A bucket that has this many requests in it, and is this full, absorbs the noise in the traffic.
-# The want can then stay this close to the average over this many seconds, so that little is idle.
-_CUSHION, _FULL, _CLOSE, _STEADY_MEMORY = 35.0, 0.15, 0.025, 5.0
+#: A limiter is idle when it has had no call for this many seconds.
+IDLE = 10.0
+# Traffic is averaged over about this many calls, or over `IDLE` seconds if that is shorter.
+_CALLS = 40.0
+# New traffic is averaged with this many seconds of silence, so that one call is not a high rate.
+_HEAD_START = 0.5
+# A want is this factor above the need, and stays until it is as far from where it should be.
+_MARGIN = 1.25
+# While callers lack permits, the want grows by this factor at each measurement.
+_GROWTH = 4.0
+# While the pool is short, a limiter keeps this fraction of a burst of its own traffic.
+_CUSHION = 0.25
+# The bid of a limiter without traffic, as a fraction of the capacity.
+_IDLE_BID = 0.01
 
 
 class Demand:
-    """A limiter's want and bid for one resource.
-
-    Each changes only when it is far from what the traffic needs, so steady traffic causes no
-    reports.
-    """
+    """A limiter's want and bid for one resource. Steady traffic changes neither."""
 
     def __init__(self, bucket: Bucket) -> None:
-        self._bucket = bucket
         self.want = 0.0
-        #: Whether callers were kept waiting or refused at the last measurement.
+        #: Whether callers lacked permits at the last measurement.
         self.pressed = False
-        self._bid = self._recent = 0.0
-        self._amount = self._calls = self._seconds = self._silence = 0.0
-        self._since_refusal = math.inf
-        self._spent = self._spent_over = self._steady = self._steady_over = 0.0
-
-    @property
-    def spare(self) -> float:
-        """The weight of this limiter's claim on capacity that nobody asks for."""
-        return min(self._bid, self._bucket.capacity) + _IDLE_BID * self._bucket.capacity
-
-    @property
-    def spending(self) -> float:
-        """The rate at which the bucket has lately admitted callers."""
-        return max(self._spent, 0.0) / max(self._spent_over, _SHORTEST)
+        self._bucket = bucket
+        # Sums that fade together, so that their ratios are averages.
+        self._calls = self._taken = self._drawn = 0.0
+        self._seconds = _HEAD_START
+        # The rate in the latest measurement, and the last request that lacked permits.
+        self._latest = self._lacked = 0.0
+        self._bid, self._silence = 0.0, IDLE
 
     @property
     def active(self) -> bool:
         """Whether there is traffic."""
-        return bool(self.want or self._calls)
+        return self._silence < IDLE
 
     @property
-    def fading(self) -> bool:
-        """Whether the bid has yet to fall to that of an idle limiter."""
-        return bool(self._bid)
+    def calls(self) -> float:
+        """Admitted calls a second."""
+        return self._calls / self._seconds
 
-    def keep(self) -> None:
-        """Raises the want to the recent traffic, which large requests do not ask for in advance."""
-        taken = self._bucket.taken + self._bucket.quick_taken
-        recent = (self._amount + max(taken, 0.0)) / max(self._seconds, _SHORTEST)
-        self.want = max(self.want, min(recent, self._bucket.capacity))
-        self._spent = 0.0
+    @property
+    def rate(self) -> float:
+        """What they take each second."""
+        return max(self._taken, 0.0) / self._seconds
 
-    def is_news(self, deficit: float) -> bool:
-        """Whether a shortage of `deficit` should be reported before the next measurement is due."""
-        if self.want >= self._bucket.capacity:
-            return False
-        return not self.pressed or deficit / _HORIZON > 2 * self.want
+    @property
+    def spending(self) -> float:
+        """The part of that which comes from the limiter's own bucket."""
+        return max(self._taken - self._drawn, 0.0) / self._seconds if self._bucket.rate else 0.0
 
-    def measure(self, seconds: float, *, pooled: bool = False, held_back: bool = False) -> None:
-        """Updates the want and the bid from the bucket's counts, which cover the last `seconds`.
+    @property
+    def spare(self) -> float:
+        """The weight of this limiter's bid for capacity that nobody asks for."""
+        return min(self._bid, self._bucket.capacity) + _IDLE_BID * self._bucket.capacity
 
-        `pooled` says that the rate will go to the reserve, and `held_back` that more rate would not
-        help the callers that were refused or kept waiting.
+    def measure(self, seconds: float, *, pressed: bool) -> None:
+        """Takes the bucket's traffic, which covers the last `seconds`."""
+        traffic, self.pressed = self._bucket.traffic, pressed
+        calls = max(traffic.calls, seconds * max(self.calls, _CALLS / IDLE))
+        keep = math.exp(-calls / _CALLS)
+        self._seconds = self._seconds * keep + seconds
+        self._calls = self._calls * keep + traffic.calls
+        self._taken = self._taken * keep + traffic.taken
+        self._drawn = self._drawn * keep + traffic.drawn
+        self._latest = max(traffic.taken, 0.0) / seconds
+        self._lacked = traffic.lacked or self._lacked
+        self._silence = 0.0 if traffic.calls or traffic.lacked else self._silence + seconds
+        if not self.active:
+            self._rest()
+        elif self.rate > 2 * self._bid:
+            self._bid = self.rate
+
+    def choose_want(self, *, holds_rate: bool, has_rivals: bool, pool_is_short: bool) -> None:
+        """Sets the want, for the limiter's own bucket or else for the reserve.
+
+        `has_rivals` says that other members hold rates, so that too high a want costs them.
         """
-        bucket = self._bucket
-        # A caller that retries in a loop is one request, however often it was refused.
-        refusal = min(bucket.refusal, self._bucket.capacity * max(self._bucket.burst, 1.0) + 1)
-        refusal *= not held_back
-        traffic = bucket.taken + refusal
-        self._follow(traffic, bucket.calls + bool(refusal), seconds)
-        self._since_refusal = 0.0 if refusal else self._since_refusal + seconds
-        waiting = bucket.short or bucket.awaited or bucket.stamp - bucket.last_short < CALM
-        self.pressed = bool(waiting or refusal) and not held_back
-        need = self._ahead()
-        if pooled and need and self._calls:
-            # In a full pool the reserve has only the room that such wants bring it.
-            need = max(need, self._amount / self._calls / bucket.burst)
+        bucket, rate = self._bucket, self.rate
+        one_request = max(self._taken / (self._calls or math.inf), self._lacked)
         if self.pressed:
-            deficit = max(bucket.backlog * bucket.short + refusal - bucket.available, 0.0)
-            deficit += bucket.awaited
-            need = max(need + deficit / _HORIZON, self._unhindered(bucket, seconds))
-        keep = math.exp(-seconds / _STEADY_MEMORY) * bool(self._calls and not pooled)
-        self._steady = self._steady * keep + traffic
-        self._steady_over = (self._steady_over * keep + seconds) * bool(self._calls)
-        # The reserve evens out the wants that go to it, so those need not be exact.
-        if self.pressed or pooled or not self._is_cushioned():
-            self._settle(min(need, bucket.capacity), loosely=self.pressed or pooled)
+            # Callers that wait or give up hide how much they would take.
+            need = _GROWTH * max(self.want, rate, self._latest, self._lacked / bucket.burst)
+        elif not holds_rate:
+            # The reserve evens these wants out, so they need not be exact.
+            if rate and rate <= self.want and (self.want <= 3 * rate or not has_rivals):
+                return
+            need = 2 * rate
+        elif pool_is_short:
+            # It asks for less while it has permits to spare, so none of its rate overflows. A cut
+            # hands the permits that no longer fit back to the reserve.
+            cushion = max(rate * bucket.burst * _CUSHION, self._lacked)
+            need = rate + 2 * (cushion - bucket.available) / bucket.burst
+            need = max(need, self._latest / 2, self._lacked / bucket.burst)
         else:
-            self._settle_closely(need)
-        self._rebid(traffic, seconds)
-        keep = math.exp(-seconds / _SPENDING_MEMORY) * self.active
-        self._spent = self._spent * keep + bucket.taken - bucket.drawn
-        self._spent_over = self._spent_over * keep + seconds
+            refill = max(rate - max(bucket.balance, 0.0) / bucket.burst, 0.0)
+            need = (rate + one_request / bucket.burst) * _MARGIN + refill
+        need = min(need, bucket.capacity)
+        if self.pressed or not need / _MARGIN <= self.want <= min(need * _MARGIN, bucket.capacity):
+            self.want = need
 
-    def _follow(self, traffic: float, calls: int, seconds: float) -> None:
-        gap = self._seconds / self._calls if self._calls else _LONGEST
-        self._silence = 0.0 if calls else self._silence + seconds
-        keep = math.exp(-seconds / min(max(_CALLS * gap, _SHORTEST), _LONGEST))
-        if self._silence > min(max(_SILENT_GAPS * gap, _SILENT), _LONGEST):
-            keep = 0.0
-        self._calls = self._calls * keep + calls
-        self._amount = max(self._amount * keep + traffic, 0.0) if self._calls else 0.0
-        self._seconds = self._seconds * keep + seconds if self._calls else 0.0
-
-    def _ahead(self) -> float:
-        """The rate to ask for in advance, so that callers do not have to wait.
-
-        When traffic is uneven, a bucket that fills in advance overflows by about half a request in
-        each burst. A busy pool cannot afford that waste if requests are large. So for large
-        requests the limiter asks for nothing in advance, and callers wait until their backlog is
-        granted. The exception is after a recent refusal, which shows that callers do not wait.
-        """
-        small = max(_SMALL * self._bucket.capacity * self._bucket.burst, 1.0)
-        if self._amount > small * self._calls * 1.01 and self._since_refusal > _LONGEST:
-            return 0.0
-        return self._amount / max(self._seconds, _SHORTEST)
-
-    def _unhindered(self, bucket: Bucket, seconds: float) -> float:
-        """Estimates the rate that callers would have taken if none had been kept waiting.
-
-        A waiting caller makes no more calls, so the backlog understates its demand. The estimate
-        therefore uses the rate during the time when nobody was waiting.
-        """
-        if not (seconds and (bucket.calls or bucket.refused)):
-            return self.want
-        taken = max(bucket.taken, 0.0)
-        has_room = bucket.drawn and not (bucket.refused or bucket.awaited or bucket.short)
-        most = (_GROWTH_WITH_ROOM if has_room and bucket.rate else _GROWTH) * max(
-            self.want, taken / seconds
-        )
-        free = seconds - bucket.starved
-        return most if free < seconds / 10 else min((taken + bucket.refused) / free, most)
-
-    def _settle(self, need: float, *, loosely: bool) -> None:
-        # The fewer the calls, the noisier the rate, so the wider the band.
-        margin = min(max(1.5 / math.sqrt(self._calls or 1.0), _NARROWEST), _WIDEST)
-        if loosely:
-            margin = _WIDEST
-        if not need <= self.want <= min(need * (1 + margin) ** 2, self._bucket.capacity):
-            self.want = min(need * (1 + margin), self._bucket.capacity)
-
-    def _is_cushioned(self) -> bool:
-        bucket = self._bucket
-        enough = bucket.balance * self._calls >= _CUSHION * self._amount > 0
-        return enough and bucket.balance >= _FULL * bucket.top and self._steady_over > _SHORTEST
-
-    def _settle_closely(self, need: float) -> None:
-        # A recent rate that is further from the average than noise would take it is a real change.
-        noise = 1 + max(2 / math.sqrt(self._calls), _CLOSE)
-        steady = min(max(self._steady / self._steady_over, need / noise), need * noise)
-        if not steady * (1 - _CLOSE) <= self.want <= steady * (1 + 2 * _CLOSE):
-            self.want = min(steady * (1 + _CLOSE / 2), self._bucket.capacity)
-
-    def _rebid(self, traffic: float, seconds: float) -> None:
-        recent = self._recent * math.exp(-seconds / _BID_MEMORY) + traffic / _BID_MEMORY
-        self._recent = min(max(recent, 0.0), self._bucket.capacity)
-        bid, floor = max(self._recent, self.want), _IDLE_BID * self._bucket.capacity
-        if not self.active and bid <= floor:
-            self._bid = 0.0
-        elif not self.spare / 2 <= bid + floor <= self.spare * 2:
-            self._bid = bid
+    def _rest(self) -> None:
+        self._calls = self._taken = self._drawn = self._latest = self._lacked = self._bid = 0.0
+        self._seconds, self._silence = _HEAD_START, IDLE

@@ -3,7 +3,6 @@
 import logging
 import math
 import reprlib
-from collections import OrderedDict
 
 from commonpool._base.errors import UsageError
 from commonpool._limiter.bucket import Needs
@@ -11,9 +10,6 @@ from commonpool.v1 import broker_pb2 as wire
 
 _log = logging.getLogger("commonpool")
 _LONGEST_KEY = 1024
-# A refusal is believed for at most this many seconds, since another process may refund the key.
-_BELIEVED = 5.0
-_MOST_KNOWN = 10_000
 
 
 def checked_key(key: object) -> str:
@@ -32,74 +28,33 @@ def checked_key(key: object) -> str:
     return key
 
 
-class Call:
-    """One call to a limiter, with its key or an empty one, and the latest answer that it had."""
-
-    __slots__ = ("answer", "answered_at", "key")
-
-    def __init__(self, key: str = "") -> None:
-        self.key = key
-        self.answer: wire.Answer | None = None
-        self.answered_at = 0.0
-
-    @property
-    def is_stopped_by_key(self) -> bool:
-        """Whether that answer was that its key has too little left, or cannot be counted."""
-        limit = self.answer.limit if self.answer else None
-        return limit in (wire.LIMIT_KEY, wire.LIMIT_KEY_UNKNOWN)
-
-    def retry_after(self, now: float) -> float:
-        """What is left of the delay that the answer gave."""
-        return max(self.answered_at + self.answer.retry_after - now, 0.0) if self.answer else 0.0
-
-
-class Keys:
-    """The keys that have lately been refused. Call every method but `check` under the lock."""
+class KeyRules:
+    """What the pool's terms say of keys."""
 
     def __init__(self, pool: str) -> None:
-        #: Whether the pool counts keys.
-        self.are_counted = False
+        #: For each resource that is counted for keys, the most that one request can take.
+        self.most: dict[str, float] = {}
         self._pool, self._warned = pool, False
-        self._refused: OrderedDict[str, tuple[Needs, wire.Answer, float]] = OrderedDict()
+
+    def define(self, terms: wire.Terms) -> None:
+        """Takes the terms."""
+        self.most = {
+            each.name: each.most_per_key if each.HasField("most_per_key") else math.inf
+            for each in terms.resources
+            if each.per_key
+        }
 
     def check(self, key: object) -> str:
         """A caller's key, or an empty one if it has none or the pool counts none."""
         if key is None:
             return ""
         key = checked_key(key)
-        if not (self.are_counted or self._warned):
+        if not (self.most or self._warned):
             # An operator may take `per_key` out of the file, and that must not break callers.
             self._warned = True
             _log.warning("pool %r has no per_key, so key= limits nothing", self._pool)
-        return key if self.are_counted else ""
+        return key if self.most else ""
 
-    def is_refused(self, call: Call, needs: Needs, now: float) -> bool:
-        """Whether the call's key is known to lack the needs. If so, the call gets that answer."""
-        if (known := self._refused.get(call.key)) is None:
-            return False
-        refused, answer, at = known
-        if now >= at + min(answer.retry_after, _BELIEVED):
-            del self._refused[call.key]
-            return False
-        amounts = dict(needs)
-        if any(amounts.get(bucket, 0.0) < amount for bucket, amount in refused):
-            return False
-        call.answer, call.answered_at = answer, at
-        return True
-
-    def note(self, call: Call, needs: Needs, names: list[str]) -> None:
-        """Remembers the call's answer, if it refused the key."""
-        if call.answer and call.is_stopped_by_key:
-            left = dict(zip(names, call.answer.key_remaining, strict=False))
-            short = [(b, n) for b, n in needs if left.get(b.name, math.inf) < n] or needs
-            self._refused[call.key] = (short, call.answer, call.answered_at)
-            self._refused.move_to_end(call.key)
-            if len(self._refused) > _MOST_KNOWN:
-                self._refused.popitem(last=False)
-
-    def forget(self, key: str | None = None) -> None:
-        """A refund has changed a key's count, or new terms may have changed every key's limit."""
-        if key is None:
-            self._refused.clear()
-        else:
-            self._refused.pop(key, None)
+    def are_too_large(self, needs: Needs) -> bool:
+        """Whether no key could ever take the needs."""
+        return any(amount > self.most.get(bucket.name, math.inf) for bucket, amount in needs)

@@ -12,10 +12,11 @@ from commonpool._base.clock import monotonic
 from commonpool._base.errors import UsageError, WaitTimeoutError
 from commonpool._base.waiting import Steps, Wake, as_long_as, block, suspend
 from commonpool._limiter.bucket import Needs
-from commonpool._limiter.callers import Callers, can_never_fit
+from commonpool._limiter.call import Call
+from commonpool._limiter.callers import Callers
 from commonpool._limiter.decision import Decision, describe
 from commonpool._limiter.holder import RateHolder
-from commonpool._limiter.keys import Call, checked_key
+from commonpool._limiter.keys import checked_key
 from commonpool._limiter.membership import RateMembership
 from commonpool._limiter.offline import OfflineRates
 from commonpool._limiter.permits import Amounts, Permits
@@ -64,7 +65,8 @@ class BaseLimiter:
     def try_acquire(self, amounts: Amounts = None, *, key: str | None = None) -> bool:
         """Takes the amounts if they are there and nobody is waiting. It never waits for permits.
 
-        It may wait up to 0.1 s for the broker's answer, but never on an event loop's thread.
+        It may wait for the broker's answer, for 0.1 s and three round trips of silence, but never on
+        an event loop's thread.
 
         Give the amounts by resource, or as one number if the pool has only one rate. The default is
         one of each. With `key` they count for that key too, which needs the broker's answer.
@@ -92,12 +94,11 @@ class BaseLimiter:
                     balance = bucket.balance + (now - bucket.stamp) * bucket.rate
                     if balance < need:
                         if (
-                            permits.dry_for <= need <= bucket.refusal
-                            and now < permits.dry_until
+                            (refusals := permits.refusals).least <= need <= bucket.traffic.lacked
+                            and now < refusals.until
                             and balance + bucket.saved < need
                             and (self._offline is None or self._membership.member.seated)
                         ):
-                            bucket.refused += need
                             bucket.quick_refusals += 1.0
                             return False
                     elif (
@@ -225,26 +226,28 @@ class BaseLimiter:
                 "use `await limiter.check(key=...)` on a limiter from commonpool.aio"
             )
         on_loop &= not self._seating.answers_at_once
-        if on_loop and not self._holder.on_loop:
+        if on_loop and not self._holder.mode.on_loop:
             self._holder.notice_loop(monotonic())
-        admitted = None if call.key else callers.at_once(needs, may_draw=not on_loop, counts=True)
-        if admitted is None and (admitted := block(partial(callers.ask_once, needs, call))):
-            permits.count_admitted(needs)
+        admitted = callers.on_loop(needs) if on_loop else callers.at_once(needs, call, counts=True)
+        if admitted is None and (admitted := block(partial(callers.decide, needs, call, 0.0))):
+            permits.counts.admit(needs)
         return admitted or self._refuse(permits)
 
     async def _check_async(self, amounts: Amounts, key: str | None) -> Decision:
         if not self._can_decide():
             await suspend(self._joined)
         callers, permits, needs, call = self._request(amounts, key)
-        admitted = None if call.key else callers.at_once(needs, may_draw=True, counts=True)
-        if admitted is None and (admitted := await suspend(partial(callers.ask_once, needs, call))):
-            permits.count_admitted(needs)
+        admitted = callers.at_once(needs, call, counts=True)
+        if admitted is None and (
+            admitted := await suspend(partial(callers.decide, needs, call, 0.0))
+        ):
+            permits.counts.admit(needs)
         return describe(permits, needs, call, admitted or self._refuse(permits), monotonic())
 
     def _refuse(self, permits: Permits) -> Literal[False]:
         """Counts a caller that is told no, or raises if the cause is that the member has ended."""
         check(self._membership.member)
-        permits.outcomes.refuse()
+        permits.counts.outcomes.refuse()
         return False
 
     def _acquire(self, amounts: Amounts, timeout: float | None, key: str | None = None) -> None:
@@ -301,18 +304,19 @@ class BaseLimiter:
         admitted: bool | None = None
         while admitted is None:
             callers, permits, needs, call = self._request(amounts, key)
-            wait: Steps[bool | None] = callers.wait(needs, call, since + patience, wake)
+            left = max(since + patience - monotonic(), 0.0)
+            wait: Steps[bool | None] = callers.decide(needs, call, left, wake)
             if self._offline is not None:
                 is_same = partial(self._is_decided_by, permits, amounts, key)
                 wait = as_long_as(is_same, _OFFLINE_POLL, wait)
             admitted = yield from wait
         if admitted:
-            permits.count_admitted(needs, monotonic() - since)
+            permits.counts.admit(needs, monotonic() - since)
             return
         pool = self._membership.pool
-        if can_never_fit(call):
+        if call.can_never_fit:
             raise too_large(pool, needs, call)
-        permits.outcomes.refuse()
+        permits.counts.outcomes.refuse()
         what = f"no permit from pool {pool!r} within {patience:g} s"
         if permits is not self._permits:
             what += " at its offline rate"
@@ -353,7 +357,7 @@ class Limiter(BaseLimiter):
     def acquire(
         self, amounts: Amounts = None, timeout: float | None = None, *, key: str | None = None
     ) -> None:
-        """Waits in line and takes all of the amounts, or takes none and raises WaitTimeoutError."""
+        """Waits its turn and takes all of the amounts, or takes none and raises WaitTimeoutError."""
         self._acquire(amounts, timeout, key)
 
     def check(self, amounts: Amounts = None, *, key: str | None = None) -> Decision:

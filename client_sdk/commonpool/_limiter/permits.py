@@ -11,14 +11,14 @@ from commonpool._base.errors import UsageError
 from commonpool._base.wants import unknown_resource
 from commonpool._limiter.allowance import Allowance
 from commonpool._limiter.bucket import Bucket, Needs
-from commonpool._limiter.keys import Keys
+from commonpool._limiter.counts import Counts
+from commonpool._limiter.keys import KeyRules
+from commonpool._limiter.refusal_cache import RefusalCache
 from commonpool._protocol.draws import Draws
-from commonpool._protocol.outcomes import Outcomes
+from commonpool.v1 import broker_pb2 as wire
 
 Amounts = Mapping[str, float] | float | None
 
-# A wait shorter than this may come and go between two measurements of traffic.
-_BRIEF = 0.25
 # A caller that waits for an allowance looks again after this many seconds, unless it is woken.
 _ALLOWANCE_POLL = 0.25
 
@@ -29,7 +29,6 @@ class Waiter:
     def __init__(self, needs: Needs, wake: Callable[[], object]) -> None:
         self.needs = needs
         self.wake = wake
-        self.since = 0.0
 
 
 class Watcher(Protocol):
@@ -38,14 +37,11 @@ class Watcher(Protocol):
     def on_traffic(self, now: float) -> None:
         """An idle limiter has been called."""
 
-    def on_shortage(self, bucket: Bucket, deficit: float, now: float) -> None:
-        """Callers are kept waiting or refused because the bucket lacks `deficit` permits."""
+    def on_shortage(self, bucket: Bucket, now: float) -> None:
+        """Callers are kept waiting or refused because the bucket lacks permits."""
 
-    def on_relief(self, waited: float, now: float) -> None:
-        """The queue has emptied, and its last caller waited that many seconds."""
-
-    def on_line(self, now: float) -> None:
-        """Callers need something that only the pool's line can give: a quota, or a key's count."""
+    def on_quota(self, now: float) -> None:
+        """A caller waits for a quota, which it can do only in the pool's queue."""
 
     def on_timer(self) -> None:
         """The draws have something to send, now or later."""
@@ -70,31 +66,24 @@ class Permits:
         #: or if the limiter is idle, is paused or has callers waiting.
         self.direct: Bucket | None = None
         self.draws = Draws(self.lock)
-        self.outcomes = Outcomes(self.lock)
+        self.counts = Counts(self.lock)
         self.watcher = watcher
         self.allowance = Allowance(self.draws, self.in_order, watcher.on_timer)
-        self.keys = Keys(pool)
-        #: Whether every caller that waits does so in the pool's line, whatever its size.
-        self.in_line = False
+        self.keys = KeyRules(pool)
+        self.refusals = RefusalCache()
         #: Whether the pool has a reserve, and whether callers wait for this limiter's own rate.
         self.has_reserve, self.local = False, True
         #: Whether the buckets save up for requests that are larger than they are.
         self.saves = True
-        #: The reserve is known to lack `dry_for`, and anything larger, until `dry_until`.
-        self.dry_until, self.dry_for = math.inf, 0.0
-        #: Whether that is because a quota is spent.
-        self.dry_by_quota = False
         #: One for each waiting caller, wherever it waits.
         self.wakes: dict[Callable[[], object], None] = {}
-        self._dry_needs: Needs = []
-        self.wet_at = -math.inf
+        #: The callers that wait in the pool's queue, each with its needs and when it came.
+        self.queueing: dict[Callable[[], object], tuple[Needs, float]] = {}
         self._pool = pool
         self.names: list[str] = []
         self._one_of_each: Needs = []
         self._queue: OrderedDict[Waiter, None] = OrderedDict()
         self._idle = True
-        # Requests that `admit` has counted, whose amounts are in the buckets' `admitted`.
-        self._admitted = 0
 
     @property
     def waiting(self) -> int:
@@ -130,7 +119,7 @@ class Permits:
         """Takes all of the needs or none, and says which.
 
         A request is refused if another caller is waiting. A refusal counts as demand. With
-        `counts`, an admission is counted as by `count_admitted`, at less cost.
+        `counts`, an admission is counted as by `Counts.admit`, at less cost.
         """
         with self.lock:
             if self._idle:
@@ -150,32 +139,11 @@ class Permits:
                             if not self.has_reserve:
                                 bucket.expect(amount, now)
                         if counts:
-                            self._admitted += 1
+                            self.counts.quick += 1
                         return True
             if not will_wait:
                 self.refuse(needs, now)
             return False
-
-    def count_admitted(self, needs: Needs, waited: float = 0.0) -> None:
-        """Counts a caller that is told to go."""
-        self.outcomes.admit({bucket.name: amount for bucket, amount in needs}, waited)
-
-    def count_quick(self) -> None:
-        """Adds what the fast paths have decided to the traffic and to the outcomes."""
-        with self.lock:
-            amounts, admitted, refused, self._admitted = {}, self._admitted, 0, 0
-            for name, bucket in self.buckets.items():
-                amounts[name] = bucket.admitted + bucket.quick_taken
-                admitted += int(bucket.quick_calls)
-                refused += int(bucket.quick_refusals)
-                bucket.taken += bucket.quick_taken
-                bucket.calls += int(bucket.quick_calls)
-                bucket.quick_calls = bucket.quick_refusals = 0.0
-                bucket.admitted = bucket.quick_taken = 0.0
-            if admitted:
-                self.outcomes.admit(amounts, requests=admitted)
-            if refused:
-                self.outcomes.refuse(refused)
 
     def could_admit(self, needs: Needs, now: float) -> bool:
         """Whether `admit` would take the needs."""
@@ -194,10 +162,34 @@ class Permits:
             self.fill(now)
             for bucket, amount in needs:
                 self._expect(bucket, amount, now)
-                if not bucket.covers(amount):
-                    bucket.refused += amount
-                    bucket.refusal = max(bucket.refusal, amount)
-                    self.watcher.on_shortage(bucket, amount - bucket.available, now)
+                self.note_lack(bucket, amount, now)
+
+    def note_lack(self, bucket: Bucket, amount: float, now: float) -> None:
+        """Counts a request as demand, if it lacked permits and more rate could give it those."""
+        if not bucket.covers(amount) and (self.saves or amount <= bucket.capacity * bucket.burst):
+            bucket.traffic.lacked = max(bucket.traffic.lacked, amount)
+            self.watcher.on_shortage(bucket, now)
+
+    def note_lack_of_head(self, now: float) -> None:
+        """The same for the first caller in the queue."""
+        for bucket in self.buckets.values() if now >= self.paused_until else ():
+            if bucket.head:
+                self.note_lack(bucket, bucket.head, now)
+
+    def note_drawn(self, needs: Needs, answer: wire.Answer, now: float) -> None:
+        """Counts a request that the reserve met, and keeps the spare permits that came with it."""
+        self.rouse(now)
+        self.fill(now)
+        spare = dict(zip(self.names, answer.spare, strict=False))
+        for bucket, amount in needs:
+            traffic = bucket.traffic
+            traffic.calls, traffic.queued = traffic.calls + 1, traffic.queued + answer.queued
+            traffic.taken, traffic.drawn = traffic.taken + amount, traffic.drawn + amount
+            if self.local:
+                # Its own rate should have been enough, so that must grow.
+                self.note_lack(bucket, amount, now)
+            bucket.add(spare.get(bucket.name, 0.0))
+            bucket.refundable += amount + spare.get(bucket.name, 0.0)
 
     def save_for(self, needs: Needs, now: float) -> None:
         """Beside a reserve, buckets save up only for a caller that cannot draw from it."""
@@ -206,10 +198,10 @@ class Permits:
                 bucket.expect(amount, now)
 
     def is_local(self, needs: Needs) -> bool:
-        """Whether a caller waits for this limiter's own rate, and not in the pool's line."""
+        """Whether a caller waits for this limiter's own rate, and not in the pool's queue."""
         if not self.has_reserve:
             return True
-        return self.local and not self.in_line and all(n <= bucket.top for bucket, n in needs)
+        return self.local and all(n <= bucket.top for bucket, n in needs)
 
     def is_hopeless(self, needs: Needs, deadline: float, now: float) -> bool:
         """Whether even the pool's whole rate could not meet the needs in time."""
@@ -218,17 +210,9 @@ class Permits:
             for b, amount in (needs if deadline < math.inf else ())
         )
 
-    def may_draw(self, needs: Needs, now: float) -> bool:
-        """Whether the reserve is worth asking, for a caller that will not wait in its line."""
-        if not (self.has_reserve and needs and self.paused_until <= now < self.until):
-            return False
-        return not (self._queue or (now < self.dry_until and self.is_known_lacking(needs)))
-
-    def set_dry(self, needs: Needs, wet_at: float, until: float, by_quota: bool = False) -> None:
-        """The reserve says that it lacks the needs until `wet_at`. Believe it until `until`."""
-        with self.lock:
-            self._dry_needs, self.wet_at, self.dry_until = needs, wet_at, until
-            self.dry_for, self.dry_by_quota = needs[0][1] if needs else 0.0, by_quota
+    def is_open(self, now: float) -> bool:
+        """Whether the limiter has a lease, and is not paused."""
+        return self.paused_until <= now < self.until
 
     def in_order(self, needs: Needs) -> list[float]:
         """The amounts for all of the pool's resources, as the protocol has them."""
@@ -239,12 +223,18 @@ class Permits:
             amounts[self.names.index(bucket.name)] = amount
         return amounts
 
+    def start_queueing(self, wake: Callable[[], object], needs: Needs, now: float) -> None:
+        """A caller goes to wait in the pool's queue. It leaves `queueing` by itself."""
+        with self.lock:
+            self.queueing[wake] = (needs, now)
+            self.rouse(now)
+
     def enqueue(self, waiter: Waiter, now: float) -> None:
         """Puts a caller at the back of the queue. It must `attempt` until admitted, or `cancel`."""
         with self.lock:
             self.fill(now)
             self.direct = None
-            self._queue[waiter], waiter.since = None, now
+            self._queue[waiter] = None
             for bucket, amount in waiter.needs:
                 bucket.backlog += amount
             self.rouse(now)
@@ -264,11 +254,11 @@ class Permits:
             if now < self.paused_until:
                 return self.paused_until - now
             if delay or now >= self.until:
-                self._mark_short(now)
+                self.note_lack_of_head(now)
                 return delay or math.inf
             if not self.allowance.take(waiter.needs, now):
                 if not self.allowance.asking:
-                    self.watcher.on_line(now)
+                    self.watcher.on_quota(now)
                 return _ALLOWANCE_POLL
             for bucket, amount in waiter.needs:
                 bucket.spend(amount)
@@ -283,11 +273,8 @@ class Permits:
         with self.lock:
             if waiter in self._queue:
                 self.fill(now)
-                if timed_out and now - waiter.since < _BRIEF:
+                if timed_out:
                     self.refuse(waiter.needs, now)
-                elif timed_out:
-                    for bucket, amount in waiter.needs:
-                        self._expect(bucket, amount, now)
                 self._dequeue(waiter, now)
 
     def adjust(self, changes: Needs, now: float) -> None:
@@ -298,7 +285,7 @@ class Permits:
             for bucket, amount in changes:
                 before = bucket.available
                 bucket.add(-amount)
-                bucket.taken += amount
+                bucket.traffic.taken += amount
                 overflow = before - amount - bucket.available
                 if self.local:
                     # The bucket of a busy limiter overflows often, and that is worth no message.
@@ -325,13 +312,6 @@ class Permits:
             self.fill(now)
             self.direct = None
             self.paused_until = max(self.paused_until, until)
-            self._mark_short(now)
-
-    def set_reserve(self, has_reserve: bool) -> None:
-        """Says whether the pool has a reserve. One that is missing counts as dry for ever."""
-        if has_reserve != self.has_reserve:
-            self.has_reserve = has_reserve
-            self.set_dry([], -math.inf, -math.inf if has_reserve else math.inf)
 
     def time_to_first(self, now: float) -> float:
         """Seconds until there is one permit of each resource, or infinity if it would not fit."""
@@ -343,7 +323,7 @@ class Permits:
 
     def reshape(self, names: list[str], rates: Iterable[str], now: float) -> None:
         """Sets the pool's resources and which are rates. A rate that remains keeps its bucket."""
-        self.count_quick()
+        self.counts.collect(self.buckets.values())
         self.allowance.define([])
         self.names = names
         self.draws.drop_adjustments()
@@ -381,9 +361,10 @@ class Permits:
 
     def after_fork(self) -> None:
         """Resets the copy in a forked child, where the parent's other threads do not exist."""
-        self.lock = self.draws.lock = self.outcomes.lock = threading.RLock()
+        self.lock = self.draws.lock = self.counts.outcomes.lock = threading.RLock()
         self._queue.clear()
         self.wakes.clear()
+        self.queueing.clear()
 
     def _head(self) -> Waiter | None:
         return next(iter(self._queue), None)
@@ -392,14 +373,9 @@ class Permits:
         if not self.has_reserve:
             bucket.expect(amount, now)
 
-    def is_known_lacking(self, needs: Needs) -> bool:
-        """Whether the needs are at least as large as those that the reserve last refused."""
-        amounts = dict(needs)
-        return all(amounts.get(bucket, 0.0) >= amount for bucket, amount in self._dry_needs)
-
     def _pass_on(self, changes: Needs) -> None:
         for bucket, amount in changes:
-            bucket.drawn += amount
+            bucket.traffic.drawn += amount
             bucket.refundable = max(bucket.refundable + amount, 0.0)
         if changes:
             self.draws.adjust(self.in_order(changes))
@@ -413,22 +389,13 @@ class Permits:
             self.wake_head()
             self._promote(now)
             self._reopen(now)
-            if not self._queue:
-                self.watcher.on_relief(now - waiter.since, now)
 
     def _promote(self, now: float) -> None:
         head = self._head()
         needs = dict(head.needs) if head else {}
         for bucket in self.buckets.values():
             bucket.set_head(needs.get(bucket, 0.0))
-        self._mark_short(now)
-
-    def _mark_short(self, now: float) -> None:
-        for bucket in self.buckets.values():
-            lacking = bucket.head > 0 and not bucket.covers(bucket.head)
-            bucket.short = lacking and now >= self.paused_until
-            if bucket.short:
-                self.watcher.on_shortage(bucket, bucket.backlog - bucket.available, now)
+        self.note_lack_of_head(now)
 
     def rouse(self, now: float) -> None:
         """Tells the watcher that an idle limiter has been called."""

@@ -2,7 +2,7 @@
 
 from commonpool._base.errors import UsageError
 from commonpool._limiter.bucket import Needs
-from commonpool._limiter.keys import Call
+from commonpool._limiter.call import Call
 from commonpool._limiter.permits import Permits
 from commonpool.v1 import broker_pb2 as wire
 
@@ -20,7 +20,7 @@ def shortage(permits: Permits, call: Call, now: float) -> str:
     """Why a pool that works had no permits for the call."""
     if now < permits.paused_until:
         return f"the limiter is paused for {permits.paused_until - now:.1f} s more"
-    limit, again = call.answer and call.answer.limit, f"{call.retry_after(now):,.1f} s"
+    limit, again = call.limit, f"{call.retry_after(now):,.1f} s"
     if limit == wire.LIMIT_KEY_UNKNOWN:
         return "the broker could not count the key; check its Redis"
     if limit == wire.LIMIT_KEY:

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections import deque
 from collections.abc import Callable
 from itertools import islice
 
@@ -13,19 +14,34 @@ MOST_DRAWS = 256
 _LAZY = 0.02
 # What did not fit in a note goes after this many seconds.
 _NEXT_NOTE = 0.001
-# While draws wait in the line, the replica is pinged after this many seconds of silence. One that
+# While draws wait in the queue, the replica is pinged after this many seconds of silence. One that
 # answers neither a ping nor a draw for this long is given up on, and so is one whose pulse stops.
 _PING, _PATIENCE = 1.0, 1.5
 # The most keys whose corrections go in one note, and that may wait for a stream.
 _CORRECTIONS_PER_NOTE, _MOST_CORRECTIONS = 16, 10_000
 # A note has draws for keys of at most this many characters in all, to keep messages small.
 _KEY_TEXT_PER_NOTE = 4096
+# A caller that does not wait for permits waits this long for an answer, and three round trips more.
+_ANSWER_TIME = 0.1
+# The round trip is the median of this many.
+_TRIPS = 9
 
 
 class Draw:
     """One caller's request. `wake` is called, under the lock, when it has an answer."""
 
-    __slots__ = ("amounts", "answer", "deadline", "id", "key", "key_only", "since", "wake")
+    __slots__ = (
+        "amounts",
+        "answer",
+        "deadline",
+        "id",
+        "key",
+        "key_only",
+        "sent_at",
+        "since",
+        "spare",
+        "wake",
+    )
 
     def __init__(
         self, amounts: list[float], since: float, deadline: float | None, wake: Callable[[], object]
@@ -35,8 +51,10 @@ class Draw:
         self.deadline = deadline
         #: The key that it counts for, if any, and whether it counts for nothing else.
         self.key, self.key_only = "", False
+        #: See `Draw.spare` in the protocol.
+        self.spare: list[float] = []
         #: Zero until it is sent.
-        self.id = 0
+        self.id, self.sent_at = 0, 0.0
         self.answer: wire.Answer | None = None
 
 
@@ -53,6 +71,10 @@ class Draws:
         self.has_pulse = False
         #: What the reserve had left at the latest answer.
         self.remaining: list[float] = []
+        #: The seconds that a draw takes, less its wait for permits. A busy replica makes it longer.
+        self.round_trip = 0.0
+        self._trips: deque[float] = deque(maxlen=_TRIPS)
+        self._answered_at = -math.inf
         self._unsent: dict[Draw, None] = {}
         self._sent: dict[int, Draw] = {}
         self._last_id = 0
@@ -67,6 +89,20 @@ class Draws:
     def waiting(self) -> int:
         """How many callers have a draw."""
         return len(self._unsent) + len(self._sent)
+
+    @property
+    def answer_time(self) -> float:
+        """How long an answer may take."""
+        return min(_ANSWER_TIME + 3 * self.round_trip, _PING)
+
+    def answer_by(self, draw: Draw) -> float:
+        """When to give up on an answer. In a crowd of draws, others' answers show that it is coming."""
+        return min(max(draw.since, self._answered_at) + self.answer_time, draw.since + _PATIENCE)
+
+    def note_trip(self, seconds: float) -> None:
+        """Takes the time from a note to its answer."""
+        self._trips.append(max(seconds, 0.0))
+        self.round_trip = sorted(self._trips)[len(self._trips) // 2]
 
     def ask(self, draw: Draw) -> None:
         """Queues a draw. End it with `take` or `withdraw`."""
@@ -166,12 +202,15 @@ class Draws:
                 draw = next(iter(self._unsent))
                 del self._unsent[draw]
                 draw.id = self._last_id = self._last_id + 1
+                draw.sent_at = now
                 self._sent[draw.id] = draw
                 wait = 0.0 if draw.deadline is None else max(draw.deadline - now, 1e-6)
                 waited = max(now - draw.since, 0.0)
                 sent = note.draws.draws.add(
                     id=draw.id, amounts=draw.amounts, wait=wait, waited=waited
                 )
+                if draw.spare:
+                    sent.spare.extend(draw.spare)
                 if draw.key:
                     sent.key, sent.key_only = draw.key, draw.key_only
                     key_text += len(draw.key)
@@ -197,7 +236,8 @@ class Draws:
             self.stalls_at = now + _PATIENCE if news.pulse else math.inf
             for answer in news.answers:
                 if (draw := self._sent.get(answer.id)) and draw.answer is None:
-                    draw.answer = answer
+                    draw.answer, self._answered_at = answer, now
+                    self.note_trip(now - draw.sent_at - answer.queued)
                     if not answer.granted:
                         del self._sent[answer.id]
                     draw.wake()

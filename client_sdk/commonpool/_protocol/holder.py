@@ -86,7 +86,10 @@ class Holder(ABC):
         """Gives up the rates that the reserve wants back."""
 
     def hear(self, news: wire.Reserve, now: float) -> None:  # noqa: B027
-        """Takes an allowance, or a pause of the whole pool."""
+        """Takes an allowance, a pause of the whole pool, or word that the replica is stopping."""
+
+    def resume(self, now: float) -> None:  # noqa: B027
+        """A replica that can hand out capacity has answered a report."""
 
     def receive_permits(self, amounts: Sequence[float]) -> None:  # noqa: B027
         """Notes the permits that come with the grant which is about to be taken."""

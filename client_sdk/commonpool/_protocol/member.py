@@ -279,6 +279,9 @@ class Member:
         if update.HasField("reserve") and self.holder.draws:
             check_reserve(update.reserve)
             self.holder.recall(update.reserve.recall, now)
+            if update.reserve.stopping:
+                # The restart has a whole lease to take.
+                self._renew_at = now
         if not welcome:
             self._follow(update, signalled, granted, now)
         # A caller that is refused tries its own bucket next, so the grant is applied first.
@@ -297,6 +300,8 @@ class Member:
             self._reach(update.grant.round)
             self._take(update.grant, list(update.grant.amounts), now)
             self.served = True
+            if self.obstacle is None:
+                self.holder.resume(now)
 
     def _join(self, now: float) -> wire.Join:
         self.joined = True
@@ -321,6 +326,8 @@ class Member:
         self.round = update.grant.round
         self._answered = update.signal.round
         self.holder.start(update.signal, now)
+        if self.holder.draws and not self.holder.draws.round_trip:
+            self.holder.draws.note_trip(now - self._sent[0][1])
         # The welcome restates what the Join claimed. If the old lease lapsed on the way, that
         # capacity may have gone to someone else before this replica booked it.
         amounts = list(map(min, update.grant.amounts, self.holder.holds()))

@@ -56,7 +56,9 @@ class _RecallEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Recall.ValueTy
     RECALL_UNSPECIFIED: _Recall.ValueType  # 0
     """None."""
     RECALL_IDLE: _Recall.ValueType  # 1
-    """Rates that are held only in case a caller comes that cannot wait for a draw."""
+    """The reserve is short. Give up a rate that is held only in case a caller comes that cannot wait
+    for a draw, and keep few permits in the bucket of a rate that is in use.
+    """
     RECALL_ALL: _Recall.ValueType  # 2
     """All. Hold nothing, bid for no spare, set Report.pooled, and draw for every request."""
 
@@ -66,7 +68,9 @@ class Recall(_Recall, metaclass=_RecallEnumTypeWrapper):
 RECALL_UNSPECIFIED: Recall.ValueType  # 0
 """None."""
 RECALL_IDLE: Recall.ValueType  # 1
-"""Rates that are held only in case a caller comes that cannot wait for a draw."""
+"""The reserve is short. Give up a rate that is held only in case a caller comes that cannot wait
+for a draw, and keep few permits in the bucket of a rate that is in use.
+"""
 RECALL_ALL: Recall.ValueType  # 2
 """All. Hold nothing, bid for no spare, set Report.pooled, and draw for every request."""
 Global___Recall: _TypeAlias = Recall  # noqa: Y015
@@ -523,7 +527,7 @@ Global___Report: _TypeAlias = Report  # noqa: Y015
 
 @_typing.final
 class Waiter(_message.Message):
-    """A hold that is of use only with all of its slots. It waits in the pool's line."""
+    """A hold that is of use only with all of its slots. It waits in the pool's queue."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -708,6 +712,7 @@ class Draw(_message.Message):
     WAITED_FIELD_NUMBER: _builtins.int
     KEY_FIELD_NUMBER: _builtins.int
     KEY_ONLY_FIELD_NUMBER: _builtins.int
+    SPARE_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Rises with each draw at a seat. One that does not is a repeat, and is ignored."""
     wait: _builtins.float
@@ -715,13 +720,19 @@ class Draw(_message.Message):
     60 ms if the permits are on their way from elsewhere in the pool.
     """
     waited: _builtins.float
-    """How long the caller has waited already, so that it keeps its place in the line."""
+    """How long the caller has waited already, so that it keeps its place in the queue."""
     key: _builtins.str
     """Counts the amounts for this key too, where a resource has `per_key`. At most 1,024 bytes."""
     key_only: _builtins.bool
     """Counts them for the key alone, since the limiter's own bucket has the permits."""
     @_builtins.property
     def amounts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def spare(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """From a limiter that holds a rate: room in its own bucket, for permits that nobody else needs.
+        Empty means none.
+        """
+
     def __init__(
         self,
         *,
@@ -731,10 +742,11 @@ class Draw(_message.Message):
         waited: _builtins.float = ...,
         key: _builtins.str = ...,
         key_only: _builtins.bool = ...,
+        spare: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["amounts", b"amounts", "id", b"id", "key", b"key", "key_only", b"key_only", "wait", b"wait", "waited", b"waited"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amounts", b"amounts", "id", b"id", "key", b"key", "key_only", b"key_only", "spare", b"spare", "wait", b"wait", "waited", b"waited"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -902,6 +914,8 @@ class Reserve(_message.Message):
     PAUSE_FIELD_NUMBER: _builtins.int
     PULSE_FIELD_NUMBER: _builtins.int
     QUOTA_SHORT_FIELD_NUMBER: _builtins.int
+    STOPPING_FIELD_NUMBER: _builtins.int
+    HAS_ALL_FIELD_NUMBER: _builtins.int
     recall: Global___Recall.ValueType
     allowance_after: _builtins.float
     """If that is all zero: about how long until the quotas could meet the needs. Ask again after that,
@@ -917,6 +931,12 @@ class Reserve(_message.Message):
     """
     quota_short: _builtins.bool
     """Its callers are held back by a quota, so they are no reason to claim more rate."""
+    stopping: _builtins.bool
+    """The pool's last replica is about to stop. A limiter with traffic should take a rate of its own
+    and renew its lease, and keep that rate until another replica serves it.
+    """
+    has_all: _builtins.bool
+    """No member holds a rate, so a limiter that draws would gain nothing by claiming more."""
     @_builtins.property
     def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Answer]:
         """Every answer since the last update, however slowly the member reads."""
@@ -941,10 +961,12 @@ class Reserve(_message.Message):
         pause: _builtins.float = ...,
         pulse: _builtins.bool = ...,
         quota_short: _builtins.bool = ...,
+        stopping: _builtins.bool = ...,
+        has_all: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowance", b"allowance", "allowance_after", b"allowance_after", "answers", b"answers", "pause", b"pause", "pulse", b"pulse", "quota_short", b"quota_short", "recall", b"recall", "remaining", b"remaining", "scarce", b"scarce"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowance", b"allowance", "allowance_after", b"allowance_after", "answers", b"answers", "has_all", b"has_all", "pause", b"pause", "pulse", b"pulse", "quota_short", b"quota_short", "recall", b"recall", "remaining", b"remaining", "scarce", b"scarce", "stopping", b"stopping"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -963,6 +985,8 @@ class Answer(_message.Message):
     RETRY_AFTER_FIELD_NUMBER: _builtins.int
     LIMIT_FIELD_NUMBER: _builtins.int
     KEY_REMAINING_FIELD_NUMBER: _builtins.int
+    SPARE_FIELD_NUMBER: _builtins.int
+    QUEUED_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     granted: _builtins.bool
     until: _builtins.float
@@ -977,9 +1001,15 @@ class Answer(_message.Message):
     """
     limit: Global___Limit.ValueType
     """For a refusal: what was short."""
+    queued: _builtins.float
+    """How long the draw waited for permits. The rest of the time to its answer was the round trip."""
     @_builtins.property
     def key_remaining(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """For a draw with a key: what that key has left. A resource that has no `per_key` has infinity."""
+
+    @_builtins.property
+    def spare(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For a granted draw: what came of Draw.spare. Add it to the bucket as the draw is spent."""
 
     def __init__(
         self,
@@ -991,10 +1021,12 @@ class Answer(_message.Message):
         retry_after: _builtins.float = ...,
         limit: Global___Limit.ValueType = ...,
         key_remaining: _abc.Iterable[_builtins.float] | None = ...,
+        spare: _abc.Iterable[_builtins.float] | None = ...,
+        queued: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["granted", b"granted", "id", b"id", "key_remaining", b"key_remaining", "limit", b"limit", "retry_after", b"retry_after", "until", b"until", "urgent", b"urgent"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["granted", b"granted", "id", b"id", "key_remaining", b"key_remaining", "limit", b"limit", "queued", b"queued", "retry_after", b"retry_after", "spare", b"spare", "until", b"until", "urgent", b"urgent"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1120,6 +1152,7 @@ class Resource(_message.Message):
     QUOTA_FIELD_NUMBER: _builtins.int
     PER_KEY_FIELD_NUMBER: _builtins.int
     MAX_FIELD_NUMBER: _builtins.int
+    MOST_PER_KEY_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     capacity: _builtins.float
     rate: _builtins.bool
@@ -1132,6 +1165,8 @@ class Resource(_message.Message):
     """It is counted for each key."""
     max: _builtins.float
     """In a binary pool: the max of this member's tenant, if it has one."""
+    most_per_key: _builtins.float
+    """With `per_key`: the most that one request with a key can take, which is the smallest quota."""
     @_builtins.property
     def parameters(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The policy's parameters for this member's tenant. docs/reference/protocol.md lists them."""
@@ -1147,14 +1182,20 @@ class Resource(_message.Message):
         quota: _builtins.bool = ...,
         per_key: _builtins.bool = ...,
         max: _builtins.float | None = ...,
+        most_per_key: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "max", b"max"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "_most_per_key", b"_most_per_key", "max", b"max", "most_per_key", b"most_per_key"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "burst", b"burst", "capacity", b"capacity", "max", b"max", "name", b"name", "parameters", b"parameters", "per_key", b"per_key", "quota", b"quota", "rate", b"rate"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "_most_per_key", b"_most_per_key", "burst", b"burst", "capacity", b"capacity", "max", b"max", "most_per_key", b"most_per_key", "name", b"name", "parameters", b"parameters", "per_key", b"per_key", "quota", b"quota", "rate", b"rate"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max: _TypeAlias = _typing.Literal["max"]  # noqa: Y015
     _WhichOneofArgType__max: _TypeAlias = _typing.Literal["_max", b"_max"]  # noqa: Y015
+    _WhichOneofReturnType__most_per_key: _TypeAlias = _typing.Literal["most_per_key"]  # noqa: Y015
+    _WhichOneofArgType__most_per_key: _TypeAlias = _typing.Literal["_most_per_key", b"_most_per_key"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max) -> _WhichOneofReturnType__max | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__most_per_key) -> _WhichOneofReturnType__most_per_key | None: ...
 
 Global___Resource: _TypeAlias = Resource  # noqa: Y015
 

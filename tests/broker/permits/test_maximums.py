@@ -16,7 +16,7 @@ def test_a_replica_whose_copy_is_ahead_does_not_take_all_of_the_max(ahead):
     limiters[ahead].saturate({"a": 2.0})
     world.run(0.2)
     world.pools[1 - ahead].limiters.reserve.maximums.take(
-        "default", [1.0], world.brokers[1 - ahead].now, tell=False
+        "default", [1.0], world.brokers[1 - ahead].now
     )
     limiters[1 - ahead].saturate({"a": 2.0})
     world.run(8.0)
@@ -39,4 +39,4 @@ def test_limiters_with_rates_do_not_leave_the_debt_of_a_max_to_one_that_draws():
     assert not world.wait_for(lambda: taken(*busy) or taken(quiet) > 36, 7.5, step=0.5)
     assert other.try_on_loop({"a": 1.0})
     assert world.wait_for(lambda: taken(quiet) == 37, 3.0)
-    assert world.wait_for(lambda: not any(limiter.rates._recall for limiter in busy), 1.0)
+    assert world.wait_for(lambda: not any(limiter.rates.mode.recall for limiter in busy), 1.0)

@@ -11,7 +11,7 @@ from functools import partial
 import pytest
 
 from benchmarks.callers import SimulatedLimiter
-from commonpool._limiter.keys import Call
+from commonpool._limiter.call import Call
 from commonpool_broker import config
 from commonpool_broker.server.admin import status
 from commonpool_broker.simulation.world import World
@@ -396,7 +396,7 @@ def test_a_cancelled_request_holds_nobody_back(make):
     large, small = pool.limiters(2)
     small.acquire(10)
     pool.run_to(0.1)
-    wait = large.callers.wait(large.permits.needs(9), Call(), math.inf, lambda: None)
+    wait = large.callers.decide(large.permits.needs(9), Call(), math.inf, lambda: None)
     next(wait)
     pool.after(0.2, small.acquire, 3)
     pool.after(0.5, wait.close)

@@ -143,7 +143,7 @@ def test_the_short_cut_in_try_acquire_decides_as_the_long_way_does(seed, monkeyp
                 limiter._member.holder.tick(now)
         amounts = rng.choice(odd if dice > 0.95 else [None, 1, 2.5, 7, {"n": 3}])
         assert outcome(quick.try_acquire, amounts) == outcome(long_way, amounts)
-        quick._permits.count_quick()
+        quick._holder.count_outcomes()
         buckets = [limiter._permits.buckets["n"] for limiter in limiters]
         for field in ("calls", "taken", "refused", "refusal"):
             assert getattr(buckets[0], field) == getattr(buckets[1], field)

@@ -159,13 +159,13 @@ end
 
 local reply = {now}
 for n, change in ipairs(request[2]) do
-  local amounts, force, undoes = unpack(change)
+  local amounts, force, undoes, check_only = unpack(change)
   local logs, wait, changed = read(KEYS[n + 1]), 0, false
   for i = 1, force and 0 or #rules do
     local own = wait_for(logs[i], amounts[i], rules[i].limit)
     wait = (own == NEVER or wait == NEVER) and NEVER or math.max(wait, own)
   end
-  for i = 1, wait == 0 and #rules or 0 do
+  for i = 1, wait == 0 and not check_only and #rules or 0 do
     if amounts[i] > 0 then charge(logs[i], amounts[i], rules[i].ends) end
     if amounts[i] < 0 then refund(logs[i], -amounts[i], undoes[i]) end
     changed = changed or amounts[i] ~= 0

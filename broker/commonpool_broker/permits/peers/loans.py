@@ -61,6 +61,12 @@ class Peer:
             )
         ]
 
+    def for_stocks(self, burst: Amounts, now: float) -> Amounts:
+        """What it has for a request that a stock covers, even if it is in debt."""
+        assert self.news is not None
+        permits, kept = self.permits(burst, now), self.news.kept
+        return list(map(max, permits, kept)) if kept else permits
+
     def overflow(self, burst: Amounts, now: float) -> Amounts:
         """What it has added to its savings since its last gossip message."""
         assert self.news is not None
@@ -122,9 +128,9 @@ class Peers:
         self._asks, self._loans, self._settled, self._refunds = [], [], [], []
         return messages
 
-    def at_hand(self) -> Amounts:
+    def at_hand(self, *, for_stock: bool = False) -> Amounts:
         """Our own permits and those that we have borrowed."""
-        permits = self._part.permits
+        permits = self._part.for_stocks if for_stock else self._part.permits
         for borrowed in self.in_hand:
             permits = plus(permits, borrowed.amounts)
         return permits
@@ -191,7 +197,9 @@ class Peers:
             borrower, ask = self._asked_of_us.popitem()
             amounts, savings, seconds = nothing, nothing, 0.0
             if may_lend(borrower):
-                amounts = at_least_zero(map(min, ask.amounts, part.permits))
+                # A part that is in debt must not help to make the reserve look full.
+                have = part.permits if ask.everything else part.for_stocks
+                amounts = at_least_zero(map(min, ask.amounts, have))
                 seconds = min(RESERVATION_TIME, part.until - now) * CLOCK_SLACK
                 if ask.everything:
                     savings = part.free_savings
@@ -201,11 +209,12 @@ class Peers:
                     self._lent[key].on_end.append(partial(self._forget, key))
             self._loans.append(Lent(borrower, ask.id, amounts, savings, ask.clock + seconds))
 
-    def ask_for(self, needs: Amounts, now: float, *, everything: bool) -> None:
+    def ask_for(self, needs: Amounts, now: float, *, everything: bool, for_stock: bool) -> None:
         """Asks for so much that all parts are about equally full once the needs are met."""
         part, self._asked_for_request = self._part, True
-        parts = [(p, p.permits(part.burst, now), n.rate) for p, n in self.heard()]
-        left, rate = minus(part.permits, needs), part.rate
+        has = Peer.for_stocks if for_stock else Peer.permits
+        parts = [(peer, has(peer, part.burst, now), news.rate) for peer, news in self.heard()]
+        left, rate = minus(self.at_hand(for_stock=for_stock), needs), part.rate
         for _, permits, their_rate in parts:
             left, rate = plus(left, permits), plus(rate, their_rate)
         fullness = [max(a, 0.0) / b if b else 0.0 for a, b in zip(left, rate, strict=True)]
@@ -301,7 +310,7 @@ class Peers:
         part = self._part
         part.save(lent.savings)
         taken_in = list(map(min, lent.amounts, part.space))
-        part.add(taken_in)
+        part.receive(taken_in)
         borrowed.amounts = minus(lent.amounts, taken_in)
         if ask.everything:
             self._gave_everything.add(lender)

@@ -34,7 +34,7 @@ class Pulse:
 
     def poll(self, view: View, limiters: int, pulsed: Pulsed, now: float) -> bool:
         """Whether to send every limiter news now. The last such news says that no more follow."""
-        if self._part.loans:
+        if self._part.reservations:
             self._drawn_at = now
         if was_beating := self.beating:
             if limiters and now < self.next_at:

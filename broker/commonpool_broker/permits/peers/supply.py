@@ -26,13 +26,13 @@ _TINY, _SAME_TIME = 0.005, 0.02
 class Supply:
     """Sums over our part and those that can lend to us."""
 
-    def __init__(self, state: ReserveState, now: float) -> None:
+    def __init__(self, state: ReserveState, now: float, *, for_stock: bool = False) -> None:
         self._state, self._now = state, now
         part, peers, view = state.part, state.peers, state.view
-        permits, savings, rate = peers.at_hand(), part.savings, part.rate
+        permits, savings, rate = peers.at_hand(for_stock=for_stock), part.savings, part.rate
         filling = [r if space else 0.0 for r, space in zip(rate, part.space, strict=True)]
         for peer, news in peers.heard():
-            theirs = peer.permits(view.burst, now)
+            theirs = (peer.for_stocks if for_stock else peer.permits)(view.burst, now)
             permits, rate = plus(permits, theirs), plus(rate, news.rate)
             savings = plus(plus(savings, news.savings), peer.overflow(view.burst, now))
             room = minus(times(news.rate, view.burst), news.lent)
@@ -47,7 +47,7 @@ class Supply:
         self.room = times(rate, view.burst)
         #: The rate of the parts that are not full.
         self.filling = filling
-        #: The room that is on its way here, or that a recall of idle rates would bring.
+        #: The room that is on its way here, or that a recall of spare permits would bring.
         self.coming = times(missing, view.burst)
         #: The room that a recall of all rates would bring besides.
         self.busy = times(view.busy, view.burst)
@@ -64,14 +64,17 @@ class Supply:
             # That part may have the savings.
             return False
         permits = plus(self.permits, self.coming)
-        if draw.waits:
+        if draw.waits or draw.recalls:
             permits = plus(permits, self.busy)
         seconds = self._time_to(draw, permits, state.view.whole_rate)
         return seconds > (draw.deadline - self._now if draw.waits else 0.0) or seconds == math.inf
 
-    def set_aside_for_queue(self, tenant: str) -> None:
-        """Leaves out the permits for the requests that a new one of this tenant would be behind."""
-        queue = self._state.queue
+    def set_aside_for_queue(self, draw: Request) -> None:
+        """Leaves out the permits for the requests that a new one would be behind."""
+        queue, tenant = self._state.queue, draw.tenant
+        if draw.from_stock:
+            self.permits = minus(self.permits, queue.backlog_of(tenant))
+            return
         self.permits = minus(self.permits, queue.ahead_of(tenant))
         for peer in self._state.peers.each.values():
             if (head := peer.head(self._now)) and queue.turn(head.tenant) <= queue.turn(tenant):
@@ -84,7 +87,9 @@ class Supply:
         close = seconds_of(state.view.whole_rate, needs) <= _TINY
         for peer in state.peers.each.values():
             head = peer.head(self._now)
-            if head and state.queue.place(head.tenant, head.arrived, peer.replica) < place:
+            if head is None or (draw.from_stock and head.tenant != draw.tenant):
+                continue
+            if state.queue.place(head.tenant, head.arrived, peer.replica) < place:
                 left, first = minus(left, head.backlog), False
                 close &= head.tenant == draw.tenant and draw.arrived < head.arrived + _SAME_TIME
         first = first or covers(left, needs)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 from commonpool.v1 import broker_pb2 as wire
@@ -18,10 +19,8 @@ from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.claims import ContractError
 from commonpool_broker.replica.limiters.keyed import KeyedDraws, read_key
 
-# A loan of more than this fraction of the part's room is to be settled at once.
+# A reservation of more than this fraction of the part's room is to be settled at once.
 _URGENT = 0.05
-# A limiter that has a rate of its own may not draw in a contested pool, and is told to wait this.
-_CONTESTED = math.inf
 # Seconds after which to try a key again, when the books gave no verdict.
 _KEY_RETRY = 0.25
 # A member's word for how long a caller has waited is taken back to this many seconds before it
@@ -43,6 +42,23 @@ def read_amounts(
     return checked
 
 
+@dataclass(eq=False, slots=True)
+class _Open:
+    """A draw that has come, with its key or an empty one."""
+
+    request: Request
+    key: str
+    came_at: float
+    #: For how long it waited for permits, once it has an answer.
+    queued: float = 0.0
+    #: When its key may next be checked.
+    check_at: float = -math.inf
+
+
+#: A draw for which the reserve has set permits aside.
+_Met = tuple[_Open, Reservation]
+
+
 class Drawer:
     """One connected limiter."""
 
@@ -53,9 +69,9 @@ class Drawer:
         self._member, self._reserve = member, reserve
         self._keyed = KeyedDraws(keys)
         self._closed = False
-        self._waiting: dict[int, Request] = {}
-        self._loans: dict[int, Reservation] = {}
-        # The loans that wait for their key's verdict, and so have not been sent.
+        self._waiting: dict[int, _Open] = {}
+        self._reservations: dict[int, Reservation] = {}
+        # The reservations that wait for their key's verdict, and so have not been sent.
         self._unsent: set[int] = set()
         self._last_id = 0
         self._served_at = now
@@ -88,14 +104,14 @@ class Drawer:
         if len(draws.spent) + len(draws.withdrawn) > 2 * limits.DRAWS_PER_MEMBER:
             raise ContractError("a note ends more draws than a member can have")
         for number in draws.spent:
-            if loan := self._loans.get(number):
-                reserve.settle(loan, now, spent=True)
+            if reservation := self._reservations.get(number):
+                reserve.settle(reservation, now, spent=True)
             self._keyed.end(number, spent=True)
         for number in draws.withdrawn:
-            if draw := self._waiting.pop(number, None):
-                reserve.queue.remove(draw)
-            elif loan := self._loans.get(number):
-                reserve.settle(loan, now, spent=False)
+            if asked := self._waiting.pop(number, None):
+                reserve.queue.remove(asked.request)
+            elif reservation := self._reservations.get(number):
+                reserve.settle(reservation, now, spent=False)
             self._keyed.end(number, spent=False)
         if len(draws.keys) > limits.DRAWS_PER_MEMBER:
             raise ContractError(f"a note may correct at most {limits.DRAWS_PER_MEMBER} keys")
@@ -122,26 +138,33 @@ class Drawer:
             if not (wait >= 0 and 0 <= waited < math.inf):
                 raise ContractError("a draw's wait or waited is negative or NaN")
             key = read_key(asked.key) if asked.key else ""
-            if len(self._waiting) + max(len(self._loans), len(self._keyed)) >= most:
+            if len(self._waiting) + max(len(self._reservations), len(self._keyed)) >= most:
                 raise ContractError(f"a member may have at most {most} draws")
+            spare = None
+            if holds_rate and not wait:
+                spare = (
+                    read_amounts(asked.spare, reserve.view.burst, "spare") if asked.spare else []
+                )
             self._last_id = number
-            answer = partial(self._answer, number, amounts, key)
             if key and self._keyed.is_backed_up:
                 self._hear_verdict(number, None, None, now)
             elif key and asked.key_only:
                 self._keyed.count(number, key, amounts, partial(self._hear_verdict, number, None))
             elif not allowed:
-                answer(SOON, now)
-            elif holds_rate and reserve.view.contested and not wait:
-                # What the reserve has then is the share of the limiters that have no rate.
-                answer(_CONTESTED, now)
+                self.tell(now).answers.add(id=number, retry_after=SOON)
             else:
                 waited = min(waited, longest)
                 began, deadline = now - waited, now + (wait or GRACE)
-                arrived = self._arrival(waited, stamp)
-                draw = Request(tenant, amounts, arrived, began, deadline, wait > 0, answer)
-                self._waiting[number] = draw
-                reserve.request(draw, now)
+                arrived, answer = self._arrival(waited, stamp), partial(self._answer, number)
+                draw = Request(tenant, amounts, arrived, began, deadline, wait > 0, answer, spare)
+                self._waiting[number] = _Open(draw, key, now)
+                if reserve.grant_at_once(draw, now):
+                    continue
+                if key and draw.waits:
+                    draw.check_key = partial(self._check_key, number)
+                    draw.check_key(now)
+                else:
+                    reserve.request(draw, now)
         if draws.ping:
             self.tell(now)
 
@@ -153,16 +176,16 @@ class Drawer:
             remaining = reserve.allotment.left(tenant, remaining, now)
             news.quota_short |= reserve.allotment.is_waited_for(tenant, now)
         news.remaining[:] = remaining
-        news.recall = reserve.recall_for(tenant, now)
-        news.pulse = reserve.pulse.beating
+        news.recall = reserve.recalls.in_force(now, tenant)
+        news.pulse, news.has_all = reserve.pulse.beating, reserve.view.has_all
         return news
 
     def close(self) -> None:
-        """The member has gone. Loans that it has not settled run until they end."""
+        """The member has gone. Reservations that it has not settled run until they end."""
         self._closed = True
         self._keyed.close()
         while self._waiting:
-            self._reserve.queue.remove(self._waiting.popitem()[1])
+            self._reserve.queue.remove(self._waiting.popitem()[1].request)
 
     def is_unread(self) -> bool:
         """Whether the member draws and does not read the answers."""
@@ -180,70 +203,83 @@ class Drawer:
         rates = self._reserve.view.whole_rate
         return max(_TRUSTED_WAIT, seconds_of(rates, [_TRUSTED_PERMITS] * len(rates)))
 
-    def _answer(
-        self, number: int, amounts: Amounts, key: str, outcome: Reservation | float, now: float
-    ) -> None:
-        draw = self._waiting.pop(number, None)
-        if not isinstance(outcome, Reservation):
-            self._refuse(number, amounts, draw, outcome, now)
+    def _check_key(self, number: int, now: float) -> None:
+        """A request whose key is spent must not wait in the queue, where it would hold others up."""
+        if (asked := self._waiting[number]).check_at <= now:
+            asked.check_at = math.inf
+            self._keyed.check(asked.key, asked.request.amounts, partial(self._hear_check, number))
+
+    def _hear_check(self, number: int, verdict: KeyVerdict | None, now: float) -> None:
+        if (asked := self._waiting.get(number)) is None:
             return
-        self._loans[number], self._served_at = outcome, now
-        outcome.on_end.append(partial(self._end, number, amounts))
-        if key:
+        asked.check_at = now + SOON
+        if not (verdict and verdict.allowed):
+            self._reserve.queue.remove(self._waiting.pop(number).request)
+            self._hear_verdict(number, None, verdict, now)
+        elif not asked.request.in_queue:
+            self._reserve.request(asked.request, now)
+
+    def _answer(self, number: int, outcome: Reservation | float, now: float) -> None:
+        asked = self._waiting.pop(number)
+        asked.queued, amounts = now - asked.came_at, asked.request.amounts
+        if not isinstance(outcome, Reservation):
+            self._refuse(number, asked, outcome, now)
+            return
+        self._reservations[number], self._served_at = outcome, now
+        outcome.on_end.append(partial(self._end, number, asked.request))
+        if asked.key:
             # The pool's permits are in hand, and go back if the key has too little left.
             self._unsent.add(number)
-            self._keyed.count(number, key, amounts, partial(self._hear_verdict, number, outcome))
+            on_verdict = partial(self._hear_verdict, number, (asked, outcome))
+            self._keyed.count(number, asked.key, amounts, on_verdict)
         else:
-            self._grant(number, outcome.usable_until, self._is_urgent(amounts), now)
+            self._grant(number, (asked, outcome), now)
 
-    def _refuse(
-        self, number: int, amounts: Amounts, draw: Request | None, delay: float, now: float
-    ) -> None:
-        allotment, limit = self._reserve.allotment, wire.LIMIT_UNSPECIFIED
+    def _refuse(self, number: int, asked: _Open, delay: float, now: float) -> None:
+        allotment, draw, limit = self._reserve.allotment, asked.request, wire.LIMIT_UNSPECIFIED
         if allotment.quotas:
-            since, tenant = draw.arrived if draw else math.inf, self.spender.tenant
-            if wait := allotment.wait(tenant, amounts, since, now, is_last=True)[0]:
+            wait, _ = allotment.wait(draw.tenant, draw.amounts, draw.arrived, now, is_last=True)
+            if wait:
                 delay, limit = wait if delay == math.inf else max(delay, wait), wire.LIMIT_QUOTA
         news = self.tell(now)
         news.quota_short |= limit == wire.LIMIT_QUOTA
-        news.answers.add(id=number, retry_after=delay, limit=limit)
+        news.answers.add(id=number, retry_after=delay, limit=limit, queued=asked.queued)
 
     def _hear_verdict(
-        self, number: int, loan: Reservation | None, verdict: KeyVerdict | None, now: float
+        self, number: int, met: _Met | None, verdict: KeyVerdict | None, now: float
     ) -> None:
-        if loan and not (verdict and verdict.allowed):
-            self._reserve.settle(loan, now, spent=False)
+        if met and not (verdict and verdict.allowed):
+            self._reserve.settle(met[1], now, spent=False)
         if self._closed:
             return
-        if verdict is None:
-            self.tell(now).answers.add(
-                id=number, retry_after=_KEY_RETRY, limit=wire.LIMIT_KEY_UNKNOWN
-            )
-            return
-        if verdict.allowed:
-            until = loan.usable_until if loan else now + RESERVATION_TIME
-            answer = self._grant(number, until, bool(loan and self._is_urgent(loan.amounts)), now)
+        if verdict and verdict.allowed:
+            answer = self._grant(number, met, now)
         else:
-            answer = self.tell(now).answers.add(
-                id=number, retry_after=verdict.retry_after, limit=wire.LIMIT_KEY
-            )
-        answer.key_remaining.extend(verdict.remaining)
+            limit = wire.LIMIT_KEY if verdict else wire.LIMIT_KEY_UNKNOWN
+            delay = verdict.retry_after if verdict else _KEY_RETRY
+            answer = self.tell(now).answers.add(id=number, retry_after=delay, limit=limit)
+        if verdict:
+            answer.key_remaining.extend(verdict.remaining)
 
-    def _is_urgent(self, amounts: Amounts) -> bool:
-        return not covers([top * _URGENT for top in self._reserve.part.top], amounts)
-
-    def _grant(self, number: int, usable_until: float, urgent: bool, now: float) -> wire.Answer:
+    def _grant(self, number: int, met: _Met | None, now: float) -> wire.Answer:
+        """Without `met`, the draw was for its key alone."""
         self._unsent.discard(number)
+        usable_until = met[1].usable_until if met else now + RESERVATION_TIME
         until = self._clock + (usable_until - self._heard_at) * CLOCK_SLACK
-        return self.tell(now).answers.add(id=number, granted=True, until=until, urgent=urgent)
+        answer = self.tell(now).answers.add(id=number, granted=True, until=until)
+        if met:
+            draw, little = met[0].request, [top * _URGENT for top in self._reserve.part.top]
+            answer.urgent, answer.queued = not covers(little, draw.given), met[0].queued
+            answer.spare.extend(draw.spare or ())
+        return answer
 
-    def _end(self, number: int, amounts: Amounts, spent: bool) -> None:
-        del self._loans[number]
+    def _end(self, number: int, draw: Request, spent: bool) -> None:
+        del self._reservations[number]
         self._keyed.end(number, spent=spent)
         if spent:
-            self._refundable = plus(self._refundable, amounts)
-            self.spender.note_counted(amounts, self._reserve.now)
+            self._refundable = plus(self._refundable, draw.given)
+            self.spender.note_counted(draw.amounts, self._reserve.now)
             if number in self._unsent:
                 # It ran out while the books were silent, so the quotas get it back.
-                self.spender.correct([-amount for amount in amounts], self._reserve.now)
+                self.spender.correct([-amount for amount in draw.amounts], self._reserve.now)
         self._unsent.discard(number)

@@ -1,6 +1,7 @@
 """The seat in the ledger that gives this replica's part of the reserve its rate.
 
-The seat bids for spare, and gets what the asks of quiet limiters earn. Its permits come and go with
+The seat gets what the asks of quiet limiters earn. It asks for the room that tenants' stocks need,
+and bids for spare. Its permits come and go with
 its rate, through the books. These are rules 3 and 5 of the reserve.
 """
 
@@ -11,9 +12,9 @@ import numpy as np
 
 from commonpool._base.arrays import Array
 from commonpool_broker.ledger.ledger import Ledger
-from commonpool_broker.ledger.seats import ENDS, FRESH, LIMITER, POOLED, RESERVE_SEAT, Seat
+from commonpool_broker.ledger.seats import ENDS, FRESH, LIMITER, RESERVE_SEAT, Seat
 from commonpool_broker.model import columns as col
-from commonpool_broker.model.amounts import plus
+from commonpool_broker.model.amounts import Amounts, covers, plus, times
 from commonpool_broker.model.records import Handover, Withdrawal
 from commonpool_broker.model.spec import RESERVE
 from commonpool_broker.permits.part import RESERVATION_TIME, Part
@@ -22,8 +23,6 @@ from commonpool_broker.policy.rules import Rules
 # The seat bids as much for each limiter that does not as an idle limiter would, as a fraction of
 # the capacity.
 _BID = 0.01
-# A part with this many times the rate that is asked of it does not need to grow soon.
-_AMPLE = 2.0
 
 
 class Funding:
@@ -33,6 +32,8 @@ class Funding:
         self.seat: Seat | None = None
         #: Whether the seat is being given up. It lasts until its loans have ended.
         self.retiring = False
+        #: Whether the seat has been given its rate, and whether a write is on its way.
+        self.is_funded = self.is_writing = False
         self._ledger = ledger
         # Permits and savings that have lost their rate, and go to the books with the next write.
         self._permits: Array = np.zeros(resources)
@@ -69,21 +70,6 @@ class Funding:
             )
         return self._anchor is not None
 
-    def only_asks(self, seat: Seat) -> bool:
-        """Whether a seat is a quiet limiter's that holds nothing and bids for nothing."""
-        line = self._ledger.seats.table[seat.index]
-        if seat.column != col.HELD or not line[POOLED, 0]:
-            return False
-        return not (any(line[col.SPARE].tolist()) or any(self._ledger.count(seat)))
-
-    def is_ample(self) -> bool:
-        """Whether the part's rate is far above all that its quiet limiters ask for."""
-        if self.seat is None or self.retiring:
-            return False
-        table = self._ledger.seats.table
-        asked = table[:, POOLED, 0] @ table[:, col.ASK]
-        return bool((asked * _AMPLE <= table[self.seat.index, col.HELD]).all())
-
     def books_were_lost(self) -> None:
         """A recovery has begun."""
         if self.seat is not None and self._unproven is None:
@@ -106,10 +92,10 @@ class Funding:
     def retire(self, now: float) -> None:
         """Starts to give the seat up."""
         if self.seat is not None and not self.retiring:
-            self.retiring = True
+            self.retiring, self.is_funded = True, False
             line = self._ledger.seats.table[self.seat.index]
             # A closed pool's row lasts only for as long as its seats do.
-            line[col.SPARE], line[ENDS] = 0, now + 2 * RESERVATION_TIME
+            line[col.ASK], line[col.SPARE], line[ENDS] = 0, 0, now + 2 * RESERVATION_TIME
 
     def shed(self, part: Part, rules: Rules, allocation: Array | None, now: float) -> bool:
         """Gives up the rate above the allocation, as far as loans allow. Says whether it did."""
@@ -125,7 +111,7 @@ class Funding:
         fell = any(new < old for new, old in zip(rate, part.rate, strict=True))
         if rate != part.rate or rules.bursts != part.burst:
             self.deposit(part.resize(rate, rules.bursts))
-        if self.retiring and not part.loans:
+        if self.retiring and not part.reservations:
             self.deposit(part.permits)
             if not self._overlooked and now < part.until:
                 self._savings = self._savings + part.savings
@@ -137,8 +123,15 @@ class Funding:
             return True
         return fell
 
-    def prepare(self, rules: Rules, now: float) -> None:
-        """Takes a seat if a limiter has come, and enters the bid."""
+    def lacks_room(self, rules: Rules, for_stocks: Amounts) -> bool:
+        """Whether the seat asks for too little rate to have that room."""
+        if self.seat is None or self.retiring:
+            return False
+        asks = self._ledger.seats.table[self.seat.index, col.ASK].tolist()
+        return not covers(times(asks, rules.bursts), for_stocks)
+
+    def prepare(self, rules: Rules, for_stocks: Amounts, now: float) -> None:
+        """Takes a seat if a limiter has come, and enters its ask and its bid."""
         ledger, seats = self._ledger, self._ledger.seats
         connected = seats.table[:, LIMITER, 0] * seats.table[:, col.MEMBERS, 0]
         limiters = np.count_nonzero(connected)
@@ -152,6 +145,11 @@ class Funding:
             line = seats.table[self.seat.index]
             # A power of two, so that most joins and leaves move no rate between replicas.
             bids = 1 << (int(quiet) - 1).bit_length() if quiet else 0
+            # Powers of two again. With twice the room, a full stock leaves space for others.
+            pairs = zip(for_stocks, rules.bursts, strict=True)
+            line[col.ASK] = [
+                room and 2 ** math.ceil(math.log2(room * 1.25)) / burst for room, burst in pairs
+            ]
             line[col.SPARE], line[FRESH] = rules.capacity * rules.is_rate * _BID * bids, 1
 
     def handovers(self, rules: Rules, sums: Array) -> dict[str, Handover]:

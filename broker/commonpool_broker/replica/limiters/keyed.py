@@ -32,7 +32,7 @@ class KeyedDraws:
     def __init__(self, queue: KeyQueue) -> None:
         self._queue = queue
         self._open: dict[int, _Count] = {}
-        self._unwanted = 0
+        self._unwanted = self._checks = 0
 
     def __len__(self) -> int:
         return len(self._open)
@@ -40,12 +40,22 @@ class KeyedDraws:
     @property
     def is_backed_up(self) -> bool:
         """Whether many counts whose draws have ended are still on their way to the books."""
-        return self._unwanted >= limits.DRAWS_PER_MEMBER
+        return max(self._unwanted, self._checks / 2) >= limits.DRAWS_PER_MEMBER
 
     def count(self, number: int, key: str, amounts: Amounts, on_verdict: OnVerdict) -> None:
         """Asks the books. If the draw ends before they answer, `on_verdict` gets None."""
         count = self._open[number] = _Count(key, amounts)
         self._queue.ask(KeyCount(key, amounts), partial(self._hear, number, count, on_verdict))
+
+    def check(self, key: str, amounts: Amounts, on_verdict: OnVerdict) -> None:
+        """Asks the books whether the key has the amounts, and takes nothing."""
+
+        def hear(verdict: KeyVerdict | None, now: float) -> None:
+            self._checks -= 1
+            on_verdict(verdict, now)
+
+        self._checks += 1
+        self._queue.ask(KeyCount(key, amounts, check_only=True), hear)
 
     def end(self, number: int, *, spent: bool) -> None:
         """A draw is over. One that ends before its verdict cannot have been spent."""

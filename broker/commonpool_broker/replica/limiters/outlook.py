@@ -139,6 +139,7 @@ class Outlook:
             full_maximums,
             (rules.capacity * is_rate - whole_rate).tolist(),
             self._limiters_outside,
+            not (by_members * is_rate).any(),
         )
 
     def _add_up(self, stated: dict[int, LimiterSums | None], others: Sequence[OtherRow]) -> None:

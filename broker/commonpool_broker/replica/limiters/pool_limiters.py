@@ -7,7 +7,8 @@ import numpy as np
 from commonpool._base.arrays import Array
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.ledger import Ledger
-from commonpool_broker.ledger.seats import POOLED, SPENDING, Seat
+from commonpool_broker.ledger.seats import GRANTED, POOLED, SPENDING, Seat
+from commonpool_broker.model import columns as col
 from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.records import Handover, LimiterSums, Reply
 from commonpool_broker.model.spec import RESERVE
@@ -48,10 +49,11 @@ class PoolLimiters:
         self.pulsed: Pulsed = {}
         self._ledger, self._shape = ledger, shape
         self._drawers: dict[ConnectedMember, Drawer] = {}
+        # Each limiter that has been told of a stop, with its latest report before that.
+        self._warned: dict[ConnectedMember, int] = {}
         self._recall = wire.RECALL_UNSPECIFIED
-        self._overdrawn: frozenset[str] = frozenset()
+        self._recalled: set[str] = set()
         self._allocation: Array | None = None
-        self._writing = False
         self._allowances = Allowances(self.allotment)
         self._paused_until, self._replicas = -math.inf, 1
         self.define(rules)
@@ -64,7 +66,7 @@ class PoolLimiters:
         if self.keys.is_due:
             return -math.inf
         return min(
-            reserve.wake_at, reserve.gossip_at, reserve.pulse.next_at, self._allowances.wake_at
+            reserve.wake_at, reserve.gossip.due_at, reserve.pulse.next_at, self._allowances.wake_at
         )
 
     @property
@@ -86,6 +88,30 @@ class PoolLimiters:
         self._paused_until = until
         for drawer in self._drawers.values() if now < until else ():
             drawer.tell(now).pause = until - now
+
+    def warn_of_stop(self, now: float) -> None:
+        """Tells the limiters that the pool's last replica is about to stop."""
+        for member, drawer in self._drawers.items():
+            drawer.tell(now).stopping = True
+            self._warned[member] = member.seat.report
+
+    @property
+    def are_ready_to_stop(self) -> bool:
+        """Whether each limiter that was warned has answered, and holds what it asks for."""
+        for member in self._warned.keys() & self._drawers.keys():
+            line = self._ledger.seats.table[member.seat.index]
+            if line[col.ASK].any() and (line[POOLED, 0] or not line[GRANTED].any()):
+                return False
+            if member.seat.report == self._warned[member]:
+                return False
+        return True
+
+    def only_asks(self, seat: Seat) -> bool:
+        """Whether a limiter's claim can only move rate between the parts of the reserve."""
+        line = self._ledger.seats.table[seat.index]
+        if not (self.reserve and self.reserve.view.has_all and line[POOLED, 0]):
+            return False
+        return seat.column == col.HELD and not (line[col.SPARE].any() or line[col.HELD].any())
 
     def read_report(self, report: wire.Report) -> tuple[list[float], list[float]]:
         """What a limiter returns and spends. Raises ContractError, and changes nothing."""
@@ -111,7 +137,7 @@ class PoolLimiters:
         self.funding.heard_from(seat, report.grant)
         if rules.has_reserve and member not in self._drawers:
             self._drawers[member] = drawer = Drawer(member, self._reserve(), self.keys, now)
-            if self._recall or seat.tenant in self._overdrawn or now < self._paused_until:
+            if self._recall or seat.tenant in self._recalled or now < self._paused_until:
                 drawer.tell(now).pause = max(self._paused_until - now, 0.0)
         if known := self._drawers.get(member):
             known.hear_rate(self._ledger.count(seat), now)
@@ -161,7 +187,7 @@ class PoolLimiters:
             self._reserve().hear(news, now)
 
     def poll(self, now: float) -> bool:
-        """Serves the line, and gives up rate that is no longer ours to hold."""
+        """Serves the queue, and gives up rate that is no longer ours to hold."""
         if (reserve := self.reserve) is None:
             return self.allotment.is_due(now)
         funding, changed = self.funding, False
@@ -177,9 +203,9 @@ class PoolLimiters:
         if now < self._paused_until:
             # Permits saved during a pause would all go at its end, and be refused again.
             reserve.part.rest(self._paused_until)
-        reserve.answers_asks = not self._writing
-        reserve.lends = funding.is_proven
         reserve.serve(now)
+        if any(reserve.view.busy) and not funding.is_writing:
+            changed |= funding.lacks_room(self.rules, reserve.stocks.room(now))
         beat = reserve.pulse.poll(reserve.view, len(self._drawers), self.pulsed, now)
         self._tell_recalls(reserve, now, to_all=beat)
         if self.allotment.is_known or self.allotment.quotas or self._allowances.is_busy:
@@ -191,7 +217,10 @@ class PoolLimiters:
     def prepare(self, now: float) -> None:
         """Gets ready for a write."""
         if self.rules.has_reserve and not self.closed:
-            self.funding.prepare(self.rules, now)
+            nothing = [0.0] * len(self.rules.names)
+            self.funding.prepare(
+                self.rules, self.reserve.stocks.room(now) if self.reserve else nothing, now
+            )
 
     def for_row(self, sums: Array, now: float) -> dict[str, Handover]:
         """Updates `sums` for a row that has these sums by tenant, and gives its handovers."""
@@ -199,7 +228,7 @@ class PoolLimiters:
         self.sums = None
         if not rules.any_rate:
             return {}
-        self._writing = True
+        self.funding.is_writing = True
         drawn = self.reserve.draw_rate.rates(now) if self.reserve else [0.0] * len(rules.names)
         if any(drawn) or self.funding.seat or any(seat.limiter for seat in seats.each):
             self.sums = limiter_sums(seats, drawn, self.outlook.fenced)
@@ -232,9 +261,9 @@ class PoolLimiters:
             if not funding.retiring:
                 rate = part.rate
                 changed = self._shed(reserve, allocations[funding.seat.index], now)
-                reserve.serves = True
+                funding.is_funded = True
                 if part.rate != rate or reply.withdrawn:
-                    reserve.announce(now)
+                    reserve.gossip.announce(now)
         gifts = (
             funding.share_out(self.rules, reply.withdrawn, before, part) if reply.withdrawn else {}
         )
@@ -245,7 +274,7 @@ class PoolLimiters:
 
     def review(self, totals: Totals, replicas: int, now: float) -> bool:
         """Tells the reserve how the pool stands after a write."""
-        self._writing, self._replicas = False, replicas
+        self.funding.is_writing, self._replicas = False, replicas
         if self.reserve is None or not self.rules.any_rate:
             return self.allotment.is_due(now)
         own = limiter_sums(self._ledger.seats, [0.0] * len(self.rules.names), ())
@@ -273,22 +302,22 @@ class PoolLimiters:
         return self.outlook.unspent(self.rules, totals, self.sums)
 
     def _tell_recalls(self, reserve: Reserve, now: float, *, to_all: bool) -> None:
-        recall, overdrawn = reserve.recalls.in_force(now), reserve.maximums.overdrawn
+        recall, recalled = reserve.recalls.in_force(now), reserve.recalls.tenants.keys()
         to_all |= recall != self._recall
-        if to_all or overdrawn != self._overdrawn:
-            tenants = overdrawn ^ self._overdrawn
-            self._recall, self._overdrawn = recall, overdrawn
+        if to_all or recalled != self._recalled:
+            tenants = recalled ^ self._recalled
+            self._recall, self._recalled = recall, set(recalled)
             for member, drawer in self._drawers.items():
                 if to_all or member.seat.tenant in tenants:
                     drawer.tell(now)
 
     def _shed(self, reserve: Reserve, allocation: Array | None, now: float) -> bool:
         changed = self.funding.shed(reserve.part, self.rules, allocation, now)
-        # Loans can keep the part above its allocation, and then each poll tries again.
+        # Reservations can keep the part above its allocation, and then each poll tries again.
         above = allocation is not None and (reserve.part.rate > allocation * (1 + 1e-9)).any()
         self._allocation = allocation if above else None
         if changed:
-            reserve.announce(now)
+            reserve.gossip.announce(now)
         return changed
 
     def _reserve(self) -> Reserve:
@@ -308,5 +337,7 @@ class PoolLimiters:
                 contested=False,
                 shared=False,
             )
-            self.reserve = Reserve(self._ledger.replica, self._shape, view, self.allotment)
+            self.reserve = Reserve(
+                self._ledger.replica, self._shape, view, self.allotment, self.funding
+            )
         return self.reserve

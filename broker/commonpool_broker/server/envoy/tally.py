@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.server.envoy.descriptors import Item, Use, add
-from commonpool_broker.server.local.limiters import Limiter, Verdict
+from commonpool_broker.server.local.limiters import LocalLimiter, Verdict
 
 
 class DescriptorTally:
@@ -13,7 +13,7 @@ class DescriptorTally:
     The pool is charged once for a request, however many keys it counts for.
     """
 
-    def __init__(self, limiter: Limiter) -> None:
+    def __init__(self, limiter: LocalLimiter) -> None:
         self.limiter = limiter
         # By key. The empty key stands for the pool.
         self._uses: dict[str, dict[str, Use]] = {"": {}}

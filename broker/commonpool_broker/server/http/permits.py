@@ -16,7 +16,7 @@ from commonpool_broker.server.http.replies import HttpCall, json_reply
 from commonpool_broker.server.local import permit_ids
 from commonpool_broker.server.local.entry import may_act_as
 from commonpool_broker.server.local.errors import NotFoundError
-from commonpool_broker.server.local.limiters import Limiter, Verdict
+from commonpool_broker.server.local.limiters import LocalLimiter, Verdict
 from commonpool_broker.server.local.standing import tightest, whole_seconds
 
 # The largest integer that a structured header can have.
@@ -64,7 +64,7 @@ async def settle(call: HttpCall) -> web.Response:
     return web.Response(status=HTTPStatus.NO_CONTENT)
 
 
-async def _take(call: HttpCall, limiter: Limiter) -> Verdict:
+async def _take(call: HttpCall, limiter: LocalLimiter) -> Verdict:
     fields = call.fields
     since = monotonic() if fields.wait else 0.0
     verdict = await limiter.take(fields.amounts, fields.key, fields.wait)
@@ -77,7 +77,7 @@ async def _take(call: HttpCall, limiter: Limiter) -> Verdict:
     return verdict
 
 
-def _reply(call: HttpCall, limiter: Limiter, verdict: Verdict) -> web.Response:
+def _reply(call: HttpCall, limiter: LocalLimiter, verdict: Verdict) -> web.Response:
     """This runs for every decision, so it writes its JSON by hand, which is much faster."""
     pool, tenant = limiter.pool, call.tenant
     policies, limits, left = [], [], []

@@ -9,8 +9,9 @@ from typing import NamedTuple
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import ClosedError, UnavailableError, UsageError
 from commonpool._base.waiting import suspend
+from commonpool._limiter.bucket import Needs
+from commonpool._limiter.call import Call
 from commonpool._limiter.decision import remaining_in, time_to_retry
-from commonpool._limiter.keys import Call
 from commonpool._limiter.membership import RateMembership
 from commonpool._limiter.permits import Amounts
 from commonpool._limiter.shortage import shortage
@@ -18,11 +19,10 @@ from commonpool._transport.membership import Lifeline
 from commonpool._transport.seating import check
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
-from commonpool_broker.model.keys import KeyCount
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.local.entry import Pools
 from commonpool_broker.server.local.errors import FullError
-from commonpool_broker.server.local.link import PATIENCE, Link
+from commonpool_broker.server.local.link import Link
 
 # A limiter leaves when it has had no call for between one and two times this many seconds.
 _IDLE = 300.0
@@ -47,7 +47,7 @@ class Verdict(NamedTuple):
     detail: str = ""
 
 
-class Limiter:
+class LocalLimiter:
     """To the pool it is one process with the SDK, whose callers are on the network."""
 
     def __init__(self, pools: Pools, pool: Pool, tenant: str) -> None:
@@ -74,9 +74,7 @@ class Limiter:
     @property
     def keyed(self) -> list[str]:
         """Those of them that are counted for each key."""
-        if not (self._permits.keys.are_counted and self.member.terms):
-            return []
-        return [resource.name for resource in self.member.terms.resources if resource.per_key]
+        return list(self._permits.keys.most)
 
     def can_never_meet(self, amounts: Mapping[str, float]) -> bool:
         """Whether even an unused pool would have to save up for the amounts."""
@@ -102,12 +100,12 @@ class Limiter:
         permits, callers, now = self._permits, self._callers, monotonic()
         needs, call = permits.needs(amounts), Call(permits.keys.check(key)) if key else Call()
         self.used_at = now + wait
-        allowed: bool | None
-        if wait:
-            allowed = not call.key and permits.admit(needs, now, will_wait=True)
-            allowed = allowed or await suspend(partial(callers.wait, needs, call, now + wait))
-        elif call.key or (allowed := callers.at_once(needs, may_draw=True)) is None:
-            allowed = await suspend(partial(callers.ask_once, needs, call))
+        if (allowed := callers.at_once(needs, call, waits=wait > 0)) is None:
+            allowed = await suspend(partial(callers.decide, needs, call, wait))
+        return self._verdict(needs, call, allowed)
+
+    def _verdict(self, needs: Needs, call: Call, allowed: bool) -> Verdict:
+        permits = self._permits
         now, asked = monotonic(), {bucket.name: amount for bucket, amount in needs}
         answer = call.answer
         of_key = dict(zip(permits.names, answer.key_remaining, strict=False)) if answer else {}
@@ -115,16 +113,14 @@ class Limiter:
             return Verdict(True, asked, 0.0, remaining_in(permits, now), of_key)
         limit, remaining = self._what_was_short(call, now), remaining_in(permits, now)
         retry_after = time_to_retry(permits, needs, call, now)
-        if answer and limit == wire.LIMIT_QUOTA:
-            retry_after = max(retry_after, call.retry_after(now))
         return Verdict(False, asked, retry_after, remaining, of_key, limit, self._why(call, now))
 
     def count(self, amounts: Mapping[str, float], allowed: bool, waited: float = 0.0) -> None:
         """Counts what a caller is told in the end, which `take` alone may not decide."""
         if allowed:
-            self._permits.outcomes.admit(amounts, waited)
+            self._permits.counts.outcomes.admit(amounts, waited)
         else:
-            self._permits.outcomes.refuse()
+            self._permits.counts.outcomes.refuse()
 
     async def gather(self) -> None:
         """When keys come in a crowd, waits a moment for others that can share a trip to Redis."""
@@ -135,18 +131,11 @@ class Limiter:
 
     async def count_key(self, amounts: Mapping[str, float], key: str) -> Verdict:
         """Takes the amounts from a key alone, for a request that counts for several keys."""
-        pool, answered = self.pool, asyncio.get_running_loop().create_future()
-        names = pool.spec.names
-        count = KeyCount(key, [amounts.get(name, 0.0) for name in names])
-        pool.keys.ask(count, lambda verdict, _: answered.set_result(verdict))
-        self._replica.on_change(pool)
-        await asyncio.wait([answered], timeout=2 * PATIENCE)
-        if not answered.done() or (verdict := answered.result()) is None:
+        needs, call = self._permits.needs(amounts), Call(key)
+        allowed = await suspend(partial(self._callers.for_key_alone, needs, call))
+        if call.answer is None:
             raise UnavailableError(_KEY_UNKNOWN)
-        left = dict(zip(names, verdict.remaining, strict=True))
-        return Verdict(
-            verdict.allowed, dict(amounts), verdict.retry_after, {}, left, wire.LIMIT_KEY
-        )
+        return self._verdict(needs, call, allowed)
 
     def check_amounts(self, amounts: Mapping[str, float]) -> None:
         """Raises UsageError unless these are amounts of the pool's rates."""
@@ -167,7 +156,7 @@ class Limiter:
     def adjust_key(self, changes: Mapping[str, float], key: str) -> None:
         """As `adjust`, for the key alone."""
         permits = self._permits
-        permits.keys.forget(key)
+        permits.refusals.forget(key)
         permits.draws.correct_key(key, permits.in_order(permits.needs(changes, signed=True)))
         self.link.touch(self.member)
 
@@ -177,32 +166,26 @@ class Limiter:
         permits = self._permits
         if now >= permits.until:
             raise UnavailableError(self.link.outage_of(self.member))
-        if call.answer is None:
-            by_quota = permits.dry_by_quota and now < permits.wet_at
-            return wire.LIMIT_QUOTA if by_quota else wire.LIMIT_UNSPECIFIED
-        if call.answer.limit == wire.LIMIT_KEY_UNKNOWN:
+        if call.limit == wire.LIMIT_KEY_UNKNOWN:
             raise UnavailableError(_KEY_UNKNOWN)
-        return call.answer.limit
+        return call.limit
 
     def _why(self, call: Call, now: float) -> str:
-        permits, limit = self._permits, call.answer and call.answer.limit
-        if limit or now < permits.paused_until:
-            return shortage(permits, call, now)
-        if permits.dry_by_quota and now < permits.wet_at:
-            return "a quota is spent; see `commonpool status`"
+        if call.limit or now < self._permits.paused_until:
+            return shortage(self._permits, call, now)
         if obstacle := self.member.obstacle:
             return obstacle.detail
         return "the pool has too few permits left for this tenant"
 
 
-class Limiters:
+class LocalLimiters:
     """A limiter joins at its first call, and leaves when it has been idle for some minutes."""
 
     def __init__(self, pools: Pools) -> None:
         self._pools = pools
-        self._each: dict[tuple[str, str], Limiter] = {}
+        self._each: dict[tuple[str, str], LocalLimiter] = {}
 
-    async def get(self, name: str, tenant: str) -> Limiter:
+    async def get(self, name: str, tenant: str) -> LocalLimiter:
         """A limiter that has been served."""
         limiter = self._each.get((name, tenant))
         if limiter is None or limiter.member.error or not limiter.member.served:
@@ -220,7 +203,7 @@ class Limiters:
         """Ends every wait, and gives the limiters' permits back."""
         self._retire(math.inf, why)
 
-    async def _join(self, name: str, tenant: str) -> Limiter:
+    async def _join(self, name: str, tenant: str) -> LocalLimiter:
         if (limiter := self._each.get((name, tenant))) and limiter.member.error:
             self._each.pop((name, tenant)).link.close()
         pool = self._pools.to_join(name, tenant)
@@ -231,7 +214,7 @@ class Limiters:
         if (limiter := self._each.get((name, tenant))) is None:
             if len(self._each) >= limits.LOCAL_LIMITERS:
                 raise FullError("tenants, summed over pools, that call without the SDK")
-            limiter = self._each[name, tenant] = Limiter(self._pools, pool, tenant)
+            limiter = self._each[name, tenant] = LocalLimiter(self._pools, pool, tenant)
         try:
             await suspend(partial(limiter.link.seated, limiter.member))
         except UnavailableError as error:

@@ -6,7 +6,7 @@ from commonpool_broker.inputs import limits
 from commonpool_broker.replica.replica import Replica
 from commonpool_broker.server.local.entry import Pools, Room
 from commonpool_broker.server.local.holds import Holds
-from commonpool_broker.server.local.limiters import Limiters
+from commonpool_broker.server.local.limiters import LocalLimiters
 from commonpool_broker.server.local.link import PATIENCE
 from commonpool_broker.server.local.tasks import Tasks
 
@@ -17,7 +17,7 @@ class LocalMembers:
     def __init__(self, replica: Replica, store: Store) -> None:
         self.store = store
         self.pools = Pools(replica)
-        self.limiters = Limiters(self.pools)
+        self.limiters = LocalLimiters(self.pools)
         self.tasks = Tasks()
         self.holds = Holds(self.pools, store, self.tasks)
         self.open_requests = Room(

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from commonpool._base.arrays import Array
 from commonpool_broker.inputs.errors import InputError
 from commonpool_broker.model.spec import PoolSpec
-from commonpool_broker.simulation.limiter import Limiter
+from commonpool_broker.simulation.limiter import WorldLimiter
 from commonpool_broker.simulation.trace import RequestLog
 from commonpool_broker.simulation.trace.cells import Places
 from commonpool_broker.simulation.world import World
@@ -62,7 +62,7 @@ class RequestReplay:
         log, names = self.log, self.spec.names
         world = World([replace(self.spec, lease=_LEASE)])
         world.epoch = (_UNDATED if log.began is None else log.began) - _WARM_UP
-        limiters = [Limiter(world, self.spec.name, tenant) for tenant in log.agents.tenants]
+        limiters = [WorldLimiter(world, self.spec.name, tenant) for tenant in log.agents.tenants]
 
         def decided(row: int, since: float, admitted: bool) -> None:
             if admitted:

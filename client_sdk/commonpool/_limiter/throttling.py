@@ -11,7 +11,7 @@ _SLOWEST_CALL = 60.0
 _LONGEST_STAGGER = 0.5
 
 
-class Refusals:
+class Throttling:
     """Without `learn` a refusal pauses one limiter. With it, a refusal is an event for the pool."""
 
     def __init__(self, random: Callable[[], float]) -> None:
@@ -48,7 +48,7 @@ class Refusals:
                 bucket.stamp = self.until + gap * self._random()
 
     def count_calls(self, buckets: Iterable[Bucket]) -> None:
-        """Call this before the buckets' counts are cleared."""
+        """Call this before a new measurement of traffic begins."""
         self._calls = self._all_calls(buckets)
 
     def note_event(self, buckets: Iterable[Bucket], pause: float, now: float) -> None:
@@ -69,4 +69,6 @@ class Refusals:
         return has_called or not self.is_late(self._event_at, now)
 
     def _all_calls(self, buckets: Iterable[Bucket]) -> int:
-        return self._calls + sum(bucket.calls + int(bucket.quick_calls) for bucket in buckets)
+        return self._calls + sum(
+            bucket.traffic.calls + int(bucket.quick_calls) for bucket in buckets
+        )

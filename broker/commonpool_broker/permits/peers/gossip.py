@@ -1,0 +1,130 @@
+"""Tells the other replicas how our part stands, and takes in what they say of theirs."""
+
+import math
+
+from commonpool_broker.model.amounts import Amounts, plus
+from commonpool_broker.model.gossip import Gossip, Head
+from commonpool_broker.permits.part import RESERVATION_TIME
+from commonpool_broker.permits.peers.loans import REPEAT
+from commonpool_broker.permits.queue import Request
+from commonpool_broker.permits.state import ReserveState
+
+# Messages are this far apart unless they carry a loan. Others may think that we have this fraction
+# of our room more than we do, since they find out when they ask.
+_GAP, _SMALL_CHANGE = 0.01, 0.1
+# Most reservations end within this time, so messages leave younger ones out.
+_BRIEF = 0.05
+
+
+class Gossiper:
+    """Publish `message` at `due_at`. A lone replica has nothing to say."""
+
+    def __init__(self, state: ReserveState, shape: str) -> None:
+        self.due_at = math.inf
+        #: The request that our queue is waiting on.
+        self.head: Request | None = None
+        self._state, self._shape = state, shape
+        self._at_max: dict[str, float] = {}
+        self._told: Gossip | None = None
+        self._told_at = -math.inf
+        # What has happened since the last message.
+        self._requests: dict[str, Amounts] = {}
+        self._taken: dict[str, Amounts] = {}
+        self._drawn: dict[str, Amounts] = {}
+        self._goal: tuple[Amounts, str | None] | None = None
+
+    def announce(self, at: float) -> None:
+        """Has a message sent at about that time."""
+        if self._state.view.shared:
+            self.due_at = min(self.due_at, max(at, self._told_at + _GAP))
+
+    def note_request(self, tenant: str, amounts: Amounts, now: float, *, urgent: bool) -> None:
+        """A tenant has asked for these amounts, so others must keep its stock too."""
+        if self._state.view.shared:
+            self._requests[tenant] = list(map(max, self._requests.get(tenant, amounts), amounts))
+            self.announce(now if urgent else now + REPEAT)
+
+    def note_given(self, draw: Request, amounts: Amounts, now: float) -> None:
+        """A tenant has been given these amounts for a request, or has given them back."""
+        tenant, view, nothing = draw.tenant, self._state.view, self._state.nothing
+        if view.shared and draw.spare is None:
+            self._taken[tenant] = plus(self._taken.get(tenant, nothing), amounts)
+        if view.shared and tenant in view.maximums:
+            self._drawn[tenant] = plus(self._drawn.get(tenant, nothing), amounts)
+            self.announce(now)
+
+    def note_goal(self, amounts: Amounts, waiting: str | None, now: float) -> None:
+        """Every part is to save for an oversized request."""
+        self._goal = (amounts, waiting)
+        self.announce(now)
+
+    def note_waiting(self, head: Request | None, at_max: dict[str, float], now: float) -> None:
+        """Others must keep hearing of our first request, and of those that a max holds back."""
+        is_stale = bool(head or at_max) and now >= self._told_at + REPEAT * 0.9
+        if is_stale or head is not self.head or at_max != self._at_max:
+            self.head, self._at_max = head, at_max
+            self.announce(now)
+
+    def announce_changes(self, now: float) -> None:
+        """Announces loans, or a part that others would think emptier than it is or much fuller."""
+        told, part = self._told, self._state.part
+        if self._state.peers.has_messages:
+            self.due_at = now
+            return
+        if told is None:
+            self.announce(now)
+            return
+        changed = any(told.lent) and told.lent != part.lent
+        for have, had, rate, top in zip(
+            part.permits, told.permits, part.rate, part.top, strict=True
+        ):
+            thought = max(had, min(had + rate * (now - self._told_at), top))
+            changed |= not -top * _SMALL_CHANGE <= have - thought <= top * 1e-6
+        if changed:
+            self.announce(now)
+
+    def hear(self, news: Gossip, now: float) -> None:
+        """Takes another replica's message."""
+        state = self._state
+        state.fill(now)
+        if news.goal:
+            state.save_for(news.goal[0], now, waiting=news.goal[1])
+        state.queue.merge(news.turns)
+        state.recalls.merge(news.recalls, news.recalled, now)
+        for tenant, amounts in news.requests.items():
+            state.stocks.note(tenant, amounts, now)
+        for tenant, amounts in news.taken.items():
+            state.stocks.take(tenant, amounts, now)
+        for tenant, amounts in news.drawn.items():
+            state.maximums.take(tenant, amounts, now)
+        state.peers.hear(news, now)
+
+    def message(self, now: float) -> Gossip | None:
+        """What to publish, if a message is due."""
+        if now < self.due_at:
+            return None
+        state, part, head = self._state, self._state.part, self.head
+        state.fill(now)
+        recalls, recalled = state.recalls.seconds_left(now)
+        news = Gossip(
+            state.replica,
+            self._shape,
+            part.rate,
+            part.permits.copy(),
+            part.lent if part.next_end < now + RESERVATION_TIME - _BRIEF else state.nothing,
+            part.savings.copy(),
+            Head(head.tenant, head.arrived, state.queue.backlog) if head else None,
+            state.queue.turns(),
+            self._requests,
+            self._drawn,
+            self._goal,
+            recalls,
+            *state.peers.take_messages(),
+            self._at_max,
+            self._taken,
+            part.kept,
+            recalled,
+        )
+        self.due_at, self._told, self._told_at = math.inf, news, now
+        self._requests, self._taken, self._drawn, self._goal = {}, {}, {}, None
+        return news

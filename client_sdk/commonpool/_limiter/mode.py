@@ -1,0 +1,93 @@
+"""Whether a limiter draws each request from the reserve, or holds a rate of its own.
+
+Drawing strands nothing, so a limiter draws unless one of these is true:
+
+    it holds a rate because                                   and it bids for spare
+    its trips would take a twentieth of its time              no
+    the pool's last replica is restarting                     no
+    `try_acquire` has been called on an event loop            yes, since that call cannot draw
+    the pool has no reserve                                   yes
+
+A limiter that was made for an event loop draws, and also bids for a bucket in case of such a call.
+"""
+
+import math
+from collections.abc import Mapping
+
+from commonpool._limiter.bucket import Bucket
+from commonpool._limiter.demand import IDLE, Demand
+from commonpool._limiter.permits import Permits
+from commonpool.v1 import broker_pb2 as wire
+
+# A rate pays when trips would take this fraction of the time, and a burst of the limiter's traffic
+# is this many calls, so that its bucket can smooth them. It is kept down to half of each figure.
+_TRIP_TIME, _CALLS_IN_BURST = 0.05, 10.0
+# A limiter whose callers needed the pool's queue tries a rate again after this many seconds.
+_QUEUEING = 2.0
+# A grant comes in parts, as others acknowledge their cuts. So one that is too small gets this long.
+_GROWING = 0.25
+
+
+class Mode:
+    """Use it under the limiter's lock."""
+
+    def __init__(self, permits: Permits, *, for_loop: bool) -> None:
+        #: Whether a rate pays.
+        self.is_busy = False
+        #: Whether `try_acquire` has been called on an event loop.
+        self.on_loop = False
+        #: Whether the last replica has said that it stops, and none has served the limiter since.
+        self.rides_out = False
+        #: Whether the limiter is still seated on that replica.
+        self.is_replica_stopping = False
+        self.recall = wire.RECALL_UNSPECIFIED
+        #: When `bids` may change by itself.
+        self.changes_at = math.inf
+        self._permits, self._for_loop = permits, for_loop
+        self._is_active = False
+        self._queue_until = self._no_bid_until = -math.inf
+
+    def measure(self, demands: Mapping[Bucket, Demand]) -> None:
+        """Takes a measurement of the traffic."""
+        ease, trip = 0.5 if self.is_busy else 1.0, self._permits.draws.round_trip
+        self._is_active = any(demand.active for demand in demands.values())
+        self.is_busy = any(
+            demand.calls * trip >= _TRIP_TIME * ease
+            and demand.calls * bucket.burst >= _CALLS_IN_BURST * ease
+            for bucket, demand in demands.items()
+        )
+
+    def send_to_queue(self, now: float) -> None:
+        """A caller needs what the bucket cannot give. The rate would be wasted while it waits."""
+        self._queue_until = now + _QUEUEING
+
+    def holds_rate(self, now: float) -> bool:
+        """Whether the rate that the limiter asks for is for its own bucket."""
+        if not self._permits.has_reserve or (self.rides_out and self._is_active):
+            return True
+        if self.recall == wire.RECALL_ALL:
+            return False
+        if now < self._queue_until:
+            return self.on_loop and not self._permits.wakes
+        return self.is_busy or self.on_loop
+
+    def bids(self, now: float) -> bool:
+        """Whether it bids for capacity that nobody asks for."""
+        if self.recall != wire.RECALL_UNSPECIFIED:
+            # A pool that has been short is likely to be so again.
+            self._no_bid_until = now + IDLE
+        in_case = self._is_of_use_to_a_loop(now) and now >= self._no_bid_until
+        if self._for_loop and self.recall == wire.RECALL_UNSPECIFIED and now < self._no_bid_until:
+            self.changes_at = self._no_bid_until
+        return not self._permits.has_reserve or in_case or (self.on_loop and self.holds_rate(now))
+
+    def _is_of_use_to_a_loop(self, now: float) -> bool:
+        """Whether to hold a rate just in case. A bucket that cannot hold a permit helps nobody."""
+        small = [b for b in self._permits.buckets.values() if 0 < b.top < 1 - 1e-10]
+        if self._for_loop and small:
+            can_grow = all(bucket.capacity * bucket.burst >= 1 - 1e-10 for bucket in small)
+            self.changes_at = min(self.changes_at, now + _GROWING * can_grow)
+            self._for_loop = now < self.changes_at
+        if not (self._for_loop and small):
+            self.changes_at = math.inf
+        return self._for_loop
