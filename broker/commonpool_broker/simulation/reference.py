@@ -1,0 +1,327 @@
+"""What each call to a pool of rates should get. This is the specification of the limiters.
+
+It is one central program with no replicas, leases or messages, and it shares no deciding code with
+them. A call is admitted, with all of its amounts or none, when these allow it:
+
+1. The pool's bucket. It fills at the capacity, holds `burst` seconds of that, and starts full.
+   A request that is larger than the bucket goes when the bucket is full, and leaves a debt. One
+   that is also larger than the capacity as written has to be saved for, which is left out here.
+2. The bucket of its tenant's `max`, which works in the same way.
+3. Each quota of the pool, of its tenant and of its key.
+4. The queue. Tenants take turns by their shares, and within a tenant the first to come goes first.
+   A call that waits for a limit of its own, or cannot go by its deadline, holds nobody else back.
+5. Other tenants' stocks; see `_Tenant`.
+
+A call that is refused takes nothing.
+"""
+
+import heapq
+import math
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
+from commonpool_broker.model.windows import counts_until
+
+# A tenant counts for this many seconds after its last call, or after it took more than its stock.
+_MEMORY = 10.0
+# Amounts and times that differ by less than this are equal.
+_TINY = 1e-9
+
+
+@dataclass(eq=False, slots=True)
+class Arrival:
+    """One call. `decide` fills in the last field."""
+
+    at: float
+    tenant: str
+    #: By resource name.
+    amounts: dict[str, float]
+    #: For how long its caller will wait.
+    wait: float = 0.0
+    key: str = ""
+    #: When it was admitted, or None if it was refused.
+    admitted_at: float | None = None
+
+
+class _TokenBucket:
+    """Its level is below zero while it has a debt."""
+
+    def __init__(self, rate: float, burst: float) -> None:
+        self.rate, self.size = rate, rate * burst
+        self._level, self._at = self.size, 0.0
+
+    def level(self, now: float) -> float:
+        return min(self._level + self.rate * (now - self._at), self.size)
+
+    def wait(self, amount: float, now: float) -> float:
+        lacking = min(amount, self.size) - self.level(now)
+        return max(lacking, 0.0) / self.rate if self.rate else math.inf
+
+    def take(self, amount: float, now: float) -> None:
+        self._level, self._at = self.level(now) - amount, now
+
+
+class _Window:
+    """What has been spent of one quota."""
+
+    def __init__(self, quota: QuotaSpec) -> None:
+        self._quota, self._total = quota, 0.0
+        self._spent: deque[tuple[float, float]] = deque()
+
+    def wait(self, amount: float, now: float) -> float:
+        while self._spent and self._spent[0][0] <= now + _TINY:
+            self._total -= self._spent.popleft()[1]
+        over, until = self._total + amount - self._quota.amount, now
+        for ends, spent in self._spent:
+            if over <= _TINY:
+                break
+            over, until = over - spent, ends
+        return until - now if over <= _TINY else math.inf
+
+    def take(self, amount: float, now: float) -> None:
+        quota = self._quota
+        self._spent.append(
+            (counts_until(quota, now) if quota.resets else now + quota.period, amount)
+        )
+        self._total += amount
+
+
+@dataclass(eq=False)
+class _Tenant:
+    """A tenant's queue, its turn and its stock.
+
+    Its stock of a resource is four of its largest recent requests, or half of its share of the
+    bucket if that is less, but at least one request. What it takes comes out of the stock, and its
+    share fills that again. A tenant that keeps within its stock is *modest*: all others leave the
+    stock in the bucket, and the tenant can spend it ahead of the queue and during a debt. The stock
+    of any other tenant is left only by those that have had a whole burst beyond their own share.
+    """
+
+    spec: TenantSpec
+    queue: deque[Arrival] = field(default_factory=deque)
+    turn: float = 0.0
+    first_call: float = math.inf
+    last_call: float = -math.inf
+    modest_from: float = -math.inf
+    #: By resource: its share of the rate, its largest recent request, and what it has taken and its
+    #: share has not yet earned again.
+    share: dict[str, float] = field(default_factory=dict)
+    request: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    used: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+    def has_stock(self, now: float) -> bool:
+        """It lasts after the last call for as long as the tenant had been calling."""
+        return now < self.last_call + min(max(self.last_call - self.first_call, _MEMORY), 600.0)
+
+    def stock_size(self, name: str, burst: float) -> float:
+        return max(self.request[name], min(4 * self.request[name], self.share[name] * burst / 2))
+
+
+class Reference:
+    """One pool. Times are seconds from 0, which is also the epoch of calendar quotas."""
+
+    def __init__(self, spec: PoolSpec) -> None:
+        self._spec, self._now, self._turn = spec, 0.0, 0.0
+        self._resources: dict[str, ResourceSpec] = {r.name: r for r in spec.resources}
+        self._bursts = {r.name: spec.burst_of(r) for r in spec.resources}
+        self._buckets = {
+            r.name: _TokenBucket(r.capacity * r.target, spec.burst_of(r)) for r in spec.resources
+        }
+        self._limits: dict[tuple[str, ...], list[_TokenBucket | _Window]] = {}
+        self._tenants: dict[str, _Tenant] = {}
+        # The calls that have stepped out of the queue, by when they come back.
+        self._aside: list[tuple[float, int, Arrival]] = []
+
+    def decide(self, calls: Iterable[Arrival]) -> None:
+        """Sets `admitted_at` for each call. Give them in order of time."""
+        for call in calls:
+            self._serve_until(call.at)
+            self._arrive(call)
+        self._serve_until(math.inf)
+
+    def _arrive(self, call: Arrival) -> None:
+        if any(self._must_be_saved_for(name, n) for name, n in call.amounts.items()):
+            return
+        if call.tenant not in self._tenants:
+            self._tenants[call.tenant] = _Tenant(self._spec.tenants.get(call.tenant, TenantSpec()))
+        tenant = self._tenants[call.tenant]
+        tenant.first_call, tenant.last_call = min(tenant.first_call, call.at), call.at
+        if all(amount <= self._buckets[name].size for name, amount in call.amounts.items()):
+            for name in self._buckets:
+                tenant.request[name] = max(call.amounts.get(name, 0.0), tenant.request[name] * 0.98)
+        self._divide()
+        if call.wait:
+            tenant.queue.append(call)
+        elif not (
+            self._wait_for_own_limits(call) or self._wait_for_pool(call, self._ahead_of(call))
+        ):
+            self._admit(call)
+
+    def _serve_until(self, time: float) -> None:
+        """Admits waiting calls, each at the first moment when it may go."""
+        while (next_at := self._now + self._serve_one()) <= time and next_at < math.inf:
+            self._pass_time(next_at)
+        if time < math.inf:
+            self._pass_time(time)
+
+    def _serve_one(self) -> float:
+        """Deals with the first call in the queue. Gives the seconds until there is more to do."""
+        while self._aside and self._aside[0][0] <= self._now:
+            call = heapq.heappop(self._aside)[2]
+            queue = self._tenants[call.tenant].queue
+            queue.insert(next((n for n, c in enumerate(queue) if c.at > call.at), len(queue)), call)
+        soonest = self._aside[0][0] - self._now if self._aside else math.inf
+        for call in sorted(
+            (t.queue[0] for t in self._tenants.values() if t.queue), key=self._place
+        ):
+            queue, for_key = self._tenants[call.tenant].queue, self._wait_for_key(call)
+            own, for_pool = self._wait_for_own_limits(call), self._wait_for_pool(call, [])
+            if self._now + max(own, for_pool) > call.at + call.wait:
+                queue.popleft()
+            elif for_key:
+                heapq.heappush(self._aside, (self._now + for_key, id(call), queue.popleft()))
+            elif own:
+                soonest = min(soonest, own)
+                continue
+            elif for_pool:
+                return min(soonest, for_pool)
+            else:
+                self._admit(queue.popleft())
+            return 0.0
+        return soonest
+
+    def _place(self, call: Arrival) -> tuple[bool, float, float]:
+        turn = max(self._tenants[call.tenant].turn, self._turn)
+        return not self._is_from_stock(call), turn, call.at
+
+    def _ahead_of(self, call: Arrival) -> list[Arrival]:
+        """The waiting calls whose permits a call that does not wait must leave."""
+        heads = [t.queue[0] for name, t in self._tenants.items() if t.queue and name != call.tenant]
+        first = [head for head in heads if self._place(head) < self._place(call)]
+        return [
+            *self._tenants[call.tenant].queue,
+            *(c for c in first if not self._wait_for_own_limits(c)),
+        ]
+
+    def _wait_for_pool(self, call: Arrival, ahead: list[Arrival]) -> float:
+        """Seconds until the pool's bucket has the call's amounts, beside what is not for it."""
+        waits = [0.0]
+        for name, amount in call.amounts.items():
+            bucket = self._buckets[name]
+            taken = sum(each.amounts.get(name, 0.0) for each in ahead)
+            if not self._is_from_stock(call):
+                amount += self._stocks_to_leave(call, name)
+            elif bucket.level(self._now) < 0:
+                continue
+            waits.append((min(amount, bucket.size) + taken - bucket.level(self._now)) / bucket.rate)
+        return max(waits) if max(waits) > _TINY else 0.0
+
+    def _is_from_stock(self, call: Arrival) -> bool:
+        tenant = self._tenants[call.tenant]
+        return (
+            len(self._tenants) > 1
+            and self._now >= tenant.modest_from
+            and all(n <= self._stock(tenant, name) + _TINY for name, n in call.amounts.items())
+        )
+
+    def _stock(self, tenant: _Tenant, name: str) -> float:
+        """Below zero, it is what the tenant has had beyond its share."""
+        return tenant.stock_size(name, self._bursts[name]) - tenant.used[name]
+
+    def _stocks_to_leave(self, call: Arrival, name: str) -> float:
+        own, amount = self._tenants[call.tenant], call.amounts[name]
+        is_greedy = amount - self._stock(own, name) > own.share[name] * self._bursts[name]
+        others = [
+            tenant
+            for tenant in self._tenants.values()
+            if tenant is not own
+            and tenant.has_stock(self._now)
+            and (is_greedy or self._now >= tenant.modest_from)
+        ]
+        if amount + sum(tenant.request[name] for tenant in others) > self._buckets[name].size:
+            # The bucket cannot hold a request of each, so it is first come, first served.
+            return 0.0
+        return sum(max(self._stock(tenant, name), 0.0) for tenant in others)
+
+    def _wait_for_key(self, call: Arrival) -> float:
+        return self._longest(self._limits_of_key(call))
+
+    def _wait_for_own_limits(self, call: Arrival) -> float:
+        return self._longest(self._own_limits(call))
+
+    def _longest(self, limits: Iterable[tuple[_TokenBucket | _Window, float]]) -> float:
+        longest = max((limit.wait(amount, self._now) for limit, amount in limits), default=0.0)
+        return longest if longest > _TINY else 0.0
+
+    def _limits_of_key(self, call: Arrival) -> Iterator[tuple[_TokenBucket | _Window, float]]:
+        for name, amount in call.amounts.items() if call.key else ():
+            for limit in self._windows(("key", call.key, name), self._resources[name].per_key):
+                yield limit, amount
+
+    def _own_limits(self, call: Arrival) -> Iterator[tuple[_TokenBucket | _Window, float]]:
+        """Every limit on a call but the pool's bucket, each with the amount that it counts."""
+        spec = self._tenants[call.tenant].spec
+        for name, amount in call.amounts.items():
+            if name in spec.max and ("max", call.tenant, name) not in self._limits:
+                self._limits["max", call.tenant, name] = [
+                    _TokenBucket(spec.max[name], self._bursts[name])
+                ]
+            for limit in (
+                *self._limits.get(("max", call.tenant, name), ()),
+                *self._windows(("pool", name), self._resources[name].quotas),
+                *self._windows(("tenant", call.tenant, name), spec.quotas.get(name, ())),
+            ):
+                yield limit, amount
+        yield from self._limits_of_key(call)
+
+    def _windows(
+        self, whose: tuple[str, ...], quotas: Iterable[QuotaSpec]
+    ) -> list[_TokenBucket | _Window]:
+        if whose not in self._limits:
+            self._limits[whose] = [_Window(quota) for quota in quotas]
+        return self._limits[whose]
+
+    def _must_be_saved_for(self, name: str, amount: float) -> bool:
+        resource, bucket = self._resources[name], self._buckets[name]
+        return not bucket.rate or amount > max(
+            bucket.size, resource.capacity * resource.period, 1.0
+        )
+
+    def _admit(self, call: Arrival) -> None:
+        tenant, call.admitted_at = self._tenants[call.tenant], self._now
+        for limit, amount in self._own_limits(call):
+            limit.take(amount, self._now)
+        for name, amount in call.amounts.items():
+            self._buckets[name].take(amount, self._now)
+            size, burst = tenant.stock_size(name, self._bursts[name]), self._bursts[name]
+            tenant.used[name] = min(tenant.used[name], size + tenant.share[name] * burst) + amount
+            if tenant.used[name] > size + _TINY:
+                tenant.modest_from = self._now + _MEMORY
+        # This is start-time fair queueing: a tenant's turn moves on by the time that its share takes
+        # to earn the call, and a tenant that has been away has no credit.
+        self._turn = max(tenant.turn, self._turn)
+        tenant.turn = self._turn + max(n / tenant.share[name] for name, n in call.amounts.items())
+
+    def _pass_time(self, now: float) -> None:
+        for tenant in self._tenants.values():
+            for name, share in tenant.share.items():
+                tenant.used[name] = max(tenant.used[name] - share * (now - self._now), 0.0)
+        self._now = now
+
+    def _divide(self) -> None:
+        """Shares each rate by weight among the tenants that call. A `min` comes first."""
+        calling = [
+            t for t in self._tenants.values() if t.queue or self._now < t.last_call + _MEMORY
+        ]
+        for name, bucket in self._buckets.items():
+            left, rest = (
+                bucket.rate,
+                sorted(calling, key=lambda t: t.spec.min.get(name, 0.0) / t.spec.weight),
+            )
+            while rest:
+                weights, tenant = sum(each.spec.weight for each in rest), rest.pop()
+                by_weight = left * tenant.spec.weight / weights
+                tenant.share[name] = max(by_weight, tenant.spec.min.get(name, 0.0), _TINY)
+                left -= tenant.share[name]
