@@ -23,8 +23,10 @@ def share_out(ledger: Ledger, rules: Rules, totals: Totals) -> Array:
             # Asks pass the target until the next round, and the reserve would spend that at once.
             asked = np.minimum(totals.by_tenant[:, col.ASK].sum(axis=0), rules.capacity)
             over = asked > rules.target_amounts
-            for_reserve *= np.divide(rules.target_amounts, asked, np.ones(asked.size), where=over)
             allocations[reserve.index] += for_reserve.sum(axis=0) * rules.is_rate
+            allocations[reserve.index] *= np.divide(
+                rules.target_amounts, asked, np.ones(asked.size), where=over
+            )
     return allocations
 
 

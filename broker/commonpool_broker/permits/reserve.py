@@ -200,9 +200,8 @@ class Reserve(ReserveState):
             wake_at = min(wake_at, self._deal(now))
         if held:
             wake_at = min(wake_at, held[0].deadline)
-        if self.view.contested:
-            self._recall_spare(now)
-        recalls_at = self.recalls.review(now, is_low=not _is_half(part.permits, part.top))
+        is_low = self.view.contested or not _is_half(part.permits, part.top)
+        recalls_at = self.recalls.review(now, is_low=is_low)
         self.wake_at = min(wake_at, refund_at, part.next_end, recalls_at)
 
     def _note(self, draw: Request, now: float) -> None:

@@ -77,7 +77,8 @@ class Rounds:
         sums = totals.by_tenant[:, _POLICY]
         self._answered = (rules, totals.tenants, sums)
         tenant_rules = rules.for_tenants(totals.tenants)
-        wants = np.minimum(sums[:, col.WANT], tenant_rules.maximums)
+        # The reserve asks for the room that stocks need, and states no want.
+        wants = np.minimum(np.maximum(sums[:, col.WANT], sums[:, col.ASK]), tenant_rules.maximums)
         shares = [
             by_weight(
                 amount, tenant_rules.weights, tenant_rules.minimums[:, index], wants[:, index]

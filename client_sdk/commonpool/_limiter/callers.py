@@ -82,7 +82,7 @@ class Callers:
 
     def for_key_alone(self, needs: Needs, call: Call, wake: Wake) -> Steps[bool]:
         """Takes the needs from the call's key, and not from the pool."""
-        if self._is_key_refused(needs, call, self._clock()):
+        if self._is_refused(call.key, needs, call, self._clock()):
             return False
         return (yield from self._draw_once(needs, call, wake, key_only=True, spends=False))
 
@@ -108,24 +108,24 @@ class Callers:
     def _may_draw(self, needs: Needs, call: Call, now: float) -> bool:
         """Whether the reserve is worth asking, for a caller that will not wait in its queue."""
         permits = self._permits
-        with permits.lock:
-            if not (permits.has_reserve and needs and permits.is_open(now)):
-                return False
-            return not (permits.refusals.refuses("", needs, call, now) or permits.waiting)
+        if not (permits.has_reserve and needs and permits.is_open(now)):
+            return False
+        return not (self._is_refused("", needs, call, now) or permits.waiting)
 
-    def _is_key_refused(self, needs: Needs, call: Call, now: float) -> bool:
+    def _is_refused(self, key: str, needs: Needs, call: Call, now: float) -> bool:
+        """Whether a key, or with "" the pool, is known to lack the needs."""
         permits = self._permits
-        if permits.keys.are_too_large(needs):
+        if key and permits.keys.are_too_large(needs):
             call.answer, call.answered_at = _TOO_LARGE_FOR_A_KEY, now
             return True
         with permits.lock:
-            return permits.refusals.refuses(call.key, needs, call, now)
+            return permits.refusals.refuses(key, needs, call, now)
 
     def _try(self, needs: Needs, call: Call, wake: Wake) -> Steps[bool]:
         """Decides a call that does not wait for permits."""
         permits, now = self._permits, self._clock()
         if call.key and needs:
-            if self._is_key_refused(needs, call, now) or not permits.is_open(now):
+            if self._is_refused(call.key, needs, call, now) or not permits.is_open(now):
                 return False
             if permits.could_admit(needs, now):
                 if (yield from self._draw_once(needs, call, wake, key_only=True)):
@@ -209,7 +209,7 @@ class Callers:
         """None means that the key has been refused, or may no longer be."""
         permits, now = self._permits, self._clock()
         self._alive()
-        if self._is_key_refused(needs, call, now):
+        if self._is_refused(call.key, needs, call, now):
             if now >= deadline or call.can_never_fit:
                 return False
             yield min(call.retry_after(now), deadline - now, _LATEST - _BELIEVED)
@@ -226,8 +226,6 @@ class Callers:
     ) -> Steps[bool | None]:
         """Waits for the limiter's own bucket. None means that it no longer has one that will do."""
         permits, clock = self._permits, self._clock
-        if self._may_draw(needs, call, clock()) and (yield from self._draw_once(needs, call, wake)):
-            return True
         waiter, late = Waiter(needs, wake), False
         try:
             while permits.is_hopeless(needs, deadline, now := clock()):
@@ -243,6 +241,13 @@ class Callers:
                     return False
                 if not permits.is_local(needs):
                     return None
+                if waiter is permits.head and permits.has_reserve and permits.is_open(now):
+                    # The first caller fetches what the reserve can spare, for all of them.
+                    if not self._is_refused("", needs, call, now):
+                        if (yield from self._draw_once(needs, call, wake)):
+                            return True
+                        continue
+                    delay = min(delay, permits.refusals.until - now)
                 yield min(delay, deadline - now)
             return True
         finally:

@@ -15,7 +15,7 @@ _MARGIN = 1.25
 # While callers lack permits, the want grows by this factor at each measurement.
 _GROWTH = 4.0
 # While the pool is short, a limiter keeps this fraction of a burst of its own traffic.
-_CUSHION = 0.25
+_CUSHION = 0.125
 # The bid of a limiter without traffic, as a fraction of the capacity.
 _IDLE_BID = 0.01
 
@@ -96,7 +96,7 @@ class Demand:
             # It asks for less while it has permits to spare, so none of its rate overflows. A cut
             # hands the permits that no longer fit back to the reserve.
             cushion = max(rate * bucket.burst * _CUSHION, self._lacked)
-            need = rate + 2 * (cushion - bucket.available) / bucket.burst
+            need = (rate + (cushion - bucket.available) / bucket.burst) * _MARGIN
             need = max(need, self._latest / 2, self._lacked / bucket.burst)
         else:
             refill = max(rate - max(bucket.balance, 0.0) / bucket.burst, 0.0)

@@ -90,6 +90,11 @@ class Permits:
         """How many callers are in the queue."""
         return len(self._queue)
 
+    @property
+    def head(self) -> Waiter | None:
+        """The first of them."""
+        return next(iter(self._queue), None)
+
     def needs(self, amounts: Amounts, *, signed: bool = False) -> Needs:
         """Checks a caller's amounts against the pool."""
         if amounts is None and not signed:
@@ -171,8 +176,10 @@ class Permits:
             self.watcher.on_shortage(bucket, now)
 
     def note_lack_of_head(self, now: float) -> None:
-        """The same for the first caller in the queue."""
-        for bucket in self.buckets.values() if now >= self.paused_until else ():
+        """The same for the first caller in the queue, unless the reserve may make up for it."""
+        for bucket in (
+            self.buckets.values() if self.paused_until <= now < self.refusals.until else ()
+        ):
             if bucket.head:
                 self.note_lack(bucket, bucket.head, now)
 
@@ -187,7 +194,7 @@ class Permits:
             traffic.taken, traffic.drawn = traffic.taken + amount, traffic.drawn + amount
             if self.local:
                 # Its own rate should have been enough, so that must grow.
-                self.note_lack(bucket, amount, now)
+                self.watcher.on_shortage(bucket, now)
             bucket.add(spare.get(bucket.name, 0.0))
             bucket.refundable += amount + spare.get(bucket.name, 0.0)
 
@@ -243,7 +250,7 @@ class Permits:
     def attempt(self, waiter: Waiter, now: float) -> float | None:
         """Admits a waiter and returns None, or returns the seconds to sleep unless woken first."""
         with self.lock:
-            if waiter is not self._head():
+            if waiter is not self.head:
                 return math.inf
             self.fill(now)
             delay = 0.0
@@ -343,7 +350,7 @@ class Permits:
 
     def wake_head(self) -> None:
         """Wakes the first caller in the queue, so that it tries again."""
-        if head := self._head():
+        if head := self.head:
             head.wake()
 
     def lapse(self) -> None:
@@ -366,9 +373,6 @@ class Permits:
         self.wakes.clear()
         self.queueing.clear()
 
-    def _head(self) -> Waiter | None:
-        return next(iter(self._queue), None)
-
     def _expect(self, bucket: Bucket, amount: float, now: float) -> None:
         if not self.has_reserve:
             bucket.expect(amount, now)
@@ -381,7 +385,7 @@ class Permits:
             self.draws.adjust(self.in_order(changes))
 
     def _dequeue(self, waiter: Waiter, now: float) -> None:
-        was_head = waiter is self._head()
+        was_head = waiter is self.head
         del self._queue[waiter]
         for bucket, amount in waiter.needs:
             bucket.backlog = max(bucket.backlog - amount, 0.0) if self._queue else 0.0
@@ -391,7 +395,7 @@ class Permits:
             self._reopen(now)
 
     def _promote(self, now: float) -> None:
-        head = self._head()
+        head = self.head
         needs = dict(head.needs) if head else {}
         for bucket in self.buckets.values():
             bucket.set_head(needs.get(bucket, 0.0))
