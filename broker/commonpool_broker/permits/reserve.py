@@ -129,8 +129,9 @@ class Reserve(ReserveState):
             self._refuse(draw, wait, now)
             return
         self._note(draw, now)
-        own_queue = plus(self.queue.backlog_of(draw.tenant), draw.amounts)
-        draw.from_stock = draw.spare is None and self.stocks.cover(draw.tenant, own_queue, now)
+        if draw.spare is None and not self.allotment.is_waited_for(draw.tenant, now):
+            own_queue = plus(self.queue.backlog_of(draw.tenant), draw.amounts)
+            draw.from_stock = self.stocks.cover(draw.tenant, own_queue, now)
         self.peers.look(now, in_need=True)
         if (delay := self._refusal(draw, now)) is not None:
             self._refuse(draw, delay, now)
@@ -448,7 +449,9 @@ class Reserve(ReserveState):
 
     def _count(self, draw: Request, amounts: Amounts, now: float) -> None:
         tenant = draw.tenant
-        self.queue.serve(tenant, self.seconds_of_share(tenant, amounts))
+        # A request from a stock goes out of turn, which must not cost the others theirs.
+        move_turn = self.queue.delay if draw.from_stock else self.queue.serve
+        move_turn(tenant, self.seconds_of_share(tenant, amounts))
         self._account(draw, amounts, now)
         if tenant in self.view.maximums and not covers(self.maximums.whole(tenant), amounts):
             # Limiters with rates would leave all of the paying to those that draw.
@@ -467,9 +470,9 @@ class Reserve(ReserveState):
     def _skim(self, served: Request, saver: str, now: float) -> None:
         """In a full pool nothing overflows, so an oversized request counts as one more caller."""
         part = 1 / (1 + len(list(islice(self.queue, _MOST_CALLERS))))
-        if saver != served.tenant and (its_time := self.seconds_of_share(saver, served.amounts)):
-            part *= min(self.seconds_of_share(served.tenant, served.amounts) / its_time, 1.0)
-        amounts = [amount * part for amount in served.amounts]
+        if saver != served.tenant and (its_time := self.seconds_of_share(saver, served.given)):
+            part *= min(self.seconds_of_share(served.tenant, served.given) / its_time, 1.0)
+        amounts = [amount * part for amount in served.given]
         self.part.skim(list(map(min, amounts, self.maximums.left(saver, amounts))))
 
     def _end_reservation(self, draw: Request, granted_at: float, spent: bool) -> None:

@@ -291,6 +291,12 @@ class Reference:
 
     def _admit(self, call: Arrival) -> None:
         tenant, call.admitted_at = self._tenants[call.tenant], self._now
+        # This is start-time fair queueing: a tenant's turn moves on by the time that its share
+        # takes to earn the call, and a tenant that has been away has no credit.
+        start = max(tenant.turn, self._turn)
+        tenant.turn = start + max(n / tenant.share[name] for name, n in call.amounts.items())
+        if not self._is_from_stock(call):
+            self._turn = start
         for limit, amount in self._own_limits(call):
             limit.take(amount, self._now)
         for name, amount in call.amounts.items():
@@ -299,10 +305,6 @@ class Reference:
             tenant.used[name] = min(tenant.used[name], size + tenant.share[name] * burst) + amount
             if tenant.used[name] > size + _TINY:
                 tenant.modest_from = self._now + _MEMORY
-        # This is start-time fair queueing: a tenant's turn moves on by the time that its share takes
-        # to earn the call, and a tenant that has been away has no credit.
-        self._turn = max(tenant.turn, self._turn)
-        tenant.turn = self._turn + max(n / tenant.share[name] for name, n in call.amounts.items())
 
     def _pass_time(self, now: float) -> None:
         for tenant in self._tenants.values():

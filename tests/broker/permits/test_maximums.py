@@ -39,4 +39,4 @@ def test_limiters_with_rates_do_not_leave_the_debt_of_a_max_to_one_that_draws():
     assert not world.wait_for(lambda: taken(*busy) or taken(quiet) > 36, 7.5, step=0.5)
     assert other.try_on_loop({"a": 1.0})
     assert world.wait_for(lambda: taken(quiet) == 37, 3.0)
-    assert world.wait_for(lambda: not any(limiter.rates.mode.recall for limiter in busy), 1.0)
+    assert world.wait_for(lambda: all(limiter.permits.local for limiter in busy), 1.0)

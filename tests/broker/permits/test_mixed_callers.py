@@ -1,5 +1,6 @@
 """Limiters that have been called on an event loop, and then wait for larger requests."""
 
+from commonpool._limiter.call import Call
 from tests.broker.permits.pools import ask, gets, start, taken
 
 
@@ -30,11 +31,12 @@ def test_limiters_with_rates_do_not_leave_the_pool_s_debt_to_one_that_draws():
 
 def test_a_limiter_that_gives_up_its_rate_does_not_go_on_believing_an_old_refusal():
     world, limiter = start(0, rate=40.0, count=1)
+    world.latency = lambda: 0.005
     for _ in range(300):
         limiter.try_acquire({"a": 1.0})
         world.run(0.01)
     assert limiter.permits.local
-    limiter.permits.set_dry(limiter.permits.needs(1.0), world.now, limiter.client.now + 2.0)
-    assert world.wait_for(lambda: not limiter.permits.local, 1.5, step=0.05)
+    limiter.permits.refusals.note(Call(), limiter.permits.needs(1.0), limiter.client.now + 30.0)
+    assert world.wait_for(lambda: not limiter.permits.local, 10.0, step=0.05)
     world.run(0.1)
     assert gets(limiter, 1)

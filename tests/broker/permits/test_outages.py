@@ -111,7 +111,7 @@ def test_limiters_that_do_not_draw_do_not_hold_up_a_paused_replica_s_part(
         pool.shortest_round = shortest_round
     keep_calling(quiet, 2.0, 0.2)
     if bystander == "busy":
-        keep_calling(other, 2.0, 0.05)
+        keep_calling(other, 0.4, 0.01)
     world.run_until(paused_at)
     assert other.rates.pooled == (bystander == "idle")
     # They move after 1.5 s of silence, the part is taken 0.25 s later, and calls are 0.2 s apart.

@@ -274,7 +274,7 @@ def test_a_limiter_that_sends_nothing_uses_nothing(make, for_loop):
     assert set(pool.use()) == {0}
 
 
-@pytest.mark.parametrize("calls", [4, 40], ids=["by draws", "by its own rate"])
+@pytest.mark.parametrize("calls", [4, 100], ids=["by draws", "by its own rate"])
 def test_use_is_what_a_limiter_spends(make, calls):
     pool = make("100/s")
     limiter, _ = pool.limiters(2)
@@ -433,16 +433,16 @@ def test_a_limiter_moves_to_its_own_rate_and_back_and_its_permits_return(make):
     pool = make("100/s", "burst: 10s")
     limiter, other = pool.limiters(2)
     pool.every(1, limiter.acquire, until=3)
-    pool.every(1 / 50, limiter.try_acquire, start=3, until=8)
+    pool.every(1 / 80, limiter.try_acquire, start=3, until=8)
     pool.run_to(2.9)
     assert (limiter.permits.local, limiter.rates.holds()) == (False, [0])
     pool.run_to(5)
     trips = limiter.trips
     pool.run_to(8)
     assert limiter.trips == trips
-    assert limiter.rates.holds()[0] >= 50
-    assert pool.total(limiter) == 3 + 50 * 5
-    # Its bucket had room for 500 or more, which would take five seconds to earn again.
+    assert limiter.rates.holds()[0] >= 80
+    assert pool.total(limiter) == 3 + 80 * 5
+    # Its bucket had room for 800 or more, which would take eight seconds to earn again.
     pool.run_to(10)
     assert (limiter.permits.local, limiter.rates.holds()) == (False, [0])
     other.try_acquire(990)

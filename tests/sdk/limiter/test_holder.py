@@ -18,6 +18,8 @@ def pool(capacity, policy="level", **settings):
 
 def limiters(spec, tenants):
     world = World([spec])
+    # At this round trip, a limiter takes a rate of its own from 25 calls a second.
+    world.delay = 0.001
     made = [SimulatedLimiter(world, "api", tenant) for tenant in tenants]
     world.run(2)
     return world, made
@@ -138,7 +140,7 @@ def test_limiters_share_at_once_where_rounds_last_a_day():
 
 def test_only_the_scarce_resource_holds_callers_back():
     resources = (ResourceSpec("requests", 20, True), ResourceSpec("tokens", 1000, True))
-    world, (wordy, terse) = limiters(PoolSpec("api", "level", resources), ["", ""])
+    world, (wordy, terse) = limiters(PoolSpec("api", "level", resources), ["wordy", "terse"])
     wordy.saturate({"requests": 1, "tokens": 200})
     terse.saturate({"requests": 1, "tokens": 1})
     world.run(30)
@@ -213,7 +215,7 @@ def test_a_resource_s_burst_outranks_the_pool_s():
     world.run(60)
     for name in "abc" * 100:
         limiter.try_acquire({name: 0.99})
-    world.run(0.01)
+    world.run(0.1)
     admitted = [sum(name in amounts for _, amounts in limiter.admitted) for name in "abc"]
     assert admitted == [50, 20, 5]
     # An SDK that knows only the pool's burst must stay within the bound of every rate.

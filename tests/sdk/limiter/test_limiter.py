@@ -145,8 +145,7 @@ def test_the_short_cut_in_try_acquire_decides_as_the_long_way_does(seed, monkeyp
         assert outcome(quick.try_acquire, amounts) == outcome(long_way, amounts)
         quick._holder.count_outcomes()
         buckets = [limiter._permits.buckets["n"] for limiter in limiters]
-        for field in ("calls", "taken", "refused", "refusal"):
-            assert getattr(buckets[0], field) == getattr(buckets[1], field)
+        assert buckets[0].traffic == buckets[1].traffic
     assert 50 < len(long_ways) < 550, "both ways must be tried"
 
 
