@@ -140,10 +140,10 @@ class WatchedBroker(FaultyBroker):
         self._credit(pool, amounts)
         refund(amounts)
 
-    def _take_back(self, pool, take_back, returned, fall):
+    def _take_back(self, pool, take_back, tenant, returned, fall):
         if max(returned) >= FALSE_RETURN:
             self._credit(pool, (fall * pool.rules.bursts).tolist())
-        take_back(returned, fall)
+        take_back(tenant, returned, fall)
 
     def _credit(self, pool, amounts):
         for name, amount in zip(pool.rules.names, amounts, strict=True):

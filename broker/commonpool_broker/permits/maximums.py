@@ -8,7 +8,7 @@ larger than the whole of the bucket.
 import math
 from dataclasses import dataclass
 
-from commonpool_broker.model.amounts import Amounts, covers, minus, time_to_cover
+from commonpool_broker.model.amounts import Amounts, covers, minus, plus, time_to_cover
 from commonpool_broker.permits.view import View
 
 
@@ -40,6 +40,7 @@ class Maximums:
 
     def __init__(self) -> None:
         self._buckets: dict[str, _MaxBucket] = {}
+        self._returned: dict[str, Amounts] = {}
 
     def define(self, view: View, now: float) -> None:
         """Sets the rates. A tenant's first bucket is full."""
@@ -50,9 +51,16 @@ class Maximums:
             permits = top
             if known := self._buckets.get(tenant):
                 known.fill(now)
-                permits = known.permits
+                back = self._returned.get(tenant)
+                permits = plus(known.permits, back) if back else known.permits
             buckets[tenant] = _MaxBucket(rate, full_rate, top, full_top, permits, now)
-        self._buckets = buckets
+        self._buckets, self._returned = buckets, {}
+
+    def give_back(self, tenant: str, permits: Amounts) -> None:
+        """A limiter has returned permits with its rate. Their room comes with the next view."""
+        if tenant in self._buckets:
+            earlier = self._returned.get(tenant)
+            self._returned[tenant] = plus(earlier, permits) if earlier else permits
 
     def wait(self, tenant: str, amounts: Amounts, now: float) -> float:
         """Seconds until the tenant may draw this. If it does not `fit`, that takes a recall."""

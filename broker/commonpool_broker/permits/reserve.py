@@ -114,7 +114,7 @@ class Reserve(ReserveState):
             return False
         if self.allotment.quotas and self.allotment.short_of(tenant, amounts, now):
             return False
-        if self.maximums.wait(tenant, amounts, now):
+        if self.maximums.wait(tenant, amounts, now) or self._is_for_savings(draw, now):
             return False
         if not covers(part.permits, self.needs(draw, part.top, now)):
             return False
@@ -129,9 +129,7 @@ class Reserve(ReserveState):
             self._refuse(draw, wait, now)
             return
         self._note(draw, now)
-        if draw.spare is None and not self.allotment.is_waited_for(draw.tenant, now):
-            own_queue = plus(self.queue.backlog_of(draw.tenant), draw.amounts)
-            draw.from_stock = self.stocks.cover(draw.tenant, own_queue, now)
+        self._check_stock(draw, plus(self.queue.backlog_of(draw.tenant), draw.amounts), now)
         self.peers.look(now, in_need=True)
         if (delay := self._refusal(draw, now)) is not None:
             self._refuse(draw, delay, now)
@@ -155,7 +153,14 @@ class Reserve(ReserveState):
         large = self.large
         if any(refund := self._charges.add(tenant, amounts, large.largest, large.whole, now)):
             self._take_refund(refund, now)
-            self._uncount(Request(tenant, refund, 0.0, now, now, False, None), refund, now)
+            self._uncount(tenant, refund, now, of_stock=True)
+
+    def give_with_rate(self, tenant: str, permits: Amounts, now: float) -> Amounts:
+        """How many of the permits that come with a limiter's new rate its tenant's max allows."""
+        self.maximums.take(tenant, self.nothing, now)
+        permits = at_least_zero(self.maximums.left(tenant, permits))
+        self._account(tenant, permits, now, of_stock=False)
+        return permits
 
     def refund(self, amounts: Amounts) -> None:
         """Puts refunded permits in the part."""
@@ -186,6 +191,8 @@ class Reserve(ReserveState):
                 self._refuse(draw, self._supply(draw, now).time_to(draw) or SOON, now)
         if peers.each:
             peers.look(now, in_need=bool(self.queue))
+        for draw in self.queue.heads():
+            self._check_stock(draw, draw.amounts, now)
         self._drop_claims()
         head = None
         while self.queue and head is None and wake_at == math.inf:
@@ -210,6 +217,15 @@ class Reserve(ReserveState):
             grows = self.stocks.note(draw.tenant, draw.amounts, now)
             self.gossip.note_request(draw.tenant, draw.amounts, now, urgent=grows)
 
+    def _check_stock(self, draw: Request, amounts: Amounts, now: float) -> None:
+        """Lets a request go first if its tenant's stock covers these amounts."""
+        if draw.spare is None and not self.allotment.is_waited_for(draw.tenant, now):
+            draw.from_stock = self.stocks.cover(draw.tenant, amounts, now)
+
+    def _is_for_savings(self, draw: Request, now: float) -> bool:
+        """Whether what a busy limiter would take as spare is being saved for a waiting caller."""
+        return draw.spare is not None and self.large.waiting(now) is not None
+
     def _supply(self, draw: Request, now: float) -> Supply:
         return Supply(self, now, for_stock=draw.from_stock)
 
@@ -224,7 +240,9 @@ class Reserve(ReserveState):
 
     def _refusal(self, draw: Request, now: float) -> float | None:
         """When to try again, for a request that is not to join the queue."""
-        if self.queue.length(draw.tenant) >= limits.DRAWS_PER_TENANT:
+        if self.queue.length(draw.tenant) >= limits.DRAWS_PER_TENANT or self._is_for_savings(
+            draw, now
+        ):
             return REPEAT
         if self._has_no_rate(draw):
             return math.inf
@@ -452,27 +470,27 @@ class Reserve(ReserveState):
         # A request from a stock goes out of turn, which must not cost the others theirs.
         move_turn = self.queue.delay if draw.from_stock else self.queue.serve
         move_turn(tenant, self.seconds_of_share(tenant, amounts))
-        self._account(draw, amounts, now)
+        self._account(tenant, amounts, now, of_stock=draw.spare is None)
         if tenant in self.view.maximums and not covers(self.maximums.whole(tenant), amounts):
             # Limiters with rates would leave all of the paying to those that draw.
             self.recalls.recall_tenant(tenant, now + self.maximums.time_to_pay(tenant))
 
-    def _uncount(self, draw: Request, amounts: Amounts, now: float) -> None:
-        self.queue.delay(draw.tenant, -self.seconds_of_share(draw.tenant, amounts))
-        self._account(draw, minus(self.nothing, amounts), now)
+    def _uncount(self, tenant: str, amounts: Amounts, now: float, *, of_stock: bool) -> None:
+        self.queue.delay(tenant, -self.seconds_of_share(tenant, amounts))
+        self._account(tenant, minus(self.nothing, amounts), now, of_stock=of_stock)
 
-    def _account(self, draw: Request, amounts: Amounts, now: float) -> None:
-        self.maximums.take(draw.tenant, amounts, now)
-        if draw.spare is None:
-            self.stocks.take(draw.tenant, amounts, now)
-        self.gossip.note_given(draw, amounts, now)
+    def _account(self, tenant: str, amounts: Amounts, now: float, *, of_stock: bool) -> None:
+        self.maximums.take(tenant, amounts, now)
+        if of_stock:
+            self.stocks.take(tenant, amounts, now)
+        self.gossip.note_given(tenant, amounts, now, of_stock=of_stock)
 
     def _skim(self, served: Request, saver: str, now: float) -> None:
         """In a full pool nothing overflows, so an oversized request counts as one more caller."""
         part = 1 / (1 + len(list(islice(self.queue, _MOST_CALLERS))))
-        if saver != served.tenant and (its_time := self.seconds_of_share(saver, served.given)):
-            part *= min(self.seconds_of_share(served.tenant, served.given) / its_time, 1.0)
-        amounts = [amount * part for amount in served.given]
+        if saver != served.tenant and (its_time := self.seconds_of_share(saver, served.amounts)):
+            part *= min(self.seconds_of_share(served.tenant, served.amounts) / its_time, 1.0)
+        amounts = [amount * part for amount in served.amounts]
         self.part.skim(list(map(min, amounts, self.maximums.left(saver, amounts))))
 
     def _end_reservation(self, draw: Request, granted_at: float, spent: bool) -> None:
@@ -480,7 +498,7 @@ class Reserve(ReserveState):
         if spent:
             self.draw_rate.add(draw.amounts, self.now)
         else:
-            self._uncount(draw, draw.given, self.now)
+            self._uncount(draw.tenant, draw.given, self.now, of_stock=draw.spare is None)
         if (late := self.now - granted_at - _PROMPT) > 0:
             fraction = min(seconds_of(self.large.whole, draw.given), 1.0)
             lost = [rate * fraction * late for rate in self.view.whole_rate]

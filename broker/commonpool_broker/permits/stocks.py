@@ -154,8 +154,16 @@ class Stocks:
         self._add_up(now)
         return self._all[""].requests if len(self._all) > 2 else self._nothing
 
+    def _share_of(self, tenant: str) -> Amounts:
+        """Beside held rates a share can be the whole reserve's, and some must be left to the queue."""
+        view = self.view
+        if not any(view.busy):
+            return view.share_of(tenant)
+        each = zip(view.share_of(tenant), view.whole_rate, view.busy, strict=True)
+        return [min(share, max(whole - busy, 0.0) * 0.75) for share, whole, busy in each]
+
     def _burst_of(self, tenant: str) -> Amounts:
-        return times(self.view.share_of(tenant), self.view.burst)
+        return times(self._share_of(tenant), self.view.burst)
 
     def _size(self, tenant: str) -> Amounts:
         pairs = zip(self._each[tenant].request, self._burst_of(tenant), strict=True)
@@ -163,7 +171,7 @@ class Stocks:
 
     def _used(self, tenant: str, now: float) -> Amounts:
         stock = self._each[tenant]
-        earned = (rate * (now - stock.stamp) for rate in self.view.share_of(tenant))
+        earned = (rate * (now - stock.stamp) for rate in self._share_of(tenant))
         return at_least_zero(minus(stock.used, earned))
 
     def _is_greedy(self, tenant: str, amounts: Amounts, now: float) -> bool:

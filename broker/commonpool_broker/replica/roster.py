@@ -134,7 +134,9 @@ class Roster:
             count, granted = self._ledger.count(seat), self._ledger.seats.table[seat.index, GRANTED]
             seat.badge.follow(holds=any(count), owes=count != granted.tolist(), time=stamp)
         if before and seat.column == col.HELD:
-            self._limiters.take_back(returned, np.subtract(before, self._ledger.count(seat)))
+            self._limiters.take_back(
+                seat.tenant, returned, np.subtract(before, self._ledger.count(seat))
+            )
         if seat.limiter:
             changed |= self._limiters.report(member, report, spending, now)
         changed |= self.waiters.report(seat, listed, report.grant, stamp)
@@ -156,7 +158,9 @@ class Roster:
         """A clean leave frees the seat at once."""
         if returned and member.seat.limiter and member.seat.column == col.HELD:
             permits = read_amounts(returned, self._rules.bursts, "returned")
-            self._limiters.take_back(permits, np.array(self._ledger.count(member.seat)))
+            self._limiters.take_back(
+                member.seat.tenant, permits, np.array(self._ledger.count(member.seat))
+            )
         self._forget(member)
         self._release_origin(member.seat)
         self._ledger.leave(member.seat)

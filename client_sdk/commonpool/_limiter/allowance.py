@@ -53,12 +53,11 @@ class Allowance:
         """Whether the needs could be taken now."""
         return all(amount * _ALMOST <= bucket.allowance for bucket, amount in needs)
 
-    def take(self, needs: Needs, now: float) -> bool:
-        """Takes all of the needs or none, and asks for more if little is left."""
+    def take(self, needs: Needs) -> bool:
+        """Takes all of the needs or none."""
         if is_covered := self.covers(needs):
             for bucket, amount in needs:
                 bucket.allowance = max(bucket.allowance - amount, 0.0)
-        self.top_up(needs, now)
         return is_covered
 
     def top_up(self, needs: Needs, now: float) -> None:

@@ -136,7 +136,7 @@ class Permits:
                     if bucket.balance < amount and not bucket.covers(amount):
                         break
                 else:
-                    if not self.allowance.counted or self.allowance.take(needs, now):
+                    if not self.allowance.counted or self._take_allowance(needs, now):
                         for bucket, amount in needs:
                             bucket.spend(amount)
                             if counts:
@@ -156,7 +156,8 @@ class Permits:
             self.fill(now)
             if self._queue or not all(bucket.covers(amount) for bucket, amount in needs):
                 return False
-            self.allowance.top_up(needs, now)
+            if self.local:
+                self.allowance.top_up(needs, now)
             return self.allowance.covers(needs) and (self.local or not self.draws.waiting)
 
     def refuse(self, needs: Needs, now: float) -> None:
@@ -263,7 +264,7 @@ class Permits:
             if delay or now >= self.until:
                 self.note_lack_of_head(now)
                 return delay or math.inf
-            if not self.allowance.take(waiter.needs, now):
+            if not self._take_allowance(waiter.needs, now):
                 if not self.allowance.asking:
                     self.watcher.on_quota(now)
                 return _ALLOWANCE_POLL
@@ -372,6 +373,13 @@ class Permits:
         self._queue.clear()
         self.wakes.clear()
         self.queueing.clear()
+
+    def _take_allowance(self, needs: Needs, now: float) -> bool:
+        """A limiter that draws asks for no more here, or its draws would wait behind that ask."""
+        is_taken = self.allowance.take(needs)
+        if self.local:
+            self.allowance.top_up(needs, now)
+        return is_taken
 
     def _expect(self, bucket: Bucket, amount: float, now: float) -> None:
         if not self.has_reserve:

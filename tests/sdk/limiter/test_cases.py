@@ -278,8 +278,8 @@ def test_a_limiter_that_sends_nothing_uses_nothing(make, for_loop):
 def test_use_is_what_a_limiter_spends(make, calls):
     pool = make("100/s")
     limiter, _ = pool.limiters(2)
-    pool.every(1 / calls, partial(limiter.acquire, 40 / calls), until=6)
-    pool.run(6)
+    pool.every(1 / calls, partial(limiter.acquire, 40 / calls), until=9)
+    pool.run(9)
     assert pool.use() == pytest.approx([40] * len(pool.brokers), rel=0.1)
     pool.run(10)
     assert set(pool.use()) == {0}

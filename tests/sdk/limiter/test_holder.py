@@ -68,9 +68,11 @@ def test_refusals_count_as_demand():
     greedy.saturate()
     world.run(3)
     assert polling.permits.buckets["n"].rate < 1
-    every(world, 0.005, 8, polling.try_acquire)
-    world.run(8)
-    assert rate(polling, 8, 13) == pytest.approx(50, rel=0.05)
+    every(world, 0.005, 17, polling.try_acquire)
+    world.run(17)
+    # For 10 s after its first draws, a little of the rate gives their stock room in the reserve.
+    assert rate(polling, 8, 13) >= 45
+    assert rate(polling, 17, 22) == pytest.approx(50, rel=0.05)
 
 
 def test_a_modest_caller_gets_all_it_asks_and_a_greedy_one_the_rest():

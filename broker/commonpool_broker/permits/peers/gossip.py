@@ -44,10 +44,10 @@ class Gossiper:
             self._requests[tenant] = list(map(max, self._requests.get(tenant, amounts), amounts))
             self.announce(now if urgent else now + REPEAT)
 
-    def note_given(self, draw: Request, amounts: Amounts, now: float) -> None:
-        """A tenant has been given these amounts for a request, or has given them back."""
-        tenant, view, nothing = draw.tenant, self._state.view, self._state.nothing
-        if view.shared and draw.spare is None:
+    def note_given(self, tenant: str, amounts: Amounts, now: float, *, of_stock: bool) -> None:
+        """A tenant has been given these amounts, or with amounts below zero has given them back."""
+        view, nothing = self._state.view, self._state.nothing
+        if view.shared and of_stock:
             self._taken[tenant] = plus(self._taken.get(tenant, nothing), amounts)
         if view.shared and tenant in view.maximums:
             self._drawn[tenant] = plus(self._drawn.get(tenant, nothing), amounts)

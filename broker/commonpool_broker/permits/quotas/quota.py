@@ -137,7 +137,7 @@ class Quota:
         target, slack = self.target(time, replicas), self.spec.amount * _ROUNDING
         if self.claim and not self.has(self.claim[1]) and target + slack >= self.claim[1]:
             return True
-        if self.free + slack < target / 2 and (self.free or not self.is_claimed):
+        if self.free + slack < target * 0.75 and (self.free or not self.is_claimed):
             return True
         if replicas > 1 and self.told_claim != self._unmet_claim(target):
             return True

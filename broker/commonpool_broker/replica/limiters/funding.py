@@ -6,7 +6,7 @@ its rate, through the books. These are rules 3 and 5 of the reserve.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -174,7 +174,12 @@ class Funding:
         return handovers
 
     def share_out(
-        self, rules: Rules, withdrawn: Mapping[str, Withdrawal], before: Array, part: Part | None
+        self,
+        rules: Rules,
+        withdrawn: Mapping[str, Withdrawal],
+        before: Array,
+        part: Part | None,
+        within_max: Callable[[str, Amounts], Amounts],
     ) -> dict[Seat, list[float]]:
         """Gives permits to the seats that have grown from the counts `before`, by their growth."""
         seats = self._ledger.seats
@@ -187,10 +192,10 @@ class Funding:
         gifts = {}
         for index in np.flatnonzero((growth * per_rate).any(axis=1)).tolist():
             seat = seats.each[index]
-            # A tenant's max would not hold if each new grant came with a full bucket.
-            if seat.limiter and not rules.has_max(seat.tenant):
+            if seat.limiter:
                 gift = np.minimum(per_rate, rules.bursts) * growth[index]
-                gifts[seat], permits = gift.tolist(), permits - gift
+                gifts[seat] = within_max(seat.tenant, gift.tolist())
+                permits = permits - gifts[seat]
         if part is None or self.seat is None or self.retiring:
             self._savings = self._savings + savings
         else:

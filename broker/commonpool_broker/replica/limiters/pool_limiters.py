@@ -1,6 +1,7 @@
 """A pool's limiters on one replica: joins their draws, the reserve and the ledger together."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -148,10 +149,13 @@ class PoolLimiters:
         if drawer := self._drawers.get(member):
             drawer.note_gift(amounts)
 
-    def take_back(self, returned: list[float], fall: Array) -> None:
+    def take_back(self, tenant: str, returned: list[float], fall: Array) -> None:
         """A limiter's count has fallen, and these permits came back with that."""
         if self.rules.has_reserve and any(returned):
-            self.funding.deposit(np.minimum(returned, fall * self.rules.bursts))
+            permits = np.minimum(returned, fall * self.rules.bursts)
+            self.funding.deposit(permits)
+            if self.reserve is not None:
+                self.reserve.maximums.give_back(tenant, permits.tolist())
 
     def hear(self, member: ConnectedMember, note: wire.Note, now: float, stamp: float) -> None:
         """Takes a note's clock and draws."""
@@ -265,7 +269,11 @@ class PoolLimiters:
                 if part.rate != rate or reply.withdrawn:
                     reserve.gossip.announce(now)
         gifts = (
-            funding.share_out(self.rules, reply.withdrawn, before, part) if reply.withdrawn else {}
+            funding.share_out(
+                self.rules, reply.withdrawn, before, part, partial(self._within_max, now)
+            )
+            if reply.withdrawn
+            else {}
         )
         for member, drawer in self._drawers.items() if gifts else ():
             if gift := gifts.get(member.seat):
@@ -300,6 +308,14 @@ class PoolLimiters:
         if self.sums is None and not self.outlook.has_limiters:
             return 0.0
         return self.outlook.unspent(self.rules, totals, self.sums)
+
+    def _within_max(self, now: float, tenant: str, permits: list[float]) -> list[float]:
+        """A tenant's max would not hold if each new rate came with a full bucket."""
+        if not self.rules.has_max(tenant):
+            return permits
+        if self.reserve is None or tenant not in self.reserve.view.maximums:
+            return [0.0] * len(permits)
+        return self.reserve.give_with_rate(tenant, permits, now)
 
     def _tell_recalls(self, reserve: Reserve, now: float, *, to_all: bool) -> None:
         recall, recalled = reserve.recalls.in_force(now), reserve.recalls.tenants.keys()
