@@ -12,7 +12,7 @@ NEAR, FAR = 0.001, 0.02
 #: The tenant that asks for under half of its share, and the one whose calls can never go.
 MODEST, HOPELESS = "modest", "hopeless"
 # The pool earns at least this many permits in a workload, so that 1% is more than a few calls.
-_PERMITS, _SHORTEST = 1000, 10
+_PERMITS, _SHORTEST = 1000, 20
 
 
 @dataclass
@@ -41,7 +41,7 @@ def generate(seed, **fixed):
         choices[name] = fixed.get(name, rng.choice(options))
         return choices[name]
 
-    rate, burst = choose("rate", 5, 20, 20, 100, 100, 500), choose("burst", 1.0, 1.0, 1.0, 4.0)
+    rate, burst = choose("rate", 5, 20, 20, 100, 100, 500), choose("burst", 1.0, 1.0, 1.0, 2.0)
     names = [f"t{n}" for n in range(choose("tenants", 1, 1, 2, 3, 4))]
     if choose("modest", False, True, True) and len(names) > 1:
         names[-1] = MODEST

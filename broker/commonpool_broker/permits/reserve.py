@@ -116,7 +116,7 @@ class Reserve(ReserveState):
             return False
         if self.maximums.wait(tenant, amounts, now) or self._is_for_savings(draw, now):
             return False
-        if not covers(part.permits, self.needs(draw, part.top, now)):
+        if not covers(part.permits, self.needs(draw, self.large.whole, now)):
             return False
         self._note(draw, now)
         self._grant(draw, amounts, None, now)
@@ -161,6 +161,10 @@ class Reserve(ReserveState):
         permits = at_least_zero(self.maximums.left(tenant, permits))
         self._account(tenant, permits, now, of_stock=False)
         return permits
+
+    def room_for_stocks(self, now: float) -> Amounts:
+        """Our part's share of the room that the stocks need."""
+        return [room / (1 + len(self.view.holders)) for room in self.stocks.room(now)]
 
     def refund(self, amounts: Amounts) -> None:
         """Puts refunded permits in the part."""
@@ -461,9 +465,14 @@ class Reserve(ReserveState):
         assert draw.spare is not None
         if self.queue or self.gossip.head:
             return self.nothing
-        over = minus(self.part.permits, self.needs(draw, self.part.top, now))
-        within_max = minus(self.maximums.left(draw.tenant, draw.given), draw.amounts)
-        return at_least_zero(map(min, over, within_max))
+        supply = Supply(self, now)
+        left = self.stocks.to_leave("", [1e-9] * len(supply.room), supply.room, now)
+        if not any(draw.amounts):
+            # Its bucket is not empty yet, so it gets only what would soon overflow here.
+            left = [max(kept, room / 2) for kept, room in zip(left, supply.room, strict=True)]
+        most = map(min, minus(supply.permits, left), self.part.permits)
+        most = map(min, most, self.maximums.left(draw.tenant, draw.given))
+        return at_least_zero(minus(list(most), draw.amounts))
 
     def _count(self, draw: Request, amounts: Amounts, now: float) -> None:
         tenant = draw.tenant

@@ -197,6 +197,7 @@ class Callers:
                 return False
             if not self._draws.take(draw, now):
                 return False
+            permits.keyed_calls += bool(call.key)
             if not draw.key_only:
                 permits.note_drawn(needs, answer, now)
         if self._draws.due_at < due_at and (draw.key_only or self._draws.due_at > -math.inf):

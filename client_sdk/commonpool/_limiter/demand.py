@@ -25,8 +25,8 @@ class Demand:
 
     def __init__(self, bucket: Bucket) -> None:
         self.want = 0.0
-        #: Whether callers lacked permits at the last measurement.
-        self.pressed = False
+        #: Whether the want must grow, and for how many seconds no caller has lacked permits.
+        self.pressed, self.calm = False, math.inf
         self._bucket = bucket
         # Sums that fade together, so that their ratios are averages.
         self._calls = self._taken = self._drawn = 0.0
@@ -60,9 +60,14 @@ class Demand:
         """The weight of this limiter's bid for capacity that nobody asks for."""
         return min(self._bid, self._bucket.capacity) + _IDLE_BID * self._bucket.capacity
 
-    def measure(self, seconds: float, *, pressed: bool) -> None:
-        """Takes the bucket's traffic, which covers the last `seconds`."""
-        traffic, self.pressed = self._bucket.traffic, pressed
+    def measure(self, seconds: float, *, could_grow: bool) -> None:
+        """Takes the bucket's traffic, which covers the last `seconds`.
+
+        `could_grow` says whether a larger want could bring permits to callers that lack them.
+        """
+        traffic = self._bucket.traffic
+        lacks = bool(traffic.lacked) or traffic.queued > seconds / 10
+        self.pressed, self.calm = lacks and could_grow, 0.0 if lacks else self.calm + seconds
         calls = max(traffic.calls, seconds * max(self.calls, _CALLS / IDLE))
         keep = math.exp(-calls / _CALLS)
         self._seconds = self._seconds * keep + seconds
@@ -89,7 +94,11 @@ class Demand:
             need = _GROWTH * max(self.want, rate, self._latest, self._lacked / bucket.burst)
         elif not holds_rate:
             # The reserve evens these wants out, so they need not be exact.
-            if rate and rate <= self.want and (self.want <= 3 * rate or not has_rivals):
+            if (
+                rate
+                and rate <= self.want
+                and (self.want <= 3 * rate or self.calm < 1 or not has_rivals)
+            ):
                 return
             need = 2 * rate
         elif pool_is_short:
@@ -97,7 +106,7 @@ class Demand:
             # hands the permits that no longer fit back to the reserve.
             cushion = max(rate * bucket.burst * _CUSHION, self._lacked)
             need = (rate + (cushion - bucket.available) / bucket.burst) * _MARGIN
-            need = max(need, self._latest / 2, self._lacked / bucket.burst)
+            need = max(need, self._latest / 4, self._lacked / bucket.burst)
         else:
             refill = max(rate - max(bucket.balance, 0.0) / bucket.burst, 0.0)
             need = (rate + one_request / bucket.burst) * _MARGIN + refill

@@ -11,6 +11,7 @@ from commonpool._limiter.demand import Demand
 from commonpool._limiter.mode import Mode
 from commonpool._limiter.permits import Permits
 from commonpool._limiter.throttling import Throttling
+from commonpool._limiter.top_up import TopUp
 from commonpool._limiter.traffic import Traffic
 from commonpool._protocol.draws import Draws
 from commonpool._protocol.group import Group
@@ -52,6 +53,7 @@ class RateHolder(Holder):
         self._demands: dict[Bucket, Demand] = {}
         self._measured_at, self._quota_short_until = 0.0, -math.inf
         self._reserve_has_all = False
+        self._top_up = TopUp(self.permits)
         self.throttling = Throttling(rng.random)
 
     @property
@@ -119,6 +121,8 @@ class RateHolder(Holder):
     def hear(self, news: wire.Reserve, now: float) -> None:
         permits = self.permits
         self._reserve_has_all = news.has_all
+        with permits.lock:
+            self._top_up.collect(now)
         if news.quota_short:
             self._quota_short_until = now + _QUOTA_SHORT
         if news.stopping:
@@ -243,6 +247,13 @@ class RateHolder(Holder):
                 return
             before = [demand.want for demand in demands]
             self._measure(now)
+            # While the reserve is short, callers that can draw get more than a top-up would.
+            has_spare = self.mode.on_loop or self.mode.recall == wire.RECALL_UNSPECIFIED
+            is_cut = any(
+                0 < b.rate < 0.9 * had for b, had in zip(self._demands, before, strict=True)
+            )
+            if permits.local and permits.has_reserve and has_spare and is_cut:
+                self._top_up.ask(now)
             wants = list(zip(demands, before, strict=True))
             climbing = any(d.pressed and d.want > had for d, had in wants)
             for bucket in self._demands:
@@ -294,12 +305,15 @@ class RateHolder(Holder):
             if permits.local and since < self._measured_at - _SOONEST:
                 self.mode.send_to_queue(now)
         self.throttling.count_calls(self._demands)
+        calls = max((bucket.traffic.calls for bucket in self._demands), default=0)
         for bucket, demand in self._demands.items():
-            lacks = bool(bucket.traffic.lacked) or bucket.traffic.queued > seconds / 10
-            demand.measure(seconds, pressed=lacks and self._could_rate_help(now))
+            demand.measure(seconds, could_grow=self._could_rate_help(now))
             bucket.traffic = Traffic()
         self._measured_at = now
-        self.mode.measure(self._demands)
+        self.mode.measure(
+            self._demands, seconds, min(permits.keyed_calls / calls, 1.0) if calls else 0.0
+        )
+        permits.keyed_calls = 0
         self._choose(now)
         is_short = not permits.has_reserve or self.mode.recall != wire.RECALL_UNSPECIFIED
         for demand in self._demands.values():

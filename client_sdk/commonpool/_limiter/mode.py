@@ -19,9 +19,11 @@ from commonpool._limiter.demand import IDLE, Demand
 from commonpool._limiter.permits import Permits
 from commonpool.v1 import broker_pb2 as wire
 
-# A rate pays when trips would take this fraction of the time, and a burst of the limiter's traffic
-# is this many calls, so that its bucket can smooth them. It is kept down to half of each figure.
-_TRIP_TIME, _CALLS_IN_BURST = 0.05, 10.0
+# A rate pays when trips would take the first fraction of the time. A bucket for fewer calls than
+# this smooths them badly, and pays only from the second. It is kept down to half of each figure.
+_TRIP_TIME, _CALLS_IN_BURST, _TRIP_TIME_FOR_FEW = 0.05, 40.0, 0.5
+# Traffic often moves on, so a rate is taken only once the trips have cost this many seconds.
+_LOST = 0.25
 # A limiter whose callers needed the pool's queue tries a rate again after this many seconds.
 _QUEUEING = 2.0
 # A grant comes in parts, as others acknowledge their cuts. So one that is too small gets this long.
@@ -44,18 +46,22 @@ class Mode:
         #: When `bids` may change by itself.
         self.changes_at = math.inf
         self._permits, self._for_loop = permits, for_loop
-        self._is_active = False
+        self._is_active, self._lost = False, 0.0
         self._queue_until = self._no_bid_until = -math.inf
 
-    def measure(self, demands: Mapping[Bucket, Demand]) -> None:
-        """Takes a measurement of the traffic."""
+    def measure(self, demands: Mapping[Bucket, Demand], seconds: float, keyed: float) -> None:
+        """Takes a measurement. That fraction of its calls had a key, which needs a trip anyway."""
         ease, trip = 0.5 if self.is_busy else 1.0, self._permits.draws.round_trip
         self._is_active = any(demand.active for demand in demands.values())
-        self.is_busy = any(
-            demand.calls * trip >= _TRIP_TIME * ease
-            and demand.calls * bucket.burst >= _CALLS_IN_BURST * ease
-            for bucket, demand in demands.items()
-        )
+        calls = max((demand.calls for demand in demands.values()), default=0.0) * (1 - keyed)
+        is_smooth = all(calls * bucket.burst >= _CALLS_IN_BURST * ease for bucket in demands)
+        pays = calls * trip >= _TRIP_TIME * ease
+        if not is_smooth:
+            # Trips must be what holds its callers back, and not a lack of permits.
+            lacks = any(demand.calm == 0 for demand in demands.values())
+            pays = calls * trip >= _TRIP_TIME_FOR_FEW * ease and not lacks
+        self._lost = (self._lost + min(calls * trip, 1.0) * seconds) * pays
+        self.is_busy = self._lost >= _LOST
 
     def send_to_queue(self, now: float) -> None:
         """A caller needs what the bucket cannot give. The rate would be wasted while it waits."""

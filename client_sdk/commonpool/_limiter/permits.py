@@ -70,6 +70,8 @@ class Permits:
         self.watcher = watcher
         self.allowance = Allowance(self.draws, self.in_order, watcher.on_timer)
         self.keys = KeyRules(pool)
+        #: How many calls with a key have been admitted since the last measurement of traffic.
+        self.keyed_calls = 0
         self.refusals = RefusalCache()
         #: Whether the pool has a reserve, and whether callers wait for this limiter's own rate.
         self.has_reserve, self.local = False, True
@@ -187,8 +189,7 @@ class Permits:
     def note_drawn(self, needs: Needs, answer: wire.Answer, now: float) -> None:
         """Counts a request that the reserve met, and keeps the spare permits that came with it."""
         self.rouse(now)
-        self.fill(now)
-        spare = dict(zip(self.names, answer.spare, strict=False))
+        self.add_spare(answer, now)
         for bucket, amount in needs:
             traffic = bucket.traffic
             traffic.calls, traffic.queued = traffic.calls + 1, traffic.queued + answer.queued
@@ -196,8 +197,15 @@ class Permits:
             if self.local:
                 # Its own rate should have been enough, so that must grow.
                 self.watcher.on_shortage(bucket, now)
-            bucket.add(spare.get(bucket.name, 0.0))
-            bucket.refundable += amount + spare.get(bucket.name, 0.0)
+            bucket.refundable += amount
+
+    def add_spare(self, answer: wire.Answer, now: float) -> None:
+        """Puts the spare permits that came with a draw into the buckets."""
+        for name, amount in zip(self.names, answer.spare, strict=False):
+            if bucket := self.buckets.get(name):
+                bucket.fill(now)
+                bucket.add(amount)
+                bucket.refundable += amount
 
     def save_for(self, needs: Needs, now: float) -> None:
         """Beside a reserve, buckets save up only for a caller that cannot draw from it."""

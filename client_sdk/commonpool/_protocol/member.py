@@ -286,8 +286,9 @@ class Member:
             self._follow(update, signalled, granted, now)
         # A caller that is refused tries its own bucket next, so the grant is applied first.
         if update.HasField("reserve") and self.holder.draws:
-            self.holder.hear(update.reserve, now)
-            self.holder.draws.read(update.reserve, now)
+            with self.holder.draws.lock:
+                self.holder.draws.read(update.reserve, now)
+                self.holder.hear(update.reserve, now)
 
     def _follow(self, update: wire.Update, signalled: bool, granted: bool, now: float) -> None:
         if signalled:

@@ -145,11 +145,10 @@ class Funding:
             line = seats.table[self.seat.index]
             # A power of two, so that most joins and leaves move no rate between replicas.
             bids = 1 << (int(quiet) - 1).bit_length() if quiet else 0
-            # Powers of two again. With twice the room, a full stock leaves space for others.
-            pairs = zip(for_stocks, rules.bursts, strict=True)
-            line[col.ASK] = [
-                room and 2 ** math.ceil(math.log2(room * 1.25)) / burst for room, burst in pairs
-            ]
+            # A full stock must leave some space. An ask that is near enough stays as it is.
+            needs = np.divide(for_stocks, np.where(rules.is_rate, rules.bursts, 1.0))
+            is_near = (needs <= line[col.ASK]) & (line[col.ASK] <= 2 * needs)
+            line[col.ASK] = np.where(is_near, line[col.ASK], 1.5 * needs)
             line[col.SPARE], line[FRESH] = rules.capacity * rules.is_rate * _BID * bids, 1
 
     def handovers(self, rules: Rules, sums: Array) -> dict[str, Handover]:
