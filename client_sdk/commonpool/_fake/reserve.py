@@ -59,6 +59,9 @@ class FakeReserve:
             terms.resources[index].quota = True
         for index, _ in self._per_key:
             terms.resources[index].per_key = True
+            terms.resources[index].most_per_key = min(
+                quota.amount for of, quota in self._per_key if of == index
+            )
 
     def hear(self, note: wire.Note, account: SeatDraws, news: wire.Reserve, now: float) -> None:
         """Reads a note's draws, and puts the answers in `news`."""

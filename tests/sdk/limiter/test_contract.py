@@ -597,7 +597,6 @@ class TestKeys:
         refusal(limiter, 3, key="ann", retry_after=math.inf)
         limiter.take(2, key="ann")
 
-    @known_fault("the limiter repeats the key's last refusal for any larger request", FAKE + REAL)
     @on(n=per_key("2/h"))
     def test_it_is_a_mistake_even_for_a_key_that_was_just_refused(self, limiter):
         limiter.take(2, key="ann")
@@ -605,7 +604,6 @@ class TestKeys:
         with pytest.raises(UsageError, match="more than a whole per_key quota"):
             limiter.acquire(3, timeout=2, key="ann")
 
-    @known_fault("a request that the rate refuses never gets to its key's count")
     @on(n={"capacity": "10/h", "per_key": ["2/h"]})
     def test_it_is_a_mistake_even_while_the_rate_is_spent(self, limiter):
         limiter.take()
