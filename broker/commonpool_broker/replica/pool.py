@@ -9,6 +9,7 @@ from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import CLOCK_SLACK, Ledger
 from commonpool_broker.model import columns as col
+from commonpool_broker.model.amounts import ALMOST
 from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.keys import KeyVerdict
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
@@ -125,6 +126,18 @@ class Pool:
         """This replica's sums as they stand, beside the others' as last read."""
         seats = self.ledger.seats
         return add_up(self.ledger.replica, seats.tenants, seats.sums(), self.others.each)
+
+    def bursts_needed(self, now: float) -> dict[str, float]:
+        """For each rate whose bucket cannot hold a request of each tenant, the burst that can."""
+        if (reserve := self.limiters.reserve) is None:
+            return {}
+        needs, sizes = reserve.stocks.one_request_each(now), reserve.large.whole
+        each = zip(self.rules.names, reserve.view.burst, needs, sizes, strict=True)
+        return {
+            name: burst * need / size
+            for name, burst, need, size in each
+            if 0 < size < need * ALMOST
+        }
 
     def serve(self, now: float) -> None:
         """Serves the queue for the reserve. Call it after a draw."""

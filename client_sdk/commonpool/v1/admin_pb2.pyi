@@ -721,6 +721,7 @@ class ResourceStatus(_message.Message):
     LEARNED_FRACTION_FIELD_NUMBER: _builtins.int
     UNIT_FIELD_NUMBER: _builtins.int
     MINIMUMS_FIELD_NUMBER: _builtins.int
+    BURST_NEEDED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     rate: _builtins.bool
     capacity: _builtins.float
@@ -745,6 +746,10 @@ class ResourceStatus(_message.Message):
     """
     minimums: _builtins.float
     """The sum of the tenants' minimums, with or without members. An override can be below it."""
+    burst_needed: _builtins.float
+    """Present while a rate's bucket cannot hold one request of each tenant that is calling, so that
+    nothing is kept for any of them: the least `burst`, in seconds, at which it could.
+    """
     @_builtins.property
     def override(self) -> Global___CapacityOverride:
         """Present while an override is in force."""
@@ -769,17 +774,22 @@ class ResourceStatus(_message.Message):
         learned_fraction: _builtins.float | None = ...,
         unit: _builtins.str | None = ...,
         minimums: _builtins.float = ...,
+        burst_needed: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction", "_unit", b"_unit", "_used", b"_used", "learned_fraction", b"learned_fraction", "override", b"override", "unit", b"unit", "used", b"used"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_burst_needed", b"_burst_needed", "_learned_fraction", b"_learned_fraction", "_unit", b"_unit", "_used", b"_used", "burst_needed", b"burst_needed", "learned_fraction", b"learned_fraction", "override", b"override", "unit", b"unit", "used", b"used"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction", "_unit", b"_unit", "_used", b"_used", "asked", b"asked", "capacity", b"capacity", "configured", b"configured", "granted", b"granted", "learned_fraction", b"learned_fraction", "minimums", b"minimums", "name", b"name", "override", b"override", "per_key", b"per_key", "rate", b"rate", "unit", b"unit", "used", b"used", "want", b"want"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_burst_needed", b"_burst_needed", "_learned_fraction", b"_learned_fraction", "_unit", b"_unit", "_used", b"_used", "asked", b"asked", "burst_needed", b"burst_needed", "capacity", b"capacity", "configured", b"configured", "granted", b"granted", "learned_fraction", b"learned_fraction", "minimums", b"minimums", "name", b"name", "override", b"override", "per_key", b"per_key", "rate", b"rate", "unit", b"unit", "used", b"used", "want", b"want"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__burst_needed: _TypeAlias = _typing.Literal["burst_needed"]  # noqa: Y015
+    _WhichOneofArgType__burst_needed: _TypeAlias = _typing.Literal["_burst_needed", b"_burst_needed"]  # noqa: Y015
     _WhichOneofReturnType__learned_fraction: _TypeAlias = _typing.Literal["learned_fraction"]  # noqa: Y015
     _WhichOneofArgType__learned_fraction: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction"]  # noqa: Y015
     _WhichOneofReturnType__unit: _TypeAlias = _typing.Literal["unit"]  # noqa: Y015
     _WhichOneofArgType__unit: _TypeAlias = _typing.Literal["_unit", b"_unit"]  # noqa: Y015
     _WhichOneofReturnType__used: _TypeAlias = _typing.Literal["used"]  # noqa: Y015
     _WhichOneofArgType__used: _TypeAlias = _typing.Literal["_used", b"_used"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__burst_needed) -> _WhichOneofReturnType__burst_needed | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__learned_fraction) -> _WhichOneofReturnType__learned_fraction | None: ...
     @_typing.overload

@@ -42,6 +42,7 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
     learned, time = pool.definition.agreement.learned, pool.books_time(now)
     if rules.spec.learn and learned and time < learned.paused_until:
         status.paused_until = learned.paused_until
+    bursts_needed = pool.bursts_needed(now)
     for index, resource in enumerate(rules.spec.resources):
         entry = status.resources.add(
             name=resource.name,
@@ -55,6 +56,7 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
             granted=held[:, index].sum(),
             used=max(totals.in_use[index], 0.0),
             per_key=map(format_quota, resource.per_key),
+            burst_needed=bursts_needed.get(resource.name),
         )
         if rules.spec.learn and resource.rate:
             entry.learned_fraction = learning.fraction(learned, time)

@@ -112,6 +112,13 @@ def silence(replicas: int, whom: str) -> str:
 def warnings(pool: admin.PoolStatus) -> list[str]:
     """What is amiss with a pool, or with the replica that answered."""
     lines = overpromised(pool)
+    lines += [
+        f"The bucket of {printable(r.name)} cannot hold one request of each tenant that is "
+        "calling, so a busy tenant can crowd out the rest. "
+        f"Raise burst to {math.ceil(r.burst_needed)}s or more."
+        for r in pool.resources
+        if r.HasField("burst_needed")
+    ]
     if pool.enforce == "hard" and any(r.granted > r.capacity * _VISIBLY for r in pool.resources):
         lines.append("Above capacity until holders acknowledge a cut or finish moving.")
     if pool.recovering:

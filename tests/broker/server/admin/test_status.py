@@ -2,7 +2,9 @@ import pytest
 
 from commonpool_broker.cli.tables import detail
 from commonpool_broker.server.admin.status import describe
+from tests.broker.permits.pools import gets, start
 from tests.broker.server.fleet import Fleet
+from tests.faults.world import POOL
 
 
 def status_of(fleet):
@@ -50,6 +52,28 @@ def test_an_override_below_the_minimums_is_named_as_the_cause():
         fleet.run(3)
         assert limits_in(fleet) == limits
         assert ("minimums of r add up to 65" in detail(status_of(fleet))) == is_warned
+
+
+@pytest.mark.parametrize("replicas", [1, 2])
+@pytest.mark.parametrize(
+    ("burst", "tenants", "is_warned"), [(1.0, "ab", True), (2.0, "ab", False), (1.0, "aa", False)]
+)
+def test_a_bucket_that_cannot_hold_a_request_of_each_tenant_is_warned_of(
+    replicas, burst, tenants, is_warned
+):
+    world, *_ = start(rate=100.0, burst=burst, count=replicas)
+    limiters = [world.limiter(place % replicas, tenant) for place, tenant in enumerate(tenants)]
+    world.run(0.3)
+    for limiter in limiters:
+        gets(limiter, 80)
+
+    def shown():
+        return [detail(describe(b.replica.pools[POOL], b.now)) for b in world.brokers]
+
+    world.run(1)
+    assert ["Raise burst to 2s or more" in text for text in shown()] == [is_warned] * replicas
+    world.run(15)
+    assert not any("Raise burst" in text for text in shown())
 
 
 def test_a_newcomer_waits_for_the_recovery():
