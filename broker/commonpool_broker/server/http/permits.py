@@ -69,9 +69,10 @@ async def _take(call: HttpCall, limiter: LocalLimiter) -> Verdict:
     since = monotonic() if fields.wait else 0.0
     verdict = await limiter.take(fields.amounts, fields.key, fields.wait)
     if verdict.retry_after == math.inf and verdict.limit in (wire.LIMIT_QUOTA, wire.LIMIT_KEY):
+        whole = "per_key quota" if verdict.limit == wire.LIMIT_KEY else "quota"
         raise UsageError(
-            f"this is more than a whole quota of pool {call.name!r}, so it can never be admitted; "
-            "ask for less, or raise the quota"
+            f"this is more than a whole {whole} of pool {call.name!r}, so it can never be "
+            "admitted; ask for less, or raise the quota"
         )
     limiter.count(verdict.amounts, verdict.allowed, since and monotonic() - since)
     return verdict
