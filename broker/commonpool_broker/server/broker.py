@@ -121,6 +121,7 @@ class Broker:
                     _log.info("shutting down")
                     for task in tasks[1:]:
                         task.cancel()
+                    self._exchange.refuse_new_streams()
                     await self._health.enter_graceful_shutdown()
                     await self._local.close()
                     await self._driver.leave_rates()

@@ -99,8 +99,8 @@ class Driver:
             await self._store.close()
 
     async def leave_rates(self) -> None:
-        """If no other replica serves a pool, its limiters get rates that last through a restart."""
-        pools = [pool for pool in self._running if pool.replicas == 1]
+        """Gives limiters rates that last through a restart. Other replicas may be stopping too."""
+        pools = list(self._running)
         for pool in pools:
             pool.warn_of_stop(monotonic())
         deadline = monotonic() + _LEAVING_RATES

@@ -4,7 +4,7 @@ Drawing strands nothing, so a limiter draws unless one of these is true:
 
     it holds a rate because                                   and it bids for spare
     its trips would take a twentieth of its time              no
-    the pool's last replica is restarting                     no
+    its replica is restarting                                 no
     `try_acquire` has been called on an event loop            yes, since that call cannot draw
     the pool has no reserve                                   yes
 
@@ -38,7 +38,7 @@ class Mode:
         self.is_busy = False
         #: Whether `try_acquire` has been called on an event loop.
         self.on_loop = False
-        #: Whether the last replica has said that it stops, and none has served the limiter since.
+        #: Whether its replica has said that it stops, and none has served the limiter since.
         self.rides_out = False
         #: Whether the limiter is still seated on that replica.
         self.is_replica_stopping = False

@@ -932,8 +932,8 @@ class Reserve(_message.Message):
     quota_short: _builtins.bool
     """Its callers are held back by a quota, so they are no reason to claim more rate."""
     stopping: _builtins.bool
-    """The pool's last replica is about to stop. A limiter with traffic should take a rate of its own
-    and renew its lease, and keep that rate until another replica serves it.
+    """The replica is about to stop, and others may too. A limiter with traffic should take a rate
+    of its own and renew its lease, and keep that rate until another replica serves it.
     """
     has_all: _builtins.bool
     """No member holds a rate, so a limiter that draws would gain nothing by claiming more."""

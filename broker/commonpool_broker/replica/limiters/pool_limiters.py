@@ -91,7 +91,7 @@ class PoolLimiters:
             drawer.tell(now).pause = until - now
 
     def warn_of_stop(self, now: float) -> None:
-        """Tells the limiters that the pool's last replica is about to stop."""
+        """Tells the limiters that their replica is about to stop."""
         for member, drawer in self._drawers.items():
             drawer.tell(now).stopping = True
             self._warned[member] = member.seat.report

@@ -136,9 +136,13 @@ class ExchangeService:
             [grpc.method_handlers_generic_handler(service, {"Exchange": handler})]
         )
 
+    def refuse_new_streams(self) -> None:
+        """A limiter that came now would give up the rate that it took to ride out a restart."""
+        self._leaving = True
+
     def send_away(self) -> None:
         """Ends every stream and takes no more, so that clients go to another replica."""
-        self._leaving = True
+        self.refuse_new_streams()
         for call in self._calls:
             call.end(_LEAVING)
 
