@@ -1,6 +1,7 @@
 """A limiter that means harm. It has the SDK's own session, and tampers with the notes."""
 
 import math
+from functools import partial
 
 from commonpool._protocol.draws import Draw
 from tests.faults.limiter_world import FALSE_RETURN
@@ -13,6 +14,7 @@ class HostileDrawer:
     """It gives what it draws to no caller, so the bound holds for the honest ones alone."""
 
     ACTS = ("hoard", "hoard", "charge", "refund", "false_return", "garble", "garble", "garble")
+    ACTS += ("ask_for_spare", "ask_for_spare", "garble_spare")
 
     def __init__(self, world):
         self._world = world
@@ -57,6 +59,25 @@ class HostileDrawer:
         rates, self._returns = self.limiter.rates, True
         rates.mode.on_loop = not rates.mode.on_loop
         rates._choose(self.limiter.client.now)
+
+    def _ask_for_spare(self, share):
+        """Says that it holds a rate, and that its bucket could take that much."""
+        self._draw_with_spare(self._sizes(share))
+
+    def _garble_spare(self, _):
+        rng = self._world.random
+        count = len(self.limiter.permits.names) + (rng.random() < 0.1)
+        self._draw_with_spare([rng.choice(_GARBAGE) for _ in range(count)])
+
+    def _draw_with_spare(self, spare):
+        limiter, world = self.limiter, self._world
+        amounts = self._sizes(world.random.choice((0.0, 0.01, 1.5)))
+        draw = Draw(amounts, limiter.client.now, None, lambda: None)
+        draw.spare = spare
+        limiter.rates.notice_loop(limiter.client.now)
+        # A replica takes `spare` only once a report has said that the limiter holds a rate.
+        limiter.client.at(limiter.client.now + 0.2, partial(limiter.permits.draws.ask, draw))
+        limiter.client.at(limiter.client.now + 0.2, limiter.client.touch)
 
     def _garble(self, share):
         self._garbles = True

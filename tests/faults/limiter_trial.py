@@ -36,6 +36,7 @@ _AWAY = (
     *("hold_books", "lose_messages", "cut_off_replica", "delay_one_write", "books_away"),
     *("lose_books_and_a_replica", "crash_replica", "shut_down_replica", "pause_replica"),
     *("reload_shape", "reload_lease", "leave_a_cut_off_replica", "crash_a_lender"),
+    "restart_with_a_warning",
 )
 _TENANTS = (DEFAULT_TENANT, "other", "capped")
 
@@ -250,8 +251,20 @@ class LimiterTrial(Trial):
 
     @step(call=True, who=_WHO)
     def be_busy(self, client):
-        """Makes enough small calls to be given a rate."""
-        self._repeat(client, 14, 0.06, client.limiter.try_acquire, {RESOURCE: 1.0})
+        """Makes enough small calls for a rate to pay, and then larger ones that outrun that rate."""
+        limiter, gap = client.limiter, min(self.world._latency * 10, 0.025)
+        call = partial(self._repeat, client, round(0.8 / gap), gap, limiter.try_acquire)
+        call({RESOURCE: 4 * gap})
+        client.at(client.now + 0.8, partial(call, {RESOURCE: 30 * gap}))
+
+    @step(call=True, who=_WHO, size=("overdraft", "overdraft", "whole"))
+    def be_modest_beside(self, client, size):
+        """Stays within its tenant's stock, while the other tenants ask for much."""
+        self._repeat(client, 8, 0.25, client.limiter.try_acquire, {RESOURCE: 2.0})
+        for other in self._living:
+            if other.tenant != client.tenant:
+                self.acquire(other, "one", 0.3)
+                self.world.at(self.world.after(0.6), partial(self.acquire, other, size, 8.0))
 
     @step(size=("part", "half"))
     def grab(self, size):
@@ -334,6 +347,21 @@ class LimiterTrial(Trial):
         self.pause_with_an_answer(client, size, seconds)
         world.at(world.after(10 * world.latency()), crash)
         world.at(world.after(seconds - 0.05), partial(self.grab, "part"))
+
+    @step(where=_WHERE, down=(0.5, 1.5, 4.0, 14.0))
+    def restart_with_a_warning(self, replica, down):
+        """The other replicas stop, and then the last, which has its limiters take rates."""
+        world, last = self.world, self.world.brokers[replica]
+        others = [place for place in range(len(world.brokers)) if place != replica]
+        for place in others:
+            world.shut_down(place, down=down + 2.0)
+
+        def stop():
+            if world.brokers[replica] is last and not last.closing:
+                world.shut_down(replica, down=down + 0.5, warns=True)
+
+        world.after(down + 2.0)
+        world.at(world.now + 1.5 * bool(others), stop)
 
     @step(where=_WHERE, everywhere=(False, True, True), burst=_BURSTS)
     def reload_burst(self, burst, **where):

@@ -11,6 +11,7 @@ from commonpool_broker.model.spec import DEFAULT_TENANT
 from commonpool_broker.permits.part import RESERVATION_TIME
 from tests.faults.bound import Bound
 from tests.faults.holders import Steady
+from tests.faults.max_bound import MaxBound
 from tests.faults.processes import FaultyBroker
 from tests.faults.world import POOL, FaultyWorld
 
@@ -23,7 +24,7 @@ class Limiter(SimulatedLimiter):
 
     def __init__(self, world, tenant, replica, for_loop):
         def join(holder):
-            holder.usable = self._rates
+            holder.usable = self.rates_at
             return world.add(holder, tenant, replica)
 
         super().__init__(world, POOL, tenant, for_loop=for_loop, join=join)
@@ -31,6 +32,9 @@ class Limiter(SimulatedLimiter):
         self._saved_for = {}
         #: When each request was admitted, and its amounts with any charge that followed.
         self.uses = []
+        self.max_bounds = world.max_bounds_of(tenant)
+        if self.max_bounds:
+            self.client.check_promise = self._check_promise
 
     @property
     def is_ready(self):
@@ -70,7 +74,10 @@ class Limiter(SimulatedLimiter):
             used.update({name: max(amount, 0.0) for name, amount in amounts.items()})
         super().adjust(amounts)
         for name, bucket in buckets.items():
-            self.world.bounds[name].refund(max(bucket.available - before[name], 0), self.world.now)
+            credited = max(bucket.available - before[name], 0)
+            self.world.bounds[name].refund(credited, self.world.now)
+            if name in self.max_bounds:
+                self.max_bounds[name].refund(credited)
 
     def pause_at_next_answer(self, seconds):
         """Stops the process after it reads that a draw is granted, before the caller takes it."""
@@ -84,9 +91,14 @@ class Limiter(SimulatedLimiter):
 
         draws.read = read
 
-    def _rates(self, now):
+    def rates_at(self, now):
         buckets = self.permits.buckets if now < self.permits.until else {}
         return {name: bucket.rate for name, bucket in buckets.items()}
+
+    def _check_promise(self):
+        self.world.promise.check_client(self.client)
+        for bound in self.max_bounds.values():
+            bound.follow()
 
     def _finish(self, admitted, amounts, then, key=""):
         if admitted:
@@ -94,12 +106,14 @@ class Limiter(SimulatedLimiter):
             # A bucket sets `_largest_draw` when it pays with savings.
             saved_for = {n: size for n, size in self._saved_for.items() if buckets[n]._largest_draw}
             self.world.admit(self, amounts, saved_for, key)
+            for name in self.max_bounds.keys() & amounts.keys():
+                self.max_bounds[name].admit(amounts[name], {self: saved_for.get(name, 0.0)})
             self.uses.append((self.world.now, Counter(amounts)))
         super()._finish(admitted, amounts, then)
 
 
 class WatchedBroker(FaultyBroker):
-    """Tells the bound of the refunds that it credits, and of a pool that starts full again."""
+    """Tells the bounds of its refunds, draws and gossip, and of a pool that starts full again."""
 
     def define(self, specs=None):
         opened = super().define(specs)
@@ -125,15 +139,50 @@ class WatchedBroker(FaultyBroker):
                     bound.start_again()
         return reply, notice
 
+    def publish(self, name, news):
+        def pools_of(broker):
+            return [pool for pool in broker.alarms if pool.limiters._shape == news.shape]
+
+        def on_arrival(broker):
+            for pool in pools_of(broker):
+                for bound, changes in told:
+                    bound.hear(pool, changes)
+
+        senders = [pool for pool in pools_of(self) if pool.ledger.replica == news.replica]
+        told = [(bound, bound.tell(pool)) for bound in self.world.max_bounds for pool in senders]
+        super().publish(name, news, on_arrival)
+
     def _reserve(self, pool, make):
         reserve = make()
         if "refund" not in vars(reserve):
             reserve.refund = partial(self._refund, pool, reserve.refund)
             reserve.define = partial(self._define, pool, reserve.define)
+            reserve._account = partial(self._account, pool, reserve._account)
+            reserve._end_reservation = partial(self._end_reservation, reserve._end_reservation)
         return reserve
+
+    def _account(self, pool, account, draw, amounts, now):
+        is_told = pool.limiters.reserve.view.shared
+        for name, bound in self.world.max_bounds_of(draw.tenant).items():
+            amount = amounts[pool.rules.names.index(name)]
+            if amount > 0 and draw.answer:
+                bound.draw(pool, draw, amount, is_told=is_told)
+            elif amount < 0:
+                bound.give_back(pool, -amount, is_told=is_told)
+                bound.refund(0.0 if draw.answer else -amount)
+        account(draw, amounts, now)
+
+    def _end_reservation(self, end, draw, *arguments):
+        for bound in self.world.max_bounds:
+            bound.end_draw(draw)
+        end(draw, *arguments)
 
     def _define(self, pool, define, view, now):
         self.world.note_reserve(pool, view)
+        for bound in self.world.max_bounds:
+            index = pool.rules.names.index(bound.name)
+            most, left = (each[bound.tenant][index] for each in (view.full_maximums, view.maximums))
+            bound.read_books(pool, most, most - left, view.burst[index])
         define(view, now)
 
     def _refund(self, pool, refund, amounts):
@@ -157,6 +206,11 @@ class LimiterWorld(FaultyWorld):
 
     def __init__(self, spec, **settings):
         self.bounds = {r.name: Bound(r.name, r.capacity, spec.burst_of(r)) for r in spec.resources}
+        self.max_bounds = [
+            MaxBound(self, tenant, name)
+            for tenant, each in spec.tenants.items()
+            for name in each.max
+        ]
         self.limiters, self.shares = [], []
         self.admissions = 0
         # For a rate whose burst has been reloaded: when each value was last known to be in use.
@@ -171,6 +225,12 @@ class LimiterWorld(FaultyWorld):
     def limiter(self, replica=None, tenant=DEFAULT_TENANT, *, for_loop=False):
         self.limiters.append(Limiter(self, tenant, replica, for_loop))
         return self.limiters[-1]
+
+    def max_bounds_of(self, tenant):
+        return {bound.name: bound for bound in self.max_bounds if bound.tenant == tenant}
+
+    def is_running(self, pool):
+        return any(pool in broker.alarms and not broker.dead for broker in self.brokers)
 
     def share(self, want, replica=None, tenant=DEFAULT_TENANT):
         """A member that holds a rate and cannot draw."""
@@ -275,3 +335,5 @@ class LimiterWorld(FaultyWorld):
     def _follow(self, limits):
         for name, bound in self.bounds.items():
             bound.set_capacity(limits[None, name], self.now)
+        for bound in self.max_bounds:
+            bound.follow()

@@ -17,7 +17,7 @@ from commonpool_broker.simulation.world import Alarm, Broker, Client, Process
 
 # Keeps a timer from ringing a rounding error before its time, and so for ever.
 _TICK = 1e-9
-_GRACE = 3.0
+_GRACE, _LEAVING_RATES = 3.0, 1.0
 _KEY_TIMEOUT = 0.5
 
 
@@ -236,9 +236,10 @@ class FaultyBroker(Broker, Mortal):
         late, self.straggle = self.straggle, 0.0
         self._travel("writes", partial(self._land, pool, write), late)
 
-    def publish(self, name, news):
+    def publish(self, name, news, on_arrival=lambda broker: None):
         late = self.late_gossip.pop() if self.late_gossip else 0.0
-        self._travel("writes", partial(self._spread, encode_gossip(name, news).encode()), late)
+        message = encode_gossip(name, news).encode()
+        self._travel("writes", partial(self._spread, message, on_arrival), late)
 
     def count_keys(self, pool, counts):
         world, spec, pending = self.world, pool.rules.spec, [True]
@@ -277,6 +278,21 @@ class FaultyBroker(Broker, Mortal):
             link.tell_client(0)
         self.at(self.now + _GRACE, self.crash)
 
+    def warn_and_shut_down(self):
+        """The same, but a pool's last replica first gives its limiters time to take rates."""
+        pools = [pool for pool in self.alarms if pool.replicas == 1]
+        for pool in pools:
+            pool.warn_of_stop(self.now)
+        deadline = self.now + _LEAVING_RATES
+
+        def look():
+            if self.now < deadline and not all(pool.is_ready_to_stop for pool in pools):
+                self.at(self.now + 0.02, look)
+            elif not self.closing:
+                self.shut_down()
+
+        look()
+
     def _travel(self, kind, action, late=0.0):
         world = self.world
         if world.now >= self.lost.get(kind, -math.inf):
@@ -296,14 +312,18 @@ class FaultyBroker(Broker, Mortal):
             if broker is not self or len(self.alarms) > 1:
                 broker._travel("notices", partial(broker.do, partial(broker.notice, name, notice)))
 
-    def _spread(self, message):
+    def _spread(self, message, on_arrival):
         world = self.world
+
+        def hear(broker):
+            on_arrival(broker)
+            broker.notice(*decode_notice(message))
+
         for broker in world.brokers if world.now >= world.books_away_until else ():
             listens = broker is not self or len(self.alarms) > 1
             if listens and world.now >= broker.lost.get("gossip", -math.inf):
                 late = max(broker.held.get("gossip", 0.0) - world.now, 0.0)
-                hear = partial(broker.notice, *decode_notice(message))
-                broker._travel("notices", partial(broker.do, hear), late)
+                broker._travel("notices", partial(broker.do, partial(hear, broker)), late)
 
     def _time_out(self, pool, write):
         if self._flights.get(pool) is write:

@@ -33,6 +33,10 @@ class Promise:
         """What clients can read as theirs at this instant, crashed and paused ones too."""
         return _add_up(self._readings())
 
+    def limit(self, tenant, name):
+        """The limit that applies at this instant."""
+        return self._limits.get((tenant, name), math.inf)
+
     def check(self):
         self._update_limits()
         self._checked = self._readings()

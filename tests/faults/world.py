@@ -146,9 +146,9 @@ class FaultyWorld(World):
         self.brokers[replica].crash(lag)
         self._replace(replica, down)
 
-    def shut_down(self, replica, *, down=math.inf):
+    def shut_down(self, replica, *, down=math.inf, warns=False):
         broker = self.brokers[replica]
-        broker.do(broker.shut_down)
+        broker.do(broker.warn_and_shut_down if warns else broker.shut_down)
         self._replace(replica, down)
 
     def reload(self, spec, replicas=None):
