@@ -94,11 +94,8 @@ class Demand:
             need = _GROWTH * max(self.want, rate, self._latest, self._lacked / bucket.burst)
         elif not holds_rate:
             # The reserve evens these wants out, so they need not be exact.
-            if (
-                rate
-                and rate <= self.want
-                and (self.want <= 3 * rate or self.calm < 1 or not has_rivals)
-            ):
+            is_near = rate and (self.want <= 3 * rate or not has_rivals)
+            if rate <= self.want and (is_near or self.calm < 1):
                 return
             need = 2 * rate
         elif pool_is_short:
