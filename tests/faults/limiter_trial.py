@@ -251,11 +251,17 @@ class LimiterTrial(Trial):
 
     @step(call=True, who=_WHO)
     def be_busy(self, client):
-        """Makes enough small calls for a rate to pay, and then larger ones that outrun that rate."""
-        limiter, gap = client.limiter, min(self.world._latency * 10, 0.025)
-        call = partial(self._repeat, client, round(0.8 / gap), gap, limiter.try_acquire)
-        call({RESOURCE: 4 * gap})
-        client.at(client.now + 0.8, partial(call, {RESOURCE: 30 * gap}))
+        """Makes enough small calls for a rate to pay, and then larger ones that outrun it."""
+        limiter, ends = client.limiter, self.world.after(2.0)
+
+        def call():
+            if limiter.rates.mode.is_busy:
+                self._repeat(client, 40, 0.02, limiter.try_acquire, {RESOURCE: 0.8})
+            elif self.world.now < ends:
+                self._call(client, limiter.try_acquire, {RESOURCE: 0.04})
+                client.at(client.now + 0.008, call)
+
+        call()
 
     @step(call=True, who=_WHO, size=("overdraft", "overdraft", "whole"))
     def be_modest_beside(self, client, size):

@@ -112,6 +112,49 @@ class Limiter(SimulatedLimiter):
         super()._finish(admitted, amounts, then)
 
 
+class _MaxWatch:
+    """Tells the checks of tenants' maximums what one replica hands out and takes back."""
+
+    def __init__(self, world, pool, reserve):
+        self._world, self._pool, self._reserve = world, pool, reserve
+        reserve._count = partial(self._count, reserve._count)
+        reserve._end_reservation = partial(self._end_reservation, reserve._end_reservation)
+        reserve.give_with_rate = partial(self._give_with_rate, reserve.give_with_rate)
+        reserve._charges.add = partial(self._adjust, reserve._charges.add)
+
+    def _each(self, tenant, amounts):
+        for name, bound in self._world.max_bounds_of(tenant).items():
+            if amount := amounts[self._pool.rules.names.index(name)]:
+                yield bound, amount
+
+    def _count(self, count, draw, *arguments):
+        for bound, amount in self._each(draw.tenant, draw.given) if draw.answer else ():
+            bound.draw(self._pool, draw, amount, is_told=self._reserve.view.shared)
+        count(draw, *arguments)
+
+    def _end_reservation(self, end, draw, granted_at, spent):
+        for bound, amount in self._each(draw.tenant, draw.given):
+            bound.end_draw(draw)
+            if not spent:
+                bound.give_back(self._pool, amount, is_told=self._reserve.view.shared)
+        end(draw, granted_at, spent)
+
+    def _give_with_rate(self, give, tenant, *arguments):
+        permits = give(tenant, *arguments)
+        for bound, amount in self._each(tenant, permits):
+            # They have their rate's room, so they get no excuse for being on their way.
+            bound.draw(self._pool, None, amount, is_told=self._reserve.view.shared)
+            bound.end_draw(None)
+        return permits
+
+    def _adjust(self, add, tenant, *arguments):
+        refund = add(tenant, *arguments)
+        for bound, amount in self._each(tenant, refund):
+            bound.give_back(self._pool, amount, is_told=self._reserve.view.shared)
+            bound.refund(amount)
+        return refund
+
+
 class WatchedBroker(FaultyBroker):
     """Tells the bounds of its refunds, draws and gossip, and of a pool that starts full again."""
 
@@ -157,25 +200,9 @@ class WatchedBroker(FaultyBroker):
         if "refund" not in vars(reserve):
             reserve.refund = partial(self._refund, pool, reserve.refund)
             reserve.define = partial(self._define, pool, reserve.define)
-            reserve._account = partial(self._account, pool, reserve._account)
-            reserve._end_reservation = partial(self._end_reservation, reserve._end_reservation)
+            if self.world.max_bounds:
+                _MaxWatch(self.world, pool, reserve)
         return reserve
-
-    def _account(self, pool, account, draw, amounts, now):
-        is_told = pool.limiters.reserve.view.shared
-        for name, bound in self.world.max_bounds_of(draw.tenant).items():
-            amount = amounts[pool.rules.names.index(name)]
-            if amount > 0 and draw.answer:
-                bound.draw(pool, draw, amount, is_told=is_told)
-            elif amount < 0:
-                bound.give_back(pool, -amount, is_told=is_told)
-                bound.refund(0.0 if draw.answer else -amount)
-        account(draw, amounts, now)
-
-    def _end_reservation(self, end, draw, *arguments):
-        for bound in self.world.max_bounds:
-            bound.end_draw(draw)
-        end(draw, *arguments)
 
     def _define(self, pool, define, view, now):
         self.world.note_reserve(pool, view)

@@ -6,8 +6,8 @@ come on top:
 1. What one request has beyond max × burst, and one saved-up request for each limiter on a loop.
 2. Permits that were on their way to a caller when the T seconds began.
 3. What the replica that granted the last draw did not know by then. That is other replicas' draws
-   of which no gossip had reached it, and rates that were granted since it last read the books.
-   Gossip of a refund counts from when it arrives.
+   of which no gossip had reached it, and rates granted since it last read the books, with their
+   room. Gossip of a refund counts from when it arrives.
 4. Whatever was admitted before that replica made its copy of the bucket, which starts full.
 
 While the max or the burst changes, the larger value applies.
@@ -56,8 +56,9 @@ class _Stretch:
 
     start: float
     room: float
-    #: For each copy, the part of `unseen` that had been spent or had overflowed before the start.
+    #: For each copy, its `unseen` at the start, and the most room that it has not known of since.
     unseen: dict
+    unseen_room: Counter = field(default_factory=Counter)
     level: float = 0.0
     excuses: Counter = field(default_factory=Counter)
 
@@ -88,9 +89,12 @@ class MaxBound:
             for limiter in world.limiters
             if limiter.client.tenant == self.tenant
         )
+        unseen_room = +Counter({copy: (self._held - copy.held) * copy.burst for copy in copies})
         for stretch in self._stretches:
             stretch.level -= fall
             stretch.room = max(stretch.room, self._room)
+            if unseen_room:
+                stretch.unseen_room |= unseen_room
 
     def read_books(self, pool, most, held, burst):
         """A replica has taken the tenant's max, and what its members hold."""
@@ -147,11 +151,9 @@ class MaxBound:
         self.follow()
         recent = self._at - RESERVATION_TIME
         self._stretches = [s for s in self._stretches if s.level > 0 or s.start > recent]
-        unseen = {
-            copy: copy.unseen - min(max(self._held - copy.held, 0.0) * copy.burst, copy.unseen)
-            for copy in self._copies.values()
-        }
+        unseen = {copy: copy.unseen for copy in self._copies.values()}
         self._stretches.append(_Stretch(self._at, self._room, unseen))
+        self.follow()
 
     def _change(self, pool, amount, is_told):
         if (copy := self._copies.get(pool)) is None:
@@ -177,4 +179,4 @@ class MaxBound:
                 total += change.amount
             elif change.amount < 0 and change.at < start <= heard_at <= last.at:
                 total -= change.amount
-        return total + last.copy.unseen - stretch.unseen[last.copy]
+        return total + last.copy.unseen - stretch.unseen[last.copy] + stretch.unseen_room[last.copy]

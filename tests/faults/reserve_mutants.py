@@ -7,8 +7,11 @@ from commonpool._protocol.draws import Draws
 from commonpool_broker.books import memory
 from commonpool_broker.model.amounts import at_least_zero, minus, plus
 from commonpool_broker.permits.large import Large
+from commonpool_broker.permits.maximums import Maximums
 from commonpool_broker.permits.part import Part
+from commonpool_broker.permits.peers.gossip import Gossiper
 from commonpool_broker.permits.peers.loans import Peers
+from commonpool_broker.permits.reserve import Reserve
 from commonpool_broker.replica.limiters.draws import Drawer
 from commonpool_broker.replica.limiters.funding import Funding
 from commonpool_broker.replica.limiters.outlook import Outlook
@@ -138,3 +141,106 @@ def rule_5_a_part_is_taken_while_it_is_borrowed_from(patch):
 
 def rule_5_a_deserted_replica_keeps_its_part(patch):
     patch.setattr(Funding, "is_anchored", lambda self: True)
+
+
+def rule_1_stocks_are_not_used_up(patch):
+    def take(real, self, amounts):
+        kept = self.kept
+        real(self, amounts)
+        self.kept = kept
+
+    _wrap(patch, Part, "_take", take)
+
+
+def rule_1_spare_permits_stay_in_the_reserve(patch):
+    def spare_for(real, self, *arguments):
+        spare = real(self, *arguments)
+        self.part.permits = plus(self.part.permits, spare)
+        return spare
+
+    _wrap(patch, Reserve, "_spare_for", spare_for)
+
+
+def rule_1_all_spare_permits_that_are_asked_for_are_given(patch):
+    patch.setattr(Reserve, "_spare_for", lambda self, draw, now: draw.spare)
+
+
+def rule_2_stocks_refill_lent_room(patch):
+    def receive(real, self, amounts):
+        kept = list(map(min, plus(self.kept, amounts), self._most_kept, self.top))
+        real(self, amounts)
+        self.kept = kept
+
+    _wrap(patch, Part, "receive", receive)
+
+
+def rule_3_stocks_stay_when_their_room_changes(patch):
+    def resize(real, self, *arguments):
+        kept, leaving = self.kept, real(self, *arguments)
+        self.kept = at_least_zero(minus(kept, leaving))
+        return leaving
+
+    _wrap(patch, Part, "resize", resize)
+
+
+def rule_4_an_overdraft_leaves_stocks_that_have_no_room(patch):
+    def grant(real, self, draw, needs, excess, now):
+        real(self, draw, needs, excess, now)
+        if excess:
+            self.part.kept = self.stocks.for_modest(now)
+
+    _wrap(patch, Reserve, "_grant", grant)
+
+
+def rule_4_an_overdraft_always_leaves_the_stocks(patch):
+    patch.setattr(Large, "may_keep", lambda self, amounts, debt: [math.inf] * len(debt))
+
+
+def rule_4_a_stock_pays_for_an_overdraft(patch):
+    def supply(real, self, draw, now):
+        draw.from_stock = self.stocks.cover(draw.tenant, draw.amounts, now)
+        return real(self, draw, now)
+
+    _wrap(patch, Reserve, "_supply", supply)
+
+
+def max_is_not_charged_for_spare_permits(patch):
+    def count(real, self, draw, amounts, now):
+        real(self, draw, draw.amounts, now)
+
+    _wrap(patch, Reserve, "_count", count)
+
+
+def max_fills_at_the_rate_that_members_hold_too(patch):
+    def define(real, self, view, now):
+        real(self, view._replace(maximums=view.full_maximums), now)
+
+    _wrap(patch, Maximums, "define", define)
+
+
+def max_is_full_after_each_write(patch):
+    def define(real, self, *arguments):
+        self._buckets = {}
+        real(self, *arguments)
+
+    _wrap(patch, Maximums, "define", define)
+
+
+def max_leaves_out_other_replicas_draws(patch):
+    _wrap(
+        patch,
+        Gossiper,
+        "hear",
+        lambda real, self, news, now: real(self, news._replace(drawn={}), now),
+    )
+
+
+def max_forgives_an_overdraft(patch):
+    def take(real, self, tenant, amounts, now):
+        real(self, tenant, self.left(tenant, amounts), now)
+
+    _wrap(patch, Maximums, "take", take)
+
+
+def max_is_not_charged_for_permits_that_come_with_a_rate(patch):
+    patch.setattr(Reserve, "give_with_rate", lambda self, tenant, permits, now: permits)

@@ -61,8 +61,11 @@ class Part:
 
     @property
     def free_savings(self) -> Amounts:
-        """The savings that no debt needs. The rest stay here, so that a crash loses both."""
-        return at_least_zero(plus(self.savings, (min(have, 0.0) for have in self.permits)))
+        """The savings that no debt needs, even once the stocks have been spent.
+
+        The rest stay here, so that a crash loses both.
+        """
+        return at_least_zero(minus(self.savings, minus(self.for_stocks, self.permits)))
 
     @property
     def next_end(self) -> float:
@@ -77,7 +80,7 @@ class Part:
         return True
 
     def fill(self, now: float) -> None:
-        """Adds what the rate has earned up to `now`, and ends the reservations that have run out."""
+        """Adds what the rate has earned up to `now`, and ends reservations that have run out."""
         while self.reservations and (oldest := next(iter(self.reservations))).ends <= now:
             self._earn(oldest.ends)
             self.settle(oldest)
@@ -188,10 +191,11 @@ class Part:
             gained = at_least_zero(minus(times(rate, burst), self.top))
             reservation.gained = plus(reservation.gained, gained) if reservation.gained else gained
             self.lent = plus(self.lent, gained)
-        lost_room = at_least_zero(minus(self.top, times(rate, burst)))
+        is_new_size = self.top != times(rate, burst)
         self.rate, self.burst, self.top = rate, burst, times(rate, burst)
         self._take(leaving)
-        if any(lost_room):
+        if is_new_size:
+            # After a rise too, since a large request that now fits leaves no room for the stocks.
             self.kept = at_least_zero(map(min, self.kept, minus(self.top, self.lent)))
         return leaving
 

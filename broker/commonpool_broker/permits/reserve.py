@@ -116,6 +116,8 @@ class Reserve(ReserveState):
             return False
         if self.maximums.wait(tenant, amounts, now) or self._is_for_savings(draw, now):
             return False
+        if self._is_behind_at_max(draw, now):
+            return False
         if not covers(part.permits, self.needs(draw, self.large.whole, now)):
             return False
         self._note(draw, now)
@@ -320,8 +322,13 @@ class Reserve(ReserveState):
 
     def _held_by_max(self, now: float) -> dict[str, float]:
         heads = self.queue.heads() if self.view.maximums and self.view.shared else ()
-        wait = self.maximums.wait
-        return {d.tenant: d.arrived for d in heads if wait(d.tenant, d.amounts, now)}
+        # A request keeps its place while it borrows, or others would empty the max again.
+        wait, held = self.maximums.wait, self.gossip.at_max
+        return {
+            d.tenant: d.arrived
+            for d in heads
+            if held.get(d.tenant) == d.arrived or wait(d.tenant, d.amounts, now)
+        }
 
     def _wait_for_max(self, draw: Request, now: float) -> float:
         if draw.tenant not in self.view.maximums:
@@ -329,9 +336,12 @@ class Reserve(ReserveState):
         if delay := self.maximums.wait(draw.tenant, draw.amounts, now):
             self._recall_tenant_for(draw, now)
             return delay if self.maximums.fit(draw.tenant, draw.amounts) else max(delay, SOON)
-        # Copies of a max drift apart, so the one that is ahead must let earlier requests go.
-        peers = self.peers.each.values() if draw.waits else ()
-        return SOON * any(peer.at_max_since(draw.tenant, now) < draw.arrived for peer in peers)
+        return SOON * self._is_behind_at_max(draw, now)
+
+    def _is_behind_at_max(self, draw: Request, now: float) -> bool:
+        """Whether its tenant's max holds back an earlier request on another replica."""
+        peers = self.peers.each.values() if draw.tenant in self.view.maximums else ()
+        return any(peer.at_max_since(draw.tenant, now) < draw.arrived for peer in peers)
 
     def _try(self, draw: Request, now: float) -> float | None:
         """Grants or refuses the first request, or else says when to look at it again."""
@@ -340,6 +350,8 @@ class Reserve(ReserveState):
         if draw.answer is not None and self._has_no_rate(draw):
             self._refuse(draw, math.inf, now)
             return None
+        # A cut can leave a stock larger than the reserve, and stocks must not pay for an overdraft.
+        draw.from_stock &= self.large.excess(draw.amounts) is None
         supply = self._supply(draw, now)
         if draw.answer is None and not (
             covers(supply.room, draw.amounts)
