@@ -138,13 +138,13 @@ class Stocks:
         return self._modest[""].permits
 
     def room(self, now: float) -> Amounts:
-        """The room that the stocks need when they are full, if each is under half of the bucket."""
+        """The room that modest tenants need for full stocks, if each is under half of the bucket."""
         self._add_up(now)
         half, room = (
             [size / 2 for size in times(self.view.whole_rate, self.view.burst)],
             self._nothing,
         )
-        for tenant in self._all.keys() & self._each.keys():
+        for tenant in self._modest.keys() & self._each.keys():
             if covers(half, size := self._size(tenant)):
                 room = plus(room, size)
         return room
