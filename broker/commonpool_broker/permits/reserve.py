@@ -164,10 +164,6 @@ class Reserve(ReserveState):
         self._account(tenant, permits, now, of_stock=False)
         return permits
 
-    def room_for_stocks(self, now: float) -> Amounts:
-        """Our part's share of the room that the stocks need."""
-        return [room / (1 + len(self.view.holders)) for room in self.stocks.room(now)]
-
     def refund(self, amounts: Amounts) -> None:
         """Puts refunded permits in the part."""
         self.part.add(amounts)

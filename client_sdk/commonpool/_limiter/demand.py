@@ -94,8 +94,8 @@ class Demand:
             need = _GROWTH * max(self.want, rate, self._latest, self._lacked / bucket.burst)
         elif not holds_rate:
             # The reserve evens these wants out, so they need not be exact.
-            is_near = rate and (self.want <= 3 * rate or not has_rivals)
-            if rate <= self.want and (is_near or self.calm < 1):
+            most = 3 * rate + (0.0 if has_rivals else bucket.capacity / 8)
+            if rate <= self.want and ((rate and self.want <= most) or self.calm < 1):
                 return
             need = 2 * rate
         elif pool_is_short:

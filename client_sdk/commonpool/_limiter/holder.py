@@ -52,7 +52,7 @@ class RateHolder(Holder):
         self._group = Group(1, None, None, rng)
         self._demands: dict[Bucket, Demand] = {}
         self._measured_at, self._quota_short_until = 0.0, -math.inf
-        self._reserve_has_all = False
+        self._reserve_has_all, self._local_at = False, -math.inf
         self._top_up = TopUp(self.permits)
         self.throttling = Throttling(rng.random)
 
@@ -302,7 +302,7 @@ class RateHolder(Holder):
         if since < now - self.draws.answer_time:
             for bucket, amount in needs:
                 bucket.traffic.lacked = max(bucket.traffic.lacked, amount)
-            if permits.local and since < self._measured_at - _SOONEST:
+            if permits.local and max(since, self._local_at) <= now - _PERIOD:
                 self.mode.send_to_queue(now)
         self.throttling.count_calls(self._demands)
         calls = max((bucket.traffic.calls for bucket in self._demands), default=0)
@@ -335,7 +335,7 @@ class RateHolder(Holder):
                 bucket.set_rate(0.0)
             permits.allowance.give_back()
         if local != permits.local:
-            permits.local = local
+            permits.local, self._local_at = local, now
             permits.refusals.forget("")
             permits.pass_on_debts()
             permits.wake_all()

@@ -23,7 +23,7 @@ from commonpool.v1 import broker_pb2 as wire
 # this smooths them badly, and pays only from the second. It is kept down to half of each figure.
 _TRIP_TIME, _CALLS_IN_BURST, _TRIP_TIME_FOR_FEW = 0.05, 40.0, 0.5
 # Traffic often moves on, so a rate is taken only once the trips have cost this many seconds.
-_LOST = 0.25
+_LOST = 0.125
 # A limiter whose callers needed the pool's queue tries a rate again after this many seconds.
 _QUEUEING = 2.0
 # A grant comes in parts, as others acknowledge their cuts. So one that is too small gets this long.

@@ -433,10 +433,10 @@ def test_a_limiter_moves_to_its_own_rate_and_back_and_its_permits_return(make):
     pool = make("100/s", "burst: 10s")
     limiter, other = pool.limiters(2)
     pool.every(1, limiter.acquire, until=3)
-    pool.every(1 / 80, limiter.try_acquire, start=3, until=8)
+    pool.every(1 / 160, partial(limiter.try_acquire, 0.5), start=3, until=8)
     pool.run_to(2.9)
     assert (limiter.permits.local, limiter.rates.holds()) == (False, [0])
-    pool.run_to(5)
+    pool.run_to(6)
     trips = limiter.trips
     pool.run_to(8)
     assert limiter.trips == trips

@@ -68,11 +68,9 @@ def test_refusals_count_as_demand():
     greedy.saturate()
     world.run(3)
     assert polling.permits.buckets["n"].rate < 1
-    every(world, 0.005, 17, polling.try_acquire)
-    world.run(17)
-    # For 10 s after its first draws, a little of the rate gives their stock room in the reserve.
-    assert rate(polling, 8, 13) >= 45
-    assert rate(polling, 17, 22) == pytest.approx(50, rel=0.05)
+    every(world, 0.005, 8, polling.try_acquire)
+    world.run(8)
+    assert rate(polling, 8, 13) == pytest.approx(50, rel=0.05)
 
 
 def test_a_modest_caller_gets_all_it_asks_and_a_greedy_one_the_rest():
@@ -97,10 +95,10 @@ def test_tenants_share_by_weight_however_many_processes_they_run():
 def test_one_that_falls_silent_gives_its_rate_back():
     world, (staying, stopping) = limiters(pool(100), ["", ""])
     staying.saturate()
-    stopping.saturate(until=6)
-    world.run(8)
-    assert rate(staying, 4, 6) == pytest.approx(50, abs=1)
-    assert rate(staying, 8, 10) == pytest.approx(100, abs=1)
+    stopping.saturate(until=8)
+    world.run(10)
+    assert rate(staying, 6, 8) == pytest.approx(50, abs=1)
+    assert rate(staying, 10, 12) == pytest.approx(100, abs=1)
 
 
 def test_a_large_request_goes_through_beside_a_greedy_neighbour():

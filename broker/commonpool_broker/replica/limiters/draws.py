@@ -178,6 +178,8 @@ class Drawer:
         news.remaining[:] = remaining
         news.recall = reserve.recalls.in_force(now, tenant)
         news.pulse, news.has_all = reserve.pulse.beating, reserve.view.has_all
+        # A part that cannot borrow needs a rate of its own.
+        news.has_all &= not any(peer.silent for peer in reserve.peers.each.values())
         return news
 
     def close(self) -> None:

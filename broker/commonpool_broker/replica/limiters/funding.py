@@ -12,7 +12,7 @@ import numpy as np
 
 from commonpool._base.arrays import Array
 from commonpool_broker.ledger.ledger import Ledger
-from commonpool_broker.ledger.seats import ENDS, FRESH, LIMITER, RESERVE_SEAT, Seat
+from commonpool_broker.ledger.seats import ENDS, FRESH, LIMITER, POOLED, RESERVE_SEAT, Seat
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.amounts import Amounts, covers, plus, times
 from commonpool_broker.model.records import Handover, Withdrawal
@@ -125,7 +125,7 @@ class Funding:
 
     def lacks_room(self, rules: Rules, for_stocks: Amounts) -> bool:
         """Whether the seat asks for too little rate to have that room."""
-        if self.seat is None or self.retiring:
+        if self.seat is None or self.retiring or not self._has_drawers():
             return False
         asks = self._ledger.seats.table[self.seat.index, col.ASK].tolist()
         return not covers(times(asks, rules.bursts), for_stocks)
@@ -147,9 +147,14 @@ class Funding:
             bids = 1 << (int(quiet) - 1).bit_length() if quiet else 0
             # A full stock must leave some space. An ask that is near enough stays as it is.
             needs = np.divide(for_stocks, np.where(rules.is_rate, rules.bursts, 1.0))
+            needs *= self._has_drawers()
             is_near = (needs <= line[col.ASK]) & (line[col.ASK] <= 2 * needs)
             line[col.ASK] = np.where(is_near, line[col.ASK], 1.5 * needs)
             line[col.SPARE], line[FRESH] = rules.capacity * rules.is_rate * _BID * bids, 1
+
+    def _has_drawers(self) -> bool:
+        """Limiters that hold rates do not use a stock."""
+        return bool(self._ledger.seats.table[:, POOLED, 0].any())
 
     def handovers(self, rules: Rules, sums: Array) -> dict[str, Handover]:
         """For a write whose row has these sums. What goes with it is lost if that write fails."""

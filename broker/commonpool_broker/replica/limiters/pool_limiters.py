@@ -209,7 +209,7 @@ class PoolLimiters:
             reserve.part.rest(self._paused_until)
         reserve.serve(now)
         if any(reserve.view.busy) and not funding.is_writing:
-            changed |= funding.lacks_room(self.rules, reserve.room_for_stocks(now))
+            changed |= funding.lacks_room(self.rules, reserve.stocks.room(now))
         beat = reserve.pulse.poll(reserve.view, len(self._drawers), self.pulsed, now)
         self._tell_recalls(reserve, now, to_all=beat)
         if self.allotment.is_known or self.allotment.quotas or self._allowances.is_busy:
@@ -223,7 +223,7 @@ class PoolLimiters:
         if self.rules.has_reserve and not self.closed:
             nothing = [0.0] * len(self.rules.names)
             self.funding.prepare(
-                self.rules, self.reserve.room_for_stocks(now) if self.reserve else nothing, now
+                self.rules, self.reserve.stocks.room(now) if self.reserve else nothing, now
             )
 
     def for_row(self, sums: Array, now: float) -> dict[str, Handover]:

@@ -113,6 +113,8 @@ def test_limiters_are_served_through_a_fault_while_much_is_left(fault):
 def race_for_the_last(world, limiters):
     """Neither replica hears of the other, and both are asked for all that is left."""
     spend(limiters[0], 700)
+    # The first limiter's want fades, so that each part has permits for one request.
+    world.run(10.0)
     for replica in (0, 1):
         world.lose(replica, "notices", 5.0)
     for limiter in limiters:
@@ -122,9 +124,10 @@ def race_for_the_last(world, limiters):
 
 def kill_a_busy_limiter(world, limiters):
     """It goes on spending its allowance after its last report."""
-    for call in range(200):
+    for call in range(300):
         world.at(world.now + call / 100, partial(limiters[0].try_acquire, {"a": 1.0}))
-    world.run(1.5)
+    world.run(2.5)
+    assert limiters[0].permits.local
     limiters[0].client.link.up.hold(60.0)
     world.run(0.6)
     world.kill(limiters[0].client, lag=60.0)

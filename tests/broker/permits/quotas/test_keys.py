@@ -86,9 +86,9 @@ def test_a_caller_waits_for_its_key_and_holds_no_other_key_back(replicas):
 
 
 def test_a_busy_limiter_s_keyed_calls_spend_its_own_rate_in_a_full_pool():
-    world, mixed, greedy = start(spec(200, per_key=THREE_A_MINUTE), 2)
-    offer(greedy, 400, 6)
-    offer(mixed, 60, 6)
+    world, mixed, greedy = start(spec(500, per_key=THREE_A_MINUTE), 2)
+    offer(greedy, 1000, 6)
+    offer(mixed, 150, 6)
     world.run(3)
     assert mixed.permits.local
     assert [gets(mixed, key="k") for _ in range(4)] == [True, True, True, False]
@@ -96,7 +96,7 @@ def test_a_busy_limiter_s_keyed_calls_spend_its_own_rate_in_a_full_pool():
     mixed.acquire(key="other", timeout=2, then=answers.append)
     world.run(3)
     assert answers == [True]
-    assert fullest(1, mixed, greedy) <= 400
+    assert fullest(1, mixed, greedy) <= 1000
 
 
 def test_a_refund_and_a_charge_count_for_the_key():

@@ -38,18 +38,18 @@ def rate(limiter, since, seconds):
     ],
 )
 @pytest.mark.parametrize("waits", [True, False], ids=["waiting", "trying"])
-@pytest.mark.parametrize("size", [1, 20, 70], ids=["busy", "large", "most of the reserve"])
+@pytest.mark.parametrize("size", [0.25, 20, 70], ids=["busy", "large", "most of the reserve"])
 def test_a_throttled_process_s_part_goes_to_nobody(policy, replicas, waits, size):
     world, ours, neighbour = start(replace(spec(100), policy=policy), 2, replicas=replicas)
     for limiter in (ours, neighbour):
         limiter.saturate(size) if waits else offer(limiter, 130 / size, 40, size)
     world.run(5)
-    began, pause = world.now + 1e-6, 5 if size == 1 else 10
+    began, pause = world.now + 1e-6, 5 if size < 1 else 10
     refuse(ours, pause)
     world.run(pause + 2)
     assert rate(ours, began, pause - 1e-3) == 0
-    assert rate(neighbour, began, pause) == pytest.approx(50, abs=5 if size == 1 else 20)
-    assert rate(ours, began + pause - 1e-3, 2) >= (45 if size == 1 else 30)
+    assert rate(neighbour, began, pause) == pytest.approx(50, abs=5 if size < 1 else 20)
+    assert rate(ours, began + pause - 1e-3, 2) >= (45 if size < 1 else 30)
 
 
 def test_a_pause_still_leaves_its_part_to_others():

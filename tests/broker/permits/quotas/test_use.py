@@ -168,7 +168,7 @@ def test_a_request_larger_than_the_quota_fails_at_once():
 @pytest.mark.parametrize("busy", [False, True])
 def test_refunds_and_charges_change_the_count(busy):
     world, limiter = start(spec(1000, QuotaSpec(10_000, HOUR)))
-    offer(limiter, 50 if busy else 1, 3)
+    offer(limiter, 200 if busy else 1, 3)
     world.run(3)
     assert limiter.permits.local == busy
     assert gets(limiter, 10)
