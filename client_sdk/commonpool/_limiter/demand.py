@@ -82,7 +82,9 @@ class Demand:
         elif self.rate > 2 * self._bid:
             self._bid = self.rate
 
-    def choose_want(self, *, holds_rate: bool, has_rivals: bool, pool_is_short: bool) -> None:
+    def choose_want(
+        self, *, holds_rate: bool, can_draw: bool, has_rivals: bool, pool_is_short: bool
+    ) -> None:
         """Sets the want, for the limiter's own bucket or else for the reserve.
 
         `has_rivals` says that other members hold rates, so that too high a want costs them.
@@ -101,9 +103,10 @@ class Demand:
         elif pool_is_short:
             # It asks for less while it has permits to spare, so none of its rate overflows. A cut
             # hands the permits that no longer fit back to the reserve.
-            cushion = max(rate * bucket.burst * _CUSHION, self._lacked)
+            one_request = self._lacked * (not can_draw)
+            cushion = max(rate * bucket.burst * _CUSHION, one_request)
             need = (rate + (cushion - bucket.available) / bucket.burst) * _MARGIN
-            need = max(need, self._latest / 4, self._lacked / bucket.burst)
+            need = max(need, self._latest / 4, one_request / bucket.burst)
         else:
             refill = max(rate - max(bucket.balance, 0.0) / bucket.burst, 0.0)
             need = (rate + one_request / bucket.burst) * _MARGIN + refill

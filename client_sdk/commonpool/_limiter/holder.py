@@ -319,6 +319,7 @@ class RateHolder(Holder):
         for demand in self._demands.values():
             demand.choose_want(
                 holds_rate=permits.local,
+                can_draw=not permits.saves,
                 has_rivals=not self._reserve_has_all,
                 pool_is_short=is_short and not self.mode.rides_out,
             )
