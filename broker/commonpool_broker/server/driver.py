@@ -99,8 +99,11 @@ class Driver:
             await self._store.close()
 
     async def leave_rates(self) -> None:
-        """Gives limiters rates that last through a restart. Other replicas may be stopping too."""
-        pools = list(self._running)
+        """Gives limiters rates that last through a restart. Other replicas may be stopping too.
+
+        A rate costs a quota the allowance that goes with it, so there only the last replica does so.
+        """
+        pools = [pool for pool in self._running if pool.replicas == 1 or not pool.quotas.quotas]
         for pool in pools:
             pool.warn_of_stop(monotonic())
         deadline = monotonic() + _LEAVING_RATES

@@ -54,13 +54,13 @@ class Mode:
         ease, trip = 0.5 if self.is_busy else 1.0, self._permits.draws.round_trip
         self._is_active = any(demand.active for demand in demands.values())
         calls = max((demand.calls for demand in demands.values()), default=0.0) * (1 - keyed)
-        is_smooth = all(calls * bucket.burst >= _CALLS_IN_BURST * ease for bucket in demands)
-        pays = calls * trip >= _TRIP_TIME * ease
-        if not is_smooth:
-            # Trips must be what holds its callers back, and not a lack of permits.
-            lacks = any(demand.calm == 0 for demand in demands.values())
-            pays = calls * trip >= _TRIP_TIME_FOR_FEW * ease and not lacks
-        self._lost = (self._lost + min(calls * trip, 1.0) * seconds) * pays
+        share, lacks = calls * trip, any(demand.calm == 0 for demand in demands.values())
+        if all(calls * bucket.burst >= _CALLS_IN_BURST * ease for bucket in demands):
+            pays = share >= _TRIP_TIME * ease
+        else:
+            pays = share >= _TRIP_TIME_FOR_FEW * ease and not lacks
+        # Callers that lack permits would gain little by saving the trip.
+        self._lost = (self._lost + min(share, 2 * _TRIP_TIME if lacks else 1.0) * seconds) * pays
         self.is_busy = self._lost >= _LOST
 
     def send_to_queue(self, now: float) -> None:
