@@ -131,7 +131,7 @@ class Permits:
         with self.lock:
             if self._idle:
                 self.rouse(now)
-            behind = self._queue if self.local else self.draws.waiting
+            behind = self._queue if self.local else self._is_pool_waited_for()
             if self.paused_until <= now < self.until and not (behind and needs):
                 for bucket, amount in needs:
                     bucket.fill(now)
@@ -160,7 +160,7 @@ class Permits:
                 return False
             if self.local:
                 self.allowance.top_up(needs, now)
-            return self.allowance.covers(needs) and (self.local or not self.draws.waiting)
+            return self.allowance.covers(needs) and (self.local or not self._is_pool_waited_for())
 
     def refuse(self, needs: Needs, now: float) -> None:
         """Counts a request that was turned away."""
@@ -388,6 +388,10 @@ class Permits:
         if self.local:
             self.allowance.top_up(needs, now)
         return is_taken
+
+    def _is_pool_waited_for(self) -> bool:
+        """Callers that wait only for an answer, as for their keys, hold nobody back."""
+        return bool(self.queueing and self.draws.waiting)
 
     def _expect(self, bucket: Bucket, amount: float, now: float) -> None:
         if not self.has_reserve:
