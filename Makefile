@@ -38,11 +38,11 @@ floors: $(VENV)/dev.stamp $(VENV)/floors/stamp ## Run the commands on the oldest
 	$(BIN)/python -m pytest --numprocesses=3 tests/tools/test_floors.py $(PYTEST_ARGS)
 
 # Brokers run from .venv, and the tests import the broker's simulated parts from its sources. The
-# file that is left out starts the embedded Redis, which only the broker's package has.
+# files that are left out start the embedded Redis, which only the broker's package has.
 sdk-floors: $(VENV)/dev.stamp $(SDK_FLOORS)/stamp ## Run the SDK's tests on its oldest libraries
 	$(SDK_FLOORS)/bin/python -m pytest --numprocesses=3 --override-ini="pythonpath=. broker" \
 	--broker-python=$(CURDIR)/$(BIN)/python --ignore=tests/sdk/limiter/test_cases_live.py \
-	tests/sdk $(PYTEST_ARGS)
+	--ignore=tests/sdk/limiter/test_refusals_live.py tests/sdk $(PYTEST_ARGS)
 
 lint: $(VENV)/dev.stamp $(SDK_FLOORS)/stamp ## Check style, types, imports, the proto, the stubs and the lock files
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Two replicas with an HTTP API, on a Redis of their own."""
+"""Replicas with an HTTP API, on a Redis of their own."""
 
 import asyncio
 import contextlib
@@ -17,9 +17,13 @@ async def _vouch_for(url):
 
 
 @contextlib.contextmanager
-def two_replicas(config, *flags, env=None):
+def replicas(count, config, *flags, env=None):
     """Gives the Redis and the brokers. No pool begins with a recovery, which would last a lease."""
     with Server() as redis, contextlib.ExitStack() as stack:
         asyncio.run(_vouch_for(redis.url))
         flags = [*HTTP, "--redis", redis.url, *flags]
-        yield redis, [stack.enter_context(LocalBroker(config, flags, env)) for _ in range(2)]
+        yield redis, [stack.enter_context(LocalBroker(config, flags, env)) for _ in range(count)]
+
+
+def two_replicas(config, *flags, env=None):
+    return replicas(2, config, *flags, env=env)
