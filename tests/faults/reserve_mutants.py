@@ -166,9 +166,9 @@ def rule_1_all_spare_permits_that_are_asked_for_are_given(patch):
 
 
 def rule_2_stocks_refill_lent_room(patch):
-    def receive(real, self, amounts):
+    def receive(real, self, amounts, *arguments):
         kept = list(map(min, plus(self.kept, amounts), self._most_kept, self.top))
-        real(self, amounts)
+        real(self, amounts, *arguments)
         self.kept = kept
 
     _wrap(patch, Part, "receive", receive)

@@ -8,6 +8,8 @@ from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus,
 
 #: Seconds for which lent permits may be used.
 RESERVATION_TIME = 1.0
+# Stocks get at most this fraction of the rate during a debt, or they could keep it from being paid.
+_FOR_STOCKS = 0.75
 
 
 @dataclass(eq=False, slots=True)
@@ -101,10 +103,11 @@ class Part:
                 saved = savings[index] + have + amount - permits[index]
                 savings[index] = min(saved, self.most_saved[index])
 
-    def receive(self, amounts: Amounts) -> None:
-        """Puts in permits that were earned or borrowed. Stocks have them before a debt does."""
+    def receive(self, amounts: Amounts, for_stocks: float = 1.0) -> None:
+        """Puts in earned or borrowed permits. Stocks have that fraction before a debt does."""
         if any(self._most_kept):
-            more = map(min, plus(self.kept, amounts), self._most_kept, minus(self.top, self.lent))
+            kept = plus(self.kept, (amount * for_stocks for amount in amounts))
+            more = map(min, kept, self._most_kept, minus(self.top, self.lent))
             self.kept = list(map(max, self.kept, more))
         self.add(amounts)
 
@@ -208,4 +211,4 @@ class Part:
         elapsed = min(now, self.until) - self._stamp
         self._stamp = max(self._stamp, now)
         if 0 < elapsed < math.inf:
-            self.receive([rate * elapsed for rate in self.rate])
+            self.receive([rate * elapsed for rate in self.rate], _FOR_STOCKS)

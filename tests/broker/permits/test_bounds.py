@@ -81,6 +81,18 @@ def test_a_part_in_debt_lends_its_stocks_once():
     assert 3 <= taken(*modest) - 12 <= 9
 
 
+def test_tenants_that_spend_their_stocks_as_they_fill_do_not_keep_a_debt_from_being_paid():
+    world, large = start(0, written_over=6.0, count=1)
+    modest = with_stocks(world, 1, 1)
+    assert overdraws(large, 40)
+    large.client.leave()
+    for limiter in modest:
+        limiter.saturate({"a": 1.0})
+    part = world.pools[0].limiters.reserve.part
+    # A quarter of the rate pays the debt of 30, and the stocks that it left.
+    assert world.wait_for(lambda: part.permits[0] >= 0, 15.0, step=0.05)
+
+
 @breaks_with(mutants.rule_2_stocks_refill_lent_room)
 def test_stocks_do_not_refill_the_room_of_a_loan():
     world, large = start(0, written_over=6.0)
