@@ -20,7 +20,7 @@ from commonpool._limiter.permits import Permits
 from commonpool.v1 import broker_pb2 as wire
 
 # A rate pays when trips would take the first fraction of the time. A bucket for fewer calls than
-# this smooths them badly, and pays only from the second. It is kept down to half of each figure.
+# this smooths them badly, and pays only from the second. It is kept down to 0.7 of each figure.
 _TRIP_TIME, _CALLS_IN_BURST, _TRIP_TIME_FOR_FEW = 0.05, 40.0, 0.5
 # Traffic often moves on, so a rate is taken only once the trips have cost this many seconds.
 _LOST = 0.125
@@ -51,14 +51,14 @@ class Mode:
 
     def measure(self, demands: Mapping[Bucket, Demand], seconds: float, keyed: float) -> None:
         """Takes a measurement. That fraction of its calls had a key, which needs a trip anyway."""
-        ease, trip = 0.5 if self.is_busy else 1.0, self._permits.draws.round_trip
+        ease, trip = 0.7 if self.is_busy else 1.0, self._permits.draws.round_trip
         self._is_active = any(demand.active for demand in demands.values())
         calls = max((demand.calls for demand in demands.values()), default=0.0) * (1 - keyed)
-        share, lacks = calls * trip, any(demand.calm == 0 for demand in demands.values())
-        if all(calls * bucket.burst >= _CALLS_IN_BURST * ease for bucket in demands):
+        share, lacks = calls * trip, any(demand.calm < 1 for demand in demands.values())
+        if all(calls * min(bucket.burst, 1.0) >= _CALLS_IN_BURST * ease for bucket in demands):
             pays = share >= _TRIP_TIME * ease
         else:
-            pays = share >= _TRIP_TIME_FOR_FEW * ease and not lacks
+            pays = share >= _TRIP_TIME_FOR_FEW * ease and not (lacks or self.recall)
         # Callers that lack permits would gain little by saving the trip.
         self._lost = (self._lost + min(share, 2 * _TRIP_TIME if lacks else 1.0) * seconds) * pays
         self.is_busy = self._lost >= _LOST
