@@ -8,9 +8,9 @@ Most steps are faults that may cost a member its lease. One seed in four takes n
 a lease lost there can only be the work of a hostile member.
 
 With --limiters the pool has rates and its members are limiters. Two of the five steps are then
-faults and three are calls, and what callers are admitted is held to the bound. Some pools have a
-share beside the limiters, and one in three has quotas and keys. A pool that has admitted nothing
-for two schedules is left to recover for a while before the next.
+faults and three are calls, and what callers are admitted is held to the bound and to their tenant's
+max. Some pools have a share beside the limiters, and one in three has quotas and keys. A pool that
+has admitted nothing for two schedules is left to recover for a while before the next.
 """
 
 import argparse

@@ -115,6 +115,18 @@ def test_schedules_break_the_bound_without_a_rule(mutant, monkeypatch):
         search()
 
 
+def test_schedules_notice_a_tenant_that_passes_its_max(monkeypatch):
+    mutants.max_forgives_an_overdraft(monkeypatch)
+    settings = _SMALL | {"capped": True, "recover": False, "hostile": False, "share": 0}
+
+    def search():
+        for seed in range(1, 30):
+            schedules.run_limiters(seed, faults=("join",), calls=("saturate",), **settings)
+
+    with pytest.raises(BrokenPromiseError, match="beyond its max"):
+        search()
+
+
 def test_schedules_notice_a_reserve_that_earns_a_share_s_rate_too(monkeypatch):
     def resize(real, self, rate, burst):
         self.whole_rate = 40.0 * any(rate)

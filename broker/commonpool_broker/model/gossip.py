@@ -76,8 +76,8 @@ class Gossip(NamedTuple):
     settled: Sequence[Settled] = ()
     #: Refunds that did not fit in its own part, each with the replica that is to have it.
     refunds: Sequence[tuple[int, Amounts]] = ()
-    #: For each tenant whose max holds its requests back, when the first of them arrived.
-    at_max: Mapping[str, float] = {}
+    #: When each tenant's first request arrived, if its max holds it or it has long waited.
+    held_back: Mapping[str, float] = {}
     #: What each tenant has taken from its stock since the last message.
     taken: Mapping[str, Amounts] = {}
     #: What the part has for stocks in spite of a debt. Empty means none.

@@ -116,7 +116,7 @@ class Reserve(ReserveState):
             return False
         if self.maximums.wait(tenant, amounts, now) or self._is_for_savings(draw, now):
             return False
-        if self._is_behind_at_max(draw, now):
+        if tenant in self.view.maximums and self._is_behind(draw, now):
             return False
         if not covers(part.permits, self.needs(draw, self.large.whole, now)):
             return False
@@ -205,7 +205,7 @@ class Reserve(ReserveState):
             # Others wait behind it, and its key may have been spent since it joined the queue.
             head.check_key(now)
         part.keep(self.stocks.for_modest(now))
-        self.gossip.note_waiting(head, self._held_by_max(now), now)
+        self.gossip.note_waiting(head, self._held_back(now), now)
         if peers.each or peers.in_hand or self.view.shared:
             wake_at = min(wake_at, self._deal(now))
         if held:
@@ -222,7 +222,8 @@ class Reserve(ReserveState):
     def _check_stock(self, draw: Request, amounts: Amounts, now: float) -> None:
         """Lets a request go first if its tenant's stock covers these amounts."""
         if draw.spare is None and not self.allotment.is_waited_for(draw.tenant, now):
-            draw.from_stock = self.stocks.cover(draw.tenant, amounts, now)
+            is_covered = self.stocks.cover(draw.tenant, amounts, now)
+            draw.from_stock = is_covered and not self._is_behind(draw, now)
 
     def _is_for_savings(self, draw: Request, now: float) -> bool:
         """Whether what a busy limiter would take as spare is being saved for a waiting caller."""
@@ -316,14 +317,17 @@ class Reserve(ReserveState):
                 self.queue.stalls.update((quota.tenant, quota.resource) for quota in quotas)
         return None, wake_at
 
-    def _held_by_max(self, now: float) -> dict[str, float]:
-        heads = self.queue.heads() if self.view.maximums and self.view.shared else ()
-        # A request keeps its place while it borrows, or others would empty the max again.
-        wait, held = self.maximums.wait, self.gossip.at_max
+    def _held_back(self, now: float) -> dict[str, float]:
+        """When each tenant's first request arrived, if its max holds it or it has long waited."""
+        # A request keeps its place while it borrows, or others would empty the max again. Small
+        # ones that wait long are left out, since each would cost its tenant a message's trip.
+        wait, held = self.maximums.wait, self.gossip.held_back
         return {
             d.tenant: d.arrived
-            for d in heads
-            if held.get(d.tenant) == d.arrived or wait(d.tenant, d.amounts, now)
+            for d in (self.queue.heads() if self.view.shared else ())
+            if held.get(d.tenant) == d.arrived
+            or (now >= d.began + _LONG_WAIT and seconds_of(self.view.whole_rate, d.amounts) > SOON)
+            or wait(d.tenant, d.amounts, now)
         }
 
     def _wait_for_max(self, draw: Request, now: float) -> float:
@@ -332,12 +336,12 @@ class Reserve(ReserveState):
         if delay := self.maximums.wait(draw.tenant, draw.amounts, now):
             self._recall_tenant_for(draw, now)
             return delay if self.maximums.fit(draw.tenant, draw.amounts) else max(delay, SOON)
-        return SOON * self._is_behind_at_max(draw, now)
+        return SOON * self._is_behind(draw, now)
 
-    def _is_behind_at_max(self, draw: Request, now: float) -> bool:
-        """Whether its tenant's max holds back an earlier request on another replica."""
-        peers = self.peers.each.values() if draw.tenant in self.view.maximums else ()
-        return any(peer.at_max_since(draw.tenant, now) < draw.arrived for peer in peers)
+    def _is_behind(self, draw: Request, now: float) -> bool:
+        """Whether an earlier request of its tenant is held back on another replica."""
+        peers = self.peers.each.values()
+        return any(peer.held_back_since(draw.tenant, now) < draw.arrived for peer in peers)
 
     def _try(self, draw: Request, now: float) -> float | None:
         """Grants or refuses the first request, or else says when to look at it again."""

@@ -93,6 +93,21 @@ def test_tenants_that_spend_their_stocks_as_they_fill_do_not_keep_a_debt_from_be
     assert world.wait_for(lambda: part.permits[0] >= 0, 15.0, step=0.05)
 
 
+@pytest.mark.parametrize("replica", [0, 1])
+def test_a_sibling_that_lives_on_the_stock_does_not_starve_a_larger_request(replica):
+    world, emptier, _ = start(0, 1)
+    larger, neighbour = with_stocks(world, 1, 1)
+    sibling = world.limiter(replica, larger.client.tenant)
+    world.run(0.3)
+    assert gets(emptier, 10)
+    emptier.client.leave()
+    for limiter in (larger, sibling, neighbour):
+        limiter.saturate({"a": 1.0})
+    world.run(5.0)
+    ask(larger, 8)
+    assert world.wait_for(lambda: any(n == {"a": 8} for _, n in larger.admitted), 4.0, step=0.1)
+
+
 @breaks_with(mutants.rule_2_stocks_refill_lent_room)
 def test_stocks_do_not_refill_the_room_of_a_loan():
     world, large = start(0, written_over=6.0)
@@ -286,7 +301,7 @@ def test_a_request_for_all_of_a_max_recalls_its_tenant_s_rates(sibling, replica,
     world.run(1.0)
     for total in (size, 2 * size):
         ask(large, size)
-        # The max fills in a second once the rates are back.
-        assert world.wait_for(lambda total=total: taken(large) == total, 1.3)
+        # Once the rates are back the max fills in a second, or two if a copy of it is in debt.
+        assert world.wait_for(lambda total=total: taken(large) == total, 1.3 + replica)
         world.run(size / 20 + 1.0)
     assert sibling == "idle on a loop" or taken(other, since=world.now - 0.5)

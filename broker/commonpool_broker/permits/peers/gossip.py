@@ -23,8 +23,8 @@ class Gossiper:
         self.due_at = math.inf
         #: The request that our queue is waiting on.
         self.head: Request | None = None
-        #: By tenant, when the first request arrived that its max has held back.
-        self.at_max: dict[str, float] = {}
+        #: By tenant, when the first request arrived that its max holds or that has long waited.
+        self.held_back: dict[str, float] = {}
         self._state, self._shape = state, shape
         self._told: Gossip | None = None
         self._told_at = -math.inf
@@ -59,11 +59,11 @@ class Gossiper:
         self._goal = (amounts, waiting)
         self.announce(now)
 
-    def note_waiting(self, head: Request | None, at_max: dict[str, float], now: float) -> None:
-        """Others must keep hearing of our first request, and of those that a max holds back."""
-        is_stale = bool(head or at_max) and now >= self._told_at + REPEAT * 0.9
-        if is_stale or head is not self.head or at_max != self.at_max:
-            self.head, self.at_max = head, at_max
+    def note_waiting(self, head: Request | None, held_back: dict[str, float], now: float) -> None:
+        """Others must keep hearing of our first request, and of those that are held back."""
+        is_stale = bool(head or held_back) and now >= self._told_at + REPEAT * 0.9
+        if is_stale or head is not self.head or held_back != self.held_back:
+            self.head, self.held_back = head, held_back
             self.announce(now)
 
     def announce_changes(self, now: float) -> None:
@@ -121,7 +121,7 @@ class Gossiper:
             self._goal,
             recalls,
             *state.peers.take_messages(),
-            self.at_max,
+            self.held_back,
             self._taken,
             part.kept,
             recalled,

@@ -77,10 +77,10 @@ class Peer:
         """The first request in its queue."""
         return self.news.head if self.news and now < self.heard_at + _BELIEVED else None
 
-    def at_max_since(self, tenant: str, now: float) -> float:
-        """When the first request arrived that the tenant's max holds back there."""
+    def held_back_since(self, tenant: str, now: float) -> float:
+        """When the first request arrived of the tenant that is held back there."""
         if self.news and now < self.heard_at + _BELIEVED:
-            return self.news.at_max.get(tenant, math.inf)
+            return self.news.held_back.get(tenant, math.inf)
         return math.inf
 
 

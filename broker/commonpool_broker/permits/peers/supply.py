@@ -89,7 +89,8 @@ class Supply:
             head = peer.head(self._now)
             if head is None or (draw.from_stock and head.tenant != draw.tenant):
                 continue
-            if state.queue.place(head.tenant, head.arrived, peer.replica) < place:
+            is_behind = peer.held_back_since(draw.tenant, self._now) < draw.arrived
+            if is_behind or state.queue.place(head.tenant, head.arrived, peer.replica) < place:
                 left, first = minus(left, head.backlog), False
                 close &= head.tenant == draw.tenant and draw.arrived < head.arrived + _SAME_TIME
         first = first or covers(left, needs)
