@@ -117,10 +117,11 @@ class _MaxWatch:
 
     def __init__(self, world, pool, reserve):
         self._world, self._pool, self._reserve = world, pool, reserve
-        reserve._count = partial(self._count, reserve._count)
-        reserve._end_reservation = partial(self._end_reservation, reserve._end_reservation)
-        reserve.give_with_rate = partial(self._give_with_rate, reserve.give_with_rate)
-        reserve._charges.add = partial(self._adjust, reserve._charges.add)
+        grants = reserve.grants
+        grants._count = partial(self._count, grants._count)
+        grants._end_reservation = partial(self._end_reservation, grants._end_reservation)
+        grants.give_with_rate = partial(self._give_with_rate, grants.give_with_rate)
+        grants.charges.add = partial(self._adjust, grants.charges.add)
 
     def _each(self, tenant, amounts):
         for name, bound in self._world.max_bounds_of(tenant).items():

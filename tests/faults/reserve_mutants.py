@@ -6,6 +6,7 @@ from dataclasses import replace
 from commonpool._protocol.draws import Draws
 from commonpool_broker.books import memory
 from commonpool_broker.model.amounts import at_least_zero, minus, plus
+from commonpool_broker.permits.grants import Grants
 from commonpool_broker.permits.large import Large
 from commonpool_broker.permits.maximums import Maximums
 from commonpool_broker.permits.part import Part
@@ -155,14 +156,14 @@ def rule_1_stocks_are_not_used_up(patch):
 def rule_1_spare_permits_stay_in_the_reserve(patch):
     def spare_for(real, self, *arguments):
         spare = real(self, *arguments)
-        self.part.permits = plus(self.part.permits, spare)
+        self._state.part.permits = plus(self._state.part.permits, spare)
         return spare
 
-    _wrap(patch, Reserve, "_spare_for", spare_for)
+    _wrap(patch, Grants, "_spare_for", spare_for)
 
 
 def rule_1_all_spare_permits_that_are_asked_for_are_given(patch):
-    patch.setattr(Reserve, "_spare_for", lambda self, draw, now: draw.spare)
+    patch.setattr(Grants, "_spare_for", lambda self, draw, now: draw.spare)
 
 
 def rule_2_stocks_refill_lent_room(patch):
@@ -187,9 +188,9 @@ def rule_4_an_overdraft_leaves_stocks_that_have_no_room(patch):
     def grant(real, self, draw, needs, excess, now):
         real(self, draw, needs, excess, now)
         if excess:
-            self.part.kept = self.stocks.for_modest(now)
+            self._state.part.kept = self._state.stocks.for_modest(now)
 
-    _wrap(patch, Reserve, "_grant", grant)
+    _wrap(patch, Grants, "grant", grant)
 
 
 def rule_4_an_overdraft_always_leaves_the_stocks(patch):
@@ -208,7 +209,7 @@ def max_is_not_charged_for_spare_permits(patch):
     def count(real, self, draw, amounts, now):
         real(self, draw, draw.amounts, now)
 
-    _wrap(patch, Reserve, "_count", count)
+    _wrap(patch, Grants, "_count", count)
 
 
 def max_fills_at_the_rate_that_members_hold_too(patch):
@@ -243,4 +244,4 @@ def max_forgives_an_overdraft(patch):
 
 
 def max_is_not_charged_for_permits_that_come_with_a_rate(patch):
-    patch.setattr(Reserve, "give_with_rate", lambda self, tenant, permits, now: permits)
+    patch.setattr(Grants, "give_with_rate", lambda self, tenant, permits, now: permits)

@@ -15,6 +15,9 @@ from commonpool_broker.inputs import limits
 from commonpool_broker.model.amounts import Amounts, minus, plus
 from commonpool_broker.permits.part import Reservation
 
+#: A request that has waited this many seconds may be starving, so room is made for it.
+LONG_WAIT = 0.75
+
 _arrival = attrgetter("arrived")
 
 
@@ -31,7 +34,7 @@ class Request:
     deadline: float
     #: False if the caller waits only for the answer, and not for permits.
     waits: bool
-    #: Gets the reservation, or else the seconds after which to try again, and the time. None for a charge.
+    #: Is given the reservation or the seconds until a retry, and the time. None for a charge.
     answer: Callable[[Reservation | float, float], object] | None
     #: For a limiter that holds a rate and only tries the reserve: what more its bucket could take.
     #: Such a request gets only what no tenant's stock needs.

@@ -30,29 +30,27 @@ rules keep it so. docs/internals/reserve.md and the tests use the same numbers.
 import math
 from collections import deque
 from functools import partial
-from itertools import islice
 from typing import Protocol
 
 from commonpool_broker.inputs import limits
 from commonpool_broker.model.amounts import (
     Amounts,
-    at_least_zero,
     covers,
     minus,
     plus,
     time_to_cover,
 )
 from commonpool_broker.model.gossip import Gossip
-from commonpool_broker.permits.charges import Charges
-from commonpool_broker.permits.draw_rate import DrawRate
+from commonpool_broker.permits.grants import Grants
 from commonpool_broker.permits.part import Reservation
 from commonpool_broker.permits.peers.gossip import Gossiper
 from commonpool_broker.permits.peers.loans import REPEAT
 from commonpool_broker.permits.peers.pulse import Pulse
 from commonpool_broker.permits.peers.refunds import Refunds
 from commonpool_broker.permits.peers.supply import Supply
-from commonpool_broker.permits.queue import Request, seconds_of
+from commonpool_broker.permits.queue import LONG_WAIT, Request, seconds_of
 from commonpool_broker.permits.quotas.allotment import Allotment
+from commonpool_broker.permits.recaller import Recaller
 from commonpool_broker.permits.state import ReserveState
 from commonpool_broker.permits.view import View
 
@@ -61,11 +59,6 @@ GRACE = 0.06
 #: Seconds between looks at a request that waits for something other than the rate.
 SOON = 0.05
 _ASK_GAP = 0.002
-# A small request waits this long for its limiter's claim to make room, before rates are recalled.
-_LONG_WAIT = 0.75
-# Keeping permits for longer than this costs a tenant turns, since it keeps the room from refilling.
-_PROMPT = 0.1
-_MOST_CALLERS = 1000
 # A request that waits for a calendar's next window joins the queue this many seconds before it.
 _BEFORE_RESET = 2.0
 
@@ -96,16 +89,16 @@ class Reserve(ReserveState):
         self.allotment = allotment
         self.gossip = Gossiper(self, shape)
         self.pulse = Pulse(self.part)
-        self.draw_rate = DrawRate(len(view.burst))
+        self.grants = Grants(self, self.gossip, allotment)
         self.wake_at = math.inf
         self._backing = backing
-        self._charges = Charges(self.queue, len(view.burst))
+        self._recaller = Recaller(self, self.gossip)
         self._refunds = Refunds(self.part, self.peers, lambda amounts: self.refund(amounts))
         self._held: deque[Request] = deque()
         self._asked_at = -math.inf
 
     def grant_at_once(self, draw: Request, now: float) -> bool:
-        """Grants a request if our own part has its permits, and nobody else has to be thought of."""
+        """Grants a request if our own part has its permits, and nobody is ahead of it."""
         self.fill(now)
         part, tenant, amounts = self.part, draw.tenant, draw.amounts
         if self.queue or not (self._backing.is_funded and covers(part.permits, amounts)):
@@ -121,7 +114,7 @@ class Reserve(ReserveState):
         if not covers(part.permits, self.needs(draw, self.large.whole, now)):
             return False
         self._note(draw, now)
-        self._grant(draw, amounts, None, now)
+        self.grants.grant(draw, amounts, None, now)
         return True
 
     def request(self, draw: Request, now: float) -> None:
@@ -151,18 +144,11 @@ class Reserve(ReserveState):
     def adjust(self, tenant: str, amounts: Amounts, now: float) -> None:
         """Charges a tenant, or with amounts below zero refunds what it drew."""
         self.fill(now)
-        self.draw_rate.add(amounts, now)
-        large = self.large
-        if any(refund := self._charges.add(tenant, amounts, large.largest, large.whole, now)):
+        self.grants.draw_rate.add(amounts, now)
+        large, charges = self.large, self.grants.charges
+        if any(refund := charges.add(tenant, amounts, large.largest, large.whole, now)):
             self._take_refund(refund, now)
-            self._uncount(tenant, refund, now, of_stock=True)
-
-    def give_with_rate(self, tenant: str, permits: Amounts, now: float) -> Amounts:
-        """How many of the permits that come with a limiter's new rate its tenant's max allows."""
-        self.maximums.take(tenant, self.nothing, now)
-        permits = at_least_zero(self.maximums.left(tenant, permits))
-        self._account(tenant, permits, now, of_stock=False)
-        return permits
+            self.grants.uncount(tenant, refund, now, of_stock=True)
 
     def refund(self, amounts: Amounts) -> None:
         """Puts refunded permits in the part."""
@@ -177,7 +163,7 @@ class Reserve(ReserveState):
 
     def close(self, now: float) -> Amounts:
         """Turns every request away. Gives what tenants still owe."""
-        owed = self._charges.clear()
+        owed = self.grants.charges.clear()
         for draw in list(self.queue):
             self._refuse(draw, SOON, now)
         self.peers.give_back()
@@ -243,9 +229,8 @@ class Reserve(ReserveState):
 
     def _refusal(self, draw: Request, now: float) -> float | None:
         """When to try again, for a request that is not to join the queue."""
-        if self.queue.length(draw.tenant) >= limits.DRAWS_PER_TENANT or self._is_for_savings(
-            draw, now
-        ):
+        is_full = self.queue.length(draw.tenant) >= limits.DRAWS_PER_TENANT
+        if is_full or self._is_for_savings(draw, now):
             return REPEAT
         if self._has_no_rate(draw):
             return math.inf
@@ -259,12 +244,11 @@ class Reserve(ReserveState):
         if not draw.waits:
             # A bucket that is being emptied would refuse this request even with all of its room.
             if _is_half(supply.permits, supply.room):
-                self._recall_for(draw, supply, now)
+                self._recaller.for_room(draw, supply, now)
             supply.set_aside_for_queue(draw)
         if not supply.is_hopeless(draw):
             return None
-        self._recall_spare(now)
-        self._share_debt(draw, supply, now)
+        self._recaller.for_permits(draw, supply, now)
         return supply.time_to(draw) or SOON
 
     def _is_saved_for(self, draw: Request, supply: Supply) -> bool:
@@ -326,7 +310,7 @@ class Reserve(ReserveState):
             d.tenant: d.arrived
             for d in (self.queue.heads() if self.view.shared else ())
             if held.get(d.tenant) == d.arrived
-            or (now >= d.began + _LONG_WAIT and seconds_of(self.view.whole_rate, d.amounts) > SOON)
+            or (now >= d.began + LONG_WAIT and seconds_of(self.view.whole_rate, d.amounts) > SOON)
             or wait(d.tenant, d.amounts, now)
         }
 
@@ -334,7 +318,7 @@ class Reserve(ReserveState):
         if draw.tenant not in self.view.maximums:
             return 0.0
         if delay := self.maximums.wait(draw.tenant, draw.amounts, now):
-            self._recall_tenant_for(draw, now)
+            self._recaller.for_room_in_max(draw, now)
             return delay if self.maximums.fit(draw.tenant, draw.amounts) else max(delay, SOON)
         return SOON * self._is_behind(draw, now)
 
@@ -361,7 +345,7 @@ class Reserve(ReserveState):
             if min(supply.permits) < 0:
                 return now + SOON
             self.peers.give_back()
-            self._grant(draw, draw.amounts, None, now)
+            self.grants.grant(draw, draw.amounts, None, now)
             return None
         # The parts go on saving for an oversized request only while its caller keeps drawing.
         if supply.is_hopeless(draw) or not self._is_saved_for(draw, supply):
@@ -369,9 +353,8 @@ class Reserve(ReserveState):
             return None
         needs = self.needs(draw, supply.room, now)
         if not covers(supply.permits, needs):
-            self._recall_spare(now)
-            self._share_debt(draw, supply, now)
-        self._recall_for(draw, supply, now)
+            self._recaller.for_permits(draw, supply, now)
+        self._recaller.for_room(draw, supply, now)
         if not covers(supply.room, needs):
             if draw.recalls or covers(plus(supply.room, supply.coming), needs):
                 return now + SOON
@@ -391,7 +374,7 @@ class Reserve(ReserveState):
         if excess := self.large.excess(draw.amounts):
             may_go &= peers.have_given_everything() and covers(self.part.savings, excess)
         if may_go and covers(peers.at_hand(for_stock=draw.from_stock), needs):
-            self._grant(draw, needs, excess, now)
+            self.grants.grant(draw, needs, excess, now)
             return None
         if excess and any(peer.silent for peer in peers.each.values()):
             self._refuse(draw, REPEAT, now)
@@ -404,126 +387,6 @@ class Reserve(ReserveState):
             batch = list(map(max, needs, map(min, self.queue.backlog, supply.permits)))
             peers.ask_for(batch, now, everything=excess is not None, for_stock=draw.from_stock)
         return self._asked_at + _ASK_GAP
-
-    def _recall_for(self, draw: Request, supply: Supply, now: float) -> None:
-        """Recalls busy limiters' rates, for a request that does not fit in the room they leave."""
-        self._recall_tenant_for(draw, now)
-        if any(supply.busy) or draw.recalls:
-            needs = list(map(min, draw.amounts, self.large.whole))
-            room = plus(supply.room, supply.coming)
-            lacks = not covers(supply.room, needs) and covers(plus(room, supply.busy), needs)
-            if draw.recalls or (lacks and _is_worth_a_recall(draw, self.large.whole, now)):
-                draw.recalls = self._recall_all(now)
-
-    def _recall_tenant_for(self, draw: Request, now: float) -> None:
-        """The same for the room in its tenant's max, until the request has had time to go."""
-        tenant, maximums = draw.tenant, self.maximums
-        if not maximums.fit(tenant, draw.amounts):
-            self._recall_spare(now)
-            wait = maximums.wait(tenant, draw.amounts, now)
-            if wait < math.inf and _is_worth_a_recall(draw, maximums.whole(tenant), now):
-                self.recalls.recall_tenant(tenant, now + wait)
-                self.gossip.announce(now)
-
-    def _share_debt(self, draw: Request, supply: Supply, now: float) -> None:
-        """A long debt is the whole pool's, so busy limiters must not leave it to those that draw."""
-        each = zip(draw.amounts, supply.permits, supply.room, supply.busy, strict=True)
-        if any(n and busy and have < -room for n, have, room, busy in each):
-            self._recall_all(now)
-
-    def _recall_all(self, now: float) -> bool:
-        self.gossip.announce(now)
-        return self.recalls.recall_all(now, 2 + 2 * max(self.view.burst))
-
-    def _recall_spare(self, now: float) -> None:
-        if (any(self.view.idle) or any(self.view.busy)) and self.recalls.recall_spare(now):
-            self.gossip.announce(now)
-
-    def _grant(self, draw: Request, needs: Amounts, excess: Amounts | None, now: float) -> None:
-        part, peers = self.part, self.peers
-        self.queue.remove(draw)
-        until, on_end, debt, savings = math.inf, None, None, None
-        if draw.spare:
-            draw.spare = self._spare_for(draw, now)
-            needs = plus(needs, draw.spare)
-        if excess:
-            debt, savings = self.large.payment(excess, part.savings)
-            # Just after a cut the parts may hold more than the reserve's size. That goes too.
-            each = zip(needs, draw.amounts, peers.at_hand(), debt, strict=True)
-            needs = [n if owed else max(n, min(amount, have)) for n, amount, have, owed in each]
-            self.large.stop_waiting()
-        if peers.in_hand:
-            needs, until, on_end = peers.spend(needs)
-        reservation = part.lend(plus(needs, debt) if debt else needs, now, savings)
-        if debt:
-            most = self.large.may_keep(draw.amounts, debt)
-            part.kept = list(map(min, self.stocks.for_modest(now), most, part.top))
-        reservation.usable_until = min(reservation.usable_until, until)
-        if on_end:
-            reservation.on_end.append(on_end)
-        self._count(draw, draw.given, now)
-        if (saver := self.large.waiting(now)) is not None:
-            self._skim(draw, saver, now)
-        if draw.answer is None:
-            part.settle(reservation)
-            self._charges.queue_piece(draw.tenant, self.large.whole, now)
-            return
-        self.allotment.take(draw.tenant, draw.amounts, now)
-        reservation.on_end.append(partial(self._end_reservation, draw, now))
-        draw.answer(reservation, now)
-
-    def _spare_for(self, draw: Request, now: float) -> Amounts:
-        """As much of what a busy limiter's bucket could take as our part has over."""
-        assert draw.spare is not None
-        if self.queue or self.gossip.head:
-            return self.nothing
-        supply = Supply(self, now)
-        left = self.stocks.to_leave("", [1e-9] * len(supply.room), supply.room, now)
-        if not any(draw.amounts):
-            # Its bucket is not empty yet, so it gets only what would soon overflow here.
-            left = [max(kept, room / 2) for kept, room in zip(left, supply.room, strict=True)]
-        most = map(min, minus(supply.permits, left), self.part.permits)
-        most = map(min, most, self.maximums.left(draw.tenant, draw.given))
-        return at_least_zero(minus(list(most), draw.amounts))
-
-    def _count(self, draw: Request, amounts: Amounts, now: float) -> None:
-        tenant = draw.tenant
-        # A request from a stock goes out of turn, which must not cost the others theirs.
-        move_turn = self.queue.delay if draw.from_stock else self.queue.serve
-        move_turn(tenant, self.seconds_of_share(tenant, amounts))
-        self._account(tenant, amounts, now, of_stock=draw.spare is None)
-        if tenant in self.view.maximums and not covers(self.maximums.whole(tenant), amounts):
-            # Limiters with rates would leave all of the paying to those that draw.
-            self.recalls.recall_tenant(tenant, now + self.maximums.time_to_pay(tenant))
-
-    def _uncount(self, tenant: str, amounts: Amounts, now: float, *, of_stock: bool) -> None:
-        self.queue.delay(tenant, -self.seconds_of_share(tenant, amounts))
-        self._account(tenant, minus(self.nothing, amounts), now, of_stock=of_stock)
-
-    def _account(self, tenant: str, amounts: Amounts, now: float, *, of_stock: bool) -> None:
-        self.maximums.take(tenant, amounts, now)
-        if of_stock:
-            self.stocks.take(tenant, amounts, now)
-        self.gossip.note_given(tenant, amounts, now, of_stock=of_stock)
-
-    def _skim(self, served: Request, saver: str, now: float) -> None:
-        """In a full pool nothing overflows, so an oversized request counts as one more caller."""
-        part = 1 / (1 + len(list(islice(self.queue, _MOST_CALLERS))))
-        if saver != served.tenant and (its_time := self.seconds_of_share(saver, served.amounts)):
-            part *= min(self.seconds_of_share(served.tenant, served.amounts) / its_time, 1.0)
-        amounts = [amount * part for amount in served.amounts]
-        self.part.skim(list(map(min, amounts, self.maximums.left(saver, amounts))))
-
-    def _end_reservation(self, draw: Request, granted_at: float, spent: bool) -> None:
-        self.allotment.settle(draw.tenant, draw.amounts, self.now, spent=spent)
-        if spent:
-            self.draw_rate.add(draw.amounts, self.now)
-        else:
-            self._uncount(draw.tenant, draw.given, self.now, of_stock=draw.spare is None)
-        if (late := self.now - granted_at - _PROMPT) > 0:
-            fraction = min(seconds_of(self.large.whole, draw.given), 1.0)
-            lost = [rate * fraction * late for rate in self.view.whole_rate]
-            self.queue.delay(draw.tenant, self.seconds_of_share(draw.tenant, lost))
 
     def _refuse(self, draw: Request, delay: float, now: float) -> None:
         assert draw.answer is not None
@@ -558,9 +421,3 @@ class Reserve(ReserveState):
 def _is_half(amounts: Amounts, size: Amounts) -> bool:
     """Whether the amounts are at least half of that size."""
     return covers(amounts, [each / 2 for each in size])
-
-
-def _is_worth_a_recall(draw: Request, size: Amounts, now: float) -> bool:
-    """Whether a request is over half of a bucket, or has long waited for room in it."""
-    is_large = not covers(size, [2 * amount for amount in draw.amounts])
-    return draw.spare is None and (is_large or now >= draw.began + _LONG_WAIT)

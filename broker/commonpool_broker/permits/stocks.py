@@ -138,12 +138,10 @@ class Stocks:
         return self._modest[""].permits
 
     def room(self, now: float) -> Amounts:
-        """The room that modest tenants need for full stocks, if each is under half of the bucket."""
+        """The room for modest tenants' full stocks, leaving out any over half of the bucket."""
         self._add_up(now)
-        half, room = (
-            [size / 2 for size in times(self.view.whole_rate, self.view.burst)],
-            self._nothing,
-        )
+        half = [size / 2 for size in times(self.view.whole_rate, self.view.burst)]
+        room = self._nothing
         for tenant in self._modest.keys() & self._each.keys():
             if covers(half, size := self._size(tenant)):
                 room = plus(room, size)
@@ -155,7 +153,7 @@ class Stocks:
         return self._all[""].requests if len(self._all) > 2 else self._nothing
 
     def _share_of(self, tenant: str) -> Amounts:
-        """Beside held rates a share can be the whole reserve's, and some must be left to the queue."""
+        """Beside held rates a share can be all of the reserve's, but the queue needs some too."""
         view = self.view
         if not any(view.busy):
             return view.share_of(tenant)

@@ -101,7 +101,7 @@ class Driver:
     async def leave_rates(self) -> None:
         """Gives limiters rates that last through a restart. Other replicas may be stopping too.
 
-        A rate costs a quota the allowance that goes with it, so there only the last replica does so.
+        A rate's allowance is lost to a quota, so in a pool with one only the last replica does it.
         """
         pools = [pool for pool in self._running if pool.replicas == 1 or not pool.quotas.quotas]
         for pool in pools:

@@ -65,8 +65,8 @@ class BaseLimiter:
     def try_acquire(self, amounts: Amounts = None, *, key: str | None = None) -> bool:
         """Takes the amounts if they are there and nobody is waiting. It never waits for permits.
 
-        It may wait for the broker's answer, for 0.1 s and three round trips of silence, but never on
-        an event loop's thread.
+        It may wait for the broker's answer, but never on an event loop's thread. A silent broker
+        gets 0.1 s and three round trips, or 1.5 s with a key.
 
         Give the amounts by resource, or as one number if the pool has only one rate. The default is
         one of each. With `key` they count for that key too, which needs the broker's answer.
@@ -357,7 +357,7 @@ class Limiter(BaseLimiter):
     def acquire(
         self, amounts: Amounts = None, timeout: float | None = None, *, key: str | None = None
     ) -> None:
-        """Waits its turn and takes all of the amounts, or takes none and raises WaitTimeoutError."""
+        """Waits its turn and takes all of the amounts, or none and raises WaitTimeoutError."""
         self._acquire(amounts, timeout, key)
 
     def check(self, amounts: Amounts = None, *, key: str | None = None) -> Decision:

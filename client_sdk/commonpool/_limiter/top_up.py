@@ -1,4 +1,4 @@
-"""Fetches spare permits for a limiter whose own rate is too small, while no caller waits for that."""
+"""Fetches spare permits in the background, for a limiter whose own rate is too small."""
 
 from commonpool._limiter.permits import Permits
 from commonpool._protocol.draws import Draw

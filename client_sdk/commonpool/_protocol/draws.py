@@ -96,7 +96,10 @@ class Draws:
         return min(_ANSWER_TIME + 3 * self.round_trip, _PING)
 
     def answer_by(self, draw: Draw) -> float:
-        """When to give up on an answer. In a crowd of draws, others' answers show that it is coming."""
+        """When to give up on an answer. Answers to other draws show that it is on its way."""
+        if draw.key and self._sent:
+            # Only the broker can decide for a key, and the silence may be a stall of our own.
+            return draw.since + _PATIENCE
         return min(max(draw.since, self._answered_at) + self.answer_time, draw.since + _PATIENCE)
 
     def note_trip(self, seconds: float) -> None:

@@ -206,7 +206,7 @@ class Drawer:
         return max(_TRUSTED_WAIT, seconds_of(rates, [_TRUSTED_PERMITS] * len(rates)))
 
     def _check_key(self, number: int, now: float) -> None:
-        """A request whose key is spent must not wait in the queue, where it would hold others up."""
+        """A request whose key is spent must stay out of the queue, or it would hold others up."""
         if (asked := self._waiting[number]).check_at <= now:
             asked.check_at = math.inf
             self._keyed.check(asked.key, asked.request.amounts, partial(self._hear_check, number))

@@ -1,8 +1,8 @@
 """The seat in the ledger that gives this replica's part of the reserve its rate.
 
 The seat gets what the asks of quiet limiters earn. It asks for the room that tenants' stocks need,
-and bids for spare. Its permits come and go with
-its rate, through the books. These are rules 3 and 5 of the reserve.
+and bids for spare. Its permits come and go with its rate, through the books. These are rules 3 and
+5 of the reserve.
 """
 
 import math
@@ -30,7 +30,7 @@ class Funding:
 
     def __init__(self, ledger: Ledger, resources: int) -> None:
         self.seat: Seat | None = None
-        #: Whether the seat is being given up. It lasts until its loans have ended.
+        #: Whether the seat is being given up. It lasts until its reservations have ended.
         self.retiring = False
         #: Whether the seat has been given its rate, and whether a write is on its way.
         self.is_funded = self.is_writing = False
@@ -98,7 +98,7 @@ class Funding:
             line[col.ASK], line[col.SPARE], line[ENDS] = 0, 0, now + 2 * RESERVATION_TIME
 
     def shed(self, part: Part, rules: Rules, allocation: Array | None, now: float) -> bool:
-        """Gives up the rate above the allocation, as far as loans allow. Says whether it did."""
+        """Gives up the rate above the allocation, except for lent room. Says whether it did."""
         if (seat := self.seat) is None:
             return False
         ledger, rate = self._ledger, [0.0] * len(part.rate)

@@ -73,7 +73,7 @@ class PoolLimiters:
     @property
     def idle(self) -> bool:
         """Whether later writes have nothing left to do here."""
-        drawn = self.reserve is not None and self.reserve.draw_rate.is_running
+        drawn = self.reserve is not None and self.reserve.grants.draw_rate.is_running
         funding = self.funding
         return self.allotment.idle and not (drawn or funding.has_deposit or funding.retiring)
 
@@ -233,7 +233,9 @@ class PoolLimiters:
         if not rules.any_rate:
             return {}
         self.funding.is_writing = True
-        drawn = self.reserve.draw_rate.rates(now) if self.reserve else [0.0] * len(rules.names)
+        drawn = [0.0] * len(rules.names)
+        if self.reserve is not None:
+            drawn = self.reserve.grants.draw_rate.rates(now)
         if any(drawn) or self.funding.seat or any(seat.limiter for seat in seats.each):
             self.sums = limiter_sums(seats, drawn, self.outlook.fenced)
         return self.funding.handovers(rules, sums) if rules.has_reserve else {}
@@ -290,7 +292,7 @@ class PoolLimiters:
         view = self.outlook.view(
             self.rules, totals, own, recovering=recovering, shared=replicas > 1
         )
-        self.reserve.draw_rate.window = self._window
+        self.reserve.grants.draw_rate.window = self._window
         self.reserve.define(view, now)
         return self.poll(now)
 
@@ -315,7 +317,7 @@ class PoolLimiters:
             return permits
         if self.reserve is None or tenant not in self.reserve.view.maximums:
             return [0.0] * len(permits)
-        return self.reserve.give_with_rate(tenant, permits, now)
+        return self.reserve.grants.give_with_rate(tenant, permits, now)
 
     def _tell_recalls(self, reserve: Reserve, now: float, *, to_all: bool) -> None:
         recall, recalled = reserve.recalls.in_force(now), reserve.recalls.tenants.keys()

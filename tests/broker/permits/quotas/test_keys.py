@@ -68,8 +68,10 @@ def test_a_request_that_the_pool_refuses_costs_its_key_nothing():
 def test_a_draw_that_is_given_up_on_gives_its_key_s_count_back():
     world, limiter = start(spec(100, per_key=THREE_A_MINUTE))
     world.delay = 0.04
-    assert not gets(limiter, 3, "k")
+    answers = []
+    limiter.acquire(3, 0.05, answers.append, "k")
     world.run(1)
+    assert answers == [False]
     world.delay = 0.0005
     assert gets(limiter, 3, "k")
 
