@@ -85,6 +85,16 @@ def test_the_algorithms_page_links_each_of_the_paper_s_functions_where_it_is():
         assert f"def {name}(" in (page.parent / path).read_text("utf-8")
 
 
+def test_each_step_of_a_call_on_the_reserve_s_page_is_where_its_link_says():
+    page = ROOT / "docs/internals/reserve.md"
+    steps = re.findall(r"\[`(\w+)\.(\w+)`\]\((.*?)\)(.*)", prose(page))
+    assert len(steps) > 10
+    for owner, method, path, words in steps:
+        source = (page.parent / path).read_text("utf-8").partition(f"class {owner}")[2]
+        for name in (method, *re.findall(r"`(_\w+)`", words)):
+            assert f"def {name}(" in source
+
+
 @pytest.mark.parametrize("package", ["broker/commonpool_broker", "client_sdk/commonpool"])
 def test_the_architecture_page_names_every_folder(package):
     page = prose(ROOT / "docs/internals/architecture.md")

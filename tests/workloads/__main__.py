@@ -25,7 +25,7 @@ def _setting(text):
         return name, value
 
 
-def main():
+def main(arguments=None):
     parser = argparse.ArgumentParser(prog="python -m tests.workloads", description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=500)
@@ -34,7 +34,7 @@ def main():
         "--worst", type=int, default=5, help="how many seeds to print for a property"
     )
     parser.add_argument("fixed", nargs="*", type=_setting, metavar="CHOICE=VALUE")
-    given = parser.parse_args()
+    given = parser.parse_args(arguments)
     seeds = range(given.first, given.first + given.count)
     with ProcessPoolExecutor(given.processes) as processes:
         scores = list(processes.map(partial(_score, dict(given.fixed)), seeds))

@@ -19,8 +19,8 @@ class Recaller:
         """The reserve has too few permits for a request."""
         self._recall_spare(now)
         # A long debt is the whole pool's, so busy limiters must not leave it to those that draw.
-        each = zip(draw.amounts, supply.permits, supply.room, supply.busy, strict=True)
-        if any(n and busy and have < -room for n, have, room, busy in each):
+        each = zip(draw.amounts, supply.debt, supply.room, supply.busy, strict=True)
+        if any(n and busy and debt > room for n, debt, room, busy in each):
             self._recall_all(now)
 
     def for_room(self, draw: Request, supply: Supply, now: float) -> None:

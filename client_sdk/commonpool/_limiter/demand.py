@@ -15,7 +15,7 @@ _MARGIN = 1.25
 # While callers lack permits, the want grows by this factor at each measurement.
 _GROWTH = 4.0
 # While the pool is short, a limiter keeps this fraction of a burst of its own traffic.
-_CUSHION = 0.125
+_CUSHION = 0.2
 # The bid of a limiter without traffic, as a fraction of the capacity.
 _IDLE_BID = 0.01
 
@@ -27,18 +27,20 @@ class Demand:
         self.want = 0.0
         #: Whether the want must grow, and for how many seconds no caller has lacked permits.
         self.pressed, self.calm = False, math.inf
+        #: For how many seconds there has been no call.
+        self.silence = IDLE
         self._bucket = bucket
         # Sums that fade together, so that their ratios are averages.
         self._calls = self._taken = self._drawn = 0.0
         self._seconds = _HEAD_START
         # The rate in the latest measurement, and the last request that lacked permits.
         self._latest = self._lacked = 0.0
-        self._bid, self._silence = 0.0, IDLE
+        self._bid = 0.0
 
     @property
     def active(self) -> bool:
         """Whether there is traffic."""
-        return self._silence < IDLE
+        return self.silence < IDLE
 
     @property
     def calls(self) -> float:
@@ -76,7 +78,7 @@ class Demand:
         self._drawn = self._drawn * keep + traffic.drawn
         self._latest = max(traffic.taken, 0.0) / seconds
         self._lacked = traffic.lacked or self._lacked
-        self._silence = 0.0 if traffic.calls or traffic.lacked else self._silence + seconds
+        self.silence = 0.0 if traffic.calls or traffic.lacked else self.silence + seconds
         if not self.active:
             self._rest()
         elif self.rate > 2 * self._bid:
@@ -105,7 +107,7 @@ class Demand:
             # hands the permits that no longer fit back to the reserve.
             one_request = self._lacked * (not can_draw)
             cushion = max(rate * bucket.burst * _CUSHION, one_request)
-            need = (rate + (cushion - bucket.available) / bucket.burst) * _MARGIN
+            need = rate + 2 * (cushion - bucket.available) / bucket.burst
             need = max(need, self._latest / 4, one_request / bucket.burst)
         else:
             refill = max(rate - max(bucket.balance, 0.0) / bucket.burst, 0.0)
@@ -116,4 +118,4 @@ class Demand:
 
     def _rest(self) -> None:
         self._calls = self._taken = self._drawn = self._latest = self._lacked = self._bid = 0.0
-        self._seconds, self._silence = _HEAD_START, IDLE
+        self._seconds, self.silence = _HEAD_START, IDLE

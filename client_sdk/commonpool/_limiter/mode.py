@@ -24,6 +24,9 @@ from commonpool.v1 import broker_pb2 as wire
 _TRIP_TIME, _CALLS_IN_BURST, _TRIP_TIME_FOR_FEW = 0.05, 40.0, 0.5
 # Traffic often moves on, so a rate is taken only once the trips have cost this many seconds.
 _LOST = 0.125
+# A rate saves little while callers lack permits, and over a round trip of more than `_FAR` seconds
+# it is slow to give back. It must then have paid for this many seconds in a row.
+_STEADY, _FAR = 1.25, 0.005
 # A limiter whose callers needed the pool's queue tries a rate again after this many seconds.
 _QUEUEING = 2.0
 # A grant comes in parts, as others acknowledge their cuts. So one that is too small gets this long.
@@ -59,8 +62,9 @@ class Mode:
             pays = share >= _TRIP_TIME * ease
         else:
             pays = share >= _TRIP_TIME_FOR_FEW * ease and not (lacks or self.recall)
-        # Callers that lack permits would gain little by saving the trip.
-        self._lost = (self._lost + min(share, 2 * _TRIP_TIME if lacks else 1.0) * seconds) * pays
+        pays &= self.is_busy or not all(demand.silence for demand in demands.values())
+        most = _LOST / _STEADY if lacks or trip > _FAR else 1.0
+        self._lost = (self._lost + min(share, most) * seconds) * pays
         self.is_busy = self._lost >= _LOST
 
     def send_to_queue(self, now: float) -> None:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.sdk.limiter.test_cases import Pool
+from tests.sdk.limiter.cases import Pool
 
 
 @pytest.mark.parametrize("replicas", [1, 2])

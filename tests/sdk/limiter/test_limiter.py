@@ -2,6 +2,7 @@
 
 import random
 import time
+from operator import attrgetter
 
 import pytest
 
@@ -145,7 +146,8 @@ def test_the_short_cut_in_try_acquire_decides_as_the_long_way_does(seed, monkeyp
         assert outcome(quick.try_acquire, amounts) == outcome(long_way, amounts)
         quick._holder.count_outcomes()
         buckets = [limiter._permits.buckets["n"] for limiter in limiters]
-        assert buckets[0].traffic == buckets[1].traffic
+        traffic = attrgetter(*buckets[0].traffic.__slots__)
+        assert traffic(buckets[0].traffic) == traffic(buckets[1].traffic)
     assert 50 < len(long_ways) < 550, "both ways must be tried"
 
 

@@ -45,6 +45,8 @@ class Supply:
         missing = [m * (m > w * _DUST) for m, w in zip(missing, view.whole_rate, strict=True)]
         self.permits, self.savings, self.rate = permits, savings, rate
         self.room = times(rate, view.burst)
+        #: What the reserve owes, beyond rounding errors.
+        self.debt = [-p * (-p > w * _DUST) for p, w in zip(permits, view.whole_rate, strict=True)]
         #: The rate of the parts that are not full.
         self.filling = filling
         #: The room that is on its way here, or that a recall of spare permits would bring.

@@ -1,0 +1,121 @@
+"""A limiter refuses only what a central one would. These are exact, on the simulated clock."""
+
+from functools import partial
+
+import pytest
+
+from commonpool_broker.simulation.reference import Arrival, Reference
+from tests.sdk.limiter.cases import Pool, just_after
+from tests.workloads import faults
+
+README_POOL = (
+    "requests: {capacity: 500/min, quotas: 100k/d, per_key: 10/min}, tokens: 90k/min",
+    "tenants: {checkout: {weight: 3, min: {tokens: 10k/min}}}",
+)
+
+
+@pytest.fixture(params=[1, 2], ids=["one replica", "two replicas"])
+def make(request):
+    return partial(Pool, request.param)
+
+
+def test_the_example_on_the_reserve_s_page(make):
+    pool = make("100/s")
+    limiters = dict(zip(("checkout", "batch"), pool.limiters(["checkout", "batch"]), strict=True))
+    calls = [
+        Arrival(0.0, "checkout", {"n": 10}),
+        Arrival(1.0, "batch", {"n": 60}),
+        Arrival(5.0, "batch", {"n": 60}, wait=5),
+        Arrival(5.001, "batch", {"n": 60}, wait=5),
+        Arrival(5.2, "checkout", {"n": 10}),
+    ]
+    for call in calls:
+        pool.after(call.at, limiters[call.tenant].acquire, call.amounts, call.wait)
+    pool.run_to(7)
+    Reference(pool.brokers[0].replica.pools["p"].spec).decide(calls)
+    times = [0, 1, 5, 5.2, 5.55]
+    assert sorted(call.admitted_at for call in calls) == pytest.approx(times)
+    assert pool.times(*limiters.values()) == just_after(times, 0.03)
+
+
+@pytest.mark.parametrize(("amount", "kept"), [(90, 90), (1e6, 0)])
+def test_one_refused_call_costs_a_busy_tenant_at_most_a_stock_once(make, amount, kept):
+    pool = make("100/s")
+    busy, other = pool.limiters(["busy", "other"])
+
+    def again(_=None):
+        busy.acquire(1, then=again)
+
+    again()
+    pool.after(5, other.try_acquire, amount)
+    pool.run_to(15)
+    assert pool.total(busy, start=5) >= 1000 - kept - 5
+    assert pool.total(other) == 0
+
+
+def modest_calls_served(pool, *, greedy_wait, modest_wait):
+    """Of 20. The greedy tenant asks for 4,000 tokens a second, of the pool's 1,500."""
+    greedy, modest = pool.limiters(["batch", "checkout"])
+    pool.every(1, partial(greedy.acquire, {"requests": 1, "tokens": 4000}, greedy_wait), 46, 1)
+    pool.every(2.3, partial(modest.acquire, {"requests": 1, "tokens": 300}, modest_wait), 46)
+    pool.run_to(46)
+    # An overdraft needs a full bucket, which takes at most 4 s.
+    assert len(greedy.admitted) >= 11
+    return len(modest.admitted)
+
+
+@pytest.mark.parametrize("modest_wait", [0, 2])
+@pytest.mark.parametrize("greedy_wait", [0, 2])
+def test_the_readme_s_modest_tenant_is_served_during_debts(
+    make, greedy_wait, modest_wait
+):
+    pool = make(*README_POOL)
+    assert modest_calls_served(pool, greedy_wait=greedy_wait, modest_wait=modest_wait) == 20
+
+
+def test_it_is_refused_if_a_debt_takes_its_stock(monkeypatch):
+    faults.a_debt_takes_the_stocks(monkeypatch)
+    assert modest_calls_served(Pool(1, *README_POOL), greedy_wait=0, modest_wait=0) < 15
+
+
+def test_the_wait_for_an_answer_follows_the_round_trip(make):
+    pool = make("100/s")
+    pool.delay = 0.06
+    [limiter] = pool.limiters(1)
+    pool.every(0.2, limiter.try_acquire, 12, 2)
+    pool.run_to(13)
+    assert pool.total(limiter, start=3) == 45
+
+
+def seconds_behind_a_spent_key(pool):
+    one, other = pool.limiters(2)
+    one.acquire(1500, key="ann")
+    pool.after(0.1, partial(one.acquire, 1200, key="ann"))
+    pool.after(0.2, partial(other.acquire, 5, key="bob"))
+    pool.run_to(10)
+    return pool.times(other)[0] - 0.2
+
+
+def test_a_spent_key_holds_up_no_other_key(make, monkeypatch):
+    settings = "n: {capacity: 100/s, per_key: 1500/min}", "burst: 20s"
+    assert seconds_behind_a_spent_key(make(*settings)) < 0.02
+    faults.a_spent_key_waits_in_the_queue(monkeypatch)
+    # The pool has 500 left, and earns the other 700 in 7 s.
+    assert seconds_behind_a_spent_key(make(*settings)) > 6
+
+
+@pytest.mark.parametrize(
+    ("round_trip", "calls", "holds_rate"),
+    [(0.001, 30, False), (0.001, 100, True), (0.0002, 100, False), (0.02, 10, False)],
+)
+def test_a_rate_is_held_if_trips_take_a_twentieth_of_the_time(
+    round_trip, calls, holds_rate
+):
+    pool = Pool(1, "1000/s")
+    pool.delay = round_trip / 2
+    [limiter] = pool.limiters(1)
+    pool.every(1 / calls, limiter.try_acquire, 6, 1)
+    pool.run_to(5.9)
+    assert limiter.permits.local == holds_rate
+    pool.run_to(7)
+    assert pool.total(limiter) == 5 * calls

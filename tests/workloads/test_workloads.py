@@ -1,0 +1,68 @@
+"""A quick sample of the workloads. `python -m tests.workloads` runs thousands."""
+
+import pytest
+
+from tests.workloads import __main__ as command
+from tests.workloads import faults
+from tests.workloads.generator import FAR, NEAR, generate
+from tests.workloads.judge import judge
+
+#: Between them these take every option of every choice but the highest rate, which is slow to run.
+SAMPLE = [1001, 1002, 1009, 1022, 1087, 1119, 1126]
+
+_PLAIN = {
+    "rate": 20,
+    "burst": 1.0,
+    "tenants": 1,
+    "max": False,
+    "limit": None,
+    "replicas": 1,
+    "round_trip": NEAR,
+    "shape": "steady",
+    "sizes": "one",
+    "waiting": "none",
+    "processes": 6,
+    "hopeless": False,
+}
+
+
+@pytest.mark.parametrize("seed", SAMPLE)
+def test_limiters_admit_what_the_reference_does(seed):
+    score = judge(generate(seed))
+    assert score.faults == [], score
+
+
+def test_the_sample_has_every_kind_of_workload():
+    def options(seeds):
+        return {each for seed in seeds for each in generate(seed, rate=5).choices.items()}
+
+    assert options(SAMPLE) == options(range(60))
+    assert ("round_trip", FAR) in options(SAMPLE)
+
+
+@pytest.mark.parametrize(
+    ("fault", "found", "choices"),
+    [
+        (
+            faults.a_rate_is_held_from_ten_calls_a_second,
+            "idle",
+            {"rate": 100, "shape": "on and off", "spell": 0.5, "load": 0.9},
+        ),
+        (faults.tenants_have_no_stocks, "unfair", {"tenants": 2, "modest": True, "load": 1.5}),
+        (faults.a_refused_call_holds_rate_back, "a refusal costs", {"hopeless": True, "load": 1.5}),
+    ],
+    ids=["early rates", "no stocks", "costly refusals"],
+)
+def test_the_check_fails_with_a_fault_put_in(fault, found, choices, monkeypatch):
+    workload = generate(2, **_PLAIN | choices)
+    assert judge(workload).faults == []
+    fault(monkeypatch)
+    assert found in judge(workload).faults
+
+
+def test_the_command_prints_the_worst_seeds(capsys):
+    assert not command.main(["--first", "1006", "--count", "1", "processes=2"])
+    printed = capsys.readouterr().out
+    assert "admitted: 1 of 1 workloads get 99%" in printed
+    assert "seed 1006: " in printed
+    assert "processes=2" in printed
