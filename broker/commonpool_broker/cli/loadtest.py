@@ -30,8 +30,8 @@ from commonpool_broker.simulation.trace import Trace, TraceHints, read_trace
 
 _POOL = "loadtest"
 _MOST_AGENTS = 50_000_000
-# Every call is kept until the end, and every limiter has several threads.
-_MOST_CALLS, _MOST_LIMITERS = 5_000_000, 500
+# Every call is kept until the end.
+_MOST_CALLS = 5_000_000
 _READINGS = {
     "process_cpu_seconds_total": "cpu",
     "process_resident_memory_bytes": "memory",
@@ -146,11 +146,6 @@ def _check_calls(options: argparse.Namespace) -> None:
     for flag, given in clashes.items():
         if given:
             raise InputError(f"{flag} does not apply to the limiters of --calls; leave one out")
-    if options.clients > _MOST_LIMITERS * options.processes:
-        raise InputError(
-            f"with --calls a process runs at most {_MOST_LIMITERS} clients; "
-            "raise --processes, or lower --clients"
-        )
     # The warm-up lasts for a second or more, and its calls are kept too.
     if options.clients * options.calls * (options.duration + 1) > _MOST_CALLS:
         raise InputError(
@@ -227,7 +222,7 @@ def _text(summary: dict[str, Any]) -> str:
             ]
             for unit in ("messages", "bytes")
         ),
-        ["leases lost", f"{summary['leases_lost']:,}, with {summary['reconnects']:,} reconnects"],
+        _leases_row(summary),
         *_broker_rows(summary["broker"]),
         ["generator", f"{generator['busy']:.0%} busy"],
     ]
@@ -259,6 +254,7 @@ def _calls_text(summary: dict[str, Any]) -> str:
             ]
             for name, r in summary["resources"].items()
         ),
+        _leases_row(summary),
         *_broker_rows(summary["broker"]),
     ]
     lines = [
@@ -268,10 +264,14 @@ def _calls_text(summary: dict[str, Any]) -> str:
     ]
     if summary["generator"]["bottleneck"]:
         lines.append(
-            "The clients made fewer calls than were asked for, since each makes one at a time. "
+            "The clients were short of CPU, or fell behind since each makes one call at a time. "
             "Give them more cores with --processes, or lower --calls."
         )
     return "\n".join(lines)
+
+
+def _leases_row(summary: dict[str, Any]) -> list[str]:
+    return ["leases lost", f"{summary['leases_lost']:,}, with {summary['reconnects']:,} reconnects"]
 
 
 def _pool_text(summary: dict[str, Any]) -> str:

@@ -1,67 +1,77 @@
-"""One process's part of a load of real limiters, each with a client and a thread of its own."""
+"""One simulated client that calls the SDK's own limiter."""
 
-import contextlib
-import gc
+import asyncio
+import math
 import random
-import signal
-import threading
 from array import array
-from concurrent.futures import ThreadPoolExecutor
-from multiprocessing.connection import Connection
+from functools import partial
 
-from commonpool import Client, CommonpoolError, Limiter
+import numpy as np
+
 from commonpool._base.clock import monotonic
-from commonpool._transport.connection import Connection as BrokerConnection
+from commonpool._base.waiting import suspend
+from commonpool._limiter.call import Call
+from commonpool._limiter.callers import Callers
+from commonpool._limiter.holder import RateHolder
+from commonpool._protocol.member import Member
 from commonpool_broker.load.records import Log, Plan
-from commonpool_broker.server.process import prepare_for_many_connections
-
-_JOIN_PATIENCE = 30.0
+from commonpool_broker.load.stream import LoadStream
 
 
-class _LoadClient(Client):
-    """The SDK's client, made from settings that are already checked."""
+class LoadLimiter(LoadStream):
+    """Decides as `try_acquire` on a thread does. Threads would cost more than the broker does."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._adopt(BrokerConnection(plan.settings, plan.tenant, _JOIN_PATIENCE))
+    def __init__(self, number: int, plan: Plan, log: Log) -> None:
+        super().__init__(number, plan, log)
+        self._loop, self._until = asyncio.get_running_loop(), math.inf
+        self._rates = RateHolder(plan.pool, np.random.default_rng([plan.seed, number]))
+        self._rates.alarm = partial(self._loop.call_soon, self._touch)
+        self._callers = Callers(self._rates.permits, monotonic, self._touch, lambda: None)
+        self._member = Member(plan.pool, plan.tenant, self._rates)
+        self._session.add(self._member)
+        self._rng, self._due = random.Random(f"{plan.seed}/{number}"), math.inf
+        self._trip: asyncio.Task[None] | None = None
+        self._calls = array("d")
+        log.calls.append(self._calls)
 
+    def begin(self, start: float) -> None:
+        """Calls from now on, so that the pool has settled by the start."""
+        self._due = monotonic()
+        self._plan_call(self._due)
 
-def work(plan: Plan, terms: bytes, numbers: range, parent: Connection) -> None:
-    """The main function of a worker process. It talks to the parent as `worker.work` does."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    prepare_for_many_connections()
-    with contextlib.suppress(EOFError, BrokenPipeError):
-        try:
-            parent.send(_run(plan, numbers, parent))
-        except CommonpoolError as error:
-            parent.send(error)
+    def _plan_call(self, now: float) -> None:
+        """Calls come at random instants, as from independent users. Late ones catch up."""
+        self._due += self._rng.expovariate(self._plan.calls)
+        self._loop.call_later(max(self._due - now, 0.0), self._try)
 
+    def _try(self) -> None:
+        if self._leaving or self.error:
+            return
+        before, call = monotonic(), Call()
+        admitted = self._callers.at_once(self._rates.permits.needs(None), call, counts=True)
+        if admitted is None:
+            self._trip = self._loop.create_task(self._draw(before, call))
+        else:
+            self._finish(before, admitted)
 
-def _run(plan: Plan, numbers: range, parent: Connection) -> Log:
-    with contextlib.ExitStack() as stack:
-        limiters = {}
-        for number in numbers:
-            limiters[number] = stack.enter_context(_LoadClient(plan)).limiter(plan.pool)
-            parent.send(1)
-        # These objects last the whole run, and garbage collection over them would cause pauses.
-        gc.freeze()
-        end, stop = parent.recv() + plan.seconds, threading.Event()
-        with ThreadPoolExecutor(len(numbers)) as threads:
-            try:
-                callers = [threads.submit(_call, plan, *each, stop) for each in limiters.items()]
-                # The parent closes the pipe to end the run early.
-                parent.poll(max(end - monotonic(), 0.0))
-            finally:
-                stop.set()
-        return Log(calls=[caller.result() for caller in callers])
+    async def _draw(self, before: float, call: Call) -> None:
+        permits = self._rates.permits
+        needs = permits.needs(None)
+        if admitted := await suspend(partial(self._callers.decide, needs, call, 0.0)):
+            permits.counts.admit(needs)
+        self._finish(before, admitted)
 
+    def _finish(self, before: float, admitted: bool) -> None:
+        if not admitted:
+            self._rates.permits.counts.outcomes.refuse()
+        self._calls.extend((before, now := monotonic(), admitted))
+        self._plan_call(now)
 
-def _call(plan: Plan, number: int, limiter: Limiter, stop: threading.Event) -> "array[float]":
-    """Calls at random instants, as independent users would, and catches up if it falls behind."""
-    rng, calls, due = random.Random(f"{plan.seed}/{number}"), array("d"), monotonic()
-    while True:
-        due += rng.expovariate(plan.calls)
-        if stop.wait(max(due - monotonic(), 0.0)):
-            return calls
-        before = monotonic()
-        admitted = limiter.try_acquire()
-        calls.extend((before, monotonic(), admitted))
+    def _touch(self) -> None:
+        self._session.touch(self._member)
+        self._step(monotonic())
+
+    def _observe(self, now: float) -> None:
+        self._log.lapses += now >= self._until
+        is_leased = self._member.error is None and now < self._rates.until
+        self._until = self._rates.until if is_leased else math.inf

@@ -116,6 +116,7 @@ def summarise_calls(plan: Plan, outcome: Outcome) -> dict[str, Any]:
     # Calls come at random, so their number may fall short by a few standard deviations.
     planned = plan.clients * plan.calls * plan.seconds
     is_behind = len(calls) < planned * _SATURATED - 4 * planned**0.5
+    busy = max(log.busy for log in logs)
     return {
         "pool": plan.pool,
         "policy": terms.policy,
@@ -128,7 +129,13 @@ def summarise_calls(plan: Plan, outcome: Outcome) -> dict[str, Any]:
         "admitted": float(calls[:, 2].mean()) if len(calls) else None,
         "decision": _spread((calls[:, 1] - calls[:, 0]).tolist()),
         "resources": rates,
-        "generator": {"processes": len(logs), "bottleneck": is_behind},
+        "leases_lost": sum(log.lapses for log in logs),
+        "reconnects": sum(log.reconnects for log in logs),
+        "generator": {
+            "processes": len(logs),
+            "busy": busy,
+            "bottleneck": is_behind or busy > _SATURATED,
+        },
         "broker": _broker_cost(plan, outcome),
     }
 

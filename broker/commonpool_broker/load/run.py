@@ -18,7 +18,7 @@ from commonpool._transport.connection import Connection as BrokerConnection
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs.errors import Failure, InputError
 from commonpool_broker.inputs.text import quote
-from commonpool_broker.load import limiters, worker
+from commonpool_broker.load import worker
 from commonpool_broker.load.records import Log, Plan
 
 _Word = TypeVar("_Word")
@@ -87,12 +87,12 @@ def _ask_terms(plan: Plan) -> wire.Terms:
 def _workers(plan: Plan, terms: wire.Terms, count: int) -> Iterator[list[Connection]]:
     # A forked child could not use gRPC, which this process has already started.
     context = multiprocessing.get_context("spawn")
-    pipes, processes, work = [], [], limiters.work if plan.calls else worker.work
+    pipes, processes = [], []
     try:
         for index in range(count):
             ours, theirs = context.Pipe()
             arguments = (plan, terms.SerializeToString(), range(index, plan.clients, count), theirs)
-            process = context.Process(target=work, args=arguments, daemon=True)
+            process = context.Process(target=worker.work, args=arguments, daemon=True)
             process.start()
             theirs.close()
             pipes.append(ours)

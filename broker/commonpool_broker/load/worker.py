@@ -3,9 +3,7 @@
 import asyncio
 import gc
 import os
-import random
 import signal
-from collections.abc import Iterator
 from multiprocessing.connection import Connection
 
 import uvloop
@@ -14,8 +12,9 @@ from commonpool._base.clock import monotonic
 from commonpool._base.errors import UnavailableError
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.load.client import LoadClient
-from commonpool_broker.load.demand import DemandChange, changes
+from commonpool_broker.load.limiters import LoadLimiter
 from commonpool_broker.load.records import Log, Plan
+from commonpool_broker.load.stream import LoadStream
 from commonpool_broker.server.process import busy_seconds, prepare_for_many_connections
 
 _JOINING_AT_ONCE = 200
@@ -42,7 +41,7 @@ class _Worker:
         self._terms = terms
         self._parent = parent
         self._log = Log()
-        self._clients: dict[LoadClient, Iterator[DemandChange]] = {}
+        self._clients: list[LoadStream] = []
         self._tasks: list[asyncio.Task[None]] = []
 
     async def run(self, numbers: range) -> None:
@@ -63,17 +62,13 @@ class _Worker:
         self._parent.send(next((c.error for c in self._clients if c.error), self._log))
 
     async def _join(self, numbers: range) -> None:
-        plan, batch = self._plan, []
-        for number in numbers:
-            rng = random.Random(f"{plan.seed}/{number}")
-            script = (
-                iter(plan.scripts[number])
-                if plan.scripts
-                else changes(plan.demand, self._terms.round, rng)
-            )
-            batch.append(LoadClient(number, plan, self._terms, self._log, next(script).want))
-            self._clients[batch[-1]] = script
-            self._tasks.append(asyncio.create_task(batch[-1].run()))
+        plan, log = self._plan, self._log
+        batch = [
+            LoadLimiter(n, plan, log) if plan.calls else LoadClient(n, plan, self._terms, log)
+            for n in numbers
+        ]
+        self._clients += batch
+        self._tasks += [asyncio.create_task(client.run()) for client in batch]
         try:
             async with asyncio.timeout(_JOIN_PATIENCE):
                 for client in batch:
@@ -86,12 +81,12 @@ class _Worker:
         self._parent.send(next((c.error for c in batch if c.error), len(batch)))
 
     async def _measure(self, start: float) -> None:
+        for client in self._clients:
+            client.begin(start)
         if await self._heard(start - monotonic()):
             return
         log, before = self._log, self._log.traffic.copy()
         log.lags.clear()
-        for client, script in self._clients.items():
-            client.play(script, start)
         used = busy_seconds()
         await self._heard(start + self._plan.seconds - monotonic())
         busy = busy_seconds() - used

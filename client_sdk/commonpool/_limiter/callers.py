@@ -16,6 +16,8 @@ _BELIEVED = 0.25
 # A waiting caller that was refused draws again after no less, and no more, than this. A limiter
 # with a rate tries the reserve as often as the second.
 _SOONEST, _LATEST = 0.005, 1.0
+# A limiter with a rate leaves an overloaded replica alone for up to this long after a refusal.
+_IN_OVERLOAD = 5.0
 _TOO_LARGE_FOR_A_KEY = wire.Answer(limit=wire.LIMIT_KEY, retry_after=math.inf)
 
 
@@ -171,7 +173,9 @@ class Callers:
         permits = self._permits
         # A silent replica must not cost every call the whole wait for an answer.
         seconds = call.answer.retry_after - self._draws.round_trip if call.answer else _BELIEVED / 2
-        if permits.local and not call.key:
+        if permits.local and not call.key and self._draws.is_overloaded:
+            seconds = min(max(seconds, _LATEST), _IN_OVERLOAD)
+        elif permits.local and not call.key:
             seconds = min(max(seconds, _BELIEVED / 2), _LATEST)
         else:
             seconds = min(seconds, _BELIEVED)

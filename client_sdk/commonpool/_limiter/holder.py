@@ -41,7 +41,7 @@ class RateHolder(Holder):
         self.alarm: Callable[[], object] = lambda: None
         self.permits = Permits(pool, self)
         self.draws = self.permits.draws
-        self.mode = Mode(self.permits, for_loop=for_loop)
+        self.mode = Mode(self.permits, rng.random, for_loop=for_loop)
         #: Whether it bids for spare.
         self.bids = True
         self._gift: dict[str, float] = {}

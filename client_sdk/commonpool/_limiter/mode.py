@@ -4,7 +4,7 @@ Drawing strands nothing, so a limiter draws unless one of these is true:
 
     it holds a rate because                                   and it bids for spare
     its trips would take a twentieth of its time              no
-    its replica is restarting                                 no
+    its replica is restarting, or short of CPU                no
     `try_acquire` has been called on an event loop            yes, since that call cannot draw
     the pool has no reserve                                   yes
 
@@ -12,7 +12,7 @@ A limiter that was made for an event loop draws, and also bids for a bucket in c
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from commonpool._limiter.bucket import Bucket
 from commonpool._limiter.demand import IDLE, Demand
@@ -27,6 +27,9 @@ _LOST = 0.125
 # A rate saves little while callers lack permits, and over a round trip of more than `_FAR` seconds
 # it is slow to give back. It must then have paid for this many seconds in a row.
 _STEADY, _FAR = 1.25, 0.005
+# A rate that relieves an overloaded replica is kept for this many seconds, or up to three times as
+# long, so that limiters do not all go back to drawing at once.
+_RELIEF = 30.0
 # A limiter whose callers needed the pool's queue tries a rate again after this many seconds.
 _QUEUEING = 2.0
 # A grant comes in parts, as others acknowledge their cuts. So one that is too small gets this long.
@@ -36,7 +39,7 @@ _GROWING = 0.25
 class Mode:
     """Use it under the limiter's lock."""
 
-    def __init__(self, permits: Permits, *, for_loop: bool) -> None:
+    def __init__(self, permits: Permits, random: Callable[[], float], *, for_loop: bool) -> None:
         #: Whether a rate pays.
         self.is_busy = False
         #: Whether `try_acquire` has been called on an event loop.
@@ -48,8 +51,8 @@ class Mode:
         self.recall = wire.RECALL_UNSPECIFIED
         #: When `bids` may change by itself.
         self.changes_at = math.inf
-        self._permits, self._for_loop = permits, for_loop
-        self._is_active, self._lost = False, 0.0
+        self._permits, self._random, self._for_loop = permits, random, for_loop
+        self._is_active, self._lost, self._relief = False, 0.0, 0.0
         self._queue_until = self._no_bid_until = -math.inf
 
     def measure(self, demands: Mapping[Bucket, Demand], seconds: float, keyed: float) -> None:
@@ -65,7 +68,10 @@ class Mode:
         pays &= self.is_busy or not all(demand.silence for demand in demands.values())
         most = _LOST / _STEADY if lacks or trip > _FAR else 1.0
         self._lost = (self._lost + min(share, most) * seconds) * pays
-        self.is_busy = self._lost >= _LOST
+        self._relief = (self._relief - seconds) * self._is_active
+        if self._permits.draws.is_overloaded and share >= _TRIP_TIME:
+            self._relief = _RELIEF * (1 + 2 * self._random())
+        self.is_busy = self._lost >= _LOST or self._relief > 0
 
     def send_to_queue(self, now: float) -> None:
         """A caller needs what the bucket cannot give. The rate would be wasted while it waits."""

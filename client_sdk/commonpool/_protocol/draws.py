@@ -69,12 +69,16 @@ class Draws:
         self.stalls_at = math.inf
         #: Whether the replica's latest news promised more.
         self.has_pulse = False
+        #: Whether its latest grant said that it is short of CPU.
+        self.is_overloaded = False
         #: What the reserve had left at the latest answer.
         self.remaining: list[float] = []
         #: The seconds that a draw takes, less its wait for permits. A busy replica makes it longer.
         self.round_trip = 0.0
         self._trips: deque[float] = deque(maxlen=_TRIPS)
         self._answered_at = -math.inf
+        # The id of the latest draw that ended with no answer, and when it was sent.
+        self._unanswered = (0, 0.0)
         self._unsent: dict[Draw, None] = {}
         self._sent: dict[int, Draw] = {}
         self._last_id = 0
@@ -130,6 +134,8 @@ class Draws:
             self._unsent.pop(draw, None)
             if self._sent.pop(draw.id, None):
                 self._withdrawn.append(draw.id)
+                if draw.answer is None:
+                    self._unanswered = (draw.id, draw.sent_at)
                 self._send_by(-math.inf)
 
     def adjust(self, amounts: list[float]) -> None:
@@ -168,6 +174,7 @@ class Draws:
                 draw.id, draw.answer = 0, None
             self._unsent = dict.fromkeys([*self._sent.values(), *self._unsent])
             self._sent, self._spent, self._withdrawn, self.has_pulse = {}, [], [], False
+            self.is_overloaded = False
             pending = self._unsent or self._adjust or self._corrections
             self._send_at = -math.inf if pending or self._composed is not None else math.inf
             self.due_at, self._ping_at, self.stalls_at = self._send_at, math.inf, math.inf
@@ -244,6 +251,9 @@ class Draws:
                     if not answer.granted:
                         del self._sent[answer.id]
                     draw.wake()
+                elif answer.id == self._unanswered[0]:
+                    # Otherwise a replica that has become slow would never be waited for.
+                    self.note_trip(now - self._unanswered[1] - answer.queued)
             waiting = any(draw.answer is None for draw in self._sent.values())
             self._ping_at = now + _PING if waiting else math.inf
             if self._unsent and len(self._sent) < MOST_DRAWS:

@@ -84,7 +84,7 @@ class Member:
         self._told_holds: list[float] = []
         self._told_claims: list[wire.Claim] = []
         self._told_waiters: list[wire.Waiter] = []
-        self._told_pooled = self._overloaded = False
+        self._told_pooled = False
         if self.holder.draws:
             self.holder.draws.unseat()
 
@@ -99,7 +99,7 @@ class Member:
         draws = self.holder.draws
         # A move costs an overloaded replica more than a draw does. One that sends a pulse has few
         # enough limiters to let them all go.
-        if draws is None or (self._overloaded and not draws.has_pulse):
+        if draws is None or (draws.is_overloaded and not draws.has_pulse):
             return self.stalls_at
         return min(self.stalls_at, draws.stalls_at)
 
@@ -350,7 +350,8 @@ class Member:
         self._lease_end = sent + grant.lease
         self.holder.until = math.inf if self.terms.keep else self._lease_end
         self._leased = True
-        self._overloaded = grant.pause > 0
+        if self.holder.draws:
+            self.holder.draws.is_overloaded = grant.pause > 0
         if now < self.holder.until:
             self.holder.receive_permits(grant.permits)
             self.holder.receive_started(grant.started)

@@ -81,6 +81,7 @@ def test_limiters_that_call_too_often_are_held_to_the_bound(broker):
     report = summary("--broker", broker.address, "--clients", 4, "--processes", 2, "--calls", 30)
     assert report["calls"] == report["decision"]["count"] > 60
     assert 0 < report["admitted"] < 0.8
+    assert report["leases_lost"] == 0
     assert list(report["resources"]) == ["b"]
     assert report["resources"]["b"]["bound_held"]
     assert report["resources"]["b"]["burst_used"] > 0
@@ -114,7 +115,6 @@ def test_a_bad_rate_of_calls_is_named(rate):
         (["--calls", "5", "--pool", "slots"], "has no rate"),
         (["--calls", "5", "--demand", "bursty"], "--demand does not apply"),
         (["--calls", "5", "--agents", "2"], "--agents does not apply"),
-        (["--calls", "5", "--clients", "501"], "raise --processes"),
         (["--calls", "1M"], "lower --calls"),
     ],
 )

@@ -4,6 +4,8 @@ from functools import partial
 
 import pytest
 
+from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.permits.queue import Request
 from commonpool_broker.simulation.reference import Arrival, Reference
 from tests.sdk.limiter.cases import Pool, just_after
 from tests.workloads import faults
@@ -66,9 +68,7 @@ def modest_calls_served(pool, *, greedy_wait, modest_wait):
 
 @pytest.mark.parametrize("modest_wait", [0, 2])
 @pytest.mark.parametrize("greedy_wait", [0, 2])
-def test_the_readme_s_modest_tenant_is_served_during_debts(
-    make, greedy_wait, modest_wait
-):
+def test_the_readme_s_modest_tenant_is_served_during_debts(make, greedy_wait, modest_wait):
     pool = make(*README_POOL)
     assert modest_calls_served(pool, greedy_wait=greedy_wait, modest_wait=modest_wait) == 20
 
@@ -108,9 +108,7 @@ def test_a_spent_key_holds_up_no_other_key(make, monkeypatch):
     ("round_trip", "calls", "holds_rate"),
     [(0.001, 30, False), (0.001, 100, True), (0.0002, 100, False), (0.02, 10, False)],
 )
-def test_a_rate_is_held_if_trips_take_a_twentieth_of_the_time(
-    round_trip, calls, holds_rate
-):
+def test_a_rate_is_held_if_trips_take_a_twentieth_of_the_time(round_trip, calls, holds_rate):
     pool = Pool(1, "1000/s")
     pool.delay = round_trip / 2
     [limiter] = pool.limiters(1)
@@ -119,3 +117,48 @@ def test_a_rate_is_held_if_trips_take_a_twentieth_of_the_time(
     assert limiter.permits.local == holds_rate
     pool.run_to(7)
     assert pool.total(limiter) == 5 * calls
+
+
+def test_a_replica_that_has_become_slow_is_waited_for():
+    pool = Pool(1, "100/s")
+    [limiter] = pool.limiters(1)
+    pool.every(0.3, limiter.try_acquire, 12)
+    pool.run_to(3)
+    pool.delay = 0.1
+    pool.run_to(13)
+    assert pool.total(limiter, start=6) == 20
+
+
+def test_limiters_relieve_an_overloaded_replica_and_go_back_one_by_one():
+    pool = Pool(1, "1000/s")
+    pool.delay, replica = 0.005, pool.brokers[0].replica.pools["p"]
+    limiters = pool.limiters(4)
+    for limiter in limiters:
+        pool.every(0.1, limiter.try_acquire, 111)
+
+    def holders_at(seconds):
+        pool.run_to(seconds)
+        return sum(limiter.permits.local for limiter in limiters)
+
+    assert holders_at(5) == 0
+    replica.shortest_round = 1.0
+    assert holders_at(12) == 4
+    replica.shortest_round = 0.0
+    holders = [holders_at(seconds) for seconds in range(40, 111)]
+    assert (holders[0], holders[-1]) == (4, 0)
+    assert len(set(holders)) > 2
+    assert pool.total(*limiters) >= 4400
+
+
+def test_draws_that_meet_in_an_empty_reserve_recall_no_rates():
+    pool = Pool(1, "1000/s")
+    limiters = pool.limiters(2)
+    for seed, limiter in enumerate(limiters):
+        pool.at_random(700, limiter.try_acquire, 3, seed)
+    pool.run_to(3)
+    reserve = pool.brokers[0].replica.pools["p"].limiters.reserve
+    assert reserve.part.rate == [0]
+    now = reserve.now
+    for waits in (True, False):
+        reserve.request(Request("default", [1], now, now, now + 1, waits, lambda *_: None), now)
+    assert reserve.recalls.in_force(now) != wire.RECALL_ALL
