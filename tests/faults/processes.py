@@ -279,8 +279,8 @@ class FaultyBroker(Broker, Mortal):
         self.at(self.now + _GRACE, self.crash)
 
     def warn_and_shut_down(self):
-        """The same, but a pool's last replica first gives its limiters time to take rates."""
-        pools = [pool for pool in self.alarms if pool.replicas == 1]
+        """The same, but it first gives its limiters time to take rates."""
+        pools = [pool for pool in self.alarms if pool.replicas == 1 or not pool.quotas.quotas]
         for pool in pools:
             pool.warn_of_stop(self.now)
         deadline = self.now + _LEAVING_RATES

@@ -33,7 +33,7 @@ _EXPOSED_BY = {
     ),
     mutants.rule_5_a_deserted_replica_keeps_its_part: (
         ("desert_replica", "leave"),
-        ("try_acquire",),
+        ("grab",),
     ),
 }
 

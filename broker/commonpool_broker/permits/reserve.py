@@ -97,6 +97,13 @@ class Reserve(ReserveState):
         self._held: deque[Request] = deque()
         self._asked_at = -math.inf
 
+    def define(self, view: View, now: float) -> None:
+        """Takes a new view of the pool."""
+        has_newcomer = not view.holders.keys() <= self.view.holders.keys()
+        super().define(view, now)
+        if has_newcomer:
+            self.gossip.greet(now)
+
     def grant_at_once(self, draw: Request, now: float) -> bool:
         """Grants a request if our own part has its permits, and nobody is ahead of it."""
         self.fill(now)

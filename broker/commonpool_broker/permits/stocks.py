@@ -108,6 +108,10 @@ class Stocks:
             if not covers(size, stock.used):
                 stock.modest_from = now + _MEMORY
 
+    def requests(self, now: float) -> dict[str, Amounts]:
+        """The largest recent request of each tenant that has a stock."""
+        return {name: stock.request for name, stock in self._each.items() if now < stock.until}
+
     def cover(self, tenant: str, amounts: Amounts, now: float) -> bool:
         """Whether the tenant has neighbours, is modest, and has the amounts in its stock."""
         stock = self._each.get(tenant)

@@ -53,6 +53,7 @@ class RateHolder(Holder):
         self._demands: dict[Bucket, Demand] = {}
         self._measured_at, self._quota_short_until = 0.0, -math.inf
         self._reserve_has_all, self._local_at = False, -math.inf
+        self._lease = 0.0
         self._top_up = TopUp(self.permits)
         self.throttling = Throttling(rng.random)
 
@@ -88,7 +89,7 @@ class RateHolder(Holder):
                 bucket.memory = _MEMORY * max(1.0, bucket.burst, 1 / (bucket.capacity or 1.0))
                 bucket.saves_for_head = not terms.reserve
                 bucket.set_rate(bucket.rate)
-            permits.has_reserve = terms.reserve
+            permits.has_reserve, self._lease = terms.reserve, terms.lease
             permits.refusals.restart(has_reserve=terms.reserve)
             permits.allowance.define([b for b in self._demands if rates[b.name].quota])
             permits.keys.define(terms)
@@ -117,6 +118,7 @@ class RateHolder(Holder):
             with self.permits.lock:
                 self.mode.rides_out = False
                 self._choose(now)
+            self._state_wants()
 
     def hear(self, news: wire.Reserve, now: float) -> None:
         permits = self.permits
@@ -264,7 +266,7 @@ class RateHolder(Holder):
             expected = (bucket.expected_until for bucket in self._demands)
             self.wake_at = min([due, self.mode.changes_at, *expected])
             permits.set_idle(not is_active, now)
-        if any(demand.want != had for demand, had in wants):
+        if self.mode.rides_out or any(demand.want != had for demand, had in wants):
             self._state_wants()
 
     def count_outcomes(self) -> Outcomes:
@@ -346,10 +348,10 @@ class RateHolder(Holder):
         permits, throttling = self.permits, self.throttling
         self._choose(now)
         self._state_wants()
-        self.wake_at = (
-            throttling.until if throttling.learns else min(throttling.until, now + _PERIOD)
-        )
-        seconds = throttling.pay_until(self.wake_at, now)
+        until = throttling.until if throttling.learns else min(throttling.until, now + _PERIOD)
+        seconds = throttling.pay_until(until, now)
+        # The next measurement must see some traffic, or a full bucket would look unused.
+        self.wake_at = until + _PERIOD * (until == throttling.until and not throttling.learns)
         if self.pooled and not throttling.learns and now < permits.until:
             # Its asks still feed the reserve, where others would spend them. Holding that rate
             # itself would take room that their large requests need, so it pays for it instead.
@@ -370,5 +372,10 @@ class RateHolder(Holder):
             self.alarm()
 
     def _state_wants(self) -> None:
-        self._group.set_want({bucket.name: demand.want for bucket, demand in self._demands.items()})
+        # The permits in a bucket may be lost as it moves to another replica. So a rate that is only
+        # for a restart has room for no more than a lease of traffic.
+        seconds = self._lease if self.mode.is_only_riding_out else math.inf
+        self._group.set_want(
+            {b.name: d.want * min(seconds / b.burst, 1.0) for b, d in self._demands.items()}
+        )
         self._claims = None

@@ -55,6 +55,11 @@ class Mode:
         self._is_active, self._lost, self._relief = False, 0.0, 0.0
         self._queue_until = self._no_bid_until = -math.inf
 
+    @property
+    def is_only_riding_out(self) -> bool:
+        """Whether it would draw, if its replica were not restarting."""
+        return self.rides_out and self._permits.has_reserve and not (self.is_busy or self.on_loop)
+
     def measure(self, demands: Mapping[Bucket, Demand], seconds: float, keyed: float) -> None:
         """Takes a measurement. That fraction of its calls had a key, which needs a trip anyway."""
         ease, trip = 0.7 if self.is_busy else 1.0, self._permits.draws.round_trip
@@ -69,7 +74,7 @@ class Mode:
         most = _LOST / _STEADY if lacks or trip > _FAR else 1.0
         self._lost = (self._lost + min(share, most) * seconds) * pays
         self._relief = (self._relief - seconds) * self._is_active
-        if self._permits.draws.is_overloaded and share >= _TRIP_TIME:
+        if self._permits.draws.is_overloaded and share >= _TRIP_TIME_FOR_FEW:
             self._relief = _RELIEF * (1 + 2 * self._random())
         self.is_busy = self._lost >= _LOST or self._relief > 0
 

@@ -327,8 +327,6 @@ class Member:
         self.round = update.grant.round
         self._answered = update.signal.round
         self.holder.start(update.signal, now)
-        if self.holder.draws and not self.holder.draws.round_trip:
-            self.holder.draws.note_trip(now - self._sent[0][1])
         # The welcome restates what the Join claimed. If the old lease lapsed on the way, that
         # capacity may have gone to someone else before this replica booked it.
         amounts = list(map(min, update.grant.amounts, self.holder.holds()))
@@ -359,6 +357,9 @@ class Member:
         self._told_holds = list(grant.amounts)
         self._owes_report |= grant.acknowledge
         if grant.report >= self._renewal:
+            if self.holder.draws and self.stalls_at < math.inf:
+                # A limiter that does not draw has no other measure of the round trip.
+                self.holder.draws.note_trip(now - sent)
             self._renew_at = sent + grant.lease / 3
             self.stalls_at = math.inf
         elif extended:

@@ -108,6 +108,19 @@ def test_a_sibling_that_lives_on_the_stock_does_not_starve_a_larger_request(repl
     assert world.wait_for(lambda: any(n == {"a": 8} for _, n in larger.admitted), 4.0, step=0.1)
 
 
+def test_a_replica_that_starts_later_leaves_the_stocks_too():
+    (world,) = start()
+    world.shut_down(1, down=7.0)
+    [modest] = with_stocks(world, 2)
+    world.run(3.0)
+    greedy = world.limiter(1)
+    world.run(0.3)
+    greedy.saturate({"a": 1.0})
+    world.run(1.5)
+    assert taken(greedy) > 15
+    assert gets(modest, 2)
+
+
 @breaks_with(mutants.rule_2_stocks_refill_lent_room)
 def test_stocks_do_not_refill_the_room_of_a_loan():
     world, large = start(0, written_over=6.0)

@@ -25,16 +25,16 @@ def hurry_keepalive(factor):
 
 def fill_new_room():
     """Breaks the reserve's first rule: the room that comes with more rate starts full."""
-    from commonpool_broker.permits.part import Stock
+    from commonpool_broker.permits.part import Part
 
-    resize = Stock.resize
+    resize = Part.resize
 
-    def resize_and_fill(stock, rate, burst):
-        before, leaving = stock.top, resize(stock, rate, burst)
-        stock.add([max(new - old, 0.0) for new, old in zip(stock.top, before, strict=True)])
+    def resize_and_fill(part, rate, burst):
+        before, leaving = part.top, resize(part, rate, burst)
+        part.add([max(new - old, 0.0) for new, old in zip(part.top, before, strict=True)])
         return leaving
 
-    Stock.resize = resize_and_fill
+    Part.resize = resize_and_fill
 
 
 def remove_rule(rule):

@@ -129,25 +129,37 @@ def test_a_replica_that_has_become_slow_is_waited_for():
     assert pool.total(limiter, start=6) == 20
 
 
-def test_limiters_relieve_an_overloaded_replica_and_go_back_one_by_one():
-    pool = Pool(1, "1000/s")
-    pool.delay, replica = 0.005, pool.brokers[0].replica.pools["p"]
-    limiters = pool.limiters(4)
-    for limiter in limiters:
-        pool.every(0.1, limiter.try_acquire, 111)
+@pytest.mark.parametrize("is_overloaded", [False, True])
+def test_limiters_relieve_an_overloaded_replica_and_go_back_one_by_one(is_overloaded):
+    pool = Pool(1, "30/s")
+    replica, limiters = pool.brokers[0].replica.pools["p"], pool.limiters(4)
+    for seed, limiter in enumerate(limiters):
+        pool.at_random(12, limiter.try_acquire, 110, seed)
 
     def holders_at(seconds):
         pool.run_to(seconds)
         return sum(limiter.permits.local for limiter in limiters)
 
     assert holders_at(5) == 0
-    replica.shortest_round = 1.0
-    assert holders_at(12) == 4
-    replica.shortest_round = 0.0
-    holders = [holders_at(seconds) for seconds in range(40, 111)]
-    assert (holders[0], holders[-1]) == (4, 0)
-    assert len(set(holders)) > 2
-    assert pool.total(*limiters) >= 4400
+    pool.delay, replica.shortest_round = 0.05, 1.0 * is_overloaded
+    assert holders_at(12) == 4 * is_overloaded
+    pool.delay, replica.shortest_round = 0.0005, 0.0
+    holders = [holders_at(seconds) for seconds in range(35, 111)]
+    assert (holders[0], holders[-1]) == (4 * is_overloaded, 0)
+    assert len(set(holders)) > 2 * is_overloaded
+    assert pool.total(*limiters) >= 0.95 * 30 * 110
+
+
+def test_a_limiter_draws_again_once_trips_are_short():
+    pool = Pool(1, "1000/s")
+    pool.delay = 0.05
+    [limiter] = pool.limiters(1)
+    pool.every(0.1, limiter.try_acquire, 40, 1)
+    pool.run_to(10)
+    assert limiter.permits.local
+    pool.delay = 0.0005
+    pool.run_to(39)
+    assert not limiter.permits.local
 
 
 def test_draws_that_meet_in_an_empty_reserve_recall_no_rates():

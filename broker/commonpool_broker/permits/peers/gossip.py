@@ -45,6 +45,11 @@ class Gossiper:
             self._requests[tenant] = list(map(max, self._requests.get(tenant, amounts), amounts))
             self.announce(now if urgent else now + REPEAT)
 
+    def greet(self, now: float) -> None:
+        """Another replica has begun to serve the pool, and has heard of no stocks."""
+        for tenant, amounts in self._state.stocks.requests(now).items():
+            self.note_request(tenant, amounts, now, urgent=True)
+
     def note_given(self, tenant: str, amounts: Amounts, now: float, *, of_stock: bool) -> None:
         """A tenant has been given these amounts, or with amounts below zero has given them back."""
         view, nothing = self._state.view, self._state.nothing
