@@ -13,7 +13,7 @@ from commonpool_broker.books.memory import StaleWriteError
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Write
 from commonpool_broker.replica.stream import Stream
-from commonpool_broker.simulation.world import Alarm, Broker, Client, Process
+from commonpool_broker.simulation.world import Alarm, Process, WorldBroker, WorldClient
 
 # Keeps a timer from ringing a rounding error before its time, and so for ever.
 _TICK = 1e-9
@@ -142,7 +142,7 @@ class Link:
             self.client.move_on()
 
 
-class FaultyClient(Client, Mortal):
+class FaultyClient(WorldClient, Mortal):
     """Reconnects with the SDK's own backoff."""
 
     is_hostile = False
@@ -203,7 +203,7 @@ class FaultyClient(Client, Mortal):
         self.at(time, attempt)
 
 
-class FaultyBroker(Broker, Mortal):
+class FaultyBroker(WorldBroker, Mortal):
     """Gives up on a write after the world's timeout, though the write may land at any time."""
 
     def __init__(self, world, *, first=False):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from commonpool_broker.simulation.limiter import WorldLimiter
 from commonpool_broker.simulation.reference import Reference
-from commonpool_broker.simulation.world import Client, World
+from commonpool_broker.simulation.world import World, WorldClient
 from tests.workloads.generator import HOPELESS, MODEST, NEAR, POOL, RESOURCE
 
 #: Of what the reference admits: the least for any workload, and for nine in ten.
@@ -45,7 +45,7 @@ class _Network(World):
     round_trip = NEAR
 
     def carry(self, sender, receiver, message, deliver):
-        is_client = isinstance(sender, Client) or isinstance(receiver, Client)
+        is_client = isinstance(sender, WorldClient) or isinstance(receiver, WorldClient)
         self.at(self.now + (self.round_trip if is_client else NEAR) / 2, deliver)
 
 

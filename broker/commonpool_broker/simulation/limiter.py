@@ -9,7 +9,7 @@ from commonpool._limiter.call import Call
 from commonpool._limiter.callers import Callers
 from commonpool._limiter.holder import RateHolder
 from commonpool._limiter.permits import Amounts
-from commonpool_broker.simulation.world import Alarm, Client, World
+from commonpool_broker.simulation.world import Alarm, World, WorldClient
 
 Then = Callable[[bool], object]
 
@@ -31,7 +31,7 @@ class WorldLimiter:
         tenant: str = "",
         *,
         for_loop: bool = False,
-        join: Callable[[RateHolder], Client] | None = None,
+        join: Callable[[RateHolder], WorldClient] | None = None,
     ) -> None:
         self.world = world
         self.rates = RateHolder(pool, world.rng(), for_loop=for_loop)

@@ -45,18 +45,18 @@ class World:
         self.keys: defaultdict[str, MemoryKeys] = defaultdict(MemoryKeys)
         #: How many requests, responses, writes and gossip have been sent.
         self.requests = self.responses = self.writes = self.gossip = 0
-        self.clients: list[Client] = []
+        self.clients: list[WorldClient] = []
         self._queue: list[tuple[float, int, Action]] = []
         self._order = itertools.count()
-        self.brokers = [Broker(self, first=True) for _ in range(replicas)]
+        self.brokers = [WorldBroker(self, first=True) for _ in range(replicas)]
 
     def rng(self) -> np.random.Generator:
         """A new generator for one member, drawn from the world's seed."""
         return np.random.default_rng(self.random.getrandbits(64))
 
-    def join(self, pool: str, holder: Holder, tenant: str = "") -> "Client":
+    def join(self, pool: str, holder: Holder, tenant: str = "") -> "WorldClient":
         """A new client with one member, on the next replica in turn."""
-        client = Client(self, Member(pool, tenant, holder))
+        client = WorldClient(self, Member(pool, tenant, holder))
         client.connect(self.brokers[len(self.clients) % len(self.brokers)])
         self.clients.append(client)
         return client
@@ -125,7 +125,7 @@ class Alarm:
             self._action()
 
 
-class Broker(Process):
+class WorldBroker(Process):
     """Drives a replica as the server does."""
 
     def __init__(self, world: World, *, first: bool = False) -> None:
@@ -217,7 +217,7 @@ class Broker(Process):
             self.alarms[pool].set(pool.wake_at)
 
 
-class Client(Process):
+class WorldClient(Process):
     """Drives a session with one member as the SDK does."""
 
     def __init__(self, world: World, member: Member) -> None:
@@ -225,11 +225,11 @@ class Client(Process):
         self.member = member
         self.session = Session()
         self.session.add(member)
-        self.broker: Broker | None = None
+        self.broker: WorldBroker | None = None
         self.stream: Stream | None = None
         self._alarm = Alarm(self, self.poll)
 
-    def connect(self, broker: Broker) -> None:
+    def connect(self, broker: WorldBroker) -> None:
         """Opens a new stream, and abandons the old one if there is one."""
         self.disconnect()
         flush = Alarm(self, lambda: self._flush(broker, stream))
@@ -278,7 +278,7 @@ class Client(Process):
         """Gives up on a stream that has gone silent."""
         self.connect(self.world.random.choice(self.world.brokers))
 
-    def _flush(self, broker: Broker, stream: Stream) -> None:
+    def _flush(self, broker: WorldBroker, stream: Stream) -> None:
         while response := stream.poll():
             self.world.responses += 1
             self.world.carry(broker, self, response, partial(self._receive, stream, response))

@@ -8,7 +8,7 @@ from benchmarks.callers import SimulatedLimiter
 from benchmarks.providers import PROVIDERS, keep_calling
 from commonpool_broker.books.memory import MemoryBooks
 from commonpool_broker.model.spec import QuotaSpec
-from commonpool_broker.simulation.world import Alarm, Broker
+from commonpool_broker.simulation.world import Alarm, WorldBroker
 from tests.broker.permits.quotas.pools import HOUR, POOL, gets, offer, redefine, spec, start, taken
 
 LEARNS = spec(100, learn=True)
@@ -158,7 +158,7 @@ def test_what_was_learned_outlasts_the_books_and_reaches_a_new_replica():
     refuse(limiter, 60)
     world.books[POOL] = MemoryBooks()
     world.run(15)
-    world.brokers[:] = [Broker(world)]
+    world.brokers[:] = [WorldBroker(world)]
     newcomer = SimulatedLimiter(world, POOL)
     world.run(1)
     assert capacities(world) == [90]
