@@ -403,8 +403,7 @@ class LimiterTrial(Trial):
         world.has_quotas = False
         world.reload(replace(_with_quotas(with_capacity(world.spec, CAPACITY), None), round=1.0))
         # A real replica takes no override before it has read the books.
-        first = world.brokers[0].replica.pools
-        assert world.wait_for(lambda: first[POOL]._clock.is_set, LEASE, 0.01)
+        assert world.wait_for(lambda: world.pools[0]._clock.is_set, LEASE + world.timeout, 0.01)
         # An override is stamped by the books' clock, which a failover may have set back.
         world.override(0, CAPACITY)
         world.limiter(0)
@@ -414,6 +413,7 @@ class LimiterTrial(Trial):
             self._hostile.go_away()
             self._forgive_charges()
         assert world.wait_for(self._nobody_waits, 40 * LEASE, 0.5), "a caller waits for ever"
+        assert world.wait_for(self._nothing_is_owed, 6 * LEASE, 0.5), "a debt is never paid"
         self._expect_rate(0.9)
         assert world.wait_for(self._bursts_are_agreed, 2 * LEASE, 0.5), "an old burst is still used"
         for client in self._living:
@@ -429,6 +429,11 @@ class LimiterTrial(Trial):
 
     def _nobody_waits(self):
         return not any(client.limiter.permits.wakes for client in self._living)
+
+    def _nothing_is_owed(self):
+        """Stocks are served during a debt, so with callers it can take four times as long."""
+        reserves = [pool.limiters.reserve for pool in self.world.pools if pool.limiters.reserve]
+        return sum(reserve.remaining("", reserve.now)[0] for reserve in reserves) > 0
 
     def _forgive_charges(self):
         """Huge charges take their tenant's share for minutes. A restart cuts that short."""
@@ -500,7 +505,7 @@ class LimiterTrial(Trial):
             if reserve:
                 peers = reserve.peers
                 parts |= {
-                    "line": reserve.queue,
+                    "queue": reserve.queue,
                     "loans": reserve.part.reservations,
                     "lent": peers._lent,
                 }

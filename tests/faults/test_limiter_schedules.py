@@ -45,6 +45,11 @@ def test_the_bound_holds_and_the_pool_recovers(seed):
 
 
 @pytest.mark.integration
+def test_a_tenant_that_hoards_its_draws_cannot_live_on_its_stock():
+    assert schedules.run_limiters(2000039).world.admissions
+
+
+@pytest.mark.integration
 def test_a_tenant_whose_share_has_left_gets_its_turns_again():
     assert schedules.run_limiters(102).world.admissions
 

@@ -134,3 +134,5 @@ class Grants:
             fraction = min(seconds_of(state.large.whole, draw.given), 1.0)
             lost = [rate * fraction * late for rate in state.view.whole_rate]
             state.queue.delay(draw.tenant, state.seconds_of_share(draw.tenant, lost))
+            # Otherwise its stock would let it go ahead of the queue all the same.
+            state.stocks.take(draw.tenant, lost, now)
