@@ -373,7 +373,7 @@ class RateHolder(Holder):
 
     def _state_wants(self) -> None:
         # The permits in a bucket may be lost as it moves to another replica. So a rate that is only
-        # for a restart has room for no more than a lease of traffic.
+        # for a restart has room for a lease of its want, however long the burst is.
         seconds = self._lease if self.mode.is_only_riding_out else math.inf
         self._group.set_want(
             {b.name: d.want * min(seconds / b.burst, 1.0) for b, d in self._demands.items()}

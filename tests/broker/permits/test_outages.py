@@ -1,6 +1,7 @@
 """What quiet limiters get while replicas, Redis and other limiters fail."""
 
 import math
+from functools import partial
 
 import pytest
 
@@ -164,3 +165,18 @@ def test_the_pulse_of_a_pool_at_rest_ends_and_nobody_moves():
     world.run(65.0)
     assert [limiter.client.link for limiter in limiters] == links
     assert not any(map(has_pulse, limiters))
+
+
+@pytest.mark.parametrize("burst", [1.0, 50.0, 86_400.0])
+def test_a_quiet_limiter_rides_out_a_clean_restart_with_few_permits(burst):
+    world, limiter = start(0, count=1, rate=100.0, burst=burst)
+    for call in range(70):
+        world.at(world.now + call / 5, partial(limiter.try_acquire, {"a": 1.0}))
+    world.run(5.1)
+    world.shut_down(0, down=6.0, warns=True)
+    world.run(2.0)
+    # A lease of its calls is 50.
+    assert limiter.permits.buckets["a"].top <= 2.5 * 50
+    world.run(8.0)
+    assert taken(limiter) == 70
+    assert not limiter.permits.local

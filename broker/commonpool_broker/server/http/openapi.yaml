@@ -178,7 +178,7 @@ components:
       minLength: 1
       maxLength: 128
     Wait:
-      description: How many seconds to wait in line. The default is 0.
+      description: How many seconds to wait in the queue. The default is 0.
       type: number
       minimum: 0
       maximum: 600
