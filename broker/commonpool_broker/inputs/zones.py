@@ -1,7 +1,8 @@
-"""Time zones' names as people write them."""
+"""Time zones' names as people write them, and their rules."""
 
 from functools import cache
 from importlib import resources
+from zoneinfo import ZoneInfo
 
 from commonpool_broker.inputs.text import closest, quote
 
@@ -43,6 +44,14 @@ def parse_zone(text: str) -> str:
         if near := closest(word.replace(" ", "_"), names):
             remedy = f"did you mean {quote(names[near])}?"
     raise ValueError(f"{quote(text)} is not a time zone; {remedy}")
+
+
+@cache
+def zone_rules(name: str) -> ZoneInfo:
+    """From our `tzdata`. `ZoneInfo(name)` prefers the host's, on which replicas could disagree."""
+    parts = _zones()[name.casefold()].split("/")
+    with resources.files("tzdata").joinpath("zoneinfo", *parts).open("rb") as file:
+        return ZoneInfo.from_file(file, key=name)
 
 
 @cache

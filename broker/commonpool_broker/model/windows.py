@@ -3,8 +3,8 @@
 import math
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
-from zoneinfo import ZoneInfo
 
+from commonpool_broker.inputs.zones import zone_rules
 from commonpool_broker.model.spec import MONTH, QuotaSpec
 
 _DAY, _WEEK = 86400, 7 * 86400
@@ -23,7 +23,7 @@ def counts_until(quota: QuotaSpec, at: float) -> float:
 
 @lru_cache(maxsize=1024)
 def _next_reset(period: float, zone: str, at: int) -> float:
-    local = datetime.fromtimestamp(at, ZoneInfo(zone))
+    local = datetime.fromtimestamp(at, zone_rules(zone))
     if period < _DAY:
         # An hour that daylight saving repeats is two windows.
         end = at - (local.minute * 60) % period + period

@@ -1,6 +1,10 @@
+import os
 import random
+import subprocess
+import sys
 from datetime import datetime
 from fractions import Fraction
+from importlib.resources import files
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -80,3 +84,20 @@ def test_sliding_spending_counts_for_the_period_and_at_most_a_slice_more(period)
             assert until >= at + period
             # A float of this size is exact to under a microsecond.
             assert Fraction(until) - Fraction(at) <= period + width + 1e-6
+
+
+def test_the_host_s_zone_data_is_not_used(tmp_path):
+    """This host thinks that Tokyo keeps UTC."""
+    (tmp_path / "Asia").mkdir()
+    (tmp_path / "Asia/Tokyo").write_bytes(files("tzdata").joinpath("zoneinfo/UTC").read_bytes())
+    code = """
+from datetime import datetime
+from zoneinfo import ZoneInfo
+from commonpool_broker.model.spec import QuotaSpec
+from commonpool_broker.model.windows import counts_until
+print(datetime.fromtimestamp(0, ZoneInfo("Asia/Tokyo")).hour)
+print(counts_until(QuotaSpec(1, 86400, "Asia/Tokyo"), 0) / 3600)
+"""
+    env = os.environ | {"PYTHONTZPATH": str(tmp_path)}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=env, text=True)
+    assert printed.split() == ["0", "15.0"]
