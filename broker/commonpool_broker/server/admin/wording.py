@@ -61,9 +61,9 @@ def tenants(pool: admin.PoolStatus) -> TextTable:
 
 
 def requests(pool: admin.PoolStatus) -> TextTable:
-    """What each tenant's callers have lately been told."""
+    """What each tenant's callers have lately been told. The most refused come first."""
     rows = []
-    for each in pool.requests:
+    for each in sorted(pool.requests, key=lambda each: -each.refused):
         part = f" ({each.refused / (each.admitted + each.refused):.1%})" if each.refused else ""
         wait = _seconds(each.waited / each.admitted) if each.admitted else "-"
         rows.append([each.tenant, f"{each.admitted:,}", f"{each.refused:,}{part}", wait])

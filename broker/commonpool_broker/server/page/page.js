@@ -8,6 +8,10 @@ const CHART = { width: 300, height: 60 };
 
 const byId = (id) => document.getElementById(id);
 let shown = { first: 0, step: 0 };
+// The query of the page's address: `pool` or `search`, and `first`.
+let view = new URLSearchParams(location.search);
+let shownAt = null;
+let needsLogin = false;
 let timer = 0;
 let latestRequest = 0;
 
@@ -80,9 +84,11 @@ function tableView(table) {
 }
 
 function poolView(pool, span) {
+  const link = element("a", "", pool.name);
+  link.href = `?${new URLSearchParams({ pool: pool.name })}`;
   return element("section", "pool",
     element("div", "title",
-      element("h2", "", pool.name), element("p", "quiet", pool.facts.join(" · "))),
+      element("h2", "", link), element("p", "quiet", pool.facts.join(" · "))),
     element("div", "warnings", ...pool.warnings.map((text) => element("p", "", text))),
     element("div", "resources", ...pool.resources.map((each) => resourceView(each, span))),
     element("div", "tables", ...pool.tables.map(tableView)));
@@ -113,6 +119,7 @@ function patch(node, model) {
 
 function show(state) {
   shown = state;
+  shownAt = new Date();
   const views = state.pools.map((pool) => poolView(pool, state.span));
   if (!views.length) views.push(element("p", "quiet", "No pool has that in its name."));
   patch(byId("pools"), element("main", "", ...views));
@@ -124,21 +131,29 @@ function show(state) {
 }
 
 function complain(text) {
-  byId("trouble").textContent = text;
+  const age = shownAt
+    ? ` What is shown here is out of date: it is from ${shownAt.toLocaleString()}.`
+    : "";
+  // A screen reader says an alert again whenever its text is set.
+  if (byId("cause").textContent !== text + age) byId("cause").textContent = text && text + age;
   byId("trouble").hidden = !text;
+  byId("login").hidden = !needsLogin;
   byId("pools").classList.toggle("stale", Boolean(text));
 }
 
-async function refresh(first = shown.first) {
+async function refresh() {
   clearTimeout(timer);
+  // An old token will not work again, and the broker counts each try as a refusal.
+  if (needsLogin) return;
   const request = ++latestRequest;
   // The page's own address may have a password in it, which fetch would refuse.
   const url = new URL("page/state.json", location.origin + location.pathname);
-  url.search = new URLSearchParams({ search: byId("search").value, first });
+  url.search = view;
   let state = null;
   let trouble = "";
   try {
     const reply = await fetch(url, { signal: AbortSignal.timeout(PATIENCE_MS) });
+    needsLogin = reply.status === 401;
     const body = await reply.json();
     if (reply.ok) state = body;
     else trouble = `The broker refuses: ${body.detail}.`;
@@ -147,14 +162,23 @@ async function refresh(first = shown.first) {
   }
   if (request !== latestRequest) return;
   if (state) show(state);
-  complain(trouble && `${trouble} What is shown here is out of date.`);
+  complain(trouble);
   if (!document.hidden) timer = setTimeout(refresh, REFRESH_MS);
 }
 
-byId("search").value = new URLSearchParams(location.search).get("pool") ?? "";
-byId("search").addEventListener("input", () => refresh(0));
-byId("previous").addEventListener("click", () => refresh(shown.first - shown.step));
-byId("next").addEventListener("click", () => refresh(shown.first + shown.step));
+// Shows other pools, and has the address follow so that it can be copied.
+function look(first) {
+  const search = byId("search").value;
+  view = new URLSearchParams({ ...(search && { search }), ...(first > 0 && { first }) });
+  history.replaceState(null, "", `?${view}`);
+  refresh();
+}
+
+byId("search").value = view.get("pool") ?? view.get("search") ?? "";
+byId("search").addEventListener("input", () => look(0));
+byId("previous").addEventListener("click", () => look(shown.first - shown.step));
+byId("next").addEventListener("click", () => look(shown.first + shown.step));
+byId("login").addEventListener("click", () => location.reload());
 // A tab in the background asks for nothing.
 document.addEventListener("visibilitychange", () => document.hidden || refresh());
 refresh();

@@ -12,7 +12,7 @@ from aiohttp import web
 from commonpool_broker.inputs import limits
 from commonpool_broker.server.access.callers import Authenticator, Credentials, RefusedError
 from commonpool_broker.server.http.problems import Problem
-from commonpool_broker.server.page.state import State
+from commonpool_broker.server.page.state import PoolSearch, State
 
 _STATE = "/page/state.json"
 _FILES = {
@@ -32,6 +32,8 @@ _HEADERS = {
 }
 # A browser cannot be asked for a bearer token, so it is asked for a password.
 _CHALLENGE = {"WWW-Authenticate": 'Basic realm="Commonpool: a viewer token is the password"'}
+# A prompt would hold up the page's refresh, and come again with the next. It offers a login itself.
+_NO_PROMPT = {"WWW-Authenticate": 'Bearer realm="Commonpool"'}
 _NEEDS_TOKEN = (
     "this page needs a viewer's or the admin's token; give it as the password, with any user "
     "name, or send `Authorization: Bearer TOKEN`"
@@ -55,7 +57,7 @@ class Page:
             detail = "the page can only be read"
             raise Problem(HTTPStatus.METHOD_NOT_ALLOWED, detail, {"Allow": "GET, HEAD"})
         if request.path == _STATE:
-            text, kind = await self._state.text(*_view(request)), "application/json"
+            text, kind = await self._state.text(_search(request)), "application/json"
         else:
             name, kind = _FILES[request.path]
             text = _read(name)
@@ -74,7 +76,8 @@ class Page:
         except RefusedError as refusal:
             if by_token:
                 # After a 403 a browser would keep the wrong password, and not ask again.
-                raise Problem(HTTPStatus.UNAUTHORIZED, _NEEDS_TOKEN, _CHALLENGE) from None
+                challenge = _NO_PROMPT if request.path == _STATE else _CHALLENGE
+                raise Problem(HTTPStatus.UNAUTHORIZED, _NEEDS_TOKEN, challenge) from None
             raise Problem(HTTPStatus.FORBIDDEN, str(refusal)) from None
 
 
@@ -83,12 +86,14 @@ def _read(name: str) -> str:
     return files(__package__).joinpath(name).read_text("utf-8")
 
 
-def _view(request: web.BaseRequest) -> tuple[str, int]:
-    search, first = request.query.get("search", ""), request.query.get("first", "0")
-    if len(search) > limits.NAME_LENGTH or not re.fullmatch(r"[0-9]{1,9}", first):
-        detail = f"`search` has at most {limits.NAME_LENGTH} characters, and `first` is a number"
+def _search(request: web.BaseRequest) -> PoolSearch:
+    query = request.query
+    text, first = query.get("pool", query.get("search", "")), query.get("first", "0")
+    if len(text) > limits.NAME_LENGTH or not re.fullmatch(r"[0-9]{1,9}", first):
+        most = limits.NAME_LENGTH
+        detail = f"`pool` and `search` have at most {most} characters, and `first` is a number"
         raise Problem(HTTPStatus.BAD_REQUEST, detail)
-    return search, int(first)
+    return PoolSearch(text, "pool" in query, int(first))
 
 
 def _bearer(authorization: str) -> str:

@@ -6,7 +6,9 @@ The page and this data come from the same broker, so the form is no public inter
 import asyncio
 import json
 import math
-from typing import Any
+import unicodedata
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 from commonpool._base.clock import monotonic
 from commonpool.v1 import admin_pb2 as admin
@@ -23,26 +25,48 @@ _POOLS, _ROWS, _MEMBERS = 10, 100, 20
 _FRESH = 1.0
 
 
+class PoolSearch(NamedTuple):
+    """Which pools a viewer asks for."""
+
+    text: str
+    #: Whether a pool with just that name is to be shown alone.
+    prefers_exact: bool
+    #: The number of the first pool to show, among those that are found.
+    first: int
+
+    def among(self, names: Collection[str]) -> list[str]:
+        """The names that have the text in them, whatever their case and accents."""
+        if self.prefers_exact and self.text in names:
+            return [self.text]
+        text = _plain(self.text.strip())
+        return sorted(name for name in names if text in _plain(name))
+
+
+def _plain(text: str) -> str:
+    letters = unicodedata.normalize("NFKD", text.casefold())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
 class State:
     """Its cost depends on the pools in view, and not on how many people look."""
 
     def __init__(self, replica: Replica, survey: Survey) -> None:
         self._replica, self._survey = replica, survey
-        self._answers: dict[tuple[str, int], asyncio.Task[str]] = {}
+        self._answers: dict[PoolSearch, asyncio.Task[str]] = {}
 
-    async def text(self, search: str, first: int) -> str:
-        """Ten of the pools whose names have `search` in them, from the one with that number."""
-        loop, view = asyncio.get_running_loop(), (search, first)
-        if (answer := self._answers.get(view)) is None:
-            answer = self._answers[view] = loop.create_task(self._look(search, first))
-            answer.add_done_callback(lambda _: loop.call_later(_FRESH, self._answers.pop, view))
+    async def text(self, search: PoolSearch) -> str:
+        """Ten of the pools that a search finds."""
+        loop = asyncio.get_running_loop()
+        if (answer := self._answers.get(search)) is None:
+            answer = self._answers[search] = loop.create_task(self._look(search))
+            answer.add_done_callback(lambda _: loop.call_later(_FRESH, self._answers.pop, search))
         # One caller's hang-up must not cancel the others' answer.
         return await asyncio.shield(answer)
 
-    async def _look(self, search: str, first: int) -> str:
+    async def _look(self, search: PoolSearch) -> str:
         known = self._replica.pools
-        names = sorted(name for name in known if search.casefold() in name.casefold())
-        first = min(first, max(len(names) - 1, 0)) // _POOLS * _POOLS
+        names = search.among(known)
+        first = min(search.first, max(len(names) - 1, 0)) // _POOLS * _POOLS
         pools = [known[name] for name in names[first : first + _POOLS]]
         statuses, members = await asyncio.gather(
             self._survey.statuses(pools), self._survey.members(pools, Selection(_MEMBERS, None))
@@ -56,6 +80,9 @@ def _pool(
     pool: Pool, status: admin.PoolStatus, members: admin.ListMembersResponse
 ) -> dict[str, Any]:
     now = monotonic()
+    # A long table is cut short, and the tenants that are refused are the ones to see.
+    refused = {each.tenant: each.refused for each in status.requests}
+    status.tenants.sort(key=lambda tenant: -refused.get(tenant.name, 0))
     listed = wording.members(status, members.members, pool.books_time(now))
     more = ""
     if status.members > len(listed.rows) == _MEMBERS:

@@ -47,7 +47,8 @@ def test_only_a_viewer_and_the_admin_see_the_page(broker, path):
             assert reply.status_code == (200 if token in (VIEWER, ADMIN) else 401)
     for header in ("", "Basic", "Basic !", "Basic //86/w==", "Basic é".encode()):
         reply = get(broker, path, headers={"Authorization": header})
-        assert (reply.status_code, reply.headers["WWW-Authenticate"][:6]) == (401, "Basic ")
+        scheme = "Bearer" if header and path.endswith(".json") else "Basic"
+        assert (reply.status_code, reply.headers["WWW-Authenticate"].split()[0]) == (401, scheme)
     assert get(broker, path, "POST", auth=("", ADMIN)).status_code == 405
     assert [line for line in broker.log if "sesame" in line or "Traceback" in line] == []
 
@@ -107,6 +108,8 @@ def test_with_no_tokens_another_site_cannot_read_it(open_broker, headers, status
     assert get(open_broker, "/page/state.json", headers=headers).status_code == status
 
 
-@pytest.mark.parametrize("query", ["first=-1", "first=" + "9" * 5000, "search=" + "x" * 129])
+@pytest.mark.parametrize(
+    "query", ["first=-1", "first=" + "9" * 5000, "search=" + "x" * 129, "pool=" + "x" * 129]
+)
 def test_a_bad_query_is_refused(open_broker, query):
     assert get(open_broker, f"/page/state.json?{query}").status_code == 400

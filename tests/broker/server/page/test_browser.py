@@ -1,10 +1,13 @@
 """The page in Chromium, on real brokers."""
 
 import json
+import re
+import time
 
 import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
+from selenium.webdriver.common.keys import Keys
 
 from commonpool import Client
 from tests.api import HTTP
@@ -115,22 +118,90 @@ def test_it_follows_both_replicas_live_and_names_stay_text(browser):
         assert browser.get_log("browser") == []
 
 
-def test_a_viewer_pages_and_searches_and_is_told_when_the_broker_has_gone(browser, serve):
-    pools = {f"pool-{n:02}": {"policy": "level", "resources": {"r": 1}} for n in range(25)}
-    broker = serve(json.dumps({"pools": pools}), *HTTP, env={"COMMONPOOL_VIEWER_TOKEN": VIEWER})
+def pools_named(*names):
+    return json.dumps({"pools": {n: {"policy": "level", "resources": {"r": 1}} for n in names}})
 
-    def wait_for(names):
-        eventually(lambda: sorted(browser.execute_script(READ)) == list(names), 60, 0.1)
 
-    browser.get(f"http://anyone:{VIEWER}@{broker.http}/")
-    wait_for(list(pools)[:10])
-    browser.find_element(By.ID, "next").click()
-    wait_for(list(pools)[10:20])
-    browser.find_element(By.ID, "search").send_keys("L-2")
-    wait_for(list(pools)[20:])
-    assert metric(broker, "commonpool_refused_streams_total", reason="unauthenticated") == 0
+def wait_for(browser, names):
+    eventually(lambda: sorted(browser.execute_script(READ)) == sorted(names), 60, 0.1)
 
-    broker.stop()
-    eventually(lambda: "out of date" in browser.find_element(By.ID, "trouble").text, 60, 0.1)
+
+def notice(browser):
+    return browser.find_element(By.ID, "trouble")
+
+
+def leave(browser):
     browser.get("about:blank")
     browser.get_log("browser")
+
+
+def test_a_viewer_pages_and_searches_and_is_told_when_the_broker_has_gone(browser, serve):
+    pools = [f"pool-{n:02}" for n in range(25)]
+    broker = serve(pools_named(*pools), *HTTP, env={"COMMONPOOL_VIEWER_TOKEN": VIEWER})
+    browser.get(f"http://anyone:{VIEWER}@{broker.http}/")
+    wait_for(browser, pools[:10])
+    browser.find_element(By.ID, "next").click()
+    wait_for(browser, pools[10:20])
+    browser.find_element(By.ID, "search").send_keys("L-1")
+    wait_for(browser, pools[10:20])
+    browser.find_element(By.ID, "search").send_keys(Keys.BACKSPACE, "0")
+    wait_for(browser, pools[:10])
+    assert metric(broker, "commonpool_refused_streams_total", reason="unauthenticated") == 0
+
+    browser.execute_script("scrollTo(0, document.body.scrollHeight)")
+    assert browser.execute_script("return scrollY") > 200
+    broker.stop()
+    eventually(lambda: "out of date" in notice(browser).text, 60, 0.1)
+    assert re.search(r"it is from .*\d:\d\d:\d\d", notice(browser).text)
+    top = browser.execute_script("return arguments[0].getBoundingClientRect().top", notice(browser))
+    assert 0 <= top < 100
+    leave(browser)
+
+
+def test_each_pool_has_a_link_and_the_address_follows_the_view(browser, serve):
+    others = [f"eu-openai-{n:02}" for n in range(11)]
+    odd = "a&first=10#b +c"
+    broker = serve(pools_named(*others, "openai", "café", odd), *HTTP)
+
+    def shows_again_from_its_address(names):
+        wait_for(browser, names)
+        address = browser.current_url
+        leave(browser)
+        browser.get(address)
+        wait_for(browser, names)
+
+    browser.get(f"http://{broker.http}/?pool=openai")
+    wait_for(browser, ["openai"])
+    browser.get(f"http://{broker.http}/?pool=OpenA")
+    wait_for(browser, others[:10])
+    browser.find_element(By.ID, "next").click()
+    shows_again_from_its_address([others[10], "openai"])
+
+    browser.find_element(By.LINK_TEXT, "Commonpool").click()
+    wait_for(browser, [odd, "café", *others[:8]])
+    browser.find_element(By.LINK_TEXT, odd).click()
+    shows_again_from_its_address([odd])
+    browser.find_element(By.ID, "search").clear()
+    browser.find_element(By.ID, "search").send_keys("CAFE ")
+    shows_again_from_its_address(["café"])
+    leave(browser)
+
+
+def test_a_token_that_is_withdrawn_is_not_tried_again_and_again(browser, serve, tmp_path):
+    (tokens := tmp_path / "viewer").write_text(VIEWER)
+    broker = serve(pools_named("p"), *HTTP, "--viewer-token-file", tokens)
+    browser.get(f"http://anyone:{VIEWER}@{broker.http}/")
+    wait_for(browser, ["p"])
+    tokens.write_text(VIEWER + "-new")
+    eventually(lambda: "Log in again" in notice(browser).text, 60, 0.1)
+    assert "out of date" in notice(browser).text
+
+    def refused():
+        return metric(broker, "commonpool_refused_streams_total", reason="unauthenticated")
+
+    before = refused()
+    browser.execute_script("document.dispatchEvent(new Event('visibilitychange'))")
+    # This is longer than the page's refresh.
+    time.sleep(3)
+    assert refused() == before > 0
+    leave(browser)

@@ -1,0 +1,47 @@
+"""Which pools and rows the page is given."""
+
+import httpx
+import pytest
+
+from commonpool import Client
+from commonpool_broker.server.page.state import PoolSearch
+from tests.api import HTTP, Api
+from tests.live import eventually
+
+NAMES = ["openai", "eu-openai", "café", "cafe\u0301-2", "Straße", " spaced "]
+
+
+@pytest.mark.parametrize(
+    ("text", "prefers_exact", "found"),
+    [
+        ("openai", True, ["openai"]),
+        ("openai", False, ["eu-openai", "openai"]),
+        ("OPENAI", True, ["eu-openai", "openai"]),
+        ("cafe ", False, ["cafe\u0301-2", "café"]),
+        ("CAFÉ", False, ["cafe\u0301-2", "café"]),
+        ("strasse", False, ["Straße"]),
+        (" spaced ", True, [" spaced "]),
+        ("x", True, []),
+    ],
+)
+def test_a_search_ignores_case_accents_and_outer_spaces(text, prefers_exact, found):
+    assert PoolSearch(text, prefers_exact, 0).among(NAMES) == found
+
+
+def test_a_refused_tenant_is_shown_among_many_quiet_ones(serve):
+    pools = "pools: {p: {policy: level, resources: {n: 1000/s}, tenants: {zz: {quotas: {n: 1/h}}}}}"
+    broker = serve(pools, *HTTP)
+
+    def first_tenants():
+        state = httpx.get(f"http://{broker.http}/page/state.json", trust_env=False).json()
+        tables = {table["title"]: table for table in state["pools"][0]["tables"]}
+        firsts = [tables[t]["rows"][0][0] for t in ("Tenants", "Requests") if t in tables]
+        return firsts, len(tables["Tenants"]["rows"])
+
+    with Api(broker) as api, Client(broker.address, tenant="zz", timeout=30) as client:
+        for number in range(105):
+            assert api.permits("p", tenant=f"t{number:03}", wait=30).is_success
+        limiter = client.limiter("p")
+        limiter.acquire(timeout=30)
+        assert not limiter.try_acquire()
+        eventually(lambda: first_tenants() == (["zz", "zz"], 100), 60, 0.2)
