@@ -24,8 +24,8 @@ class Badge:
 
     def follow(self, *, holds: bool, owes: bool, time: float) -> None:
         """Notes whether the member now holds anything, and whether it owes a cut."""
-        self.holding_since = (self.holding_since or time) if holds else 0.0
-        self.owing_since = (self.owing_since or time) if owes else 0.0
+        self.holding_since = min(self.holding_since or time, time) if holds else 0.0
+        self.owing_since = min(self.owing_since or time, time) if owes else 0.0
 
     def put_on(self, ticket: wire.Ticket) -> None:
         """Has a ticket carry what the member's next seat needs."""
@@ -33,8 +33,8 @@ class Badge:
         ticket.holding_since, ticket.owing_since = self.holding_since, self.owing_since
 
 
-def badge_for(join: wire.Join, tenant: str, seat: int, address: str, time: float) -> Badge:
-    """For a member that joins at this seat. `time` is by the books' clock."""
+def badge_for(join: wire.Join, tenant: str, seat: int, address: str) -> Badge:
+    """For a member that joins at this seat. A new pool may not yet know the books' time."""
     ticket, process = join.ticket, join.process
     # A ticket from a replica of an earlier release has no first seat.
     first_seat = ticket.first_seat or ticket.seat or seat
@@ -42,7 +42,7 @@ def badge_for(join: wire.Join, tenant: str, seat: int, address: str, time: float
     # a member cannot take the id of another tenant's.
     text = first_seat.to_bytes(8) + tenant.encode()
     holding, owing = (
-        min(since, time) if 0 < since < math.inf else 0.0
+        since if 0 < since < math.inf else 0.0
         for since in (ticket.holding_since, ticket.owing_since)
     )
     return Badge(

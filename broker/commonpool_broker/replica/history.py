@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from commonpool_broker.policy.rules import Rules
@@ -34,6 +35,16 @@ class UseHistory:
             self._points.extend(self._last_point())
             self._step_ends = now + _STEP
         self._latest = (now, rules, totals)
+
+    def inherit(self, earlier: "UseHistory", before: Sequence[str], names: Sequence[str]) -> None:
+        """Takes the points of a pool whose resources were `before`. A new one has zero in them."""
+
+        def by_name(amounts: list[float]) -> list[float]:
+            known = dict(zip(before, amounts, strict=True))
+            return [known.get(name, 0.0) for name in names]
+
+        for point in (*earlier._points, *earlier._last_point()):
+            self._points.append(Point(point.at, by_name(point.use), by_name(point.capacity)))
 
     def points(self, now: float) -> list[Point]:
         """Oldest first. The first may be from before the span, if it still held at its start."""

@@ -82,6 +82,11 @@ class PoolOutcomes:
             latest.refused += counts.refused
             latest.waited += counts.waited
 
+    def inherit(self, earlier: "PoolOutcomes", listed: Collection[str]) -> None:
+        """Takes the last five minutes of a pool that had other resources. Series start at zero."""
+        for name, tenant in earlier._tenants.items():
+            self._open(name, name in listed).slices.extend(tenant.slices)
+
     def recent(self, now: float) -> Iterator[admin.TenantRequests]:
         """For each tenant that has had callers in the last five minutes."""
         for name, tenant in self._tenants.items():

@@ -49,12 +49,18 @@ class Replica:
 
         A pool that is removed or changes shape is closed. Keep driving it until it has finished.
         """
-        for name, pool in list(self.pools.items()):
+        earlier = dict(self.pools)
+        for name, pool in earlier.items():
             try:
                 self._redefine(pool, specs.get(name), now)
             except Exception as error:
                 self.on_fault(pool, error)
-        return [self._open(spec) for name, spec in specs.items() if name not in self.pools]
+        opened = [self._open(spec) for name, spec in specs.items() if name not in self.pools]
+        for pool in opened:
+            if old := earlier.get(pool.spec.name):
+                pool.counters.history.inherit(old.counters.history, old.spec.names, pool.spec.names)
+                pool.counters.outcomes.inherit(old.counters.outcomes, pool.spec.tenants)
+        return opened
 
     def restart(self, pool: Pool, now: float) -> Pool | None:
         """Abandons a pool that cannot be trusted, and gives its successor unless it was closed.

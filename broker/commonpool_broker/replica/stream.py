@@ -126,7 +126,7 @@ class Stream:
         pool = self._admit(join.pool, tenant)
         port = (partial(self._update, number), partial(self._dismiss, number, tenant))
         seat = self._replica.rng.getrandbits(64)
-        badge = badge_for(join, tenant, seat, self._address, pool.books_time(now))
+        badge = badge_for(join, tenant, seat, self._address)
         if badge.id in pool.roster.evictions:
             raise _RefusedError(wire.REASON_DENIED, EVICTED_DETAIL)
         try:

@@ -6,8 +6,8 @@ from commonpool_broker.model.quota_text import format_quota, parse_window, windo
 from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.replica.pool import Pool
 
-# Large requests leave a remainder that none of them fits. It is at most about this fraction.
-_REMAINDER = 0.05
+#: Large requests leave a remainder that none of them fits. It is at most about this fraction.
+REMAINDER = 0.05
 # For this many seconds, a request that found too little left shows that the quota is the limit.
 _LATELY = 5.0
 
@@ -44,7 +44,7 @@ def is_out_of_quota(pool: Pool, tenant: str, resource: int, want: float, now: fl
     for quota in allotment.of(tenant) if allotment.is_known else ():
         left, amount = quota.left(allotment.earliest(now)), quota.spec.amount
         lacked = quota.lacked if allotment.earliest(now) < quota.lacked_at + _LATELY else 0.0
-        is_little = left <= amount * _REMAINDER and left < max(want, lacked, 1.0)
+        is_little = left <= amount * REMAINDER and left < max(want, lacked, 1.0)
         if quota.resource == resource and is_little:
             return True
     return False

@@ -8,9 +8,12 @@ from typing import NamedTuple
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.inputs.text import printable
 from commonpool_broker.inputs.units import format_amount, format_in, parse_unit
+from commonpool_broker.server.admin.quota_status import REMAINDER
 
 # Use is rounded to a percent, so a smaller excess over capacity would not show.
 _VISIBLY = 1.005
+# This many spent quotas get a warning each.
+_MOST_SPENT = 5
 _BROKEN = {
     "tokens": "A token file is broken, so the last good tokens are in force, removed ones too; "
     "see the log.",
@@ -111,7 +114,7 @@ def silence(replicas: int, whom: str) -> str:
 
 def warnings(pool: admin.PoolStatus) -> list[str]:
     """What is amiss with a pool, or with the replica that answered."""
-    lines = overpromised(pool)
+    lines = overpromised(pool) + _spent_quotas(pool)
     lines += [
         f"The bucket of {printable(r.name)} cannot hold one request of each tenant that is "
         "calling, so a busy tenant can crowd out the rest. "
@@ -194,6 +197,30 @@ def _origin(resource: admin.ResourceStatus) -> str:
 def amount(value: float, resource: admin.ResourceStatus) -> str:
     """To four digits, in the unit that the resource was written in."""
     return format_in(value, unit_of(resource), 4)
+
+
+def _spent_quotas(pool: admin.PoolStatus) -> list[str]:
+    """A quota is spent if it has less than a permit, or a remainder that its callers cannot use."""
+    stopped = {
+        (name, part.name)
+        for tenant in pool.tenants
+        for part in tenant.resources
+        for name in (tenant.name, "")
+        if part.limited_by == "quota"
+    }
+    lines = []
+    for quota in pool.quotas:
+        is_stopped = (quota.tenant, quota.resource) in stopped
+        least = max(min(quota.amount, 1.0), quota.amount * REMAINDER * is_stopped)
+        if quota.HasField("left") and quota.left < least:
+            whose = f"Tenant {printable(quota.tenant)}" if quota.tenant else "The pool"
+            lines.append(
+                f"{whose} has spent its quota of {quota.quota} {printable(quota.resource)}, so "
+                f"calls are refused. More comes back at {_time(quota.resets_at)}."
+            )
+    if len(lines) > _MOST_SPENT:
+        lines[_MOST_SPENT:] = [f"{len(lines) - _MOST_SPENT:,} more are spent; see the quotas."]
+    return lines
 
 
 def _quota_rows(pool: admin.PoolStatus) -> list[list[str]]:

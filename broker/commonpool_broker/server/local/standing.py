@@ -21,7 +21,7 @@ class LimitStanding(NamedTuple):
     amount: float
     period: float
     remaining: int
-    #: Whole seconds until a refused request could go. Otherwise, until more is left or all is.
+    #: Whole seconds until a refused request could go. Otherwise, until more is left.
     reset: int
 
 
@@ -49,7 +49,7 @@ def tightest(pool: Pool, tenant: str, resource: str, verdict: Verdict) -> LimitS
             reset = wait or math.ceil(quota.resets_at(time) - time)
             return LimitStanding(quota.spec.amount, quota.spec.period, int(left), reset)
     rate, period = float(pool.rules.capacity[index]), pool.rules.spec.resources[index].period
-    lacking = max(rate * pool.rules.bursts[index] - left, 0.0)
+    lacking = max(min(int(left) + 1, rate * pool.rules.bursts[index]) - left, 0.0)
     reset = wait or (math.ceil(lacking / rate) if rate else 0)
     return LimitStanding(rate * period, period, int(left), reset)
 

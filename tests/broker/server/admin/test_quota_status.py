@@ -9,6 +9,7 @@ from commonpool_broker import config
 from commonpool_broker.cli import tables
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.replica.pool import Pool
+from commonpool_broker.server.admin import wording
 from commonpool_broker.server.admin.quota_status import find_quota
 from commonpool_broker.server.admin.status import describe
 from tests.broker.permits.quotas.pools import gets, offer
@@ -180,3 +181,27 @@ def test_a_window_needs_its_zone_only_to_tell_two_apart(window, amount):
     calendars = "{amount: 2/d, resets: UTC}, {amount: 3/month, resets: UTC}"
     pool = pool_of(fleet_with(f"quotas: [1/d, {calendars}]"))
     assert find_quota(pool, "r", "", window).spec.amount == amount
+
+
+@pytest.mark.parametrize(("size", "calls"), [(1, 100), (7, 14)])
+def test_a_spent_quota_gets_a_warning(size, calls):
+    fleet = fleet_with("quotas: [100/h, 1000/d]", "tenants: {a: {quotas: {r: 500/h}}}")
+    [limiter] = limiters(fleet, "a")
+    for call in range(calls):
+        assert call * size > 90 or wording.warnings(status_of(fleet)) == []
+        assert gets(limiter, size)
+        fleet.run(0.1)
+    assert not gets(limiter, size)
+    fleet.run(1)
+    [warning] = wording.warnings(status_of(fleet))
+    assert warning.startswith("The pool has spent its quota of 100/h r, so calls are refused.")
+
+
+def test_many_spent_quotas_share_a_warning():
+    tenants = ", ".join(f"t{n}: {{quotas: {{r: 1/h}}}}" for n in range(8))
+    fleet = fleet_with("per_key: 5/h", f"tenants: {{{tenants}}}")
+    assert all(gets(limiter) for limiter in limiters(fleet, *(f"t{n}" for n in range(8))))
+    fleet.run(1)
+    first, *others, last = wording.warnings(status_of(fleet))
+    assert first.startswith("Tenant t0 has spent its quota of 1/h r")
+    assert (len(others), last) == (4, "3 more are spent; see the quotas.")

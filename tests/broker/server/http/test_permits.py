@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from commonpool import Client
-from tests.api import Api, detail, waiting
+from tests.api import HTTP, Api, detail, waiting
 from tests.live import eventually, metric
 from tests.replicas import two_replicas
 
@@ -80,6 +80,12 @@ def test_a_pool_admits_its_bucket_and_then_says_when_to_come_back(api):
     assert 8640 - 120 < refusal.json()["retry_after"] <= seconds <= 8641
     assert refusal.headers["RateLimit"] == f'"n";r=0;t={seconds}'
     assert refusal.headers["RateLimit-Policy"] == '"n";q=10;w=86400'
+
+
+def test_an_admitted_call_is_told_when_the_next_permit_comes(serve):
+    with Api(serve("pools: {p: {policy: level, burst: 1d, resources: {n: 24/d}}}", *HTTP)) as api:
+        reply = api.permits("p", amounts={"n": 24}, wait=30)
+    assert 3600 - 120 < int(reply.headers["RateLimit"].removeprefix('"n";r=0;t=')) <= 3600
 
 
 def test_a_request_takes_all_of_its_amounts_or_none(api):

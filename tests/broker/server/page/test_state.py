@@ -1,5 +1,7 @@
 """Which pools and rows the page is given."""
 
+import re
+
 import httpx
 import pytest
 
@@ -45,3 +47,28 @@ def test_a_refused_tenant_is_shown_among_many_quiet_ones(serve):
         limiter.acquire(timeout=30)
         assert not limiter.try_acquire()
         eventually(lambda: first_tenants() == (["zz", "zz"], 100), 60, 0.2)
+
+
+def test_a_reload_that_adds_a_resource_keeps_ages_and_the_last_five_minutes(serve):
+    pools = "pools: {p: {policy: level, resources: {%s n: 10/s, cpu: 8}}}"
+    broker = serve(pools % "", *HTTP)
+
+    def look():
+        [pool] = httpx.get(f"http://{broker.http}/page/state.json", trust_env=False).json()["pools"]
+        charts = {each["name"]: each["history"] for each in pool["resources"]}
+        return charts, {table["title"]: table["rows"] for table in pool["tables"]}
+
+    with Client(broker.address, timeout=30) as client:
+        client.join("p", want={"cpu": 4})
+        with Api(broker) as api:
+            assert api.permits("p", wait=30).is_success
+        eventually(lambda: "Requests" in look()[1] and look()[0]["cpu"][0][0] > 2, 60, 0.2)
+        broker.config.write_text(pools % "memory: 16,")
+        eventually(lambda: "memory" in look()[0], 60, 0.2)
+        holds = eventually(
+            lambda: [row[5] for row in look()[1].get("Members", ()) if "cpu=4" in row[5]], 60, 0.2
+        )
+        charts, tables = look()
+    assert re.search(r"cpu=4 for \d+s$", holds[0])
+    assert tables["Requests"][0][:2] == ["default", "1"]
+    assert (charts["cpu"][0][2], charts["memory"][0][2], charts["memory"][-1][2]) == (8, 0, 16)
