@@ -20,6 +20,7 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 
 from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
 from commonpool_broker.model.windows import counts_until
@@ -155,9 +156,20 @@ class Reference:
         if call.wait:
             tenant.queue.append(call)
         elif not (
-            self._wait_for_own_limits(call) or self._wait_for_pool(call, self._ahead_of(call))
+            self._must_leave_own_limits(call) or self._wait_for_pool(call, self._ahead_of(call))
         ):
             self._admit(call)
+
+    def _must_leave_own_limits(self, call: Arrival) -> bool:
+        """A call that does not wait gets only what its tenant's waiting calls leave of its max."""
+        tenant = self._tenants[call.tenant]
+        waits_for_max = any(
+            limit.wait(amount, self._now) > _TINY
+            for first in islice(tenant.queue, 1)
+            for limit, amount in self._own_limits(first)
+            if isinstance(limit, _TokenBucket)
+        )
+        return waits_for_max or bool(self._wait_for_own_limits(call))
 
     def _serve_until(self, time: float) -> None:
         """Admits waiting calls, each at the first moment when it may go."""

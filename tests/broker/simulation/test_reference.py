@@ -49,6 +49,11 @@ def test_a_tenant_at_its_max_holds_nobody_back():
     assert decide("n: 10/s", *calls, settings="tenants: {a: {max: {n: 2/s}}}") == [0, 1, 0.1]
 
 
+def test_a_call_that_does_not_wait_cannot_pass_one_that_waits_for_the_max():
+    calls = call(0, 2), call(0, 2, wait=5), call(0.5, 1)
+    assert decide("n: 10/s", *calls, settings="tenants: {a: {max: {n: 2/s}}}") == [0, 1, None]
+
+
 @pytest.mark.parametrize(
     ("tenants", "part"),
     [("a: {weight: 1}", 1 / 2), ("a: {weight: 3}", 3 / 4), ("a: {min: {n: 9/s}}", 9 / 10)],
