@@ -32,6 +32,19 @@ def test_limiters_admit_what_the_reference_does(seed):
     assert score.faults == [], score
 
 
+@pytest.mark.integration
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(50108, id="far callers time out in a long queue"),
+        pytest.param(50153, id="many draws ask for one small bucket's spare"),
+        pytest.param(50398, id="callers that wait and callers that do not share a max"),
+    ],
+)
+def test_limiters_admit_what_the_reference_does_when(seed):
+    assert judge(generate(seed)).faults == []
+
+
 def test_the_sample_has_every_kind_of_workload():
     def options(seeds):
         return {each for seed in seeds for each in generate(seed, rate=5).choices.items()}

@@ -152,7 +152,8 @@ class Callers:
         permits, draws, now = self._permits, self._draws, self._clock()
         draw = Draw(permits.in_order(needs), now, None, wake)
         draw.key, draw.key_only = call.key, key_only
-        if permits.local and not call.key:
+        # If each of several draws asked to fill the same room, the bucket would overflow.
+        if permits.local and not (call.key or draws.has_asked_for_spare):
             draw.spare = permits.in_order([(b, max(b.top / 2 - b.balance, 0.0)) for b, _ in needs])
         try:
             draws.ask(draw)
@@ -264,7 +265,9 @@ class Callers:
         """Waits for the reserve. None means that a bucket will now do, or the key was refused."""
         permits, draws, now = self._permits, self._draws, self._clock()
         draw: Draw | None = None
-        draw_at = now
+        # In a long queue each draw is granted just before it ends. The answer must still come in
+        # time, or nobody would be served.
+        draw_at, last = now, deadline - 2 * draws.round_trip
         if not permits.is_hopeless(needs, deadline, now):
             permits.start_queueing(wake, needs, now)
         try:
@@ -279,6 +282,7 @@ class Callers:
                         return None if now < deadline else False
                     draws.withdraw(draw)
                     draw, draw_at = None, now + min(max(answer.retry_after, _SOONEST), _LATEST)
+                    draw_at = draw_at if draw_at < last else math.inf
                 if draw is None and not call.key and permits.admit(needs, now, will_wait=True):
                     return True
                 # A timeout that is shorter than a trip still leaves time for the first answer.
@@ -288,7 +292,7 @@ class Callers:
                 if permits.is_local(needs) and not call.key:
                     return None
                 if draw is None and now >= (draw_at := max(draw_at, permits.paused_until)):
-                    draw = Draw(permits.in_order(needs), since, deadline, wake)
+                    draw = Draw(permits.in_order(needs), since, last, wake)
                     draw.key = call.key
                     draws.ask(draw)
                     ends = max(deadline, since + draws.answer_time)

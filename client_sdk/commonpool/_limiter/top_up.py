@@ -17,7 +17,8 @@ class TopUp:
     def ask(self, now: float) -> None:
         """Draws nothing for a caller, and as much as fits for the buckets."""
         permits, buckets = self._permits, self._permits.buckets.values()
-        if self._draw is None and any(bucket.balance < bucket.top * 0.75 for bucket in buckets):
+        is_low = any(bucket.balance < bucket.top * 0.75 for bucket in buckets)
+        if is_low and self._draw is None and not permits.draws.has_asked_for_spare:
             self._draw = Draw(permits.in_order([]), now, None, lambda: None)
             self._draw.spare = permits.in_order([(b, b.top - b.balance) for b in buckets])
             permits.draws.ask(self._draw)

@@ -95,6 +95,12 @@ class Draws:
         return len(self._unsent) + len(self._sent)
 
     @property
+    def has_asked_for_spare(self) -> bool:
+        """Whether spare permits may be on their way."""
+        with self.lock:
+            return any(any(draw.spare) for draw in (*self._unsent, *self._sent.values()))
+
+    @property
     def answer_time(self) -> float:
         """How long an answer may take."""
         return min(_ANSWER_TIME + 3 * self.round_trip, _PING)

@@ -174,3 +174,17 @@ def test_draws_that_meet_in_an_empty_reserve_recall_no_rates():
     for waits in (True, False):
         reserve.request(Request("default", [1], now, now, now + 1, waits, lambda *_: None), now)
     assert reserve.recalls.in_force(now) != wire.RECALL_ALL
+
+
+def test_draws_on_their_way_together_do_not_all_ask_to_fill_one_bucket():
+    pool = Pool(1, "1000/s")
+    [limiter] = pool.limiters(1)
+    pool.every(0.005, limiter.try_acquire, 2)
+    pool.run_to(2)
+    [bucket] = limiter.permits.buckets.values()
+    bucket.fill(pool.now)
+    bucket.balance, drawn, top = 0.0, bucket.refundable, bucket.top
+    for _ in range(5):
+        limiter.try_acquire()
+    pool.run(0.005)
+    assert 5 < bucket.refundable - drawn <= 5 + top / 2 + 1e-6
