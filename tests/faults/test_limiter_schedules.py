@@ -102,7 +102,10 @@ def test_schedules_pass_a_key_s_quota_if_no_key_is_refused(monkeypatch, call):
 
 
 def _case(mutant):
-    is_slow = mutant is mutants.rule_5_a_deserted_replica_keeps_its_part
+    is_slow = mutant in (
+        mutants.rule_5_a_deserted_replica_keeps_its_part,
+        mutants.rule_5_a_part_is_taken_while_it_is_borrowed_from,
+    )
     return pytest.param(mutant, id=mutant.__name__, marks=[pytest.mark.integration] * is_slow)
 
 

@@ -9,6 +9,7 @@ from tests.workloads.judge import judge
 
 #: Between them these take every option of every choice but the highest rate, which is slow to run.
 SAMPLE = [1001, 1002, 1009, 1022, 1087, 1119, 1126]
+SLOW = [1001, 1022]
 
 _PLAIN = {
     "rate": 20,
@@ -26,7 +27,10 @@ _PLAIN = {
 }
 
 
-@pytest.mark.parametrize("seed", SAMPLE)
+@pytest.mark.parametrize(
+    "seed",
+    [pytest.param(seed, marks=[pytest.mark.integration] * (seed in SLOW)) for seed in SAMPLE],
+)
 def test_limiters_admit_what_the_reference_does(seed):
     score = judge(generate(seed))
     assert score.faults == [], score

@@ -129,6 +129,7 @@ def test_a_replica_that_has_become_slow_is_waited_for():
     assert pool.total(limiter, start=6) == 20
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("is_overloaded", [False, True])
 def test_limiters_relieve_an_overloaded_replica_and_go_back_one_by_one(is_overloaded):
     pool = Pool(1, "30/s")

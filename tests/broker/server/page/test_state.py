@@ -30,6 +30,7 @@ def test_a_search_ignores_case_accents_and_outer_spaces(text, prefers_exact, fou
     assert PoolSearch(text, prefers_exact, 0).among(NAMES) == found
 
 
+@pytest.mark.integration
 def test_a_refused_tenant_is_shown_among_many_quiet_ones(serve):
     pools = "pools: {p: {policy: level, resources: {n: 1000/s}, tenants: {zz: {quotas: {n: 1/h}}}}}"
     broker = serve(pools, *HTTP)
@@ -49,6 +50,7 @@ def test_a_refused_tenant_is_shown_among_many_quiet_ones(serve):
         eventually(lambda: first_tenants() == (["zz", "zz"], 100), 60, 0.2)
 
 
+@pytest.mark.integration
 def test_a_reload_that_adds_a_resource_keeps_ages_and_the_last_five_minutes(serve):
     pools = "pools: {p: {policy: level, resources: {%s n: 10/s, cpu: 8}}}"
     broker = serve(pools % "", *HTTP)
