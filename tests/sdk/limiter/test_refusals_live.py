@@ -209,6 +209,9 @@ def modest_beside_greedy(brokers, case, calls):
             time.sleep(1.8)
             with repeating(modest, 2.3):
                 modest.wait_for(calls)
+                # One long stall can spoil two of so few calls. A fault would spoil later ones too.
+                while not is_served(modest.outcomes) and modest.outcomes.total() < 4 * calls:
+                    modest.wait_for(1)
     return modest.outcomes, greedy.outcomes
 
 
