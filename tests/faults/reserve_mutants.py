@@ -194,7 +194,13 @@ def rule_4_an_overdraft_leaves_stocks_that_have_no_room(patch):
 
 
 def rule_4_an_overdraft_always_leaves_the_stocks(patch):
-    patch.setattr(Large, "may_keep", lambda self, amounts, debt: [math.inf] * len(debt))
+    def grant(real, self, draw, needs, excess, now):
+        real(self, draw, needs, excess, now)
+        if excess:
+            part = self._state.part
+            part.kept = list(map(min, self._state.stocks.for_modest(now), part.top))
+
+    _wrap(patch, Grants, "grant", grant)
 
 
 def rule_4_a_stock_pays_for_an_overdraft(patch):

@@ -76,9 +76,8 @@ class Grants:
         if peers.in_hand:
             needs, until, on_end = peers.spend(needs)
         reservation = part.lend(plus(needs, debt) if debt else needs, now, savings)
-        if debt:
-            most = state.large.may_keep(draw.amounts, debt)
-            part.kept = list(map(min, state.stocks.for_modest(now), most, part.top))
+        if excess:
+            part.kept = list(map(min, state.stocks_beside(draw, excess, now), part.top))
         reservation.usable_until = min(reservation.usable_until, until)
         if on_end:
             reservation.on_end.append(on_end)

@@ -69,14 +69,14 @@ class Large:
             used.append(max(saved - most, 0.0) * bool(over) if overdraws else saved * bool(over))
         return debt, used
 
-    def may_keep(self, amounts: Amounts, debt: Amounts) -> Amounts:
-        """How much of the stocks an overdraft may leave, on top of its debt.
+    def may_keep(self, amounts: Amounts, excess: Amounts) -> Amounts:
+        """How much of the stocks a request may leave, on top of its excess.
 
         The savings must cover both. The bound has no room for that beside a request that would fit
         in `capacity × burst`.
         """
-        outside = times(self._view.outside or [0.0] * len(debt), self._view.burst)
-        each = zip(amounts, plus(self.whole, outside), debt, self._most_debt, strict=True)
+        outside = times(self._view.outside or [0.0] * len(excess), self._view.burst)
+        each = zip(amounts, plus(self.whole, outside), excess, self._most_debt, strict=True)
         return [
             max(most - owed, 0.0) * (owed > 0 and n * ALMOST > size) for n, size, owed, most in each
         ]

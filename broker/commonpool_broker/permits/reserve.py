@@ -379,7 +379,8 @@ class Reserve(ReserveState):
         peers, needs = self.peers, list(map(min, draw.amounts, self.large.whole))
         first, may_go = supply.precedence(draw, needs)
         if excess := self.large.excess(draw.amounts):
-            may_go &= peers.have_given_everything() and covers(self.part.savings, excess)
+            to_pay = plus(excess, self.stocks_beside(draw, excess, now))
+            may_go &= peers.have_given_everything() and covers(self.part.savings, to_pay)
         if may_go and covers(peers.at_hand(for_stock=draw.from_stock), needs):
             self.grants.grant(draw, needs, excess, now)
             return None

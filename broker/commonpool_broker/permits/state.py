@@ -64,6 +64,12 @@ class ReserveState:
         tenant = draw.tenant if draw.spare is None else ""
         return plus(needs, self.stocks.to_leave(tenant, needs, room, now))
 
+    def stocks_beside(self, draw: Request, excess: Amounts, now: float) -> Amounts:
+        """What a request larger than the reserve leaves for stocks. The savings must cover it."""
+        return list(
+            map(min, self.stocks.for_modest(now), self.large.may_keep(draw.amounts, excess))
+        )
+
     def seconds_of_share(self, tenant: str, amounts: Amounts) -> float:
         """How long a tenant's fair share takes to earn the amounts."""
         seconds = seconds_of(self.view.share_of(tenant), amounts)

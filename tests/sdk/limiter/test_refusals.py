@@ -73,6 +73,18 @@ def test_the_readme_s_modest_tenant_is_served_during_debts(make, greedy_wait, mo
     assert modest_calls_served(pool, greedy_wait=greedy_wait, modest_wait=modest_wait) == 20
 
 
+def test_it_is_served_too_while_savings_pay_for_the_large_requests(make):
+    pool = make(*README_POOL)
+    greedy, modest = pool.limiters(["batch", "checkout"])
+    for broker in pool.brokers:
+        broker.replica.pools["p"].limiters.reserve.part.savings = [0.0, 0.0]
+    pool.after(0.5, greedy.saturate, {"requests": 1, "tokens": 4000})
+    pool.every(0.25, partial(modest.try_acquire, {"requests": 1, "tokens": 100}), 20)
+    pool.run_to(20.1)
+    assert len(greedy.admitted) >= 4
+    assert len(modest.admitted) == 80
+
+
 def test_it_is_refused_if_a_debt_takes_its_stock(monkeypatch):
     faults.a_debt_takes_the_stocks(monkeypatch)
     assert modest_calls_served(Pool(1, *README_POOL), greedy_wait=0, modest_wait=0) < 15

@@ -103,6 +103,8 @@ class Supply:
         seconds = time_to_cover(permits, rate, state.needs(draw, self.room, now))
         if excess := state.large.excess(draw.amounts):
             seconds = max(seconds, state.large.wait(excess, now))
-        if excess and not covers(self.savings, excess):
-            seconds = max(seconds, time_to_cover(plus(permits, self.savings), rate, draw.amounts))
+            stocks = state.stocks_beside(draw, excess, now)
+            if not covers(self.savings, plus(excess, stocks)):
+                has, needs = plus(permits, self.savings), plus(draw.amounts, stocks)
+                seconds = max(seconds, time_to_cover(has, rate, needs))
         return max(seconds, state.maximums.wait(draw.tenant, draw.amounts, now))
