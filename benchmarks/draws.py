@@ -1,7 +1,6 @@
 """What a draw from the reserve costs, and how seldom a busy limiter needs one."""
 
 import itertools
-import math
 import multiprocessing
 import statistics
 import time
@@ -9,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 from benchmarks.contenders import OURS, QUOTAS
-from benchmarks.drawer import draw_flat_out
+from benchmarks.drawer import always_drawing, draw_flat_out
 from benchmarks.scale import cpu_seconds
 from commonpool._limiter.callers import Callers
 
@@ -39,8 +38,7 @@ def draw_cost(contenders):
             count = sum(map(len, threads.map(draws, limiters * each)))
             return count / (_cpu(contenders) - before)
 
-    # These callers would otherwise get a rate of their own, and stop drawing.
-    with mock.patch("commonpool._limiter.mode._TRIP_TIME", math.inf):
+    with always_drawing():
         with contenders.open(OURS, "ample") as [decide]:
             median = statistics.median(draws(decide))
         return median, [per_cpu_second(*crowd) for crowd in CROWDS]

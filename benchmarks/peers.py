@@ -74,7 +74,7 @@ def offer(limiters, rates, seconds, seed=0):
 def queue(contenders, name):
     """Forty processes wait for one permit each. Gives an exact bucket's mean wait over theirs.
 
-    The peers have no line, so their callers try again every 10 ms.
+    The peers have no queue, so their callers try again every 10 ms.
     """
 
     def wait(decide):
