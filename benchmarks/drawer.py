@@ -15,7 +15,6 @@ def always_drawing():
 
 def draw_flat_out(address, seconds, gate, counts):
     """Draws from when all are at the gate, and puts the number that were granted in `counts`."""
-    # This caller would otherwise get a rate of its own, and stop drawing.
     with always_drawing(), Client(address) as client:
         limiter = client.limiter("ample")
         gate.wait()

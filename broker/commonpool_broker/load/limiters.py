@@ -10,6 +10,7 @@ import numpy as np
 
 from commonpool._base.clock import monotonic
 from commonpool._base.waiting import suspend
+from commonpool._limiter.bucket import Needs
 from commonpool._limiter.call import Call
 from commonpool._limiter.callers import Callers
 from commonpool._limiter.holder import RateHolder
@@ -48,17 +49,16 @@ class LoadLimiter(LoadStream):
         if self._leaving or self.error:
             return
         before, call = monotonic(), Call()
-        admitted = self._callers.at_once(self._rates.permits.needs(None), call, counts=True)
+        needs = self._rates.permits.needs(None)
+        admitted = self._callers.at_once(needs, call, counts=True)
         if admitted is None:
-            self._trip = self._loop.create_task(self._draw(before, call))
+            self._trip = self._loop.create_task(self._draw(before, needs, call))
         else:
             self._finish(before, admitted)
 
-    async def _draw(self, before: float, call: Call) -> None:
-        permits = self._rates.permits
-        needs = permits.needs(None)
+    async def _draw(self, before: float, needs: Needs, call: Call) -> None:
         if admitted := await suspend(partial(self._callers.decide, needs, call, 0.0)):
-            permits.counts.admit(needs)
+            self._rates.permits.counts.admit(needs)
         self._finish(before, admitted)
 
     def _finish(self, before: float, admitted: bool) -> None:

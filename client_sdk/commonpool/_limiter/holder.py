@@ -348,10 +348,14 @@ class RateHolder(Holder):
         permits, throttling = self.permits, self.throttling
         self._choose(now)
         self._state_wants()
-        until = throttling.until if throttling.learns else min(throttling.until, now + _PERIOD)
-        seconds = throttling.pay_until(until, now)
-        # The next measurement must see some traffic, or a full bucket would look unused.
-        self.wake_at = until + _PERIOD * (until == throttling.until and not throttling.learns)
+        if throttling.learns:
+            self.wake_at = throttling.until
+        elif now + _PERIOD < throttling.until:
+            self.wake_at = now + _PERIOD
+        else:
+            # The next measurement must see some traffic, or a full bucket would look unused.
+            self.wake_at = throttling.until + _PERIOD
+        seconds = throttling.pay_until(min(self.wake_at, throttling.until), now)
         if self.pooled and not throttling.learns and now < permits.until:
             # Its asks still feed the reserve, where others would spend them. Holding that rate
             # itself would take room that their large requests need, so it pays for it instead.

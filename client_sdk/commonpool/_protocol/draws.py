@@ -4,7 +4,7 @@ import math
 import threading
 from collections import deque
 from collections.abc import Callable
-from itertools import islice
+from itertools import chain, islice
 
 from commonpool.v1 import broker_pb2 as wire
 
@@ -98,7 +98,7 @@ class Draws:
     def has_asked_for_spare(self) -> bool:
         """Whether spare permits may be on their way."""
         with self.lock:
-            return any(any(draw.spare) for draw in (*self._unsent, *self._sent.values()))
+            return any(any(draw.spare) for draw in chain(self._unsent, self._sent.values()))
 
     @property
     def answer_time(self) -> float:
