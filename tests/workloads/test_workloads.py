@@ -42,6 +42,10 @@ def test_limiters_admit_what_the_reference_does(seed):
     [
         pytest.param(50108, id="far callers time out in a long queue"),
         pytest.param(50153, id="many draws ask for one small bucket's spare"),
+        pytest.param(50366, id="an overdraft comes while a small draw is on loan"),
+        pytest.param(50356, id="a modest tenant's small requests are heard of in one lump"),
+        pytest.param(50194, id="a stock is on its way between two parts"),
+        pytest.param(50459, id="a max passes between two limiters"),
         pytest.param(50398, id="callers that wait and callers that do not share a max"),
     ],
 )

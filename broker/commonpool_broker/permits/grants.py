@@ -51,7 +51,7 @@ class Grants:
         """How many of the permits that come with a limiter's new rate its tenant's max allows."""
         maximums = self._state.maximums
         maximums.take(tenant, self._state.nothing, now)
-        permits = at_least_zero(maximums.left(tenant, permits))
+        permits = at_least_zero(maximums.left_for_rate(tenant, permits))
         self._account(tenant, permits, now, of_stock=False)
         return permits
 

@@ -91,6 +91,12 @@ class Maximums:
         bucket = self._buckets.get(tenant)
         return permits if bucket is None else list(map(min, permits, bucket.permits))
 
+    def left_for_rate(self, tenant: str, permits: Amounts) -> Amounts:
+        """The same for permits that come with a rate. That may be a rate that was just returned."""
+        if (back := self._returned.get(tenant)) is None:
+            return self.left(tenant, permits)
+        return plus(self.left(tenant, minus(permits, back)), back)
+
     def take(self, tenant: str, amounts: Amounts, now: float) -> None:
         """Takes permits out of the tenant's bucket, or with amounts below zero puts them back."""
         if bucket := self._buckets.get(tenant):

@@ -103,10 +103,17 @@ class Stocks:
         if stock := self._each.get(tenant):
             size = self._size(tenant)
             # A tenant that took what nobody else wanted must not have to make up for all of it.
-            used = map(min, self._used(tenant, now), plus(size, self._burst_of(tenant)))
+            used = map(min, self.used(tenant, now), plus(size, self._burst_of(tenant)))
             stock.used, stock.stamp = at_least_zero(plus(amounts, used)), now
             if not covers(size, stock.used):
                 stock.modest_from = now + _MEMORY
+
+    def used(self, tenant: str, now: float) -> Amounts:
+        """What a tenant has taken, and its share has not yet earned again."""
+        if (stock := self._each.get(tenant)) is None:
+            return self._nothing
+        earned = (rate * (now - stock.stamp) for rate in self._share_of(tenant))
+        return at_least_zero(minus(stock.used, earned))
 
     def requests(self, now: float) -> dict[str, Amounts]:
         """The largest recent request of each tenant that has a stock."""
@@ -117,7 +124,7 @@ class Stocks:
         stock = self._each.get(tenant)
         if stock is None or len(self._each) == 1 or now < stock.modest_from:
             return False
-        return covers(self._size(tenant), plus(self._used(tenant, now), amounts))
+        return covers(self._size(tenant), plus(self.used(tenant, now), amounts))
 
     def to_leave(self, tenant: str, needs: Amounts, room: Amounts, now: float) -> Amounts:
         """What a tenant's request must leave in a bucket of that size. For "" it is every stock.
@@ -171,17 +178,12 @@ class Stocks:
         pairs = zip(self._each[tenant].request, self._burst_of(tenant), strict=True)
         return [max(one, min(_REQUESTS * one, share / 2)) for one, share in pairs]
 
-    def _used(self, tenant: str, now: float) -> Amounts:
-        stock = self._each[tenant]
-        earned = (rate * (now - stock.stamp) for rate in self._share_of(tenant))
-        return at_least_zero(minus(stock.used, earned))
-
     def _is_greedy(self, tenant: str, amounts: Amounts, now: float) -> bool:
         """Whether the amounts would take a tenant a whole burst beyond its share."""
         if tenant not in self._each:
             return False
         most = plus(self._size(tenant), self._burst_of(tenant))
-        return not covers(most, plus(self._used(tenant, now), amounts))
+        return not covers(most, plus(self.used(tenant, now), amounts))
 
     def _add_up(self, now: float) -> None:
         if now < self._added_at + _SUMS_LAST * len(self._each):
@@ -190,7 +192,7 @@ class Stocks:
         self._added_at, self._all, self._modest = now, {"": nothing}, {"": nothing}
         for tenant, stock in self._each.items():
             if now < stock.until and any(stock.request):
-                left = at_least_zero(minus(self._size(tenant), self._used(tenant, now)))
+                left = at_least_zero(minus(self._size(tenant), self.used(tenant, now)))
                 kept = _Kept(left, stock.request)
                 for stocks in (self._all, self._modest)[: 1 + (now >= stock.modest_from)]:
                     stocks[tenant], stocks[""] = kept, stocks[""].plus(kept)

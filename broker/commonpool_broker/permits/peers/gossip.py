@@ -112,6 +112,8 @@ class Gossiper:
         state, part, head = self._state, self._state.part, self.head
         state.fill(now)
         recalls, recalled = state.recalls.seconds_left(now)
+        # What a tenant's share has since earned again must not arrive elsewhere as one lump.
+        taken = {t: list(map(min, n, state.stocks.used(t, now))) for t, n in self._taken.items()}
         news = Gossip(
             state.replica,
             self._shape,
@@ -127,7 +129,7 @@ class Gossiper:
             recalls,
             *state.peers.take_messages(),
             self.held_back,
-            self._taken,
+            taken,
             part.kept,
             recalled,
         )

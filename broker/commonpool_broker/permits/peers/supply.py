@@ -31,7 +31,10 @@ class Supply:
         part, peers, view = state.part, state.peers, state.view
         permits, savings, rate = peers.at_hand(for_stock=for_stock), part.savings, part.rate
         filling = [r if space else 0.0 for r, space in zip(rate, part.space, strict=True)]
+        #: The permits that are on loan, and may come back.
+        self.lent = part.lent
         for peer, news in peers.heard():
+            self.lent = plus(self.lent, news.lent)
             theirs = (peer.for_stocks if for_stock else peer.permits)(view.burst, now)
             permits, rate = plus(permits, theirs), plus(rate, news.rate)
             savings = plus(plus(savings, news.savings), peer.overflow(view.burst, now))
@@ -66,10 +69,16 @@ class Supply:
             # That part may have the savings.
             return False
         permits = plus(self.permits, self.coming)
+        if draw.from_stock:
+            # Its stock may be on its way between two parts.
+            permits = plus(permits, self.lent)
         if draw.waits or draw.recalls:
             permits = plus(permits, self.busy)
         seconds = self._time_to(draw, permits, state.view.whole_rate)
-        return seconds > (draw.deadline - self._now if draw.waits else 0.0) or seconds == math.inf
+        # Permits on loan keep their room, and others' parts are estimates. So a stock, or a full
+        # reserve, can be a moment short where one bucket would not be. That moment is waited out.
+        is_held = draw.waits or draw.from_stock or state.large.excess(draw.amounts)
+        return seconds > (draw.deadline - self._now if is_held else 0.0) or seconds == math.inf
 
     def set_aside_for_queue(self, draw: Request) -> None:
         """Leaves out the permits for the requests that a new one would be behind."""
