@@ -42,7 +42,8 @@ floors: $(VENV)/dev.stamp $(VENV)/floors/stamp ## Run the commands on the oldest
 sdk-floors: $(VENV)/dev.stamp $(SDK_FLOORS)/stamp ## Run the SDK's tests on its oldest libraries
 	$(SDK_FLOORS)/bin/python -m pytest --numprocesses=3 --override-ini="pythonpath=. broker" \
 	--broker-python=$(CURDIR)/$(BIN)/python --ignore=tests/sdk/limiter/test_cases_live.py \
-	--ignore=tests/sdk/limiter/test_refusals_live.py tests/sdk $(PYTEST_ARGS)
+	--ignore=tests/sdk/limiter/test_refusals_live.py --ignore=tests/sdk/limiter/test_answers_live.py \
+	tests/sdk $(PYTEST_ARGS)
 
 lint: $(VENV)/dev.stamp $(SDK_FLOORS)/stamp ## Check style, types, imports, the proto, the stubs and the lock files
 	$(BIN)/ruff check .

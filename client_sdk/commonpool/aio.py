@@ -141,12 +141,19 @@ class Limiter(BaseLimiter, _Joining):
         """Waits its turn and takes all the amounts, or takes none and raises WaitTimeoutError."""
         await self._acquire_async(amounts, timeout, key)
 
-    async def check(self, amounts: Amounts = None, *, key: str | None = None) -> Decision:
-        """Takes the amounts if the pool has them now, and says when to try again and what is left.
+    async def check(
+        self,
+        amounts: Amounts = None,
+        *,
+        key: str | None = None,
+        timeout: float | None = None,  # noqa: ASYNC109
+    ) -> Decision:
+        """Takes the amounts if the pool has them now. Says why not, when to retry and what is left.
 
-        Unlike `try_acquire` on a loop, this can draw from the pool's reserve.
+        Unlike `try_acquire` on a loop, this can draw from the pool's reserve. `timeout` is for the
+        broker's answer, and is 1 s by default.
         """
-        return await self._check_async(amounts, key)
+        return await self._check_async(amounts, key, timeout)
 
 
 class _Event(BaseEvent):

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import inspect
 import ipaddress
+import json
 import logging
 import math
 from collections.abc import Awaitable, Callable, MutableMapping
@@ -51,6 +52,7 @@ class RateLimitMiddleware:
     `amounts` is what `check` takes, or a function that gives it for an ASGI scope. A request whose
     amounts are 0 passes unchecked. `key` is a plain or async function that gives the scope's key,
     by default the client's address. With `key=None` only the pool's own limits apply.
+    `timeout` is as for `check`.
     """
 
     def __init__(
@@ -60,40 +62,37 @@ class RateLimitMiddleware:
         amounts: Amounts | Callable[[_Scope], Amounts] = None,
         *,
         key: Callable[[_Scope], _Key | Awaitable[_Key]] | None = _client_address,
+        timeout: float | None = None,
     ) -> None:
         if not isinstance(limiter, BaseLimiter):
             raise UsageError("the middleware takes a limiter; pass limiter=client.limiter(pool)")
         if key is not None:
             checks.function(key, "the middleware's key")
         self._app, self._limiter, self._amounts, self._key = app, limiter, amounts, key
-        self._warned = False
+        checks.seconds(timeout)
+        self._timeout, self._warned = timeout, False
 
     async def __call__(self, scope: _Scope, receive: _Receive, send: _Send) -> None:
-        if scope["type"] in ("http", "websocket") and (refusal := await self._refusal(scope)):
-            await _refuse(scope, receive, send, *refusal)
+        if scope["type"] in ("http", "websocket") and not (decision := await self._decide(scope)):
+            await _refuse(scope, receive, send, decision)
         else:
             await self._app(scope, receive, send)
 
-    async def _refusal(self, scope: _Scope) -> tuple[HTTPStatus, _Headers] | None:
+    async def _decide(self, scope: _Scope) -> Decision:
         amounts = self._amounts(scope) if callable(self._amounts) else self._amounts
         if amounts == 0:
-            return None
+            return Decision(True, 0.0, {})
         key = None
         if self._key is not None:
             chosen = self._key(scope)
             key = _fit(await chosen if inspect.isawaitable(chosen) else chosen)
         try:
-            decision = await self._limiter._check_async(amounts, key)
+            return await self._limiter._check_async(amounts, key, self._timeout)
         except UnavailableError as error:
             if not self._warned:
                 self._warned = True
                 _log.warning("requests get 503 until the limiter has joined: %s", error)
-            return HTTPStatus.SERVICE_UNAVAILABLE, {"retry-after": "1"}
-        if decision:
-            return None
-        if not self._limiter._seating.connected:
-            return HTTPStatus.SERVICE_UNAVAILABLE, {"retry-after": "1"}
-        return HTTPStatus.TOO_MANY_REQUESTS, _limit_headers(decision)
+            return Decision(False, 1.0, {}, "unavailable")
 
 
 def _fit(key: object) -> str:
@@ -123,9 +122,7 @@ def _limit_headers(decision: Decision) -> _Headers:
     return {"retry-after": str(seconds), "ratelimit": ", ".join(items)}
 
 
-async def _refuse(
-    scope: _Scope, receive: _Receive, send: _Send, status: HTTPStatus, headers: _Headers
-) -> None:
+async def _refuse(scope: _Scope, receive: _Receive, send: _Send, decision: Decision) -> None:
     kind = "http.response"
     if scope["type"] == "websocket":
         if (await receive())["type"] != "websocket.connect":
@@ -135,8 +132,19 @@ async def _refuse(
             # This server cannot send our response. It answers a close before the accept with 403.
             await send({"type": "websocket.close"})
             return
-    body = f"{status.phrase}\n".encode()
-    headers = {**headers, "content-type": "text/plain", "content-length": str(len(body))}
+    status, headers = HTTPStatus.SERVICE_UNAVAILABLE, {"retry-after": "1"}
+    if decision.reason != "unavailable":
+        status, headers = HTTPStatus.TOO_MANY_REQUESTS, _limit_headers(decision)
+    problem = {
+        "type": "about:blank",
+        "title": status.phrase,
+        "status": status.value,
+        "reason": decision.reason,
+        "resource": decision.resource,
+        "limit": decision.limit,
+    }
+    body = f"{json.dumps(problem)}\n".encode()
+    headers |= {"content-type": "application/problem+json", "content-length": str(len(body))}
     encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
     await send({"type": f"{kind}.start", "status": status.value, "headers": encoded})
     await send({"type": f"{kind}.body", "body": body})

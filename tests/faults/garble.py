@@ -51,7 +51,9 @@ def _change(message, field, rng):
     if rng.random() < 0.15:
         message.ClearField(field.name)
     elif _is_map(field):
-        value[rng.choice(sorted(value) or _TEXTS)] = rng.choice(_EDGES + _PLAUSIBLE)
+        entry = field.message_type.fields_by_name["value"]
+        values = _TEXTS if entry.type == entry.TYPE_STRING else _EDGES + _PLAUSIBLE
+        value[rng.choice(sorted(value) or _TEXTS)] = rng.choice(values)
     elif field.message_type is not None and field.is_repeated:
         value.add().MergeFrom(value[0])
     elif field.message_type is not None:

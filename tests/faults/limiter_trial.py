@@ -438,7 +438,7 @@ class LimiterTrial(Trial):
     def _forgive_charges(self):
         """Huge charges take their tenant's share for minutes. A restart cuts that short."""
         for place, pool in enumerate(self.world.pools):
-            if pool.limiters.reserve and pool.limiters.reserve.grants.charges._owed:
+            if pool.limiters.reserve and pool.limiters.reserve.charges.owed:
                 self.world.shut_down(place, down=0.5)
         self.world.run(0.6)
 
@@ -509,7 +509,7 @@ class LimiterTrial(Trial):
                     "loans": reserve.part.reservations,
                     "lent": peers._lent,
                 }
-                parts |= {"borrowed": peers.in_hand, "charges": reserve.grants.charges._owed}
+                parts |= {"borrowed": peers.in_hand, "charges": reserve.charges.owed}
                 parts["rate"] = any(reserve.part.rate)
             left += [name for name, value in parts.items() if value]
         return left

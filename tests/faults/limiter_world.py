@@ -65,14 +65,14 @@ class Limiter(SimulatedLimiter):
 
         self._run(wait, amounts, lambda _: None)
 
-    def adjust(self, amounts):
+    def adjust(self, amounts, key=""):
         self.permits.fill(self.client.now)
         buckets = self.permits.buckets
         before = {name: max(bucket.available, 0.0) for name, bucket in buckets.items()}
         self.world.refund(self, amounts)
         for _, used in self.uses[-1:]:
             used.update({name: max(amount, 0.0) for name, amount in amounts.items()})
-        super().adjust(amounts)
+        super().adjust(amounts, key)
         for name, bucket in buckets.items():
             credited = max(bucket.available - before[name], 0)
             self.world.bounds[name].refund(credited, self.world.now)
@@ -121,7 +121,7 @@ class _MaxWatch:
         grants._count = partial(self._count, grants._count)
         grants._end_reservation = partial(self._end_reservation, grants._end_reservation)
         grants.give_with_rate = partial(self._give_with_rate, grants.give_with_rate)
-        grants.charges.add = partial(self._adjust, grants.charges.add)
+        reserve.charges.add = partial(self._adjust, reserve.charges.add)
 
     def _each(self, tenant, amounts):
         for name, bound in self._world.max_bounds_of(tenant).items():

@@ -280,7 +280,7 @@ class FaultyBroker(WorldBroker, Mortal):
 
     def warn_and_shut_down(self):
         """The same, but it first gives its limiters time to take rates."""
-        pools = [pool for pool in self.alarms if pool.replicas == 1 or not pool.quotas.quotas]
+        pools = list(self.alarms)
         for pool in pools:
             pool.warn_of_stop(self.now)
         deadline = self.now + _LEAVING_RATES

@@ -11,6 +11,8 @@ With --limiters the pool has rates and its members are limiters. Two of the five
 faults and three are calls, and what callers are admitted is held to the bound and to their tenant's
 max. Some pools have a share beside the limiters, and one in three has quotas and keys. A pool that
 has admitted nothing for two schedules is left to recover for a while before the next.
+
+With --liar a tenant lies in its charges and refunds; see liar.py.
 """
 
 import argparse
@@ -23,6 +25,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from tests.faults import limiter_trial
+from tests.faults.liar import run_liar
 from tests.faults.trial import HARMLESS, SETUP, STEPS, WAITS, Trial
 
 SCHEDULES_PER_SEED = 20
@@ -93,8 +96,8 @@ def _attempt(run, seed):
     try:
         with warnings.catch_warnings(action="error"):
             trial = run(seed)
-        is_limiters = isinstance(trial, limiter_trial.LimiterTrial)
-        watched = trial.schedules_with_admissions if is_limiters else trial.seconds_without_excuse
+        watched = getattr(trial, "schedules_with_admissions", None)
+        watched = trial.seconds_without_excuse if watched is None else watched
     except Exception as error:
         failure = traceback.format_exception_only(error)[-1].strip()
     return failure, time.process_time() - started, watched
@@ -107,11 +110,13 @@ def main(arguments=None):
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--replay", type=int, metavar="SEED", help="run one seed, step by step")
     parser.add_argument("--limiters", action="store_true", help="try limiters and their bound")
+    parser.add_argument("--liar", action="store_true", help="try quotas beside a tenant that lies")
     parser.add_argument(
         "--no-recovery", action="store_true", help="skip the check that each pool recovers"
     )
     options = parser.parse_args(arguments)
     runner, flag = (run_limiters, " --limiters") if options.limiters else (run, "")
+    runner, flag = (run_liar, " --liar") if options.liar else (runner, flag)
     runner = partial(runner, recover=not options.no_recovery)
     if options.replay is not None:
         runner(options.replay, log=print)
@@ -122,7 +127,7 @@ def main(arguments=None):
     def summary(done):
         watched = (
             f"callers were admitted in {total:,} of them"
-            if options.limiters
+            if flag
             else f"no lease was allowed to end in {total / 3600:.1f} simulated hours of them"
         )
         return (

@@ -1,6 +1,7 @@
 """The middleware, called as a server calls it. test_frameworks.py has it under a real one."""
 
 import asyncio
+import json
 import re
 import socket
 import subprocess
@@ -57,7 +58,12 @@ def test_each_address_has_its_own_count_and_a_refusal_says_when_to_come_back(lim
     app = RateLimitMiddleware(hello, limiter)
     assert get(app) == get(app, "192.0.2.2") == (200, {}, b"hello")
     status, headers, body = get(app)
-    assert (status, body) == (429, b"Too Many Requests\n")
+    assert (status, headers["content-type"]) == (429, "application/problem+json")
+    why = {"reason": "key", "resource": "requests", "limit": "1/h"}
+    assert (
+        json.loads(body)
+        == {"type": "about:blank", "title": "Too Many Requests", "status": 429} | why
+    )
     assert 3500 < int(headers["retry-after"]) < 3700
     assert headers["ratelimit"] == f'"requests";r=0;t={headers["retry-after"]}'
     assert int(headers["content-length"]) == len(body)

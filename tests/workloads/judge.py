@@ -8,13 +8,14 @@ from commonpool_broker.simulation.limiter import WorldLimiter
 from commonpool_broker.simulation.reference import Reference
 from commonpool_broker.simulation.world import World, WorldClient
 from tests.workloads.generator import HOPELESS, MODEST, NEAR, POOL, RESOURCE
+from tests.workloads.truth import truth_of_reasons, truth_of_retries
 
 #: Of what the reference admits: the least for any workload, and for nine in ten.
 LEAST, USUAL = 0.97, 0.99
 #: Of a modest tenant's calls.
 MODEST_LEAST = 0.98
 # The calls begin this long after the limiters join, and on the hour by the books' clock.
-_JOINING, _AN_HOUR = 2.0, 3600.0
+JOINING, _AN_HOUR = 2.0, 3600.0
 
 
 class Score(NamedTuple):
@@ -27,7 +28,17 @@ class Score(NamedTuple):
     modest: float | None
     #: A refusal is free: what the others got beside the hopeless caller, of what they got without.
     beside_refusals: float | None
+    #: Truth: the refusals, and those whose reason is the reference's.
+    refusals: int
+    true_reasons: int
+    #: The times to retry that were tried with no other traffic, and those that proved right.
+    retries: int
+    true_retries: int
     choices: dict
+
+    @property
+    def reasons(self):
+        return self.true_reasons / self.refusals if self.refusals else None
 
     @property
     def faults(self):
@@ -35,6 +46,7 @@ class Score(NamedTuple):
             "idle": self.admitted < LEAST,
             "unfair": self.modest is not None and self.modest < MODEST_LEAST,
             "a refusal costs": self.beside_refusals is not None and self.beside_refusals < USUAL,
+            "false retry_after": self.true_retries < self.retries,
         }
         return [name for name, failed in each.items() if failed]
 
@@ -56,20 +68,30 @@ def on_reference(workload):
     return calls
 
 
-def on_limiters(workload):
-    """The same from the real code, on the simulated clock."""
+def world_of(workload):
+    """A world and a limiter for each process, at the time when the calls begin."""
     world = _Network([workload.spec], replicas=workload.replicas, seed=workload.seed)
-    world.round_trip, world.epoch = workload.round_trip, _AN_HOUR - _JOINING
+    world.round_trip, world.epoch = workload.round_trip, _AN_HOUR - JOINING
     limiters = [WorldLimiter(world, POOL, tenant) for tenant in workload.processes]
+    world.run_until(JOINING)
+    return world, limiters
+
+
+def on_limiters(workload, reasons=None):
+    """The same from the real code, on the simulated clock. `reasons` gets each refusal's."""
+    world, limiters = world_of(workload)
     calls = [replace(call) for _, call in workload.calls]
 
-    def note(call, admitted):
-        call.admitted_at = world.now - _JOINING if admitted else None
+    def note(call, decision):
+        if decision:
+            call.admitted_at = world.now - JOINING
+        elif reasons is not None:
+            call.refused_at, reasons[call] = world.now - JOINING, decision.reason
 
     for (process, _), call in zip(workload.calls, calls, strict=True):
-        world.run_until(_JOINING + call.at)
-        limiters[process].acquire(call.amounts, call.wait, partial(note, call), call.key)
-    world.run(1 + max((call.wait for call in calls), default=0.0))
+        world.run_until(JOINING + call.at)
+        limiters[process].check(call.amounts, call.wait, partial(note, call), call.key)
+    world.run(1.2 + max((call.wait for call in calls), default=0.0))
     return calls
 
 
@@ -78,12 +100,18 @@ def total(calls):
 
 
 def judge(workload):
-    ours, theirs = on_limiters(workload), on_reference(workload)
+    reasons = {}
+    ours, theirs = on_limiters(workload, reasons), on_reference(workload)
     beside = None
     if HOPELESS in workload.processes:
         beside = _part(total(ours), total(on_limiters(workload.without(HOPELESS))))
     modest = _modest(workload, ours) if _can_protect(workload) else None
-    return Score(workload.seed, _part(total(ours), total(theirs)), modest, beside, workload.choices)
+    truth = (
+        *truth_of_reasons(workload, ours, reasons),
+        *truth_of_retries(workload, *world_of(workload)),
+    )
+    admitted = _part(total(ours), total(theirs))
+    return Score(workload.seed, admitted, modest, beside, *truth, workload.choices)
 
 
 def _part(part, whole):

@@ -17,7 +17,7 @@ import numpy as np
 from commonpool_broker.books import documents
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.control import Control
-from commonpool_broker.model.gossip import Ask, Gossip, Head, Lent, Settled
+from commonpool_broker.model.gossip import Ask, Credit, Gossip, Head, Lent, Settled
 from commonpool_broker.model.inquiries import Question, Response, Selection
 from commonpool_broker.model.records import (
     Entry,
@@ -73,7 +73,7 @@ def encode_write(pool: str, write: Write, channel: str) -> tuple[str, bytes]:
         "confirmed": write.confirmed,
         "resting": write.resting,
         "parcels": {
-            f"parcel:{parcel.replica}:{row.replica}:{row.version}": _dumps(parcel.releases)
+            f"parcel:{parcel.replica}:{row.replica}:{row.version}": _encode_parcel(parcel)
             for parcel in write.parcels
         },
         "heard": [f"parcel:{name}" for name in write.heard],
@@ -87,7 +87,7 @@ def encode_write(pool: str, write: Write, channel: str) -> tuple[str, bytes]:
             for name, document in write.documents.items()
         },
         "discards": {documents.PREFIX + name: rank for name, rank in write.discards.items()},
-        "guarded": write.guarded,
+        "format": str(write.format),
         "round": _round_field(row.shape),
         "commit": "" if write.commit is None else _encode_round(write.commit),
         "after": write.after,
@@ -225,6 +225,7 @@ def _decode_gossip(message: bytes) -> tuple[str, Gossip]:
         asks=[Ask(*each[:5]) for each in news.asks],
         loans=[Lent(*each[:5]) for each in news.loans],
         settled=[Settled(*each[:3]) for each in news.settled],
+        credits=[Credit(*each[:5]) for each in news.credits],
     )
     return str(given["pool"]), news
 
@@ -293,7 +294,11 @@ def _decode_turn(stored: Sequence[Any], resources: int) -> Turn:
     return Turn(_finite(at), str(tenant), amounts, None if since is None else _finite(since))
 
 
+def _encode_parcel(parcel: Parcel) -> str:
+    return _dumps([release if release.spent else release[:4] for release in parcel.releases])
+
+
 # A dead replica's parcels are read at every write until its row ends.
 @lru_cache(maxsize=256)
 def _decode_parcel(replica: int, value: bytes) -> Parcel:
-    return Parcel(replica, [Release(*release[:4]) for release in json.loads(value)])
+    return Parcel(replica, [Release(*release[:5]) for release in json.loads(value)])

@@ -5,13 +5,17 @@ import math
 from functools import lru_cache
 
 from commonpool_broker.model.documents import (
+    DEBT,
     EVICTED,
     HISTORY,
+    ISSUER,
     LEARNED,
     TALLY,
+    Debt,
     Document,
     Eviction,
     History,
+    Issuer,
     Learned,
     Tally,
 )
@@ -57,6 +61,10 @@ def decode(name: str, value: bytes) -> Document | None:
         )
     if name.startswith(EVICTED):
         return Eviction(int(rank), _finite(fields[0]))
+    if name.startswith(ISSUER):
+        return Issuer(int(rank), _finite(fields[0]), str(fields[1]))
+    if name.startswith(DEBT):
+        return Debt(int(rank), _finite(fields[0]), {r: _pair(t) for r, t in fields[1].items()})
     return None
 
 

@@ -18,10 +18,12 @@ from commonpool_broker.books.codec import key_of
 from commonpool_broker.inputs.limits import AMOUNT
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.model.spec import PoolSpec, QuotaSpec
-from commonpool_broker.model.windows import counts_until
+from commonpool_broker.model.windows import counts_until, lowest, same_windows
 
 #: The wait of a count that can never fit.
 NEVER = -1
+#: The wait of a count that came after its batch's deadline.
+LATE = -2
 # Redis's clock picks among this many calendar resets, which start a little before the estimate.
 _RESETS, _LEEWAY = 4, 5.0
 
@@ -36,6 +38,8 @@ class Rule(NamedTuple):
     period: int
     #: The coming resets of a calendar. A window that slides has none.
     resets: list[int]
+    #: The ids that its log has under the other names of its zone.
+    aliases: list[int]
 
 
 class CountChange(NamedTuple):
@@ -46,6 +50,18 @@ class CountChange(NamedTuple):
     #: When the spending that a refund undoes was to stop counting. Empty if that is not known.
     undoes: list[int]
     check_only: bool
+    #: Stands for its tenant.
+    owner: int
+
+
+class Outcome(NamedTuple):
+    """What came of one count. The lists are by rule."""
+
+    wait: int
+    #: The place of the rule with that wait.
+    rule: int
+    used: Sequence[float]
+    used_before: Sequence[float]
 
 
 class Batch:
@@ -53,30 +69,43 @@ class Batch:
 
     def __init__(self, spec: PoolSpec, counts: Sequence[KeyCount], now: float) -> None:
         self._spec = spec
-        # Quotas that differ only in amount share a log, and the smallest decides.
-        found = {
-            _id_of(resource.name, quota): (number, quota)
+        found = [
+            (number, resource.name, quota)
             for number, resource in enumerate(spec.resources)
-            for quota in sorted(resource.per_key, key=lambda quota: -quota.amount)
-        }
-        self._quotas = [quota for _, quota in found.values()]
+            for quota in _distinct(resource.per_key)
+        ]
+        self._quotas = [quota for _, _, quota in found]
         self.rules = [
-            Rule(id_, number, float(quota.amount), _period(quota), _resets(quota, now))
-            for id_, (number, quota) in found.items()
+            Rule(
+                _id_of(name, quota),
+                number,
+                float(quota.amount),
+                _period(quota),
+                _resets(quota, now),
+                _aliases_of(name, quota),
+            )
+            for number, name, quota in found
         ]
         self.changes = [self._change(count) for count in counts]
 
-    def encode(self) -> str:
-        """The script's argument."""
-        return json.dumps([self.rules, self.changes], separators=(",", ":"))
+    def encode(self, deadline: float) -> str:
+        """The script's argument. After the deadline nobody waits for a count, so none is made."""
+        return json.dumps([self.rules, self.changes, deadline * 1000], separators=(",", ":"))
 
-    def verdict(self, now: int, wait: int, used: Sequence[float]) -> KeyVerdict:
-        """`used` is by rule."""
-        remaining = [math.inf] * len(self._spec.resources)
-        for rule, spent in zip(self.rules, used, strict=True):
-            remaining[rule.resource] = min(remaining[rule.resource], max(0.0, rule.limit - spent))
+    def verdict(self, now: int, outcome: Outcome) -> KeyVerdict:
+        """The outcome by resource."""
+        wait, size = outcome.wait, len(self._spec.resources)
+        remaining, debt = [math.inf] * size, [0.0] * size
+        for rule, used, before in zip(self.rules, outcome.used, outcome.used_before, strict=True):
+            index, limit = rule.resource, rule.limit
+            remaining[index] = min(remaining[index], max(0.0, limit - used))
+            if used > limit or before > limit:
+                debt[index] = max(debt[index], max(used, limit) - max(before, limit), key=abs)
+        if wait == 0:
+            return KeyVerdict(True, 0.0, remaining, now / 1000, None, debt if any(debt) else ())
+        refuser = self.rules[outcome.rule].resource, self._quotas[outcome.rule]
         retry_after = math.inf if wait == NEVER else wait / 1000
-        return KeyVerdict(wait == 0, retry_after, remaining, now / 1000)
+        return KeyVerdict(False, retry_after, remaining, now / 1000, refuser)
 
     def _change(self, count: KeyCount) -> CountChange:
         least, size = -AMOUNT if count.force else 0, len(self._spec.resources)
@@ -88,13 +117,20 @@ class Batch:
         amounts = [float(count.amounts[rule.resource]) for rule in self.rules]
         at = count.spent_at
         undoes = [] if at is None else [_end_of(quota, at) for quota in self._quotas]
-        return CountChange(amounts, bool(count.force), undoes, count.check_only)
+        return CountChange(
+            amounts, bool(count.force), undoes, count.check_only, _owner(count.tenant)
+        )
 
 
 def redis_key(pool: str, key: str) -> str:
     """Where a key's counts are kept. Its length depends on neither of the two."""
     text = f"{key_of(pool)}{key}".encode(errors="surrogatepass")
     return prefix_of(pool) + base64.urlsafe_b64encode(hashlib.sha256(text).digest()[:18]).decode()
+
+
+def shares_key(counts_key: str) -> str:
+    """Where each tenant's part of a key's counts is kept, if several have spent them."""
+    return f"{counts_key}+"
 
 
 @lru_cache(maxsize=4096)
@@ -109,6 +145,20 @@ def prefix_of(pool: str) -> str:
 def _id_of(resource: str, quota: QuotaSpec) -> int:
     text = f"{_period(quota)} {quota.resets or ''} {resource}"
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4])
+
+
+@lru_cache(maxsize=4096)
+def _aliases_of(resource: str, quota: QuotaSpec) -> list[int]:
+    return [_id_of(resource, same) for same in same_windows(quota) if same != quota]
+
+
+@lru_cache(maxsize=4096)
+def _owner(tenant: str) -> int:
+    return int.from_bytes(hashlib.sha256(tenant.encode()).digest()[:4])
+
+
+# Quotas that differ only in amount share a log, and the smallest decides.
+_distinct = lru_cache(maxsize=4096)(lowest)
 
 
 def _period(quota: QuotaSpec) -> int:

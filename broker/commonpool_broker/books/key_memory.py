@@ -3,20 +3,24 @@
 A key has a log for each quota. An entry is an amount and the millisecond at which it stops
 counting. When a key's logs outgrow their bytes, two neighbours become one entry with the later
 end. So spending may count for too long, but never for too short a time.
+
+A refund cancels only what its own tenant spent. Most keys have one tenant, and their counts name it
+as the owner. When a second tenant comes, each gets logs of its own beside the counts: its share.
+When the shares outgrow their bytes they forget old entries, which can then no longer be refunded.
 """
 
 import heapq
 import math
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
-from commonpool_broker.books.key_codec import NEVER, Batch, CountChange, Rule
+from commonpool_broker.books.key_codec import NEVER, Batch, CountChange, Outcome, Rule
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.model.spec import PoolSpec
 
 # With Redis's own four bytes, a value then fits an allocation of 128.
-_MOST_BYTES = 124
+_MOST_BYTES, _MOST_SHARED_BYTES = 124, 1020
 # Fractions may pass a quota by this part of it, so that three times 0.1 fits in 0.3.
 _SLACK = 1e-12
 
@@ -34,11 +38,20 @@ _Log = list[_Entry]
 _Logs = dict[int, _Log]
 
 
+@dataclass(slots=True)
+class _Counts:
+    logs: _Logs = field(default_factory=dict)
+    #: The tenant that spent all that is in them, if one did.
+    owner: int | None = None
+    #: Otherwise each tenant's logs, by the sum of its id and the rule's.
+    shares: _Logs = field(default_factory=dict)
+
+
 class MemoryKeys:
     """The counts of any number of pools. Its length is the number of keys that it remembers."""
 
     def __init__(self) -> None:
-        self._keys: dict[tuple[str, str], _Logs] = {}
+        self._keys: dict[tuple[str, str], _Counts] = {}
         # A heap with one item for each key: when to see whether it can be forgotten.
         self._visits: list[tuple[int, tuple[str, str]]] = []
 
@@ -51,44 +64,75 @@ class MemoryKeys:
         batch, clock = Batch(spec, counts, now), round(now * 1e6) // 1000
         self._forget(clock)
         return [
-            batch.verdict(clock, *self._apply((spec.name, count.key), batch.rules, change, clock))
+            batch.verdict(clock, self._apply((spec.name, count.key), batch.rules, change, clock))
             for count, change in zip(counts, batch.changes, strict=True)
         ]
 
     def _forget(self, now: int) -> None:
         while self._visits and self._visits[0][0] <= now:
             _, key = heapq.heappop(self._visits)
-            if (last := _last_end(self._keys[key])) > now:
+            if (last := _last_end(self._keys[key].logs)) > now:
                 heapq.heappush(self._visits, (last, key))
             else:
                 del self._keys[key]
 
     def _apply(
         self, key: tuple[str, str], rules: Sequence[Rule], change: CountChange, now: int
-    ) -> tuple[int, list[float]]:
-        logs: _Logs = {rule.id: [] for rule in rules}
-        for id_, log in self._keys.get(key, {}).items():
-            if live := [entry for entry in log if entry.ends > now]:
-                logs[id_] = live
-        asked = list(zip(rules, change.amounts, strict=True))
-        waits = [_wait(logs[r.id], amount, r.limit, now) for r, amount in asked if not change.force]
-        wait = NEVER if NEVER in waits else max(waits, default=0)
+    ) -> Outcome:
+        counts = _read(self._keys.get(key) or _Counts(), rules, change.owner, now)
+        logs, wait, refuser = counts.logs, 0, 0
+        for n, (rule, amount) in enumerate(zip(rules, change.amounts, strict=True)):
+            own = 0 if change.force else _wait(logs[rule.id], amount, rule.limit, now)
+            if wait != NEVER and (own == NEVER or own > wait):
+                wait, refuser = own, n
+        before = [_total(logs[rule.id]) for rule in rules]
         if wait == 0 and any(change.amounts) and not change.check_only:
-            for n, (rule, amount) in enumerate(asked):
-                if amount > 0:
-                    _charge(logs[rule.id], amount, _end(rule, now))
-                elif amount < 0:
-                    _refund(
-                        logs[rule.id], -amount, change.undoes[n] if change.undoes else None, now
-                    )
-            while _stored_size(logs, now) > _MOST_BYTES:
-                _shrink(logs, rules, now)
-            if key in self._keys:
-                self._keys[key] = logs
-            elif any(logs.values()):
-                self._keys[key] = logs
+            _change(counts, rules, change, now)
+            if key not in self._keys and any(logs.values()):
                 heapq.heappush(self._visits, (_last_end(logs), key))
-        return wait, [_total(logs[rule.id]) for rule in rules]
+            if key in self._keys or any(logs.values()):
+                self._keys[key] = counts
+        used = [_total(logs[rule.id]) for rule in rules]
+        return Outcome(wait, refuser, used, before if change.force else used)
+
+
+def _live(logs: _Logs, now: int) -> _Logs:
+    each = {id_: [entry for entry in log if entry.ends > now] for id_, log in logs.items()}
+    return {id_: log for id_, log in each.items() if log}
+
+
+def _read(stored: _Counts, rules: Sequence[Rule], owner: int, now: int) -> _Counts:
+    logs: _Logs = {rule.id: [] for rule in rules}
+    places = {id_: rule.id for rule in rules for id_ in (rule.id, *rule.aliases)}
+    for id_, log in (live := _live(stored.logs, now)).items():
+        place = places.get(id_, id_)
+        logs[id_ if logs.get(place) else place] = log
+    return _Counts(logs, stored.owner if live else owner, _live(stored.shares, now))
+
+
+def _change(counts: _Counts, rules: Sequence[Rule], change: CountChange, now: int) -> None:
+    logs, is_shared = counts.logs, counts.owner != change.owner
+    if is_shared and counts.owner is not None:
+        each = {_share_id(counts.owner, rule): list(map(replace, logs[rule.id])) for rule in rules}
+        counts.owner, counts.shares = None, each
+    for n, (rule, amount) in enumerate(zip(rules, change.amounts, strict=True)):
+        log = logs[rule.id]
+        own = counts.shares.setdefault(_share_id(change.owner, rule), []) if is_shared else log
+        if amount > 0:
+            for each_log in (own, log)[: 1 + is_shared]:
+                _charge(each_log, amount, _end(rule, now))
+        elif amount < 0:
+            pieces = _refund(own, -amount, change.undoes[n] if change.undoes else math.inf, now)
+            for ends, piece in pieces if is_shared else ():
+                _refund(log, piece, ends, now, only_one=True)
+    while _stored_size(logs, counts.owner, now) > _MOST_BYTES:
+        _shrink(logs, rules, now)
+    while is_shared and _stored_size(counts.shares, None, now) > _MOST_SHARED_BYTES:
+        del max(counts.shares.values(), key=len)[0]
+
+
+def _share_id(owner: int, rule: Rule) -> int:
+    return (owner + rule.id) % 2**32
 
 
 def _end(rule: Rule, now: int) -> int:
@@ -134,24 +178,28 @@ def _charge(log: _Log, amount: float, ends: int) -> None:
         log.append(_Entry(ends, amount))
 
 
-def _refund(log: _Log, amount: float, ends: int | None, now: int) -> None:
-    if ends is None:
-        while amount > 0 and log:
-            amount = _take_off(log, len(log) - 1, amount)
-    elif ends > now:
-        place = next((n for n, entry in enumerate(log) if entry.ends >= ends), None)
-        if place is not None and (log[place].ends == ends or log[place].merged):
-            _take_off(log, place, amount)
+def _refund(
+    log: _Log, amount: float, ends: float, now: int, *, only_one: bool = False
+) -> list[tuple[int, float]]:
+    """Cancels spending that was to end by `ends`, latest first. Gives each piece and its end.
 
-
-def _take_off(log: _Log, place: int, amount: float) -> float:
-    """Gives what is left of the amount."""
-    held = log[place].amount
-    if held > amount:
-        log[place].amount = held - amount
-    else:
-        del log[place]
-    return amount - held
+    `only_one` leaves alone what was to end sooner.
+    """
+    pieces = []
+    for place in reversed(range(len(log) if ends > now else 0)):
+        entry = log[place]
+        may_hold = entry.merged and (place == 0 or log[place - 1].ends < ends)
+        if amount > 0 and (entry.ends <= ends or may_hold):
+            if only_one and entry.ends < ends:
+                break
+            piece = min(amount, entry.amount)
+            if piece < entry.amount:
+                entry.amount -= piece
+            else:
+                del log[place]
+            amount -= piece
+            pieces.append((entry.ends, piece))
+    return pieces
 
 
 def _shrink(logs: _Logs, rules: Sequence[Rule], now: int) -> None:
@@ -182,9 +230,9 @@ def _shrink(logs: _Logs, rules: Sequence[Rule], now: int) -> None:
         logs.popitem()
 
 
-def _stored_size(logs: _Logs, now: int) -> int:
+def _stored_size(logs: _Logs, owner: int | None, now: int) -> int:
     """The bytes of the MessagePack array that the script would store."""
-    words: list[float] = [1, now]
+    words: list[float] = [1, now] if owner is None else [1, now, owner, 0]
     for id_, log in logs.items():
         words += (id_, len(log)) if log else ()
         before = now

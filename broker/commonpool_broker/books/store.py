@@ -80,17 +80,19 @@ class Store:
             return []
         batch = key_codec.Batch(spec, counts, books_time)
         keys = [key_codec.prefix_of(spec.name) + "clock"]
-        keys += [key_codec.redis_key(spec.name, count.key) for count in counts]
-        words = (*keys, batch.encode())
+        for count in counts:
+            keys += (key := key_codec.redis_key(spec.name, count.key), key_codec.shares_key(key))
+        words = (*keys, batch.encode(books_time + seconds))
         script, what = self._scripts.keys, "count keys"
         now, *answers = await self._run_on_plain_keys(script, words, seconds, len(keys), what)
-        if not answers:
+        outcomes, size = [], len(batch.rules)
+        for wait, rule, *words_ in map(bytes.split, answers):
+            used = list(map(float, words_))
+            outcomes.append(key_codec.Outcome(int(wait), int(rule), used[:size], used[-size:]))
+        if not outcomes or any(outcome.wait == key_codec.LATE for outcome in outcomes):
             ahead = now / 1000 - books_time
             raise BooksError(f"Redis's clock is {ahead:.0f} s later than expected; try again")
-        return [
-            batch.verdict(now, int(wait), list(map(float, used)))
-            for wait, *used in map(bytes.split, answers)
-        ]
+        return [batch.verdict(now, outcome) for outcome in outcomes]
 
     async def swap_receipt(self, pool: str, name: str, old: str, new: str, life: float) -> str:
         """Replaces a receipt with one that lasts `life` seconds, but only if it is still `old`.

@@ -10,7 +10,7 @@ from commonpool_broker.cli.flags import add_json
 from commonpool_broker.inputs.text import printable
 from commonpool_broker.inputs.units import format_amount, format_in
 from commonpool_broker.model.quota_text import format_quota, window_name
-from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec
+from commonpool_broker.model.spec import ANY_TENANT, PoolSpec, QuotaSpec, ResourceSpec
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -86,6 +86,9 @@ def _lines(pool: PoolSpec) -> Iterator[str]:
             for key, quotas in tenant.quotas.items()
             if quotas
         ]
+        if name == ANY_TENANT:
+            yield f"    each tenant that is not listed: {'; '.join(facts)}"
+            continue
         if pool.allow is not None and name not in pool.allow:
             facts.append("not in allow, so it cannot join")
         yield f"    tenant {name}: {'; '.join(facts)}"

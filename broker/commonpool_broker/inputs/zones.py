@@ -1,5 +1,6 @@
 """Time zones' names as people write them, and their rules."""
 
+import io
 from functools import cache
 from importlib import resources
 from zoneinfo import ZoneInfo
@@ -49,9 +50,26 @@ def parse_zone(text: str) -> str:
 @cache
 def zone_rules(name: str) -> ZoneInfo:
     """From our `tzdata`. `ZoneInfo(name)` prefers the host's, on which replicas could disagree."""
-    parts = _zones()[name.casefold()].split("/")
-    with resources.files("tzdata").joinpath("zoneinfo", *parts).open("rb") as file:
-        return ZoneInfo.from_file(file, key=name)
+    return ZoneInfo.from_file(io.BytesIO(_data_of(_zones()[name.casefold()])), key=name)
+
+
+@cache
+def zone_names(name: str) -> tuple[str, ...]:
+    """Every name of a zone, such as `Etc/UTC` and `UTC`, in an order that all of them give."""
+    data = _data_of(_zones()[name.casefold()])
+    return tuple(sorted(_by_data()[hash(data)]))
+
+
+@cache
+def _by_data() -> dict[int, list[str]]:
+    groups: dict[int, list[str]] = {}
+    for name in _zones().values():
+        groups.setdefault(hash(_data_of(name)), []).append(name)
+    return groups
+
+
+def _data_of(name: str) -> bytes:
+    return resources.files("tzdata").joinpath("zoneinfo", *name.split("/")).read_bytes()
 
 
 @cache

@@ -1,6 +1,7 @@
 """What a replica may hand out while the books recover. This is rule 5 of the ledger."""
 
 import math
+from collections.abc import Collection
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from commonpool._base.arrays import Array
 from commonpool_broker.ledger.seats import Seats
 from commonpool_broker.model import columns as col
+from commonpool_broker.model.spec import ANY_TENANT, RESERVE
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import Totals
 
@@ -57,6 +59,7 @@ class UnfinishedCuts:
         # The most that can be held, and the latest rules whose limits were all seen to be met.
         self._most: _Amounts = {}
         self._met: Rules | None = None
+        self._listed: Collection[str] = ()
 
     def observe(self, rules: Rules, totals: Totals, ended: Array | float, *, intact: bool) -> None:
         """Notes the books after a write. `ended` is what expired while that was on its way."""
@@ -67,10 +70,10 @@ class UnfinishedCuts:
         # Limits that were met stay met, unless they were raised and lowered between our reads.
         if rules is self._met and not np.count_nonzero(_over(rules, totals)):
             return
-        limits = _limits(rules)
+        limits, self._listed = _limits(rules), rules.spec.tenants
         booked = totals.booked_elsewhere + totals.by_replica[totals.own, :, col.COUNTED].sum(axis=1)
-        at_most = _by_name(totals, booked, ended)
-        at_least = _by_name(totals, totals.granted, 0.0)
+        at_most = _by_name(rules, totals, booked, ended)
+        at_least = _by_name(rules, totals, totals.granted, 0.0)
         self._most = {
             name: np.maximum(
                 np.maximum(limit, at_least.get(name, 0.0)),
@@ -83,7 +86,8 @@ class UnfinishedCuts:
 
     def above(self, limit: Array, tenant: str | None = None) -> Array:
         """By how much the pool, or a tenant, may be above that limit."""
-        most = self._most.get(tenant, math.inf)
+        name = tenant if tenant is None or tenant in self._listed else ANY_TENANT
+        most = self._most.get(name, math.inf)
         excess: Array = np.subtract(most, limit, out=np.zeros(limit.size), where=most > limit)
         return excess
 
@@ -102,8 +106,11 @@ def _over(rules: Rules, totals: Totals) -> NDArray[np.bool_]:
     return over
 
 
-def _by_name(totals: Totals, amounts: Array, more: Array | float) -> _Amounts:
+def _by_name(rules: Rules, totals: Totals, amounts: Array, more: Array | float) -> _Amounts:
     by_tenant: _Amounts = dict(zip(totals.tenants, amounts + more, strict=True))
+    listed = rules.spec.tenants
+    unlisted = [n == ANY_TENANT or (n != RESERVE and n not in listed) for n in totals.tenants]
+    by_tenant[ANY_TENANT] = amounts[unlisted].max(axis=0, initial=0.0) + more
     return by_tenant | {None: amounts.sum(axis=0) + more}
 
 

@@ -14,6 +14,7 @@ from commonpool._limiter.bucket import Needs
 from commonpool._limiter.call import Call
 from commonpool._limiter.callers import Callers
 from commonpool._limiter.holder import RateHolder
+from commonpool._limiter.refusal import cause_of
 from commonpool._protocol.member import Member
 from commonpool_broker.load.records import Log, Plan
 from commonpool_broker.load.stream import LoadStream
@@ -54,16 +55,17 @@ class LoadLimiter(LoadStream):
         if admitted is None:
             self._trip = self._loop.create_task(self._draw(before, needs, call))
         else:
-            self._finish(before, admitted)
+            self._finish(before, needs, call, admitted)
 
     async def _draw(self, before: float, needs: Needs, call: Call) -> None:
         if admitted := await suspend(partial(self._callers.decide, needs, call, 0.0)):
             self._rates.permits.counts.admit(needs)
-        self._finish(before, admitted)
+        self._finish(before, needs, call, admitted)
 
-    def _finish(self, before: float, admitted: bool) -> None:
+    def _finish(self, before: float, needs: Needs, call: Call, admitted: bool) -> None:
         if not admitted:
-            self._rates.permits.counts.outcomes.refuse()
+            permits = self._rates.permits
+            permits.counts.outcomes.refuse(cause=cause_of(permits, needs, call, monotonic()))
         self._calls.extend((before, now := monotonic(), admitted))
         self._plan_call(now)
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 HISTORY, LEARNED, TALLY, EVICTED = "history", "learned", "tally/", "evicted/"
+ISSUER, DEBT = "issuer/", "debt/"
 
 
 class Tally(NamedTuple):
@@ -55,4 +56,22 @@ class Eviction(NamedTuple):
     until: float
 
 
-Document = Tally | History | Learned | Eviction
+class Issuer(NamedTuple):
+    """What a replica seals its permits' ids with. Its name is ISSUER and the replica's id."""
+
+    rank: int
+    #: After this, none of those permits can be settled.
+    until: float
+    secret: str
+
+
+class Debt(NamedTuple):
+    """What a tenant has had beyond its rate. Its name is DEBT and the tenant's, URL-quoted."""
+
+    rank: int
+    until: float
+    #: By resource: when the tenant will have made up for that, and at what rate.
+    paid_at: Mapping[str, tuple[float, float]]
+
+
+Document = Tally | History | Learned | Eviction | Issuer | Debt

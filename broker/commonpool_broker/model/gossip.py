@@ -15,7 +15,7 @@ class Head(NamedTuple):
     tenant: str
     #: By the books' clock.
     arrived: float
-    #: What the whole queue needs.
+    #: What the whole queue needs, with the charges that are still to join it.
     backlog: Amounts
 
 
@@ -48,6 +48,19 @@ class Settled(NamedTuple):
     lender: int
     id: int
     unused: Amounts
+
+
+class Credit(NamedTuple):
+    """A refund to the quotas, of something that the sender did not hand out."""
+
+    #: The replicas that have yet to look for that spending. The first does so now.
+    route: Sequence[int]
+    tenant: str
+    #: Its limiter, as `Takings` knows it.
+    taker: str
+    amounts: Amounts
+    #: When it was admitted, by the books' clock, if that is known.
+    at: float | None
 
 
 class Gossip(NamedTuple):
@@ -84,3 +97,4 @@ class Gossip(NamedTuple):
     kept: Sequence[float] = ()
     #: For how many more seconds each tenant's rates are recalled.
     recalled: Mapping[str, float] = {}
+    credits: Sequence[Credit] = ()

@@ -1,6 +1,9 @@
 """What is asked of the counts that `per_key` keeps, and what they answer."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
+
+from commonpool_broker.model.spec import QuotaSpec
 
 
 class KeyCount(NamedTuple):
@@ -11,11 +14,13 @@ class KeyCount(NamedTuple):
     amounts: list[float]
     #: Makes it a correction, which is never refused: a charge above zero, and a refund below.
     force: bool = False
-    #: The `at` of the verdict that a refund undoes, so that it cannot credit a later window.
-    #: Without it, a refund comes off the newest spending.
+    #: When the spending that a refund undoes was counted, or a little later. The refund then leaves
+    #: later spending alone. Without it, a refund comes off the newest.
     spent_at: float | None = None
     #: Only asks whether the amounts would be allowed.
     check_only: bool = False
+    #: A refund cancels only what was counted for the same tenant.
+    tenant: str = ""
 
 
 class KeyVerdict(NamedTuple):
@@ -28,3 +33,7 @@ class KeyVerdict(NamedTuple):
     remaining: list[float]
     #: By the books' clock.
     at: float
+    #: For a refusal: the resource and the quota that refuse for longest.
+    limit: tuple[int, QuotaSpec] | None = None
+    #: For a correction, by resource: by how much it changed what the key has had beyond its quotas.
+    debt: Sequence[float] = ()

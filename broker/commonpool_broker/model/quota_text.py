@@ -2,6 +2,7 @@
 
 import re
 from decimal import Decimal
+from functools import lru_cache
 
 from commonpool_broker.inputs.text import closest, quote
 from commonpool_broker.inputs.units import parse_duration, split_amount
@@ -15,6 +16,7 @@ _PERIODS = "s, min, h, d, week, month or a duration such as 90s or 14d"
 _WINDOW = re.compile(r"(\S*[^\s0-9.]) (\S+)")
 
 
+@lru_cache(maxsize=4096)
 def format_quota(quota: QuotaSpec) -> str:
     """A quota with nothing rounded, such as `5k/h` or `100k/d America/Los_Angeles`."""
     amount = Decimal(repr(quota.amount))
@@ -22,6 +24,12 @@ def format_quota(quota: QuotaSpec) -> str:
         if amount >= 10**power and amount % 10 ** (power - 1) == 0:
             return f"{amount.scaleb(-power).normalize():f}{suffix}/{window_name(quota)}"
     return f"{amount.normalize():f}/{window_name(quota)}"
+
+
+@lru_cache(maxsize=4096)
+def format_rate(rate: float, period: float) -> str:
+    """A rate a second, over the period that its resource's capacity was written in."""
+    return format_quota(QuotaSpec(float(f"{rate * period:.6g}"), period))
 
 
 def window_name(quota: QuotaSpec) -> str:

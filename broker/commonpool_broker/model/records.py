@@ -71,6 +71,8 @@ class Release(NamedTuple):
     version: int
     tenant: str
     holds: Mapping[str, float]
+    #: All that a limiter spent of that seat's allowances, if it has said so.
+    spent: Mapping[str, float] = {}
 
 
 class Parcel(NamedTuple):
@@ -149,8 +151,8 @@ class Write(NamedTuple):
     documents: Mapping[str, Document] = {}
     #: Documents to remove, if they still have these ranks.
     discards: Mapping[str, int] = {}
-    #: Whether the pool has rules that a replica which knows only format 1 would go around.
-    guarded: bool = False
+    #: The least format of the books that a replica must know, to keep to the pool's rules.
+    format: int = 1
 
 
 class Refresh(NamedTuple):

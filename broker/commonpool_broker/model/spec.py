@@ -6,6 +6,8 @@ from functools import cached_property
 from typing import Literal
 
 DEFAULT_TENANT = "default"
+#: Under `tenants`, it stands for each tenant that is not listed.
+ANY_TENANT = "*"
 #: The name under which a replica books its part of the reserve. No member can have it.
 RESERVE = ""
 #: The period of a quota by the month. One that slides must hold in the longest month.
@@ -56,6 +58,9 @@ class TenantSpec:
     quotas: Mapping[str, tuple[QuotaSpec, ...]] = field(default_factory=dict)
 
 
+_NO_RULES = TenantSpec()
+
+
 @dataclass(frozen=True)
 class PoolSpec:
     """One pool. A `window` of None is all rounds, and an `allow` of None is every tenant."""
@@ -85,6 +90,12 @@ class PoolSpec:
         """Whether it has quotas of any kind, which only limiters can keep to."""
         tenants = any(any(tenant.quotas.values()) for tenant in self.tenants.values())
         return tenants or any(resource.quotas or resource.per_key for resource in self.resources)
+
+    def tenant(self, name: str) -> TenantSpec:
+        """A tenant's standing, whether or not it is listed."""
+        if name == RESERVE:
+            return _NO_RULES
+        return self.tenants.get(name) or self.tenants.get(ANY_TENANT) or _NO_RULES
 
     def burst_of(self, resource: ResourceSpec) -> float:
         """The seconds of a rate that limiters may save up."""

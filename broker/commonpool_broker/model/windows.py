@@ -1,15 +1,33 @@
 """For how long spending counts against a quota. Times are seconds since the epoch."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
 
-from commonpool_broker.inputs.zones import zone_rules
+from commonpool_broker.inputs.zones import zone_names, zone_rules
 from commonpool_broker.model.spec import MONTH, QuotaSpec
 
 _DAY, _WEEK = 86400, 7 * 86400
 #: A sliding window is counted in this many slices. Spending counts until its whole slice has left.
 SLICES = 256
+
+
+def same_windows(quota: QuotaSpec) -> list[QuotaSpec]:
+    """The quota under each name of its zone. They all have one count."""
+    zones = zone_names(quota.resets) if quota.resets else (None,)
+    return [replace(quota, resets=zone) for zone in zones]
+
+
+def lowest(quotas: Iterable[QuotaSpec]) -> tuple[QuotaSpec, ...]:
+    """For each window that any of the quotas has, the one with the lowest amount."""
+    found: dict[tuple[float, str | None], QuotaSpec] = {}
+    for quota in quotas:
+        window = (quota.period, quota.resets and zone_names(quota.resets)[0])
+        if window not in found or quota.amount < found[window].amount:
+            found[window] = quota
+    return tuple(found.values())
 
 
 def counts_until(quota: QuotaSpec, at: float) -> float:

@@ -18,32 +18,31 @@ class Charges:
     def __init__(self, queue: FairQueue, resources: int) -> None:
         self._queue = queue
         self._nothing = [0.0] * resources
-        self._owed: dict[str, Amounts] = {}
+        #: What each tenant owes beyond its piece.
+        self.owed: dict[str, Amounts] = {}
 
     def add(
         self, tenant: str, amounts: Amounts, largest: Amounts, whole: Amounts, now: float
     ) -> Amounts:
         """Takes a charge or a refund, and gives the part of a refund that cancels no charge."""
-        is_paying = tenant in self._owed
-        owed = plus(self._owed.get(tenant, self._nothing), amounts)
-        self._owed[tenant] = at_least_zero(map(min, owed, (_MOST_OWED * n for n in largest)))
+        is_paying = tenant in self.owed
+        owed = plus(self.owed.get(tenant, self._nothing), amounts)
+        self.owed[tenant] = at_least_zero(map(min, owed, (_MOST_OWED * n for n in largest)))
         if not is_paying:
             self.queue_piece(tenant, whole, now)
         return at_least_zero(-amount for amount in owed)
 
     def queue_piece(self, tenant: str, whole: Amounts, now: float) -> None:
         """Puts the tenant's next piece in the queue, if it owes any more."""
-        owed = self._owed.pop(tenant, self._nothing)
+        owed = self.owed.pop(tenant, self._nothing)
         if any(piece := list(map(min, owed, (size * _PIECE for size in whole)))):
-            self._owed[tenant] = minus(owed, piece)
+            self.owed[tenant] = minus(owed, piece)
             self._queue.add(Request(tenant, piece, 0.0, now, math.inf, True, None))
 
-    def clear(self) -> Amounts:
-        """Takes the pieces out of the queue, and gives all that was owed."""
-        total = self._nothing
+    def clear(self) -> dict[str, Amounts]:
+        """Takes the pieces out of the queue, and gives all that each tenant owed."""
+        owed, self.owed = self.owed, {}
         for piece in [draw for draw in self._queue if draw.answer is None]:
             self._queue.remove(piece)
-            total = plus(total, piece.amounts)
-        while self._owed:
-            total = plus(total, self._owed.popitem()[1])
-        return total
+            owed[piece.tenant] = plus(owed.get(piece.tenant, self._nothing), piece.amounts)
+        return owed

@@ -5,7 +5,6 @@ from functools import partial
 from itertools import islice
 
 from commonpool_broker.model.amounts import Amounts, at_least_zero, covers, minus, plus
-from commonpool_broker.permits.charges import Charges
 from commonpool_broker.permits.draw_rate import DrawRate
 from commonpool_broker.permits.part import Reservation
 from commonpool_broker.permits.peers.gossip import Gossiper
@@ -24,8 +23,7 @@ class Grants:
     """`Reserve` decides who goes. This does what follows from that."""
 
     def __init__(self, state: ReserveState, gossip: Gossiper, allotment: Allotment) -> None:
-        self.charges = Charges(state.queue, len(state.nothing))
-        self.draw_rate = DrawRate(len(state.nothing))
+        self.draw_rate = DrawRate(state.view.whole_rate)
         self._state, self._gossip, self._allotment = state, gossip, allotment
 
     def grant(self, draw: Request, needs: Amounts, excess: Amounts | None, now: float) -> None:
@@ -41,7 +39,7 @@ class Grants:
             self._skim(draw, saver)
         if draw.answer is None:
             state.part.settle(reservation)
-            self.charges.queue_piece(draw.tenant, state.large.whole, now)
+            state.charges.queue_piece(draw.tenant, state.large.whole, now)
             return
         self._allotment.take(draw.tenant, draw.amounts, now)
         reservation.on_end.append(partial(self._end_reservation, draw, now))
@@ -105,10 +103,14 @@ class Grants:
         self._account(tenant, amounts, now, of_stock=draw.spare is None)
         if tenant in state.view.maximums and not covers(state.maximums.whole(tenant), amounts):
             # Limiters with rates would leave all of the paying to those that draw.
-            state.recalls.recall_tenant(tenant, now + state.maximums.time_to_pay(tenant))
+            seconds = state.maximums.time_to_pay(tenant)
+            state.recalls.recall_tenant(tenant, now + max(seconds))
+            state.debts.note(tenant, seconds, now)
 
     def _account(self, tenant: str, amounts: Amounts, now: float, *, of_stock: bool) -> None:
         self._state.maximums.take(tenant, amounts, now)
+        if min(amounts) < 0:
+            self._state.debts.repay(tenant, amounts, now)
         if of_stock:
             self._state.stocks.take(tenant, amounts, now)
         self._gossip.note_given(tenant, amounts, now, of_stock=of_stock)
@@ -124,7 +126,7 @@ class Grants:
 
     def _end_reservation(self, draw: Request, granted_at: float, spent: bool) -> None:
         state, now = self._state, self._state.now
-        self._allotment.settle(draw.tenant, draw.amounts, now, spent=spent)
+        self._allotment.settle(draw.tenant, draw.taker, draw.amounts, now, spent=spent)
         if spent:
             self.draw_rate.add(draw.amounts, now)
         else:

@@ -8,18 +8,21 @@ from commonpool_broker.model.keys import KeyCount, KeyVerdict
 
 #: Gets the books' verdict, or None if they gave none, and the time.
 OnVerdict = Callable[[KeyVerdict | None, float], object]
+
 # The most counts in one trip, and the most corrections that may wait.
 _BATCH, _MOST_WAITING = 200, 20_000
 # Counts come in a crowd once this many trips in a row have had one that was not alone.
 _CROWD = 3
+
+_Entry = tuple[KeyCount, OnVerdict | None]
 
 
 class KeyQueue:
     """The driver takes a `batch`, and answers it with `counted`. One is on its way at a time."""
 
     def __init__(self) -> None:
-        self._waiting: deque[tuple[KeyCount, OnVerdict | None]] = deque()
-        self._sent: list[OnVerdict | None] = []
+        self._waiting: deque[_Entry] = deque()
+        self._sent: list[_Entry] = []
         self._crowding = 0
 
     @property
@@ -36,25 +39,42 @@ class KeyQueue:
         """Queues a count that the books may refuse."""
         self._waiting.append((count, on_verdict))
 
-    def correct(self, count: KeyCount) -> None:
-        """Queues a charge or a refund. It is sent once, since a repeat could count twice."""
-        if len(self._waiting) < _MOST_WAITING:
-            self._waiting.append((count, None))
+    def correct(self, count: KeyCount, on_verdict: OnVerdict | None = None) -> bool:
+        """Queues a charge or a refund, if there is room. A repeat could count twice, so none is."""
+        if has_room := len(self._waiting) < _MOST_WAITING:
+            self._waiting.append((count, on_verdict))
+        return has_room
 
     def batch(self) -> list[KeyCount]:
         """The counts to send now."""
         size = min(len(self._waiting), _BATCH) if self.is_due else 0
         taken = [self._waiting.popleft() for _ in range(size)]
-        self._sent += [on_verdict for _, on_verdict in taken]
+        self._sent += taken
         return [count for count, _ in taken]
+
+    def give_up(self, now: float) -> None:
+        """The books are slow or gone, so whoever waits for a verdict gets none."""
+        asked = [e for e in (*self._sent, *self._waiting) if not e[0].force]
+        self._sent = [entry if entry[0].force else (entry[0], None) for entry in self._sent]
+        self._waiting = deque(entry for entry in self._waiting if entry[0].force)
+        for _, on_verdict in asked:
+            if on_verdict:
+                on_verdict(None, now)
 
     def counted(self, verdicts: Sequence[KeyVerdict], now: float) -> None:
         """Takes the verdicts on the batch. With none, those that wait behind it fail too."""
-        sent, self._sent = self._sent, []
-        self._crowding = self._crowding + 1 if len(sent) + len(self._waiting) > 1 else 0
+        self._crowding = self._crowding + 1 if len(self._sent) + len(self._waiting) > 1 else 0
         if not verdicts:
-            sent += [on_verdict for _, on_verdict in self._waiting]
-            self._waiting = deque(entry for entry in self._waiting if entry[1] is None)
-        for on_verdict, verdict in zip_longest(sent, verdicts):
+            self.give_up(now)
+        sent, self._sent = self._sent, []
+        for (count, on_verdict), verdict in zip_longest(sent, verdicts):
             if on_verdict:
                 on_verdict(verdict, now)
+            elif verdict and verdict.allowed and not (count.force or count.check_only):
+                # It came too late. Its caller's next try must not find it counted.
+                self._waiting.appendleft((undoing(count, verdict.at), None))
+
+
+def undoing(count: KeyCount, at: float) -> KeyCount:
+    """The refund of a count that the books made at that time."""
+    return count._replace(amounts=[-amount for amount in count.amounts], force=True, spent_at=at)

@@ -47,6 +47,10 @@ class Large:
             return None
         return [n - w if n * ALMOST > w else 0.0 for n, w in zip(amounts, self.whole, strict=True)]
 
+    def is_over_half(self, amounts: Amounts) -> bool:
+        """Whether a request needs most of the reserve, or more."""
+        return not covers(self.whole, [2 * amount for amount in amounts])
+
     def wait(self, excess: Amounts, now: float) -> float:
         """Seconds until the rate outside the reserve has earned an excess that fits in its room.
 

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 
 from commonpool_broker.model.amounts import Amounts, covers, minus, plus, time_to_cover
+from commonpool_broker.permits.debts import Debts
 from commonpool_broker.permits.view import View
 
 
@@ -38,7 +39,8 @@ class _MaxBucket:
 class Maximums:
     """A bucket for each tenant that has a max."""
 
-    def __init__(self) -> None:
+    def __init__(self, debts: Debts) -> None:
+        self._debts = debts
         self._buckets: dict[str, _MaxBucket] = {}
         self._returned: dict[str, Amounts] = {}
 
@@ -64,12 +66,13 @@ class Maximums:
 
     def wait(self, tenant: str, amounts: Amounts, now: float) -> float:
         """Seconds until the tenant may draw this. If it does not `fit`, that takes a recall."""
+        in_debt = self._debts.wait(tenant, amounts, now)
         if (bucket := self._buckets.get(tenant)) is None:
-            return 0.0
+            return in_debt
         bucket.fill(now)
         needs = bucket.needs(amounts)
         rate = bucket.rate if covers(bucket.top, needs) else bucket.full_rate
-        return time_to_cover(bucket.permits, rate, needs)
+        return max(time_to_cover(bucket.permits, rate, needs), in_debt)
 
     def fit(self, tenant: str, amounts: Amounts) -> bool:
         """Whether the rates that the tenant's members hold leave room for a request."""
@@ -80,11 +83,11 @@ class Maximums:
         """The size of a tenant's bucket while its members hold no rates."""
         return self._buckets[tenant].full_top
 
-    def time_to_pay(self, tenant: str) -> float:
-        """Seconds in which the tenant's whole max would pay its debt."""
+    def time_to_pay(self, tenant: str) -> Amounts:
+        """By resource, the seconds in which the tenant's whole max would pay its debt."""
         bucket = self._buckets[tenant]
-        debts = [max(-have, 0.0) for have in bucket.permits]
-        return time_to_cover([0.0] * len(debts), bucket.full_rate, debts)
+        pairs = zip(bucket.permits, bucket.full_rate, strict=True)
+        return [-have / rate if have < 0 < rate else 0.0 for have, rate in pairs]
 
     def left(self, tenant: str, permits: Amounts) -> Amounts:
         """How many of those permits the tenant may have."""

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
+from typing import NamedTuple
 
 from commonpool_broker.inputs import limits
 from commonpool_broker.model.amounts import Amounts, minus, plus
@@ -19,6 +20,15 @@ from commonpool_broker.permits.part import Reservation
 LONG_WAIT = 0.75
 
 _arrival = attrgetter("arrived")
+
+
+class Refusal(NamedTuple):
+    """The reserve's no."""
+
+    #: Seconds after which a caller that still waits should draw again.
+    delay: float
+    #: Whether the request's time ran out, or the part was given up, before it could be decided.
+    is_cut_short: bool = False
 
 
 @dataclass(eq=False, slots=True)
@@ -34,11 +44,13 @@ class Request:
     deadline: float
     #: False if the caller waits only for the answer, and not for permits.
     waits: bool
-    #: Is given the reservation or the seconds until a retry, and the time. None for a charge.
-    answer: Callable[[Reservation | float, float], object] | None
+    #: Is given the reservation or the refusal, and the time. None for a charge.
+    answer: Callable[[Reservation | Refusal, float], object] | None
     #: For a limiter that holds a rate and only tries the reserve: what more its bucket could take.
     #: Such a request gets only what no tenant's stock needs.
     spare: Amounts | None = None
+    #: Its limiter, as `Takings` knows it.
+    taker: str = ""
     #: Has the books check the request's key again, if it has one.
     check_key: Callable[[float], object] | None = None
     #: Whether its tenant's stock covers it. It then goes first, even during a debt.
@@ -76,6 +88,10 @@ class FairQueue:
     def length(self, tenant: str) -> int:
         """How many of a tenant's requests wait."""
         return len(self._queues.get(tenant, ()))
+
+    def first_of(self, tenant: str) -> Request | None:
+        """A tenant's first request."""
+        return queue[0] if (queue := self._queues.get(tenant)) else None
 
     def backlog_of(self, tenant: str) -> Amounts:
         """What a tenant's waiting requests need."""

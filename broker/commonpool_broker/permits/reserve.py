@@ -28,7 +28,6 @@ rules keep it so. docs/internals/reserve.md and the tests use the same numbers.
 """
 
 import math
-from collections import deque
 from functools import partial
 from typing import Protocol
 
@@ -41,6 +40,7 @@ from commonpool_broker.model.amounts import (
     time_to_cover,
 )
 from commonpool_broker.model.gossip import Gossip
+from commonpool_broker.permits.deadlines import Deadlines
 from commonpool_broker.permits.grants import Grants
 from commonpool_broker.permits.part import Reservation
 from commonpool_broker.permits.peers.gossip import Gossiper
@@ -48,7 +48,7 @@ from commonpool_broker.permits.peers.loans import REPEAT
 from commonpool_broker.permits.peers.pulse import Pulse
 from commonpool_broker.permits.peers.refunds import Refunds
 from commonpool_broker.permits.peers.supply import Supply
-from commonpool_broker.permits.queue import LONG_WAIT, Request, seconds_of
+from commonpool_broker.permits.queue import LONG_WAIT, Refusal, Request, seconds_of
 from commonpool_broker.permits.quotas.allotment import Allotment
 from commonpool_broker.permits.recaller import Recaller
 from commonpool_broker.permits.state import ReserveState
@@ -91,10 +91,10 @@ class Reserve(ReserveState):
         self.pulse = Pulse(self.part)
         self.grants = Grants(self, self.gossip, allotment)
         self.wake_at = math.inf
-        self._backing = backing
+        self.backing = backing
         self._recaller = Recaller(self, self.gossip)
         self._refunds = Refunds(self.part, self.peers, lambda amounts: self.refund(amounts))
-        self._held: deque[Request] = deque()
+        self._deadlines = Deadlines()
         self._asked_at = -math.inf
 
     def define(self, view: View, now: float) -> None:
@@ -108,7 +108,7 @@ class Reserve(ReserveState):
         """Grants a request if our own part has its permits, and nobody is ahead of it."""
         self.fill(now)
         part, tenant, amounts = self.part, draw.tenant, draw.amounts
-        if self.queue or not (self._backing.is_funded and covers(part.permits, amounts)):
+        if self.queue or not (self.backing.is_funded and covers(part.permits, amounts)):
             return False
         if any(peer.head(now) or min(news.permits) < 0 for peer, news in self.peers.heard()):
             return False
@@ -137,8 +137,7 @@ class Reserve(ReserveState):
             self._refuse(draw, delay, now)
         else:
             self.queue.add(draw)
-            if not draw.waits:
-                self._held.append(draw)
+            self._deadlines.add(draw)
 
     def settle(self, reservation: Reservation, now: float, *, spent: bool) -> None:
         """A limiter has said what became of its permits."""
@@ -152,8 +151,9 @@ class Reserve(ReserveState):
         """Charges a tenant, or with amounts below zero refunds what it drew."""
         self.fill(now)
         self.grants.draw_rate.add(amounts, now)
-        large, charges = self.large, self.grants.charges
-        if any(refund := charges.add(tenant, amounts, large.largest, large.whole, now)):
+        if any(
+            refund := self.charges.add(tenant, amounts, self.large.largest, self.large.whole, now)
+        ):
             self._take_refund(refund, now)
             self.grants.uncount(tenant, refund, now, of_stock=True)
 
@@ -168,22 +168,25 @@ class Reserve(ReserveState):
             if replica == self.replica:
                 self._take_refund(amounts, now)
 
-    def close(self, now: float) -> Amounts:
-        """Turns every request away. Gives what tenants still owe."""
-        owed = self.grants.charges.clear()
+    def turn_charges_into_debts(self, now: float) -> None:
+        """With no part to pay them from, what tenants still owe goes to the books."""
+        for tenant, owed in self.charges.clear().items():
+            self.debts.add(tenant, owed, now)
+
+    def close(self, now: float) -> None:
+        """Turns every request away."""
+        self.turn_charges_into_debts(now)
         for draw in list(self.queue):
-            self._refuse(draw, SOON, now)
+            self._refuse(draw, SOON, now, is_cut_short=True)
         self.peers.give_back()
-        return list(map(min, owed, self.view.overdraft))
 
     def serve(self, now: float) -> None:
         """Serves the queue for as long as there are permits, and deals with the other parts."""
         self.fill(now)
-        part, peers, held, wake_at = self.part, self.peers, self._held, math.inf
+        part, peers, wake_at = self.part, self.peers, math.inf
         refund_at = self._refunds.retry(now)
-        while held and (held[0].deadline <= now or not held[0].in_queue):
-            if (draw := held.popleft()).in_queue:
-                self._refuse(draw, self._supply(draw, now).time_to(draw) or SOON, now)
+        while late := self._deadlines.pop_due(now):
+            self._refuse(late, SOON, now, is_cut_short=True)
         if peers.each:
             peers.look(now, in_need=bool(self.queue))
         for draw in self.queue.heads():
@@ -201,11 +204,9 @@ class Reserve(ReserveState):
         self.gossip.note_waiting(head, self._held_back(now), now)
         if peers.each or peers.in_hand or self.view.shared:
             wake_at = min(wake_at, self._deal(now))
-        if held:
-            wake_at = min(wake_at, held[0].deadline)
         is_low = self.view.contested or not _is_half(part.permits, part.top)
         recalls_at = self.recalls.review(now, is_low=is_low)
-        self.wake_at = min(wake_at, refund_at, part.next_end, recalls_at)
+        self.wake_at = min(wake_at, refund_at, part.next_end, recalls_at, self._deadlines.next_at)
 
     def _note(self, draw: Request, now: float) -> None:
         if draw.spare is None:
@@ -323,7 +324,7 @@ class Reserve(ReserveState):
 
     def _wait_for_max(self, draw: Request, now: float) -> float:
         if draw.tenant not in self.view.maximums:
-            return 0.0
+            return self.debts.wait(draw.tenant, draw.amounts, now) * bool(draw.answer)
         if delay := self.maximums.wait(draw.tenant, draw.amounts, now):
             self._recaller.for_room_in_max(draw, now)
             return delay if self.maximums.fit(draw.tenant, draw.amounts) else max(delay, SOON)
@@ -336,7 +337,7 @@ class Reserve(ReserveState):
 
     def _try(self, draw: Request, now: float) -> float | None:
         """Grants or refuses the first request, or else says when to look at it again."""
-        if not self._backing.is_funded:
+        if not self.backing.is_funded:
             return math.inf
         if draw.answer is not None and self._has_no_rate(draw):
             self._refuse(draw, math.inf, now)
@@ -396,19 +397,21 @@ class Reserve(ReserveState):
             peers.ask_for(batch, now, everything=excess is not None, for_stock=draw.from_stock)
         return self._asked_at + _ASK_GAP
 
-    def _refuse(self, draw: Request, delay: float, now: float) -> None:
+    def _refuse(
+        self, draw: Request, delay: float, now: float, *, is_cut_short: bool = False
+    ) -> None:
         assert draw.answer is not None
         self.queue.remove(draw)
-        draw.answer(delay, now)
+        draw.answer(Refusal(delay, is_cut_short), now)
 
     def _deal(self, now: float) -> float:
         """Lends, returns what was borrowed in vain, and evens out. Says when to do so again."""
         peers, again = self.peers, math.inf
         if not peers.asking:
             peers.give_back()
-        if not self._backing.is_writing:
+        if not self.backing.is_writing:
             peers.lend(partial(self._may_lend, now), now)
-        if self._backing.is_funded and not peers.asking:
+        if self.backing.is_funded and not peers.asking:
             again = peers.even_out(now)
         self.gossip.announce_changes(now)
         return min(again, peers.next_timer)
@@ -416,7 +419,7 @@ class Reserve(ReserveState):
     def _may_lend(self, now: float, borrower: int) -> bool:
         """When two parts ask each other at once, the one whose request is first lends nothing."""
         ours, peer = self.gossip.head, self.peers.each.get(borrower)
-        if not (self._backing.is_funded and self._backing.is_proven):
+        if not (self.backing.is_funded and self.backing.is_proven):
             return False
         if ours is None or not self.peers.collecting:
             return True

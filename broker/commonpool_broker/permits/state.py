@@ -2,7 +2,9 @@
 
 import math
 
-from commonpool_broker.model.amounts import Amounts, at_least_zero, plus
+from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus
+from commonpool_broker.permits.charges import Charges
+from commonpool_broker.permits.debts import Debts
 from commonpool_broker.permits.large import Large
 from commonpool_broker.permits.maximums import Maximums
 from commonpool_broker.permits.part import Part
@@ -28,7 +30,9 @@ class ReserveState:
         self.queue = FairQueue(resources)
         self.stocks = Stocks(view)
         self.large = Large(view)
-        self.maximums = Maximums()
+        self.charges = Charges(self.queue, resources)
+        self.debts = Debts(view)
+        self.maximums = Maximums(self.debts)
         self.recalls = Recalls()
         #: The time up to which the part has been filled.
         self.now = -math.inf
@@ -37,7 +41,7 @@ class ReserveState:
 
     def define(self, view: View, now: float) -> None:
         """Takes a new view of the pool."""
-        self.view = self.stocks.view = view
+        self.view = self.stocks.view = self.debts.view = view
         self.large.define(view, now)
         self.maximums.define(view, now)
         self.peers.define(view.holders)
@@ -54,7 +58,19 @@ class ReserveState:
         permits = self.part.permits
         for peer, _ in self.peers.heard():
             permits = plus(permits, peer.permits(self.view.burst, now))
-        return at_least_zero(self.maximums.left(tenant, permits))
+        permits = self.maximums.left(tenant, permits)
+        if owed := self.charges.owed.get(tenant):
+            permits = minus(permits, owed)
+        if times := self.debts.paid_at.get(tenant):
+            permits = [have * (at <= now) for have, at in zip(permits, times, strict=True)]
+        return at_least_zero(permits)
+
+    def owed_freely(self) -> Amounts:
+        """The charges that are still to join the queue, and that no max holds back."""
+        total = self.nothing
+        for tenant, owed in self.charges.owed.items():
+            total = total if tenant in self.view.maximums else plus(total, owed)
+        return total
 
     def needs(self, draw: Request, room: Amounts, now: float) -> Amounts:
         """What a bucket of that size must have for a request to go: its own, and others' stocks."""

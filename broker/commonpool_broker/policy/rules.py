@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from commonpool._base.arrays import Array
-from commonpool_broker.model.spec import PoolSpec, TenantSpec
+from commonpool_broker.model.spec import ANY_TENANT, PoolSpec
 from commonpool_broker.policy.controllers import CONTROLLERS
-
-_UNLISTED = TenantSpec()
 
 
 class TenantRules(NamedTuple):
@@ -49,18 +47,20 @@ class Rules:
         #: Whether it has quotas, and whether it has any rule that an old SDK would go around.
         self.counts = spec.counts
         self.is_guarded = self.counts or spec.learn
+        #: The format of its books, which shuts out the replicas that would go around a rule.
+        self.format = 3 if ANY_TENANT in spec.tenants else 2 if self.is_guarded else 1
         self._tenant_rules: dict[tuple[str, ...], TenantRules] = {}
 
     def has_max(self, tenant: str) -> bool:
         """Whether a tenant has a maximum of any resource."""
-        return bool(self.spec.tenants.get(tenant, _UNLISTED).max)
+        return bool(self.spec.tenant(tenant).max)
 
     def for_tenants(self, tenants: tuple[str, ...]) -> TenantRules:
         """The weights and limits of these tenants, in their order."""
         if tenants not in self._tenant_rules:
             if len(self._tenant_rules) > 2:
                 self._tenant_rules.clear()
-            each = [self.spec.tenants.get(name, _UNLISTED) for name in tenants]
+            each = [self.spec.tenant(name) for name in tenants]
             shape = (len(tenants), len(self.names))
             least = [[tenant.min.get(name, 0.0) for name in self.names] for tenant in each]
             most = [[tenant.max.get(name, math.inf) for name in self.names] for tenant in each]

@@ -9,6 +9,7 @@ from typing import Any
 from commonpool_broker.model.documents import LEARNED, Document, Learned
 from commonpool_broker.model.records import Override, Row
 from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
+from commonpool_broker.model.windows import lowest
 from commonpool_broker.policy import learning
 
 
@@ -110,10 +111,10 @@ def agree(texts: Iterable[str], overrides: Mapping[str, Override]) -> PoolSpec:
         resources.append(replace(first, capacity=capacity, quotas=quotas, per_key=per_key))
     tenants = dict(specs[0].tenants)
     for name in dict.fromkeys(n for spec in specs for n, t in spec.tenants.items() if t.quotas):
-        each = [spec.tenants[name].quotas for spec in specs if name in spec.tenants]
+        each = [spec.tenant(name).quotas for spec in specs]
         named = dict.fromkeys(resource for own in each for resource in own)
-        lowest = {resource: _lowest(own.get(resource, ()) for own in each) for resource in named}
-        tenants[name] = replace(tenants.get(name, TenantSpec()), quotas=lowest)
+        least = {resource: _lowest(own.get(resource, ()) for own in each) for resource in named}
+        tenants[name] = replace(specs[0].tenant(name), quotas=least)
     hard, learn = any(spec.enforce == "hard" for spec in specs), any(spec.learn for spec in specs)
     return replace(
         specs[0],
@@ -126,13 +127,7 @@ def agree(texts: Iterable[str], overrides: Mapping[str, Override]) -> PoolSpec:
 
 
 def _lowest(lists: Iterable[tuple[QuotaSpec, ...]]) -> tuple[QuotaSpec, ...]:
-    """For each window that any list has, the lowest amount."""
-    lowest: dict[tuple[float, str | None], QuotaSpec] = {}
-    for quota in (quota for each in lists for quota in each):
-        window = (quota.period, quota.resets)
-        if window not in lowest or quota.amount < lowest[window].amount:
-            lowest[window] = quota
-    return tuple(lowest.values())
+    return lowest(quota for each in lists for quota in each)
 
 
 @lru_cache(maxsize=64)

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from commonpool._protocol.member import REVISION
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.seats import Seat
+from commonpool_broker.model.quota_text import format_quota, format_rate
+from commonpool_broker.model.spec import ResourceSpec, TenantSpec
 from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules
 
@@ -23,6 +26,8 @@ class ConnectedMember:
     dismiss: Callable[[], object]
     #: The revision of the protocol that it understands.
     revision: int = 0
+    #: Whose takings of a quota it may refund; see `Takings`.
+    taker: str = ""
     #: Whether it has reported, which confirms that it has taken this seat.
     confirmed: bool = False
     #: The rounds of the signals that it has not answered.
@@ -112,8 +117,7 @@ def _signal(member: ConnectedMember, signal: wire.Signal) -> None:
 def terms_of(rules: Rules, tenant: str, parameters: list[dict[str, float]]) -> wire.Terms:
     """The terms for a tenant that has these parameters for its resources."""
     spec = rules.spec
-    most = spec.tenants[tenant].max if rules.in_slots and tenant in spec.tenants else {}
-    own_quotas = spec.tenants[tenant].quotas if tenant in spec.tenants else {}
+    own = spec.tenant(tenant)
     return wire.Terms(
         policy=spec.policy,
         resources=[
@@ -123,10 +127,11 @@ def terms_of(rules: Rules, tenant: str, parameters: list[dict[str, float]]) -> w
                 rate=r.rate,
                 parameters=given,
                 burst=spec.burst_of(r) if r.rate else 0.0,
-                quota=bool(r.quotas or own_quotas.get(r.name)),
+                quota=bool(r.quotas or own.quotas.get(r.name)),
                 per_key=bool(r.per_key),
-                max=most.get(r.name),
+                max=own.max.get(r.name) if rules.in_slots or r.rate else None,
                 most_per_key=min((quota.amount for quota in r.per_key), default=None),
+                limits=_limits_of(r, own) if r.rate else None,
             )
             for r, given in zip(spec.resources, parameters, strict=True)
         ],
@@ -139,4 +144,14 @@ def terms_of(rules: Rules, tenant: str, parameters: list[dict[str, float]]) -> w
         reserve=rules.has_reserve,
         learn=spec.learn,
         line=rules.in_slots,
+        revision=REVISION,
     )
+
+
+def _limits_of(resource: ResourceSpec, tenant: TenantSpec) -> dict[str, str]:
+    limits = {"rate": format_rate(resource.capacity, resource.period)}
+    if resource.name in tenant.max:
+        limits["max"] = format_rate(tenant.max[resource.name], resource.period)
+    if resource.per_key:
+        limits["key"] = format_quota(min(resource.per_key, key=lambda quota: quota.amount))
+    return limits

@@ -36,7 +36,3 @@ class Evictor:
         if is_news := self._roster.evictions.read(reply.documents, reply.now):
             self._roster.end_evicted()
         return is_news
-
-    def has_expired(self, now: float) -> bool:
-        """Whether the books have an eviction that has run out, which a write should remove."""
-        return self._clock.time(now) >= self._roster.evictions.next_end

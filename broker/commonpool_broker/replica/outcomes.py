@@ -1,14 +1,17 @@
 """What a pool's callers were told, as this replica's members report it."""
 
 import math
-from collections import deque
-from collections.abc import Collection, Iterator
+from collections import Counter, deque
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
-from commonpool._protocol.outcomes import WAIT_BOUNDS
+from commonpool._protocol.outcomes import MOST_CAUSES, WAIT_BOUNDS, Cause
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
+from commonpool_broker.model.quota_text import format_quota, format_rate
+from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.replica.claims import ContractError
 
 #: Tenants of a pool that get series of their own. The rest are added up under one label.
@@ -16,6 +19,10 @@ NAMED_TENANTS = 50
 OTHER_TENANTS = "(other)"
 # Status covers this many seconds, in slices of the second.
 _RECENT, _SLICE = 300.0, 10.0
+# A refusal from this many seconds ago still shows what limits its tenant.
+_LATELY = 30.0
+#: The reason of refusals that came with none, as those of slots and of older SDKs do.
+UNKNOWN: Cause = ("unknown", "", "")
 # A tenant that has gone keeps its series for this long, so that a scrape sees its last counts.
 _LINGER = 3600.0
 _TIDY_GAP = 1.0
@@ -27,21 +34,35 @@ class OutcomeSeries:
     """The counts under one label. They only rise."""
 
     def __init__(self, resources: int) -> None:
+        #: False for tenants that only hold shares, and so make no requests.
+        self.has_callers = False
         self.admitted = self.refused = 0
-        self.amounts = [0.0] * resources
+        #: By resource: what was admitted, what has since been charged and refunded, and the sum of
+        #: what was held times the seconds for which it was.
+        self.amounts, self.charged, self.refunded, self.held = ([0.0] * resources for _ in range(4))
+        self.refusals: Counter[Cause] = Counter()
         #: As in `wire.Outcomes`.
         self.waits = [0] * len(WAIT_BOUNDS)
         self.waited = 0.0
 
-    def add(self, counts: wire.Outcomes) -> None:
+    def add(self, counts: wire.Outcomes, refusals: Counter[Cause]) -> None:
         """Takes counts that have been checked."""
         self.admitted += counts.admitted
         self.refused += counts.refused
         self.waited += counts.waited
-        for index, amount in enumerate(counts.amounts):
-            self.amounts[index] += amount
+        for sums, amounts in (
+            (self.amounts, counts.amounts),
+            (self.charged, counts.charged),
+            (self.refunded, counts.refunded),
+        ):
+            for index, amount in enumerate(amounts):
+                sums[index] += amount
         for index, count in enumerate(counts.waits):
             self.waits[index] += count
+        for cause, count in refusals.items():
+            # A capacity that keeps changing must not add series without end.
+            has_room = cause in self.refusals or len(self.refusals) < MOST_CAUSES
+            self.refusals[cause if has_room else (*cause[:2], "")] += count
 
 
 @dataclass(slots=True)
@@ -50,12 +71,17 @@ class _Slice:
     admitted: int = 0
     refused: int = 0
     waited: float = 0.0
+    #: By resource name.
+    spent: dict[str, float] = field(default_factory=dict)
+    refusals: Counter[Cause] = field(default_factory=Counter)
 
 
 @dataclass(slots=True)
 class _TenantOutcomes:
     #: Its own, or the one that the other tenants share.
     series: OutcomeSeries
+    since: float
+    held_until: float = -math.inf
     slices: deque[_Slice] = field(default_factory=lambda: deque(maxlen=int(_RECENT / _SLICE) + 1))
 
 
@@ -65,38 +91,68 @@ class PoolOutcomes:
     def __init__(self, resources: int) -> None:
         #: By label.
         self.series: dict[str, OutcomeSeries] = {}
-        self._resources = resources
+        #: What each tenant's members on this replica hold, other than rates.
+        self.holdings: dict[str, list[float]] = {}
+        self._resources, self._held_at = resources, 0.0
         self._tenants: dict[str, _TenantOutcomes] = {}
         self._tidy_at = -math.inf
 
-    def add(self, name: str, counts: wire.Outcomes, now: float, *, is_listed: bool) -> None:
-        """Takes a member's counts, or raises ContractError. A listed tenant is in the config."""
+    def add(self, name: str, counts: wire.Outcomes, spec: PoolSpec, now: float) -> None:
+        """Takes a member's counts, or raises ContractError."""
         _check(counts, self._resources)
-        tenant = self._tenants.get(name) or self._open(name, is_listed)
-        if counts.admitted or counts.refused:
-            tenant.series.add(counts)
-            if not tenant.slices or now >= tenant.slices[-1].began + _SLICE:
-                tenant.slices.append(_Slice(now))
-            latest = tenant.slices[-1]
-            latest.admitted += counts.admitted
-            latest.refused += counts.refused
-            latest.waited += counts.waited
+        tenant = self._tenants.get(name) or self._open(name, name in spec.tenants, now)
+        tenant.series.has_callers = True
+        if not (counts.admitted or counts.refused or counts.charged or counts.refunded):
+            return
+        refusals = _refusals(counts, spec, name)
+        tenant.series.add(counts, refusals)
+        if not tenant.slices or now >= tenant.slices[-1].began + _SLICE:
+            tenant.slices.append(_Slice(now))
+        latest = tenant.slices[-1]
+        latest.admitted += counts.admitted
+        latest.refused += counts.refused
+        latest.waited += counts.waited
+        if len(latest.refusals) < MOST_CAUSES:
+            latest.refusals.update(refusals)
+        for amounts, sign in ((counts.amounts, 1), (counts.charged, 1), (counts.refunded, -1)):
+            for resource, amount in zip(spec.names, amounts, strict=False):
+                latest.spent[resource] = latest.spent.get(resource, 0.0) + sign * amount
+
+    def hold(self, holdings: dict[str, list[float]], listed: Collection[str], now: float) -> None:
+        """Counts what tenants have held until now, and takes what they hold from now on."""
+        seconds, self._held_at = max(now - self._held_at, 0.0), now
+        for name, amounts in self.holdings.items():
+            tenant = self._tenants.get(name) or self._open(name, name in listed, now)
+            series, tenant.held_until = tenant.series, now
+            series.held = [had + n * seconds for had, n in zip(series.held, amounts, strict=True)]
+        self.holdings = holdings
 
     def inherit(self, earlier: "PoolOutcomes", listed: Collection[str]) -> None:
         """Takes the last five minutes of a pool that had other resources. Series start at zero."""
         for name, tenant in earlier._tenants.items():
-            self._open(name, name in listed).slices.extend(tenant.slices)
+            self._open(name, name in listed, tenant.since).slices.extend(tenant.slices)
 
-    def recent(self, now: float) -> Iterator[admin.TenantRequests]:
+    def recent(self, names: Sequence[str], now: float) -> Iterator[admin.TenantRequests]:
         """For each tenant that has had callers in the last five minutes."""
         for name, tenant in self._tenants.items():
-            if slices := [each for each in tenant.slices if now < each.began + _RECENT]:
-                yield admin.TenantRequests(
-                    tenant=name,
-                    admitted=as_count(sum(each.admitted for each in slices)),
-                    refused=as_count(sum(each.refused for each in slices)),
-                    waited=sum(each.waited for each in slices),
-                )
+            if not (slices := [each for each in tenant.slices if now < each.began + _RECENT]):
+                continue
+            requests = admin.TenantRequests(
+                tenant=name,
+                admitted=as_count(sum(each.admitted for each in slices)),
+                refused=as_count(sum(each.refused for each in slices)),
+                waited=sum(each.waited for each in slices),
+                spent={n: sum(each.spent.get(n, 0.0) for each in slices) for n in names},
+                seconds=min(now - tenant.since, _RECENT),
+            )
+            counts: Counter[Cause] = sum((each.refusals for each in slices), Counter())
+            lately: Counter[Cause] = sum(
+                (each.refusals for each in slices if now < each.began + _LATELY), Counter()
+            )
+            for cause in counts.keys() - {UNKNOWN}:
+                entry = requests.refused_by.add(reason=cause[0], resource=cause[1], limit=cause[2])
+                entry.count, entry.lately = as_count(counts[cause]), as_count(lately[cause])
+            yield requests
 
     def tidy(self, seated: Collection[str], now: float) -> None:
         """Forgets the tenants that have no seat, and have had no caller for a long time."""
@@ -105,17 +161,18 @@ class PoolOutcomes:
         self._tidy_at, kept = now + _TIDY_GAP, {*seated, OTHER_TENANTS}
         for name in self._tenants.keys() - kept:
             slices = self._tenants[name].slices
-            if not slices or now >= slices[-1].began + _LINGER:
+            held_until = self._tenants[name].held_until
+            if now >= max(slices[-1].began if slices else -math.inf, held_until) + _LINGER:
                 del self._tenants[name]
                 self.series.pop(name, None)
 
-    def _open(self, name: str, is_listed: bool) -> _TenantOutcomes:
+    def _open(self, name: str, is_listed: bool, now: float) -> _TenantOutcomes:
         if len(self._tenants) >= limits.TENANTS_PER_POOL and not is_listed:
             name = OTHER_TENANTS
         # Tenants from the config may come late, so as many again can have their own series.
         label = name if len(self.series) < NAMED_TENANTS * (1 + is_listed) else OTHER_TENANTS
         series = self.series.setdefault(label, OutcomeSeries(self._resources))
-        return self._tenants.setdefault(name, _TenantOutcomes(series))
+        return self._tenants.setdefault(name, _TenantOutcomes(series, now))
 
 
 def as_count(number: int) -> int:
@@ -123,10 +180,37 @@ def as_count(number: int) -> int:
     return min(number, 2**64 - 1)
 
 
+def _refusals(counts: wire.Outcomes, spec: PoolSpec, tenant: str) -> Counter[Cause]:
+    """A member's texts become labels, so only those that the pool's rules could give are kept."""
+    refusals: Counter[Cause] = Counter()
+    for each in counts.refusals:
+        cause = (each.reason, "", "") if each.reason in ("paused", "unavailable") else UNKNOWN
+        if each.reason in ("rate", "max", "quota", "key") and each.resource in spec.names:
+            limits_ = _limits(spec, tenant, each.reason, spec.names.index(each.resource))
+            is_known = each.limit in limits_
+            only = limits_[0] if len(limits_) == 1 else ""
+            cause = (each.reason, each.resource, each.limit if is_known else only)
+        refusals[cause] += each.count
+    refusals[UNKNOWN] += counts.refused - refusals.total()
+    return +refusals
+
+
+def _limits(spec: PoolSpec, tenant: str, reason: str, index: int) -> list[str]:
+    resource, own = spec.resources[index], spec.tenant(tenant)
+    if reason in ("rate", "max"):
+        rate = resource.capacity if reason == "rate" else own.max.get(resource.name)
+        return [] if rate is None else [format_rate(rate, resource.period)]
+    of_pool = (*resource.quotas, *own.quotas.get(resource.name, ()))
+    return list(map(format_quota, resource.per_key if reason == "key" else of_pool))
+
+
 def _check(counts: wire.Outcomes, resources: int) -> None:
-    if len(counts.amounts) not in (0, resources) or len(counts.waits) not in (0, len(WAIT_BOUNDS)):
+    lists = (counts.amounts, counts.charged, counts.refunded)
+    if {*map(len, lists)} - {0, resources} or len(counts.waits) not in (0, len(WAIT_BOUNDS)):
         raise ContractError("outcomes need an amount for each resource, and a count for each wait")
-    if not all(0 <= number <= _LARGEST for number in (*counts.amounts, counts.waited)):
+    if not all(0 <= number <= _LARGEST for number in (*chain(*lists), counts.waited)):
         raise ContractError("outcomes have a number that is negative, NaN or too large")
     if sum(counts.waits) > counts.admitted:
         raise ContractError("outcomes have more waits than admitted requests")
+    if len(counts.refusals) > MOST_CAUSES or sum(r.count for r in counts.refusals) > counts.refused:
+        raise ContractError(f"outcomes have over {MOST_CAUSES} causes, or more than their refusals")

@@ -25,6 +25,7 @@ from commonpool_broker.replica.counters import Counters
 from commonpool_broker.replica.definition import Definition
 from commonpool_broker.replica.evictor import Evictor
 from commonpool_broker.replica.health import Health
+from commonpool_broker.replica.issuers import Issuers
 from commonpool_broker.replica.limiters.pool_limiters import PoolLimiters
 from commonpool_broker.replica.pace import Pace
 from commonpool_broker.replica.planner import Planner, Step
@@ -65,6 +66,8 @@ class Pool:
         self.finished = False
         #: Rounds last at least this long. The driver raises it while it is behind with its work.
         self.shortest_round = 0.0
+        self.issuers = Issuers(ledger.replica, ledger.secret)
+        self._kept = (roster.evictions, self.issuers, limiters.debts)
         self._clock = clock
         self._row = OwnRow(ledger, self.shape, self.definition, limiters, roster.waiters)
         self._heard: list[str] = []
@@ -176,12 +179,31 @@ class Pool:
     def set_spent(self, quota: Quota, amount: float, now: float) -> None:
         """Corrects a quota's count."""
         self.quotas.set_spent(quota, amount, now)
+        self.limiters.new_counts.forget(quota)
         self.write_soon(now)
 
     def keys_counted(self, verdicts: Sequence[KeyVerdict], now: float) -> None:
         """Takes the books' verdicts on a batch of keys, or none if the trip failed."""
         self.keys.counted(verdicts, now)
         self.serve(now)
+        if not verdicts:
+            # A write finds out whether this is an outage, and then members are told of it.
+            self.changed(now)
+
+    def give_up_on_keys(self, now: float) -> None:
+        """The batch is taking so long that its callers should not wait for it."""
+        self.keys.give_up(now)
+        self.serve(now)
+        self.changed(now)
+
+    def inherit(self, earlier: "Pool", now: float) -> None:
+        """Takes what the pool that this one replaces knew, in case the books have lost it."""
+        self.roster.evictions.each = dict(earlier.roster.evictions.each)
+        self.issuers.each = dict(earlier.issuers.each)
+        self.limiters.inherit(earlier.limiters)
+        old, new = earlier.definition.agreement, self.definition.agreement
+        new.overrides, new.learned = old.overrides, old.learned
+        self.definition.apply(now)
 
     def warn_of_stop(self, now: float) -> None:
         """Has each limiter with traffic take a rate of its own, to ride out a restart."""
@@ -231,7 +253,7 @@ class Pool:
         if self._flight is not None or self.finished or now < self._step_at:
             return None
         self._sent = now
-        if self._refresh is not None and self.pace.quiet and not self.evictor.has_expired(now):
+        if self._refresh is not None and self.pace.quiet and not self._has_expired(now):
             self._flight = self._refresh
             return self._refresh
         return self._write(now)
@@ -284,7 +306,7 @@ class Pool:
         row = self._row.build(sums, closed=self.closed)
         lifetime = ledger.lifetime(0.0 if self.closed else rules.spec.lease, now)
         write = Write(row, lifetime, True, intact_until=self.intact_until, confirmed=ledger.version)
-        write = write._replace(handovers=handovers, guarded=rules.is_guarded)
+        write = write._replace(handovers=handovers, format=rules.format)
         # After a refusal the row goes alone, in case something that went with it was the cause.
         if not self.health.refused:
             write = self._load(write, totals, now)
@@ -298,8 +320,10 @@ class Pool:
         """Adds everything else that the books should have."""
         agreement = self.definition.agreement
         parcels, unstored = self.roster.moves.parcels(), agreement.unstored()
-        commit, evictions = None, self.roster.evictions
-        documents = agreement.unstored_documents() | evictions.unstored()
+        commit, documents = None, agreement.unstored_documents()
+        discards: dict[str, int] = {}
+        for kept in self._kept:
+            documents, discards = documents | kept.unstored(), discards | kept.discards()
         if self._clock.is_set:
             commit = self._timer.propose(
                 self.rules, totals, self.counters, self.shortest_round, now, self.books_time(now)
@@ -313,7 +337,7 @@ class Pool:
             heard=self._heard[: limits.RELEASES_PER_WRITE],
             overrides=unstored,
             documents=documents,
-            discards=evictions.discards(),
+            discards=discards,
             resting=not news and commit is None,
         )
 
@@ -386,7 +410,7 @@ class Pool:
         self._planner.plan(self.rules, step, reply, self.shortest_round, now)
         self._timer.plan(self.rules, totals, self.shortest_round, now, self.books_time(now))
         self.pace.look_again(self.limiters.outlook.look_again_at)
-        if self.limiters.review(totals, self.replicas, now) or shed:
+        if self.limiters.review(totals, self.others.peers, now) or shed:
             self.changed(now)
         if reply.digest and not self.closed and self._planner.can_rest(self.rules, step, reply):
             self._refresh = Refresh(ledger.replica, self._row.version, write.lifetime, reply.digest)
@@ -402,8 +426,14 @@ class Pool:
         self.definition.read(reply, self.others.read(reply, self.rules.names), now)
         if self.evictor.read(reply):
             self.changed(now)
-        if not self.definition.is_stored or self.roster.evictions.unstored():
+        self.issuers.read(reply.documents, reply.now)
+        self.limiters.debts.read(reply.documents, reply.now)
+        if not self.definition.is_stored or any(kept.unstored() for kept in self._kept):
             self.pace.hurry(now)
+
+    def _has_expired(self, now: float) -> bool:
+        """Whether the books have a document that has run out, which a write should remove."""
+        return self._clock.time(now) >= min(kept.next_end for kept in self._kept)
 
     def _expire(self, now: float) -> None:
         if ended := self.roster.expire(now):

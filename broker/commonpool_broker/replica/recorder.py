@@ -2,6 +2,7 @@
 
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.seats import Seats
+from commonpool_broker.model import columns as col
 from commonpool_broker.policy.totals import Totals
 from commonpool_broker.replica.counters import Counters
 from commonpool_broker.replica.definition import Definition
@@ -19,13 +20,19 @@ class Recorder:
 
     def count(self, tenant: str, counts: wire.Outcomes, now: float) -> None:
         """Takes what a member's callers were told, or raises ContractError."""
-        outcomes, listed = self._counters.outcomes, self._definition.rules.spec.tenants
-        outcomes.tidy(self._seats.tenants, now)
-        outcomes.add(tenant, counts, now, is_listed=tenant in listed)
+        self._counters.outcomes.tidy(self._seats.tenants, now)
+        self._counters.outcomes.add(tenant, counts, self._definition.rules.spec, now)
 
     def observe(self, totals: Totals, now: float) -> None:
         """Notes the books as they stand after a write."""
         self._counters.observe(self._definition.rules, self.with_spending(totals), now)
+        rules, holdings = self._definition.rules, {}
+        if not rules.is_rate.all():
+            # An arriving seat is left out, since its old seat still counts the same.
+            own = totals.by_replica[totals.own, :, col.HELD : col.PARKED + 1].sum(axis=1)
+            each = zip(totals.tenants, (own * (1 - rules.is_rate)).tolist(), strict=True)
+            holdings = {tenant: amounts for tenant, amounts in each if any(amounts)}
+        self._counters.outcomes.hold(holdings, rules.spec.tenants, now)
 
     def with_spending(self, totals: Totals) -> Totals:
         """Adds what limiters do not spend, as of the latest write."""

@@ -58,6 +58,7 @@ class Replica:
         opened = [self._open(spec) for name, spec in specs.items() if name not in self.pools]
         for pool in opened:
             if old := earlier.get(pool.spec.name):
+                pool.inherit(old, now)
                 pool.counters.history.inherit(old.counters.history, old.spec.names, pool.spec.names)
                 pool.counters.outcomes.inherit(old.counters.outcomes, pool.spec.tenants)
         return opened
@@ -78,10 +79,7 @@ class Replica:
             return None
         successor = self._open(pool.spec, pool.counters)
         successor.counters.restarts += 1
-        successor.roster.evictions = pool.roster.evictions
-        old, new = pool.definition.agreement, successor.definition.agreement
-        new.overrides, new.learned = old.overrides, old.learned
-        successor.definition.redefine(pool.spec, now)
+        successor.inherit(pool, now)
         return successor
 
     def deny(self, spec: PoolSpec, tenant: str) -> str | None:

@@ -24,7 +24,7 @@ from commonpool_broker.replica.claims import (
     read_waiters,
 )
 from commonpool_broker.replica.evictions import EVICTED_DETAIL, Evictions
-from commonpool_broker.replica.limiters.draws import read_amounts
+from commonpool_broker.replica.limiters.amounts import read_amounts, read_by_name
 from commonpool_broker.replica.limiters.pool_limiters import PoolLimiters
 from commonpool_broker.replica.moves import Moves
 from commonpool_broker.replica.waiters import Waiters
@@ -127,6 +127,9 @@ class Roster:
         claims = read_claims(report.claims, report.agents, self._ceilings, controls, rules.in_slots)
         listed = read_waiters(report, rules.in_slots)
         returned, spending = self._limiters.read_report(report) if seat.limiter else ([], [])
+        if report.spent_before and seat.origin and seat.origin[1].seat == report.seat_before:
+            replica, release = seat.origin
+            seat.origin = (replica, release._replace(spent=read_by_name(report.spent_before)))
         seat.report, seat.heard_at = report.sequence, now
         before = self._ledger.count(seat) if any(returned) else None
         changed = self._ledger.acknowledge(seat, report.grant, holds)
@@ -203,6 +206,7 @@ class Roster:
         if seat := self.moves.named_by(release):
             self._ledger.drop(seat)
             self._send_away(seat)
+            self._limiters.moved(seat, release.spent)
             self._release_origin(seat)
 
     def verify(self, others: Sequence[OtherRow], now: float) -> bool:
@@ -282,8 +286,11 @@ class Roster:
             member.outbox().obstacle.CopyFrom(self.obstacle)
 
     def _release_origin(self, seat: Seat) -> None:
+        spent = seat.origin[1].spent if seat.origin else {}
         for removed in self.moves.release_origin(seat):
             self._send_away(removed)
+            self._limiters.moved(removed, spent)
+            spent = {}
 
     def _send_away(self, seat: Seat) -> None:
         if member := self.members.get(seat):

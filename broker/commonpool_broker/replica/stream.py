@@ -7,9 +7,11 @@ from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
 from commonpool_broker.model.badge import badge_for
 from commonpool_broker.model.spec import DEFAULT_TENANT
+from commonpool_broker.permits.quotas.takings import FRONT_ENDS
 from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.claims import ContractError
 from commonpool_broker.replica.evictions import EVICTED_DETAIL
+from commonpool_broker.replica.limiters.corrections import Correction
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.replica.replica import Replica, why_unknown
 
@@ -39,6 +41,8 @@ class Stream:
         on_output: Callable[[], object],
         address: str = "",
     ) -> None:
+        #: Whether its members serve the HTTP API and Envoy, in this process.
+        self.is_front_end = False
         self._address = address
         self._replica = replica
         self._tenant = tenant
@@ -70,10 +74,12 @@ class Stream:
         numbers = list(self._outbox)[:_UPDATES_PER_RESPONSE]
         return wire.ExchangeResponse(updates=[self._outbox.pop(number) for number in numbers])
 
-    def vouch(self, amounts: list[float]) -> None:
-        """Lets this stream's limiters refund permits that were drawn elsewhere in the pool."""
-        for pool, member in self._members.values():
-            pool.limiters.vouch(member, amounts)
+    def settle_permit(self, correction: Correction, now: float) -> None:
+        """For the stream of a limiter in this process; see `PoolLimiters.settle_permit`."""
+        for pool, member in list(self._members.values()):
+            pool.limiters.settle_permit(member, correction, now)
+            pool.serve(now)
+            self._replica.on_change(pool)
 
     def close(self, now: float) -> None:
         """The stream has ended. That acknowledges nothing, so its members stay counted."""
@@ -138,6 +144,7 @@ class Stream:
         except Exception as error:
             self._replica.on_fault(pool, error)
             raise _RefusedError(wire.REASON_INVALID, _FAULT) from None
+        member.taker = FRONT_ENDS if self.is_front_end else badge.id
         self._members[number] = (pool, member)
         self._replica.members.add(tenant, 1)
         self._changed(pool, now)

@@ -12,6 +12,7 @@ from typing import Any
 from commonpool._base.clock import monotonic
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.store import Registration, Store
+from commonpool_broker.model.changes import counts_from_zero
 from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
@@ -65,6 +66,7 @@ class Driver:
         self._restarted_at: dict[str, float] = {}
         # Refreshes that are due together, by their server and their time limit.
         self._batches: dict[tuple[Hashable, float], list[tuple[Pool, Refresh]]] = {}
+        self._key_timers: dict[Pool, asyncio.TimerHandle] = {}
         self._calls: set[asyncio.Task[None]] = set()
         self._stretch = RoundStretch(busy_seconds, monotonic())
 
@@ -83,6 +85,9 @@ class Driver:
 
     def define(self, specs: Mapping[str, PoolSpec]) -> None:
         """Makes the pools match a config."""
+        before = {name: pool.spec for name, pool in self.replica.pools.items()}
+        for text in counts_from_zero(before, specs):
+            _log.warning("%s", text)
         self._open(self.replica.define(specs, monotonic()))
 
     async def run(self) -> None:
@@ -99,11 +104,8 @@ class Driver:
             await self._store.close()
 
     async def leave_rates(self) -> None:
-        """Gives limiters rates that last through a restart. Other replicas may be stopping too.
-
-        A rate's allowance is lost to a quota, so in a pool with one only the last replica does it.
-        """
-        pools = [pool for pool in self._running if pool.replicas == 1 or not pool.quotas.quotas]
+        """Gives limiters rates that last through a restart. Other replicas may be stopping too."""
+        pools = list(self._running)
         for pool in pools:
             pool.warn_of_stop(monotonic())
         deadline = monotonic() + _LEAVING_RATES
@@ -170,6 +172,10 @@ class Driver:
                     self._restart(each, error)
 
     def _schedule(self, pool: Pool) -> None:
+        while pool.limiters.warnings:
+            subject, text = pool.limiters.warnings.popitem()
+            if self._quiet.is_due(f"{subject} {pool.spec.name}"):
+                _log.warning("in pool %r, %s", pool.spec.name, text)
         running = self._running.get(pool)
         if running is None or (at := pool.wake_at) >= running.at:
             return
@@ -226,10 +232,12 @@ class Driver:
 
     async def _count_keys(self, pool: Pool, counts: list[KeyCount]) -> None:
         verdicts: Sequence[KeyVerdict] = ()
+        # Callers are not kept waiting, but a late verdict is. What it counted is then taken back.
+        self._watch_keys(pool)
         try:
             try:
                 spec, time = pool.rules.spec, pool.books_time(monotonic())
-                verdicts = await self._store.count_keys(spec, counts, time, _QUICKEST_TIMEOUT)
+                verdicts = await self._store.count_keys(spec, counts, time, _SLOWEST_TIMEOUT)
             except BooksError as error:
                 self._meters.redis_errors.inc()
                 running = self._running.get(pool)
@@ -240,6 +248,20 @@ class Driver:
             if pool in self._running:
                 pool.keys_counted(verdicts, monotonic())
                 self._schedule(pool)
+        except Exception as error:
+            self._restart(pool, error)
+        finally:
+            self._key_timers.pop(pool).cancel()
+
+    def _watch_keys(self, pool: Pool) -> None:
+        loop = asyncio.get_running_loop()
+        self._key_timers[pool] = loop.call_later(_QUICKEST_TIMEOUT, self._give_up_on_keys, pool)
+
+    def _give_up_on_keys(self, pool: Pool) -> None:
+        self._watch_keys(pool)
+        try:
+            pool.give_up_on_keys(monotonic())
+            self._schedule(pool)
         except Exception as error:
             self._restart(pool, error)
 

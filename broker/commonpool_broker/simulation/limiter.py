@@ -7,11 +7,14 @@ from functools import partial
 from commonpool._base.waiting import Wait
 from commonpool._limiter.call import Call
 from commonpool._limiter.callers import Callers
+from commonpool._limiter.decision import Decision, describe
 from commonpool._limiter.holder import RateHolder
 from commonpool._limiter.permits import Amounts
+from commonpool._limiter.refusal import explain
 from commonpool_broker.simulation.world import Alarm, World, WorldClient
 
 Then = Callable[[bool], object]
+Told = Callable[[Decision], object]
 
 
 def ignore(admitted: bool) -> None:
@@ -49,8 +52,21 @@ class WorldLimiter:
         self, amounts: Amounts = 1, timeout: float = math.inf, then: Then = ignore, key: str = ""
     ) -> None:
         """Starts a wait, and calls `then` with whether it was admitted."""
-        needs = self.permits.needs(amounts)
-        self.last_call = call = Call(key)
+        self._start(amounts, Call(key), timeout, then)
+
+    def check(self, amounts: Amounts, timeout: float, then: Told, key: str = "") -> None:
+        """As `acquire`. `then` gets what `check` says, or what the error of a timeout has."""
+        needs, call = self.permits.needs(amounts), Call(key, explains=not timeout)
+
+        def tell(admitted: bool) -> None:
+            now = self.client.now
+            refusal = None if admitted else explain(self.permits, needs, call, now)
+            then(describe(self.permits, call, refusal, now))
+
+        self._start(amounts, call, timeout, tell)
+
+    def _start(self, amounts: Amounts, call: Call, timeout: float, then: Then) -> None:
+        needs, key, self.last_call = self.permits.needs(amounts), call.key, call
         if (admitted := self.callers.at_once(needs, call, waits=timeout > 0)) is not None:
             self._finish(admitted, amounts, then)
         else:

@@ -12,7 +12,7 @@ them. A call is admitted, with all of its amounts or none, when these allow it:
    A call that waits for a limit of its own, or cannot go by its deadline, holds nobody else back.
 5. Other tenants' stocks; see `_Tenant`.
 
-A call that is refused takes nothing.
+A call that is refused takes nothing. Its reason is the limit that would refuse it for longest.
 """
 
 import heapq
@@ -29,11 +29,13 @@ from commonpool_broker.model.windows import counts_until
 _MEMORY = 10.0
 # Amounts and times that differ by less than this are equal.
 _TINY = 1e-9
+# A quota that a call would leave less than this fraction of is nearly spent.
+_NEAR = 0.1
 
 
 @dataclass(eq=False, slots=True)
 class Arrival:
-    """One call. `decide` fills in the last field."""
+    """One call. `decide` fills in `admitted_at`."""
 
     at: float
     tenant: str
@@ -44,6 +46,8 @@ class Arrival:
     key: str = ""
     #: When it was admitted, or None if it was refused.
     admitted_at: float | None = None
+    #: For `judge_reasons`: when something else refused it.
+    refused_at: float | None = None
 
 
 class _TokenBucket:
@@ -68,7 +72,7 @@ class _Window:
     """What has been spent of one quota."""
 
     def __init__(self, quota: QuotaSpec) -> None:
-        self._quota, self._total = quota, 0.0
+        self.amount, self._quota, self._total = quota.amount, quota, 0.0
         self._spent: deque[tuple[float, float]] = deque()
 
     def wait(self, amount: float, now: float) -> float:
@@ -142,17 +146,63 @@ class Reference:
             self._arrive(call)
         self._serve_until(math.inf)
 
-    def _arrive(self, call: Arrival) -> None:
-        if any(self._must_be_saved_for(name, n) for name, n in call.amounts.items()):
-            return
+    def judge_reasons(self, calls: Iterable[Arrival]) -> dict[Arrival, dict[str, float]]:
+        """Follows calls that something else has decided, and judges each refusal.
+
+        Gives the seconds for which each kind of limit would refuse it, after all that was admitted.
+        A quota that is nearly spent gets next to no time, and one with more left gets none.
+        """
+        events, waits = [], {}
+        for call in calls:
+            ended_at = call.refused_at if call.admitted_at is None else call.admitted_at
+            events += [(call.at, False, call), (max(ended_at or 0.0, call.at), True, call)]
+        for at, has_ended, call in sorted(events, key=lambda event: event[:2]):
+            self._pass_time(at)
+            if any(self._must_be_saved_for(name, n) for name, n in call.amounts.items()):
+                continue
+            if not has_ended:
+                self._note(call).queue.extend([call] * bool(call.wait))
+                continue
+            if call.wait:
+                self._tenants[call.tenant].queue.remove(call)
+            if call.admitted_at is None:
+                waits[call] = self._waits(call)
+            else:
+                self._admit(call)
+        return waits
+
+    def _waits(self, call: Arrival) -> dict[str, float]:
+        ahead = [each for each in self._ahead_of(call) if not self._wait_for_key(each)]
+        waits = {"rate": self._wait_for_pool(call, ahead)}
+        of_key = {limit for limit, _ in self._limits_of_key(call)}
+        own = sum(sum(each.amounts.values()) for each in ahead if each.tenant == call.tenant)
+        for limit, amount in self._own_limits(call):
+            if isinstance(limit, _TokenBucket):
+                lacking = min(amount, limit.size) + own - limit.level(self._now)
+                kind, seconds = "max", max(lacking, 0.0) / limit.rate
+            else:
+                kind = "key" if limit in of_key else "quota"
+                amount = min(amount + own * (kind == "quota"), max(limit.amount, amount))
+                is_near = limit.wait(amount + limit.amount * _NEAR, self._now) > 0
+                seconds = max(limit.wait(amount, self._now), _TINY * is_near)
+            waits[kind] = max(waits.get(kind, 0.0), seconds)
+        return waits
+
+    def _note(self, call: Arrival) -> _Tenant:
         if call.tenant not in self._tenants:
-            self._tenants[call.tenant] = _Tenant(self._spec.tenants.get(call.tenant, TenantSpec()))
+            self._tenants[call.tenant] = _Tenant(self._spec.tenant(call.tenant))
         tenant = self._tenants[call.tenant]
         tenant.first_call, tenant.last_call = min(tenant.first_call, call.at), call.at
         if all(amount <= self._buckets[name].size for name, amount in call.amounts.items()):
             for name in self._buckets:
                 tenant.request[name] = max(call.amounts.get(name, 0.0), tenant.request[name] * 0.98)
         self._divide()
+        return tenant
+
+    def _arrive(self, call: Arrival) -> None:
+        if any(self._must_be_saved_for(name, n) for name, n in call.amounts.items()):
+            return
+        tenant = self._note(call)
         if call.wait:
             tenant.queue.append(call)
         elif not (

@@ -22,11 +22,21 @@ class DeniedError(CommonpoolError, PermissionError):
 
 
 class WaitTimeoutError(CommonpoolError, TimeoutError):
-    """A permit or a slot did not come within the timeout. Nothing was taken."""
+    """A permit or a slot did not come within the timeout. Nothing was taken.
+
+    From a limiter it has the fields of a refused `Decision`.
+    """
+
+    reason: str | None = None
+    resource: str | None = None
+    limit: str | None = None
+    retry_after: float | None = None
 
 
 class OutageTimeoutError(WaitTimeoutError, UnavailableError):
     """The timeout passed while no broker was serving, so the pool may well have had room."""
+
+    reason: str | None = "unavailable"
 
 
 class ClosedError(CommonpoolError):

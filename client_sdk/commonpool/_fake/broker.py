@@ -108,6 +108,8 @@ class FakeBroker(Seating):
                     raise unknown_resource(name, list(resources))
                 if resources[name].rate:
                     amount, written = _rate(name, capacity)
+                    text = capacity if isinstance(capacity, str) else f"{amount:g}/s"
+                    resources[name].limits["rate"] = text
                     if reserve := self._reserves.get(pool):
                         bucket = reserve.buckets[list(resources).index(name)]
                         bucket.fill(monotonic())

@@ -43,6 +43,8 @@ class FakeQuota:
         if not {"amount"} <= set(fields) <= {"amount", "resets"}:
             raise UsageError(f'quota {written!r} needs "amount", and may only add "resets"')
         self.amount, self.period = parse(fields["amount"])
+        #: As a refusal names it.
+        self.text = " ".join(str(fields[name]) for name in ("amount", "resets") if name in fields)
         try:
             self._zone = ZoneInfo(str(fields["resets"])) if "resets" in fields else None
         except (KeyError, ValueError, TypeError, OSError):
@@ -76,6 +78,7 @@ class FakeQuota:
 
 @dataclass(slots=True)
 class _Spending:
+    at: float
     ends: float
     amount: float
     spender: object
@@ -114,16 +117,22 @@ class Count:
                 break
         return ends - now
 
-    def add(self, amount: float, now: float, spender: object = None) -> None:
-        """Counts spending, or with an amount below zero cancels that spender's latest."""
+    def add(self, amount: float, now: float, spender: object = None, at: float = math.inf) -> float:
+        """Counts spending, or with an amount below zero cancels that spender's latest up to `at`.
+
+        Gives the change in what is counted beyond the quota.
+        """
+        self.left(now)
+        debt = max(self._total, self.quota.amount)
         if amount > 0:
             ends = now + self.quota.counts_for(time.time())
-            self._spent.append(_Spending(ends, amount, spender))
+            self._spent.append(_Spending(now, ends, amount, spender))
             self._total += amount
         for spending in reversed(self._spent):
             if amount >= 0:
                 break
-            if spending.spender is spender:
+            if spending.spender is spender and spending.at <= at:
                 part = min(-amount, spending.amount)
                 spending.amount -= part
                 self._total, amount = self._total - part, amount + part
+        return max(self._total, self.quota.amount) - debt

@@ -45,9 +45,9 @@ class LimiterGate:
     async def acquire_async(self, amounts: Amounts, seconds: float | None) -> None:
         await self._limiter._acquire_async(amounts, seconds)
 
-    def adjust(self, amounts: Amounts) -> None:
+    def adjust(self, amounts: Amounts, admitted_at: float | None) -> None:
         with contextlib.suppress(CommonpoolError):
-            self._limiter.adjust(amounts)
+            self._limiter._adjust(amounts, None, admitted_at)
 
     def heed(self, response: Any, sent: float) -> None:
         """Pauses if the response is a refusal. `sent` is when its request left."""

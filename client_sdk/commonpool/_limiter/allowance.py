@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, MutableSequence
 
 from commonpool._limiter.bucket import Bucket, Needs
+from commonpool._protocol.corrections import add_to
 from commonpool._protocol.draws import Draws
 from commonpool.v1 import broker_pb2 as wire
 
@@ -29,6 +30,11 @@ class Allowance:
         self.asking = False
         #: Whether the limiter has steady traffic, and not just a bucket in case of a call.
         self.is_busy = False
+        #: What was spent at the last seat, until a report takes that to the new one.
+        self.spent_before: dict[str, float] = {}
+        self._spent_here: dict[str, float] = {}
+        #: Whether it is to ask for none, since its replica is stopping and it has no callers.
+        self.abstains = False
         self._draws, self._in_order, self._alarm = draws, in_order, alarm
         self._asked: frozenset[Bucket] = frozenset()
         # For the buckets of each ask that was refused: when to ask again, and when there is enough.
@@ -43,11 +49,13 @@ class Allowance:
             self.counted = dict.fromkeys(counted, 0.0)
             self._empty()
 
-    def restart(self) -> None:
-        """The member has a new seat. The old one counts what was left as spent."""
+    def set_aside(self) -> None:
+        """The member has a new seat. What was left belongs to the old one."""
+        self._collect()
+        self.spent_before = {b.name: self._spent_here.get(b.name, 0.0) for b in self.counted}
+        self._spent_here = {}
         self._empty()
-        self.asking, self._refused = False, {}
-        self._draws.drop_allowance()
+        self.asking, self.abstains, self._refused = False, False, {}
 
     def covers(self, needs: Needs) -> bool:
         """Whether the needs could be taken now."""
@@ -62,7 +70,7 @@ class Allowance:
 
     def top_up(self, needs: Needs, now: float) -> None:
         """Asks for more of each resource in the needs that is low. With no needs, that is any."""
-        if self.asking:
+        if self.asking or (self.abstains and not needs):
             return
         sizes, wants, least = dict(needs), [], []
         for bucket in self.counted:
@@ -86,10 +94,8 @@ class Allowance:
 
     def account(self) -> None:
         """Reports what has been spent."""
-        spent = [(b, had - b.allowance) for b, had in self.counted.items() if had > b.allowance]
-        if spent:
+        if spent := self._collect():
             self._add(self._draws.compose().allowance.spent, spent)
-            self.counted = {bucket: bucket.allowance for bucket in self.counted}
 
     def give_back(self) -> None:
         """Returns all that is left."""
@@ -97,13 +103,6 @@ class Allowance:
         if left := [(bucket, bucket.allowance) for bucket in self.counted if bucket.allowance]:
             self._add(self._draws.compose().allowance.returned, left)
             self._empty()
-
-    def correct(self, changes: Needs) -> None:
-        """Reports charges, or refunds below zero."""
-        if changes := [(bucket, amount) for bucket, amount in changes if bucket in self.counted]:
-            # A refund can cancel only spending that the replica has heard of.
-            self.account()
-            self._add(self._draws.compose().allowance.corrected, changes)
 
     def read(self, news: wire.Reserve, names: Iterable[str], now: float) -> None:
         """Takes the replica's answer to an ask, or its call to give everything back."""
@@ -131,11 +130,18 @@ class Allowance:
         used = {bucket for bucket, _ in needs}
         return max([0.0, *(at - now for each, (_, at) in self._refused.items() if each <= used)])
 
+    def _collect(self) -> Needs:
+        """What has been spent since the last call."""
+        spent = [(b, had - b.allowance) for b, had in self.counted.items() if had > b.allowance]
+        for bucket, amount in spent:
+            self._spent_here[bucket.name] = self._spent_here.get(bucket.name, 0.0) + amount
+            self.counted[bucket] = bucket.allowance
+        return spent
+
     def _empty(self) -> None:
         for bucket in self.counted:
             self.counted[bucket] = bucket.allowance = bucket.low = 0.0
 
     def _add(self, field: MutableSequence[float], changes: Needs) -> None:
-        amounts = self._in_order(changes)
-        field[:] = [a + b for a, b in zip(field, amounts, strict=True)] if field else amounts
+        add_to(field, self._in_order(changes))
         self._alarm()

@@ -21,6 +21,9 @@ class Bucket:
         self.rate = self.top = 0.0
         #: The pool's capacity and burst.
         self.capacity = self.burst = 0.0
+        #: Its tenant's max, and the texts of `Resource.limits` in the protocol.
+        self.max = math.inf
+        self.limits: dict[str, str] = {}
         #: Below zero after `adjust` has charged more than there was.
         self.balance = 0.0
         self.saved = self._largest_draw = 0.0

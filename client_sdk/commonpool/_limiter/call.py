@@ -1,36 +1,60 @@
 """One call to a limiter."""
 
 import math
+from collections.abc import Sequence
 
 from commonpool.v1 import broker_pb2 as wire
 
+#: The seconds for which a call that does not wait for permits waits for the broker's answer.
+ANSWER_TIMEOUT = 1.0
+#: Stands for an answer that did not come in time.
+NO_ANSWER = wire.Answer(retry_after=math.inf, cause=wire.Cause(reason="unavailable"))
+
 
 class Call:
-    """It has a key or an empty one, and the broker's latest answer to it."""
+    """It has a key or an empty one, and the broker's latest answer to it.
 
-    __slots__ = ("answer", "answered_at", "key")
+    `explains` says that its caller is told when to try again and what is left.
+    """
 
-    def __init__(self, key: str = "") -> None:
-        self.key = key
+    __slots__ = ("answer", "answered_at", "explains", "key", "key_remaining", "timeout")
+
+    def __init__(
+        self, key: str = "", timeout: float = ANSWER_TIMEOUT, *, explains: bool = False
+    ) -> None:
+        self.key, self.timeout, self.explains = key, timeout, explains
         self.answer: wire.Answer | None = None
+        #: The time from which that answer's delays count.
         self.answered_at = 0.0
-
-    @property
-    def limit(self) -> wire.Limit.ValueType:
-        """What that answer said was short."""
-        return self.answer.limit if self.answer else wire.LIMIT_UNSPECIFIED
+        #: What the broker last said that its key has left, by resource.
+        self.key_remaining: Sequence[float] = ()
 
     @property
     def is_stopped_by_key(self) -> bool:
-        """Whether its key has too little left, or cannot be counted."""
-        return self.limit in (wire.LIMIT_KEY, wire.LIMIT_KEY_UNKNOWN)
+        """Whether its key has too little left."""
+        return self.answer is not None and self.answer.limit == wire.LIMIT_KEY
+
+    @property
+    def is_undecided(self) -> bool:
+        """Whether the broker did not answer, or said that it cannot decide."""
+        return (answer := self.answer) is not None and (
+            answer.cause.reason == "unavailable" or answer.limit == wire.LIMIT_KEY_UNKNOWN
+        )
 
     @property
     def can_never_fit(self) -> bool:
         """Whether the request is larger than the whole of a quota."""
-        by_quota = self.limit in (wire.LIMIT_QUOTA, wire.LIMIT_KEY)
-        return by_quota and self.retry_after(self.answered_at) == math.inf
+        if (answer := self.answer) is None or answer.retry_after < math.inf:
+            return False
+        return answer.limit in (wire.LIMIT_QUOTA, wire.LIMIT_KEY)
+
+    def hear(self, answer: wire.Answer, at: float) -> None:
+        """Takes an answer to this call."""
+        self.answer, self.answered_at = answer, at
+        self.key_remaining = answer.key_remaining or self.key_remaining
 
     def retry_after(self, now: float) -> float:
-        """What is left of the delay that the answer gave."""
-        return max(self.answered_at + self.answer.retry_after - now, 0.0) if self.answer else 0.0
+        """What is left of the time after which the answer said that the request would go."""
+        if (answer := self.answer) is None:
+            return 0.0
+        return max(self.answered_at + (answer.cause.retry_after or answer.retry_after) - now, 0.0)

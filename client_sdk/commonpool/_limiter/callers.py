@@ -5,27 +5,17 @@ from collections.abc import Callable
 
 from commonpool._base.waiting import Steps, Wake
 from commonpool._limiter.bucket import Needs
-from commonpool._limiter.call import Call
+from commonpool._limiter.call import NO_ANSWER, Call
 from commonpool._limiter.permits import Permits, Waiter
+from commonpool._limiter.trips import BELIEVED, LATEST, SOONEST, Trips
+from commonpool._protocol.corrections import Subject
 from commonpool._protocol.draws import Draw
-from commonpool.v1 import broker_pb2 as wire
-
-# A refusal is believed for at most this many seconds. A limiter with a rate believes it for at
-# least half as long, so that spare permits gather and come in one trip.
-_BELIEVED = 0.25
-# A waiting caller that was refused draws again after no less, and no more, than this. A limiter
-# with a rate tries the reserve as often as the second.
-_SOONEST, _LATEST = 0.005, 1.0
-# A limiter with a rate leaves an overloaded replica alone for up to this long after a refusal.
-_IN_OVERLOAD = 5.0
-_TOO_LARGE_FOR_A_KEY = wire.Answer(limit=wire.LIMIT_KEY, retry_after=math.inf)
 
 
 class Callers:
     """Each wait is a generator, as `_base/waiting.py` describes.
 
-    `send` has the member's notes sent. It is called without the limiter's lock, since it takes the
-    connection's. `alive` raises if the member has ended.
+    `send` is as for `Trips`. `alive` raises if the member has ended.
     """
 
     def __init__(
@@ -36,7 +26,7 @@ class Callers:
         alive: Callable[[], object],
     ) -> None:
         self._permits, self._draws = permits, permits.draws
-        self._clock, self._send, self._alive = clock, send, alive
+        self._clock, self._alive, self._trips = clock, alive, Trips(permits, clock, send)
 
     def at_once(
         self, needs: Needs, call: Call, *, waits: bool = False, counts: bool = False
@@ -46,11 +36,11 @@ class Callers:
         `counts` is as for `Permits.admit`.
         """
         permits, now = self._permits, self._clock()
-        if call.key:
+        if call.key or (call.explains and not (needs or permits.local)):
             return None
         if permits.admit(needs, now, will_wait=True, counts=counts):
             return True
-        if waits or self._may_draw(needs, call, now):
+        if waits or self._trips.may_draw(needs, call, now):
             return None
         permits.refuse(needs, now)
         return False
@@ -60,7 +50,7 @@ class Callers:
         permits, since = self._permits, self._clock()
         if not wait:
             self._alive()
-            return (yield from self._try(needs, call, wake))
+            return (yield from self._try(needs, call, since + call.timeout, wake))
         deadline, outcome = since + wait, None
         permits.wakes[wake] = None
         try:
@@ -84,144 +74,76 @@ class Callers:
 
     def for_key_alone(self, needs: Needs, call: Call, wake: Wake) -> Steps[bool]:
         """Takes the needs from the call's key, and not from the pool."""
-        if self._is_refused(call.key, needs, call, self._clock()):
+        trips, now = self._trips, self._clock()
+        if trips.is_refused(call.key, needs, call, now):
             return False
-        return (yield from self._draw_once(needs, call, wake, key_only=True, spends=False))
+        by = now + call.timeout
+        return (yield from trips.draw(needs, call, wake, by, key_only=True, spends=False))
 
-    def adjust(self, changes: Needs, key: str = "") -> None:
-        """Charges amounts, or refunds those below zero."""
+    def adjust(self, changes: Needs, key: str = "", admitted_at: float | None = None) -> None:
+        """Charges amounts, or refunds those below zero, for a request that went at that time."""
         permits = self._permits
         with permits.lock:
-            permits.adjust(changes, self._clock())
-            if key and changes:
-                permits.refusals.forget(key)
-                self._draws.correct_key(key, permits.in_order(changes))
-        self._flush()
+            self.adjust_rates(changes, key)
+            admitted_at = admitted_at or permits.keys.time_of(key, changes)
+            if changes and (key or permits.allowance.counted):
+                self._draws.correct(Subject(key, admitted_at), permits.in_order(changes))
+        self._trips.flush()
 
-    def _flush(self) -> None:
-        if self._draws.due_at == -math.inf:
-            self._send()
-
-    def _flush_soon(self) -> None:
-        """Takes no lock, since the garbage collector may end a wait under the limiter's own."""
-        if self._draws.due_at == -math.inf:
-            self._permits.watcher.on_timer()
-
-    def _may_draw(self, needs: Needs, call: Call, now: float) -> bool:
-        """Whether the reserve is worth asking, for a caller that will not wait in its queue."""
+    def adjust_rates(self, changes: Needs, key: str) -> None:
+        """The part of `adjust` that is not the replica's to do. Hold the lock."""
         permits = self._permits
-        if not (permits.has_reserve and needs and permits.is_open(now)):
-            return False
-        return not (self._is_refused("", needs, call, now) or permits.waiting)
+        # Only the replica can tell how much of a charge its key allows.
+        keyed = permits.keys.most if key else ()
+        permits.adjust([(b, n) for b, n in changes if n < 0 or b.name not in keyed], self._clock())
+        # A refund can cancel only spending that the replica has heard of.
+        permits.allowance.account()
+        if key:
+            permits.refusals.forget(key)
+        if not permits.local:
+            permits.refusals.forget("")
 
-    def _is_refused(self, key: str, needs: Needs, call: Call, now: float) -> bool:
-        """Whether a key, or with "" the pool, is known to lack the needs."""
-        permits = self._permits
-        if key and permits.keys.are_too_large(needs):
-            call.answer, call.answered_at = _TOO_LARGE_FOR_A_KEY, now
-            return True
-        with permits.lock:
-            return permits.refusals.refuses(key, needs, call, now)
-
-    def _try(self, needs: Needs, call: Call, wake: Wake) -> Steps[bool]:
+    def _try(self, needs: Needs, call: Call, by: float, wake: Wake) -> Steps[bool]:
         """Decides a call that does not wait for permits."""
-        permits, now = self._permits, self._clock()
-        if call.key and needs:
-            if self._is_refused(call.key, needs, call, now) or not permits.is_open(now):
+        permits, trips, now = self._permits, self._trips, self._clock()
+        if not needs:
+            if call.explains and permits.has_reserve and permits.is_open(now):
+                # It takes nothing, and is only to learn what is left.
+                yield from trips.draw(needs, call, wake, by, key_only=bool(call.key))
+            return not call.is_undecided and permits.admit(needs, self._clock())
+        if call.key:
+            if trips.is_refused(call.key, needs, call, now) or not permits.is_open(now):
                 return False
             if permits.could_admit(needs, now):
-                if (yield from self._draw_once(needs, call, wake, key_only=True)):
+                if (yield from trips.draw(needs, call, wake, by, key_only=True)):
                     return True
                 if not (call.answer and call.answer.granted):
                     return False
-        may_draw = self._may_draw(needs, call, self._clock())
-        if may_draw and (yield from self._draw_once(needs, call, wake)):
+        may_draw = trips.may_draw(needs, call, self._clock())
+        if may_draw and (yield from trips.draw(needs, call, wake, by)):
             return True
-        if not (call.key and needs):
+        if not call.key:
             # A grant may have brought permits meanwhile. If not, this counts the refusal.
             return permits.admit(needs, self._clock())
         # A key that is over its limit is no reason to ask the pool for more.
-        if not call.is_stopped_by_key:
+        if not (call.is_stopped_by_key or call.is_undecided):
             permits.refuse(needs, self._clock())
         return False
-
-    def _draw_once(
-        self, needs: Needs, call: Call, wake: Wake, *, key_only: bool = False, spends: bool = True
-    ) -> Steps[bool]:
-        """Draws without a place in the queue. With `key_only` the bucket `spends` the needs."""
-        permits, draws, now = self._permits, self._draws, self._clock()
-        draw = Draw(permits.in_order(needs), now, None, wake)
-        draw.key, draw.key_only = call.key, key_only
-        # If each of several draws asked to fill the same room, the bucket would overflow.
-        if permits.local and not (call.key or draws.has_asked_for_spare):
-            draw.spare = permits.in_order([(b, max(b.top / 2 - b.balance, 0.0)) for b, _ in needs])
-        try:
-            draws.ask(draw)
-            self._send()
-            while draw.answer is None and now < (deadline := draws.answer_by(draw)):
-                yield deadline - now
-                now = self._clock()
-            if self._take(draw, needs, call, now := self._clock(), spends=spends):
-                return True
-            if not (key_only or call.is_stopped_by_key or (call.answer and call.answer.granted)):
-                self._remember_refusal(needs, call, now)
-            return False
-        finally:
-            draws.withdraw(draw)
-            self._flush_soon()
-
-    def _remember_refusal(self, needs: Needs, call: Call, now: float) -> None:
-        permits = self._permits
-        # A silent replica must not cost every call the whole wait for an answer.
-        seconds = call.answer.retry_after - self._draws.round_trip if call.answer else _BELIEVED / 2
-        if permits.local and not call.key and self._draws.is_overloaded:
-            seconds = min(max(seconds, _LATEST), _IN_OVERLOAD)
-        elif permits.local and not call.key:
-            seconds = min(max(seconds, _BELIEVED / 2), _LATEST)
-        else:
-            seconds = min(seconds, _BELIEVED)
-        if call.answer and call.is_stopped_by_key:
-            left = dict(zip(permits.names, call.answer.key_remaining, strict=False))
-            needs = [(b, n) for b, n in needs if left.get(b.name, math.inf) < n] or needs
-        with permits.lock:
-            permits.refusals.note(call, needs, now + seconds)
-
-    def _take(
-        self, draw: Draw, needs: Needs, call: Call, now: float, *, spends: bool = True
-    ) -> bool:
-        """Takes a draw's answer, if it has one, and says whether the caller may go."""
-        permits, due_at = self._permits, self._draws.due_at
-        with permits.lock:
-            call.answer, call.answered_at = (answer := draw.answer), now
-            if call.is_stopped_by_key:
-                self._remember_refusal(needs, call, now)
-            if not (answer and answer.granted and permits.is_open(now)):
-                return False
-            from_bucket = draw.key_only and spends and now < answer.until
-            if from_bucket and not permits.admit(needs, now, will_wait=True):
-                return False
-            if not self._draws.take(draw, now):
-                return False
-            permits.keyed_calls += bool(call.key)
-            if not draw.key_only:
-                permits.note_drawn(needs, answer, now)
-        if self._draws.due_at < due_at and (draw.key_only or self._draws.due_at > -math.inf):
-            permits.watcher.on_timer()
-        return True
 
     def _wait_for_key(
         self, needs: Needs, call: Call, since: float, deadline: float, wake: Wake
     ) -> Steps[bool | None]:
         """None means that the key has been refused, or may no longer be."""
-        permits, now = self._permits, self._clock()
+        permits, trips, now = self._permits, self._trips, self._clock()
         self._alive()
-        if self._is_refused(call.key, needs, call, now):
+        if trips.is_refused(call.key, needs, call, now):
             if now >= deadline or call.can_never_fit:
                 return False
-            yield min(call.retry_after(now), deadline - now, _LATEST - _BELIEVED)
+            yield min(call.retry_after(now), deadline - now, LATEST - BELIEVED)
             return None
         if permits.is_open(now) and permits.could_admit(needs, now):
-            if (yield from self._draw_once(needs, call, wake, key_only=True)):
+            by = min(deadline + self._draws.answer_time, now + call.timeout)
+            if (yield from trips.draw(needs, call, wake, by, key_only=True)):
                 return True
             if call.is_stopped_by_key:
                 return None if self._clock() < deadline else False
@@ -239,7 +161,7 @@ class Callers:
                 if now >= deadline:
                     permits.refuse(needs, now)
                     return False
-                yield min(deadline - now, _LATEST)
+                yield min(deadline - now, LATEST)
             permits.enqueue(waiter, now)
             while (delay := permits.attempt(waiter, now := clock())) is not None:
                 self._alive()
@@ -249,11 +171,15 @@ class Callers:
                     return None
                 if waiter is permits.head and permits.has_reserve and permits.is_open(now):
                     # The first caller fetches what the reserve can spare, for all of them.
-                    if not self._is_refused("", needs, call, now):
-                        if (yield from self._draw_once(needs, call, wake)):
-                            return True
-                        continue
-                    delay = min(delay, permits.refusals.until - now)
+                    by = min(deadline + self._draws.answer_time, now + LATEST)
+                    if self._trips.is_refused("", needs, call, now):
+                        delay = min(delay, permits.refusals.until - now)
+                    elif (yield from self._trips.draw(needs, call, wake, by)):
+                        return True
+                    else:
+                        # Its own bucket is what it waits for, whatever became of the trip.
+                        now, delay = clock(), min(delay, BELIEVED) * call.is_undecided
+                        call.answer = None if call.is_undecided else call.answer
                 yield min(delay, deadline - now)
             return True
         finally:
@@ -263,7 +189,7 @@ class Callers:
         self, needs: Needs, call: Call, since: float, deadline: float, wake: Wake
     ) -> Steps[bool | None]:
         """Waits for the reserve. None means that a bucket will now do, or the key was refused."""
-        permits, draws, now = self._permits, self._draws, self._clock()
+        permits, draws, trips, now = self._permits, self._draws, self._trips, self._clock()
         draw: Draw | None = None
         # In a long queue each draw is granted just before it ends. The answer must still come in
         # time, or nobody would be served.
@@ -274,20 +200,21 @@ class Callers:
             while True:
                 self._alive()
                 if draw and (answer := draw.answer):
-                    if self._take(draw, needs, call, now):
+                    if trips.take(draw, needs, call, now):
                         return True
                     if call.can_never_fit:
                         return False
                     if call.is_stopped_by_key:
                         return None if now < deadline else False
                     draws.withdraw(draw)
-                    draw, draw_at = None, now + min(max(answer.retry_after, _SOONEST), _LATEST)
+                    draw, draw_at = None, now + min(max(answer.retry_after, SOONEST), LATEST)
                     draw_at = draw_at if draw_at < last else math.inf
                 if draw is None and not call.key and permits.admit(needs, now, will_wait=True):
                     return True
-                # A timeout that is shorter than a trip still leaves time for the first answer.
-                ends = max(deadline, since + draws.answer_time) if draw else deadline
-                if now >= ends:
+                # The replica ends a draw at its deadline, and that answer says why.
+                if now >= deadline + (draws.answer_time if draw else 0.0):
+                    if draw and ((draw.id and draws.answers_all) or not draws.is_seated):
+                        call.hear(NO_ANSWER, now)
                     return False
                 if permits.is_local(needs) and not call.key:
                     return None
@@ -295,12 +222,11 @@ class Callers:
                     draw = Draw(permits.in_order(needs), since, last, wake)
                     draw.key = call.key
                     draws.ask(draw)
-                    ends = max(deadline, since + draws.answer_time)
-                self._flush()
-                yield min(ends, math.inf if draw else draw_at) - now
+                trips.flush()
+                yield (deadline + draws.answer_time if draw else min(deadline, draw_at)) - now
                 now = self._clock()
         finally:
             if draw:
                 draws.withdraw(draw)
             permits.queueing.pop(wake, None)
-            self._flush_soon()
+            trips.flush_soon()

@@ -1,10 +1,10 @@
 """Counts what a limiter's callers were told, for the metrics."""
 
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from commonpool._limiter.bucket import Bucket, Needs
-from commonpool._protocol.outcomes import Outcomes
+from commonpool._protocol.outcomes import Cause, Outcomes
 
 
 class Counts:
@@ -19,19 +19,18 @@ class Counts:
         """Counts a caller that is told to go."""
         self.outcomes.admit({bucket.name: amount for bucket, amount in needs}, waited)
 
-    def collect(self, buckets: Iterable[Bucket]) -> None:
+    def collect(self, buckets: Iterable[Bucket], cause_at: Callable[[Bucket], Cause]) -> None:
         """Adds what the fast paths have decided to the traffic and to the outcomes."""
         with self.outcomes.lock:
-            amounts, admitted, refused, self.quick = {}, self.quick, 0, 0
+            amounts, admitted, self.quick = {}, self.quick, 0
             for bucket in buckets:
                 amounts[bucket.name] = bucket.admitted + bucket.quick_taken
                 admitted += int(bucket.quick_calls)
-                refused += int(bucket.quick_refusals)
+                if bucket.quick_refusals:
+                    self.outcomes.refuse(int(bucket.quick_refusals), cause_at(bucket))
                 bucket.traffic.taken += bucket.quick_taken
                 bucket.traffic.calls += int(bucket.quick_calls)
                 bucket.quick_calls = bucket.quick_refusals = 0.0
                 bucket.admitted = bucket.quick_taken = 0.0
             if admitted:
                 self.outcomes.admit(amounts, requests=admitted)
-            if refused:
-                self.outcomes.refuse(refused)

@@ -66,6 +66,7 @@ class RateHolder(Holder):
         self.permits.until = time
 
     def configure(self, terms: wire.Terms, now: float) -> None:
+        is_welcome = not self.draws.is_seated
         if terms.policy == "binary":
             raise UsageError(f"pool {self._pool!r} hands out slots; use client.slots, not limiter")
         rates = {r.name: r for r in terms.resources if r.rate}
@@ -77,6 +78,8 @@ class RateHolder(Holder):
         permits, names = self.permits, [resource.name for resource in terms.resources]
         with permits.lock:
             permits.fill(now)
+            if is_welcome:
+                permits.allowance.set_aside()
             if (shape := (terms.policy, names, list(rates))) != self._shape:
                 self._shape = shape
                 self._group = Group(1, None, dict.fromkeys(names, 0.0), self._rng)
@@ -86,6 +89,8 @@ class RateHolder(Holder):
             for bucket in self._demands:
                 resource = rates[bucket.name]
                 bucket.capacity, bucket.burst = resource.capacity, resource.burst or terms.burst
+                bucket.max = resource.max if resource.HasField("max") else math.inf
+                bucket.limits = dict(resource.limits)
                 bucket.memory = _MEMORY * max(1.0, bucket.burst, 1 / (bucket.capacity or 1.0))
                 bucket.saves_for_head = not terms.reserve
                 bucket.set_rate(bucket.rate)
@@ -93,6 +98,7 @@ class RateHolder(Holder):
             permits.refusals.restart(has_reserve=terms.reserve)
             permits.allowance.define([b for b in self._demands if rates[b.name].quota])
             permits.keys.define(terms)
+            self.draws.define(terms)
             self.throttling.learns = terms.learn
             self._choose(now)
         self._group.configure(terms, now)
@@ -101,7 +107,6 @@ class RateHolder(Holder):
         self._group.start(signal, now)
         self._state_wants()
         with self.permits.lock:
-            self.permits.allowance.restart()
             self.mode.is_replica_stopping = False
         self.recall(wire.RECALL_UNSPECIFIED, now)
 
@@ -131,14 +136,17 @@ class RateHolder(Holder):
             with permits.lock:
                 self.mode.is_replica_stopping = self.mode.rides_out = True
                 self.wake_at = now
+                if not any(demand.active for demand in self._demands.values()):
+                    # The replica may be gone before it hears that the limiter has moved.
+                    permits.allowance.abstains = True
         if news.pause:
             with permits.lock:
                 self.throttling.note_event(self._demands, news.pause, now)
                 self.rest(news.pause, now)
-        if news.allowance or news.allowance_after or news.scarce:
+        if news.allowance or news.allowance_after or news.scarce or news.stopping:
             with permits.lock:
                 permits.allowance.read(news, permits.names, now)
-                if not (permits.local or self.bids):
+                if permits.allowance.abstains or not (permits.local or self.bids):
                     permits.allowance.give_back()
                 permits.wake_head()
 
@@ -223,6 +231,8 @@ class RateHolder(Holder):
             for bucket in self._demands:
                 bucket.returned = 0.0
             report.pooled = self.pooled
+            report.spent_before.update(permits.allowance.spent_before)
+            permits.allowance.spent_before = {}
             report.returned.extend(permits.in_order(returned) if returned else ())
             report.spending.extend(permits.in_order(spending) if spending else ())
 
@@ -270,7 +280,7 @@ class RateHolder(Holder):
             self._state_wants()
 
     def count_outcomes(self) -> Outcomes:
-        self.permits.counts.collect(self._demands)
+        self.permits.collect_counts()
         return self.permits.counts.outcomes
 
     def after_fork(self) -> None:
@@ -298,7 +308,7 @@ class RateHolder(Holder):
         """Takes the traffic since the last measurement, and sets the mode and the wants by it."""
         permits, seconds = self.permits, max(now - self._measured_at, _SOONEST / 10)
         permits.fill(now)
-        permits.counts.collect(self._demands)
+        permits.collect_counts()
         permits.note_lack_of_head(now)
         needs, since = next(iter(permits.queueing.values()), ([], now))
         if since < now - self.draws.answer_time:

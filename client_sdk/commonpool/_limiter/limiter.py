@@ -9,10 +9,10 @@ from typing import Any, Literal, NamedTuple, TypeVar, overload
 
 from commonpool._base import checks
 from commonpool._base.clock import monotonic
-from commonpool._base.errors import UsageError, WaitTimeoutError
+from commonpool._base.errors import OutageTimeoutError, UsageError, WaitTimeoutError
 from commonpool._base.waiting import Steps, Wake, as_long_as, block, suspend
 from commonpool._limiter.bucket import Needs
-from commonpool._limiter.call import Call
+from commonpool._limiter.call import ANSWER_TIMEOUT, NO_ANSWER, Call
 from commonpool._limiter.callers import Callers
 from commonpool._limiter.decision import Decision, describe
 from commonpool._limiter.holder import RateHolder
@@ -20,7 +20,16 @@ from commonpool._limiter.keys import checked_key
 from commonpool._limiter.membership import RateMembership
 from commonpool._limiter.offline import OfflineRates
 from commonpool._limiter.permits import Amounts, Permits
-from commonpool._limiter.shortage import shortage, too_large
+from commonpool._limiter.refusal import (
+    OUTAGE_RETRY,
+    UNAVAILABLE,
+    Refusal,
+    cause_of,
+    explain,
+    in_words,
+    too_large,
+)
+from commonpool._protocol.outcomes import Cause
 from commonpool._transport.seating import LiveMember, check
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -29,8 +38,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OFFLINE_POLL = 0.25
 # The pause after a refusal that does not say how long to wait.
 _DEFAULT_PAUSE = 1.0
-# About how long a join takes.
-_JOINING = 0.1
 _NAN = float("nan")
 
 
@@ -41,6 +48,10 @@ class _Request(NamedTuple):
     permits: Permits
     needs: Needs
     call: Call
+
+
+#: A request that does not wait, and whether it was admitted.
+_Decided = tuple[_Request, bool]
 
 
 class BaseLimiter:
@@ -65,8 +76,7 @@ class BaseLimiter:
     def try_acquire(self, amounts: Amounts = None, *, key: str | None = None) -> bool:
         """Takes the amounts if they are there and nobody is waiting. It never waits for permits.
 
-        It may wait for the broker's answer, but never on an event loop's thread. A silent broker
-        gets 0.1 s and three round trips, or 1.5 s with a key.
+        It may wait up to 1 s for the broker's answer, but never on an event loop's thread.
 
         Give the amounts by resource, or as one number if the pool has only one rate. The default is
         one of each. With `key` they count for that key too, which needs the broker's answer.
@@ -120,17 +130,13 @@ class BaseLimiter:
                 pass
         self._settle_after_fork()
         if self._can_decide():
-            return self._try(self._request(amounts, key))
-        return self._refuse(self._permits)
+            (_, permits, needs, call), admitted = self._try(amounts, key, Call())
+            return admitted or self._refuse(permits, cause_of(permits, needs, call, monotonic()))
+        return self._refuse(self._permits, UNAVAILABLE)
 
     def adjust(self, amounts: Amounts, *, key: str | None = None) -> None:
         """Corrects an estimate. Pass what was used minus what was acquired; below 0 is a refund."""
-        self._settle_after_fork()
-        check(self._member)
-        if not self._can_decide():
-            raise UsageError("there is nothing to adjust before the first acquire")
-        callers, _, changes, call = self._request(amounts, key, signed=True)
-        callers.adjust(changes, call.key)
+        self._adjust(amounts, key, None)
 
     def pause(self, seconds: float) -> None:
         """Admits nothing in this process for that long. Other processes may use its part."""
@@ -184,6 +190,15 @@ class BaseLimiter:
 
         return limited_async if checks.is_async(function) else limited
 
+    def _adjust(self, amounts: Amounts, key: str | None, admitted_at: float | None) -> None:
+        self._settle_after_fork()
+        check(self._member)
+        if not self._can_decide():
+            raise UsageError("there is nothing to adjust before the first acquire")
+        callers, permits, changes, call = self._request(amounts, key, Call(), signed=True)
+        permits.counts.outcomes.correct({bucket.name: amount for bucket, amount in changes})
+        callers.adjust(changes, call.key, admitted_at)
+
     def _check_alive(self) -> None:
         self._membership.join_if_forked()
         check(self._member)
@@ -207,18 +222,24 @@ class BaseLimiter:
         member = self._membership.member
         return member.served or (self._offline is not None and member.is_offline(monotonic()))
 
-    def _request(self, amounts: Amounts, key: str | None, *, signed: bool = False) -> _Request:
+    def _request(
+        self, amounts: Amounts, key: str | None, call: Call, *, signed: bool = False
+    ) -> _Request:
+        """`call` gets its key here. If the broker has failed to decide it, `offline=` applies."""
         membership = self._membership
         if self._offline is not None:
             offline = membership.offline(self._offline)
-            if (needs := offline.needs(amounts, checked_key(key), signed=signed)) is not None:
+            needs = offline.needs(
+                amounts, checked_key(key), signed=signed, undecided=call.is_undecided
+            )
+            if needs is not None:
                 return _Request(offline.callers, offline.permits, needs, Call())
         permits = membership.permits
-        needs = permits.needs(amounts, signed=signed)
-        return _Request(membership.callers, permits, needs, Call(permits.keys.check(key)))
+        needs, call.key = permits.needs(amounts, signed=signed), permits.keys.check(key)
+        return _Request(membership.callers, permits, needs, call)
 
-    def _try(self, request: _Request) -> bool:
-        callers, permits, needs, call = request
+    def _try(self, amounts: Amounts, key: str | None, call: Call) -> _Decided:
+        callers, _, needs, call = request = self._request(amounts, key, call)
         on_loop = on_event_loop()
         if on_loop and call.key:
             raise UsageError(
@@ -229,25 +250,81 @@ class BaseLimiter:
         if on_loop and not self._holder.mode.on_loop:
             self._holder.notice_loop(monotonic())
         admitted = callers.on_loop(needs) if on_loop else callers.at_once(needs, call, counts=True)
-        if admitted is None and (admitted := block(partial(callers.decide, needs, call, 0.0))):
-            permits.counts.admit(needs)
-        return admitted or self._refuse(permits)
+        if admitted is None:
+            return block(partial(self._ask, request, amounts, key))
+        return request, admitted
 
-    async def _check_async(self, amounts: Amounts, key: str | None) -> Decision:
-        if not self._can_decide():
-            await suspend(self._joined)
-        callers, permits, needs, call = self._request(amounts, key)
-        admitted = callers.at_once(needs, call, counts=True)
-        if admitted is None and (
-            admitted := await suspend(partial(callers.decide, needs, call, 0.0))
+    def _ask(
+        self, request: _Request, amounts: Amounts, key: str | None, wake: Wake
+    ) -> Steps[_Decided]:
+        """Puts a request that does not wait to the broker."""
+        callers, permits, needs, call = request
+        if (yield from callers.decide(needs, call, 0.0, wake)):
+            permits.counts.admit(needs)
+            return request, True
+        return self._fall_back(request, amounts, key)
+
+    def _fall_back(self, request: _Request, amounts: Amounts, key: str | None) -> _Decided:
+        """Has `offline=` decide a refused request, if the broker did not."""
+        obstacle = self._member.obstacle
+        # A recovery keeps permits back for leases that may still run. That is no outage.
+        is_kept_back = obstacle and not self._member.is_told_of_outage
+        is_silent = request.call.answer is NO_ANSWER
+        if (
+            self._offline is not None
+            and request.call.is_undecided
+            and (is_silent or not is_kept_back)
         ):
-            permits.counts.admit(needs)
-        return describe(permits, needs, call, admitted or self._refuse(permits), monotonic())
+            callers, permits, needs, call = instead = self._request(amounts, key, request.call)
+            if permits is not request.permits:
+                return instead, bool(callers.at_once(needs, call))
+        return request, False
 
-    def _refuse(self, permits: Permits) -> Literal[False]:
-        """Counts a caller that is told no, or raises if the cause is that the member has ended."""
+    def _check(self, amounts: Amounts, key: str | None, timeout: float | None) -> Decision:
+        call = _explained_call(timeout)
+        self._settle_after_fork()
+        check(self._member)
+        if not self._can_decide():
+            return self._not_joined()
+        return self._describe(*self._try(amounts, key, call))
+
+    async def _check_async(
+        self,
+        amounts: Amounts,
+        key: str | None,
+        timeout: float | None = None,  # noqa: ASYNC109
+    ) -> Decision:
+        call = _explained_call(timeout)
+        if not self._can_decide():
+            try:
+                await suspend(partial(self._joined, timeout=checks.seconds(timeout)))
+            except OutageTimeoutError:
+                return self._not_joined()
+        callers, _, needs, call = request = self._request(amounts, key, call)
+        if (admitted := callers.at_once(needs, call, counts=True)) is None:
+            return self._describe(*await suspend(partial(self._ask, request, amounts, key)))
+        return self._describe(request, admitted)
+
+    def _not_joined(self) -> Decision:
+        return Decision(self._refuse(self._permits, UNAVAILABLE), OUTAGE_RETRY, {}, UNAVAILABLE[0])
+
+    def _describe(self, request: _Request, admitted: bool) -> Decision:
+        refusal = None if admitted else self._explain(request)
+        if refusal is not None:
+            self._refuse(request.permits, refusal[:3])
+        return describe(request.permits, request.call, refusal, monotonic())
+
+    def _explain(self, request: _Request) -> Refusal:
+        refusal = explain(request.permits, request.needs, request.call, monotonic())
+        if request.permits is not self._permits and refusal.reason != "paused":
+            # The pool may well have had room. The limit is that of `offline=`.
+            return refusal._replace(reason=UNAVAILABLE[0])
+        return refusal
+
+    def _refuse(self, permits: Permits, cause: Cause) -> Literal[False]:
+        """Counts a caller that is told no, or raises if that is because the member has ended."""
         check(self._membership.member)
-        permits.counts.outcomes.refuse()
+        permits.counts.outcomes.refuse(cause=cause)
         return False
 
     def _acquire(self, amounts: Amounts, timeout: float | None, key: str | None = None) -> None:
@@ -298,12 +375,13 @@ class BaseLimiter:
         patience = checks.seconds(timeout)
         try:
             yield from self._joined(wake, patience)
-        except WaitTimeoutError:
-            self._refuse(self._permits)
+        except WaitTimeoutError as error:
+            self._refuse(self._permits, UNAVAILABLE)
+            error.retry_after = OUTAGE_RETRY
             raise
         admitted: bool | None = None
         while admitted is None:
-            callers, permits, needs, call = self._request(amounts, key)
+            callers, permits, needs, call = request = self._request(amounts, key, Call())
             left = max(since + patience - monotonic(), 0.0)
             wait: Steps[bool | None] = callers.decide(needs, call, left, wake)
             if self._offline is not None:
@@ -313,17 +391,29 @@ class BaseLimiter:
         if admitted:
             permits.counts.admit(needs, monotonic() - since)
             return
-        pool = self._membership.pool
-        if call.can_never_fit:
-            raise too_large(pool, needs, call)
-        permits.counts.outcomes.refuse()
+        request, admitted = self._fall_back(request, amounts, key)
+        if not admitted:
+            raise self._timed_out(request, patience)
+
+    def _timed_out(self, request: _Request, patience: float) -> Exception:
+        pool, refusal = self._membership.pool, self._explain(request)
+        if request.call.can_never_fit:
+            return too_large(pool, request.needs, refusal)
         what = f"no permit from pool {pool!r} within {patience:g} s"
-        if permits is not self._permits:
+        if request.permits is not self._permits:
             what += " at its offline rate"
-        raise self._seating.timed_out(self._member, what, shortage(permits, call, monotonic()))
+        error = self._seating.timed_out(self._member, what, in_words(refusal, request.call.key))
+        if refusal.reason == UNAVAILABLE[0]:
+            error = OutageTimeoutError(*error.args)
+        elif isinstance(error, OutageTimeoutError):
+            refusal = Refusal(*UNAVAILABLE, OUTAGE_RETRY)
+        request.permits.counts.outcomes.refuse(cause=refusal[:3])
+        error.reason, error.retry_after = refusal.reason, refusal.retry_after
+        error.resource, error.limit = refusal.resource or None, refusal.limit or None
+        return error
 
     def _is_decided_by(self, permits: Permits, amounts: Amounts, key: str | None) -> bool:
-        return self._request(amounts, key).permits is permits
+        return self._request(amounts, key, Call()).permits is permits
 
     def _joined(self, wake: Wake, timeout: float = math.inf) -> Steps[None]:
         """Waits until calls can be decided, by the pool or by `offline=`."""
@@ -346,6 +436,10 @@ class BaseLimiter:
             yield from self._membership.warm_up(wake)
 
 
+def _explained_call(timeout: float | None) -> Call:
+    return Call("", ANSWER_TIMEOUT if timeout is None else checks.seconds(timeout), explains=True)
+
+
 def on_event_loop() -> bool:
     """Whether this thread is running an event loop."""
     return asyncio._get_running_loop() is not None
@@ -360,11 +454,11 @@ class Limiter(BaseLimiter):
         """Waits its turn and takes all of the amounts, or none and raises WaitTimeoutError."""
         self._acquire(amounts, timeout, key)
 
-    def check(self, amounts: Amounts = None, *, key: str | None = None) -> Decision:
-        """As `try_acquire`, and also says when to try again and what is left."""
-        self._settle_after_fork()
-        check(self._member)
-        if not self._can_decide():
-            return Decision(self._refuse(self._permits), _JOINING, {})
-        _, permits, needs, call = request = self._request(amounts, key)
-        return describe(permits, needs, call, self._try(request), monotonic())
+    def check(
+        self, amounts: Amounts = None, *, key: str | None = None, timeout: float | None = None
+    ) -> Decision:
+        """As `try_acquire`, and also says why not, when to try again and what is left.
+
+        `timeout` is for the broker's answer, and is 1 s by default.
+        """
+        return self._check(amounts, key, timeout)

@@ -12,6 +12,7 @@ from commonpool._base.clock import monotonic
 from commonpool._base.errors import UsageError
 from commonpool._base.wants import unknown_resource
 from commonpool._limiter.bucket import Bucket, Needs
+from commonpool._limiter.call import ANSWER_TIMEOUT
 from commonpool._limiter.callers import Callers
 from commonpool._limiter.permits import Amounts, Permits
 from commonpool._transport.seating import LiveMember, check
@@ -61,6 +62,7 @@ class Offline:
         for name, rate in rates:
             bucket = self.permits.buckets[name]
             bucket.capacity, bucket.burst = rate, max(1.0, 1 / (rate or 1.0))
+            bucket.limits = {"rate": f"{rate:g}/s"}
             bucket.set_rate(rate, rate * bucket.burst)
         self._warned = False
 
@@ -70,10 +72,16 @@ class Offline:
             if name not in self._pools.buckets:
                 raise unknown_resource(name, list(self._pools.buckets))
 
-    def needs(self, amounts: Amounts, key: str, *, signed: bool = False) -> Needs | None:
-        """What a call takes from these buckets, or None if the pool's permits decide it."""
-        now, buckets = monotonic(), self.permits.buckets
-        if not self._member.is_offline(now):
+    def needs(
+        self, amounts: Amounts, key: str, *, signed: bool = False, undecided: bool = False
+    ) -> Needs | None:
+        """What a call takes from these buckets, or None if the pool's permits decide it.
+
+        `undecided` says that the broker has just failed to decide this call.
+        """
+        now, buckets, draws = monotonic(), self.permits.buckets, self._pools.draws
+        is_down = now >= draws.silent_since + ANSWER_TIMEOUT or (bool(key) and draws.is_cut_off)
+        if not (undecided or self._member.is_offline(now) or (is_down and not self._member.error)):
             self._warned = False
             return None
         if not self._warned:

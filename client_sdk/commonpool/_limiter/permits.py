@@ -15,12 +15,15 @@ from commonpool._limiter.counts import Counts
 from commonpool._limiter.keys import KeyRules
 from commonpool._limiter.refusal_cache import RefusalCache
 from commonpool._protocol.draws import Draws
+from commonpool._protocol.outcomes import Cause
 from commonpool.v1 import broker_pb2 as wire
 
 Amounts = Mapping[str, float] | float | None
 
 # A caller that waits for an allowance looks again after this many seconds, unless it is woken.
 _ALLOWANCE_POLL = 0.25
+# A rate hovers at about this fraction of the limit that holds it down.
+_NEARLY = 0.95
 
 
 class Waiter:
@@ -308,7 +311,6 @@ class Permits:
                     overflow = min(overflow, bucket.refundable)
                 if self.has_reserve and overflow > -amount * 1e-9 > 0:
                     refunds.append((bucket, -overflow))
-            self.allowance.correct(changes)
             self._pass_on(refunds)
             self.pass_on_debts()
             self.rouse(now)
@@ -339,13 +341,24 @@ class Permits:
 
     def reshape(self, names: list[str], rates: Iterable[str], now: float) -> None:
         """Sets the pool's resources and which are rates. A rate that remains keeps its bucket."""
-        self.counts.collect(self.buckets.values())
+        self.collect_counts()
         self.allowance.define([])
+        self.draws.reorder(self.names, names)
         self.names = names
-        self.draws.drop_adjustments()
         self.buckets = {name: self.buckets.get(name) or Bucket(name, now) for name in rates}
         self._one_of_each = [(bucket, 1.0) for bucket in self.buckets.values()]
         self._reopen(now)
+
+    def collect_counts(self) -> None:
+        """Passes on what the fast paths have decided. They refuse by the cache of refusals."""
+        self.counts.collect(self.buckets.values(), self.cause_at)
+
+    def cause_at(self, bucket: Bucket) -> Cause:
+        """Why a bucket has too few permits: as the broker last said, or else by its own rate."""
+        if (told := self.refusals.latest_cause) and told[1] == bucket.name:
+            return told
+        reason = "max" if bucket.rate >= bucket.max * _NEARLY else "rate"
+        return reason, bucket.name, bucket.limits.get(reason, "")
 
     def fill(self, now: float) -> None:
         """Brings every bucket up to `now`, or to the end of the lease."""

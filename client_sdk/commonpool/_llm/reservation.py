@@ -19,6 +19,8 @@ class TokenReservation:
                 f"pool {gate.pool!r} has the rates {resources}, and commonpool.llm counts only "
                 f"{list(wanted)}; use those names in the pools file"
             )
+        #: A refund goes to the window that counted this time.
+        self.admitted_at: float | None = None
         self._gate = gate
         # A pop is atomic, so two threads cannot both settle. Nor can a forked child.
         self._open = {os.getpid(): True}
@@ -28,7 +30,7 @@ class TokenReservation:
             used = _amounts(requests, input_, output)
             changes = {name: used[name] - taken for name, taken in self.amounts.items()}
             if any(changes.values()):
-                self._gate.adjust(changes)
+                self._gate.adjust(changes, self.admitted_at)
 
 
 def _amounts(requests: int, input_: float, output: float) -> dict[str, float]:

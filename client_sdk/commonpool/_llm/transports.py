@@ -71,7 +71,7 @@ class _Attempt:
 
     @contextlib.contextmanager
     def sending(self) -> Iterator[None]:
-        self._sent = monotonic()
+        self._sent = self._reservation.admitted_at = monotonic()
         try:
             yield
         except _NOT_SENT:

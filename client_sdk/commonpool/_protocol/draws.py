@@ -4,8 +4,9 @@ import math
 import threading
 from collections import deque
 from collections.abc import Callable
-from itertools import chain, islice
+from itertools import chain
 
+from commonpool._protocol.corrections import Corrections, Subject
 from commonpool.v1 import broker_pb2 as wire
 
 #: The most draws that a replica takes from one member at a time. The rest wait here.
@@ -17,11 +18,9 @@ _NEXT_NOTE = 0.001
 # While draws wait in the queue, the replica is pinged after this many seconds of silence. One that
 # answers neither a ping nor a draw for this long is given up on, and so is one whose pulse stops.
 _PING, _PATIENCE = 1.0, 1.5
-# The most keys whose corrections go in one note, and that may wait for a stream.
-_CORRECTIONS_PER_NOTE, _MOST_CORRECTIONS = 16, 10_000
 # A note has draws for keys of at most this many characters in all, to keep messages small.
 _KEY_TEXT_PER_NOTE = 4096
-# A caller that does not wait for permits waits this long for an answer, and three round trips more.
+# An answer is late after this long, and three round trips more.
 _ANSWER_TIME = 0.1
 # The round trip is the median of this many.
 _TRIPS = 9
@@ -67,26 +66,29 @@ class Draws:
         self.due_at = math.inf
         #: When the replica has been silent for so long that the client should try another.
         self.stalls_at = math.inf
+        self.is_seated = False
         #: Whether the replica's latest news promised more.
         self.has_pulse = False
         #: Whether its latest grant said that it is short of CPU.
         self.is_overloaded = False
+        #: Whether it has said that it cannot use its books.
+        self.is_cut_off = False
+        #: Whether it refuses a draw at the end of its wait, so that no answer is a sign of trouble.
+        self.answers_all = False
+        #: Since when it has owed an answer, and said nothing.
+        self.silent_since = math.inf
         #: What the reserve had left at the latest answer.
         self.remaining: list[float] = []
         #: The seconds that a draw takes, less its wait for permits. A busy replica makes it longer.
         self.round_trip = 0.0
         self._trips: deque[float] = deque(maxlen=_TRIPS)
-        self._answered_at = -math.inf
-        # The id of the latest draw that ended with no answer, and when it was sent.
-        self._unanswered = (0, 0.0)
         self._unsent: dict[Draw, None] = {}
         self._sent: dict[int, Draw] = {}
         self._last_id = 0
         self._spent: list[int] = []
         self._withdrawn: list[int] = []
-        self._adjust: list[float] = []
         self._composed: wire.Draws | None = None
-        self._corrections: dict[str, list[float]] = {}
+        self._corrections = Corrections()
         self._send_at = self._ping_at = math.inf
 
     @property
@@ -102,15 +104,8 @@ class Draws:
 
     @property
     def answer_time(self) -> float:
-        """How long an answer may take."""
+        """How long an answer takes at most, unless something has stalled."""
         return min(_ANSWER_TIME + 3 * self.round_trip, _PING)
-
-    def answer_by(self, draw: Draw) -> float:
-        """When to give up on an answer. Answers to other draws show that it is on its way."""
-        if draw.key and self._sent:
-            # Only the broker can decide for a key, and the silence may be a stall of our own.
-            return draw.since + _PATIENCE
-        return min(max(draw.since, self._answered_at) + self.answer_time, draw.since + _PATIENCE)
 
     def note_trip(self, seconds: float) -> None:
         """Takes the time from a note to its answer."""
@@ -122,6 +117,8 @@ class Draws:
         with self.lock:
             draw.id, draw.answer = 0, None
             self._unsent[draw] = None
+            if draw.deadline is None and any(draw.amounts):
+                self.silent_since = min(self.silent_since, draw.since)
             self._send_by(-math.inf)
 
     def take(self, draw: Draw, now: float) -> bool:
@@ -137,18 +134,24 @@ class Draws:
     def withdraw(self, draw: Draw) -> None:
         """Ends a draw that was not taken. Its permits go back, if it has any."""
         with self.lock:
-            self._unsent.pop(draw, None)
-            if self._sent.pop(draw.id, None):
+            was_unsent = self._unsent.pop(draw, False) is None
+            if was_sent := self._sent.pop(draw.id, None):
                 self._withdrawn.append(draw.id)
-                if draw.answer is None:
-                    self._unanswered = (draw.id, draw.sent_at)
                 self._send_by(-math.inf)
+            if (was_unsent or was_sent) and draw.answer is None and draw.deadline is None:
+                # Its answer may now never come, and something must end the silence.
+                self._ping_at = self.due_at = -math.inf
 
     def adjust(self, amounts: list[float]) -> None:
         """Charges the reserve, or with amounts below zero refunds it."""
         with self.lock:
-            earlier = self._adjust or [0.0] * len(amounts)
-            self._adjust = [a + b for a, b in zip(earlier, amounts, strict=True)]
+            self._corrections.to_rate(amounts)
+            self._send_by(-math.inf)
+
+    def correct(self, subject: Subject, amounts: list[float]) -> None:
+        """The same for the counts of quotas and keys."""
+        with self.lock:
+            self._corrections.to_counts(subject, amounts)
             self._send_by(-math.inf)
 
     def compose(self) -> wire.Draws:
@@ -158,20 +161,14 @@ class Draws:
         self._send_by(-math.inf)
         return self._composed
 
-    def correct_key(self, key: str, amounts: list[float]) -> None:
-        """Charges a key, or with amounts below zero refunds it."""
+    def define(self, terms: wire.Terms) -> None:
+        """Takes the terms. If they welcome it, what was said of an earlier allowance is void."""
         with self.lock:
-            if key in self._corrections or len(self._corrections) < _MOST_CORRECTIONS:
-                earlier = self._corrections.get(key) or [0.0] * len(amounts)
-                self._corrections[key] = [a + b for a, b in zip(earlier, amounts, strict=True)]
-                self._send_by(-math.inf)
-
-    def drop_allowance(self) -> None:
-        """Leaves out of the next note what was said of an earlier seat's allowance."""
-        with self.lock:
-            if self._composed is not None and self._composed.HasField("allowance"):
-                corrected = wire.Allowance(corrected=self._composed.allowance.corrected)
-                self._composed.allowance.CopyFrom(corrected)
+            self.answers_all = self._corrections.are_read = terms.revision >= 3
+            self._corrections.keyed = [resource.per_key for resource in terms.resources]
+            if not self.is_seated and self._composed is not None:
+                self._composed.ClearField("allowance")
+            self.is_seated, self.silent_since = True, math.inf
 
     def unseat(self) -> None:
         """The seat has ended, and its permits with it. Unanswered draws go to the next seat."""
@@ -180,18 +177,24 @@ class Draws:
                 draw.id, draw.answer = 0, None
             self._unsent = dict.fromkeys([*self._sent.values(), *self._unsent])
             self._sent, self._spent, self._withdrawn, self.has_pulse = {}, [], [], False
-            self.is_overloaded = False
-            pending = self._unsent or self._adjust or self._corrections
+            self.is_seated = self.is_overloaded = False
+            pending = self._unsent or self._corrections
             self._send_at = -math.inf if pending or self._composed is not None else math.inf
             self.due_at, self._ping_at, self.stalls_at = self._send_at, math.inf, math.inf
 
-    def drop_adjustments(self) -> None:
-        """The pool's resources have changed, so amounts in the old order mean nothing."""
+    def reorder(self, before: list[str], names: list[str]) -> None:
+        """The pool's resources have changed. Corrections follow, and draws begin anew."""
+
+        def in_new_order(amounts: list[float]) -> list[float]:
+            by_name = dict(zip(before, amounts, strict=True))
+            return [by_name.get(name, 0.0) for name in names]
+
         with self.lock:
-            self._adjust, self.remaining, self._composed, self._corrections = [], [], None, {}
+            self._corrections.reorder(in_new_order)
+            self.remaining, self._composed = [], None
             while self._unsent:
                 draw, _ = self._unsent.popitem()
-                draw.answer = wire.Answer()
+                draw.answer = wire.Answer(cause=wire.Cause(reason="unavailable"))
                 draw.wake()
 
     def write(self, note: wire.Note, now: float, *, leaving: bool = False) -> None:
@@ -205,14 +208,12 @@ class Draws:
                 note.draws.spent.extend(self._spent)
             if self._withdrawn:
                 note.draws.withdrawn.extend(self._withdrawn)
-            if self._adjust:
-                note.draws.adjust.extend(self._adjust)
-            self._spent, self._withdrawn, self._adjust = [], [], []
+            self._spent, self._withdrawn = [], []
             if self._composed is not None:
                 note.draws.MergeFrom(self._composed)
                 self._composed = None
-            for key in list(islice(self._corrections, _CORRECTIONS_PER_NOTE)):
-                note.draws.keys.add(key=key, amounts=self._corrections.pop(key))
+            if self._corrections:
+                self._corrections.write(note.draws, now)
             expects, key_text = False, 0
             while self._unsent and len(self._sent) < MOST_DRAWS and key_text < _KEY_TEXT_PER_NOTE:
                 draw = next(iter(self._unsent))
@@ -231,8 +232,9 @@ class Draws:
                     sent.key, sent.key_only = draw.key, draw.key_only
                     key_text += len(draw.key)
                 expects |= not wait
-            if now >= self._ping_at and self._sent:
+            if now >= self._ping_at and (self._sent or self.silent_since < math.inf):
                 note.draws.ping = expects = True
+                self.silent_since = min(self.silent_since, now)
             if expects:
                 self.stalls_at = min(self.stalls_at, now + _PATIENCE)
             if expects or not self._sent:
@@ -250,16 +252,14 @@ class Draws:
         with self.lock:
             self.remaining, self.has_pulse = list(news.remaining), news.pulse
             self.stalls_at = now + _PATIENCE if news.pulse else math.inf
+            self.silent_since = math.inf
             for answer in news.answers:
                 if (draw := self._sent.get(answer.id)) and draw.answer is None:
-                    draw.answer, self._answered_at = answer, now
+                    draw.answer = answer
                     self.note_trip(now - draw.sent_at - answer.queued)
                     if not answer.granted:
                         del self._sent[answer.id]
                     draw.wake()
-                elif answer.id == self._unanswered[0]:
-                    # Otherwise a replica that has become slow would never be waited for.
-                    self.note_trip(now - self._unanswered[1] - answer.queued)
             waiting = any(draw.answer is None for draw in self._sent.values())
             self._ping_at = now + _PING if waiting else math.inf
             if self._unsent and len(self._sent) < MOST_DRAWS:

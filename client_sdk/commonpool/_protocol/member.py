@@ -23,7 +23,7 @@ _SILENT_SIGNALS = 6
 # A renewal may go this fraction of a lease early, to share a request with other members' notes.
 _EARLY = 0.05
 #: The revision of the protocol that this SDK speaks; see `Join.revision`.
-REVISION = 2
+REVISION = 3
 _ERRORS: dict[int, type[CommonpoolError]] = {
     wire.REASON_UNKNOWN_POOL: UsageError,
     wire.REASON_INVALID: UsageError,
@@ -61,6 +61,7 @@ class Member:
         self.obstacle: wire.Obstacle | None = None
         self._tenant, self._process = tenant, process
         self._ticket: wire.Ticket | None = None
+        self._seat_before = 0
         self._lease_end = -math.inf
         self._leased = False
         self._answered = 0
@@ -92,6 +93,11 @@ class Member:
     def lease_end(self) -> float:
         """When the latest lease ends, even if the member has ended before that."""
         return self._lease_end
+
+    @property
+    def is_told_of_outage(self) -> bool:
+        """Whether the replica has said that it cannot use its books."""
+        return self.obstacle is not None and self.obstacle.kind == wire.OBSTACLE_KIND_OUTAGE
 
     @property
     def gives_up_at(self) -> float:
@@ -191,7 +197,7 @@ class Member:
         outcomes = self.holder.count_outcomes()
         if outcomes is None or self.terms is None or not self.seated:
             return None
-        counts = outcomes.take(resource.name for resource in self.terms.resources)
+        counts = outcomes.take([resource.name for resource in self.terms.resources])
         return wire.Outcomes() if counts is None and self._sequence == 1 else counts
 
     def _draws(self) -> Draws | None:
@@ -232,6 +238,8 @@ class Member:
             report.waiters.extend(waiters)
             report.clock = now
         holder.complete(report)
+        if report.spent_before:
+            report.seat_before = self._seat_before
         return report
 
     def receive(self, update: wire.Update, now: float) -> None:
@@ -239,6 +247,8 @@ class Member:
         self.advance_to(now)
         if update.HasField("obstacle") or (update.HasField("grant") and not self.seated):
             self.obstacle = update.obstacle if update.obstacle.kind else None
+        if draws := self.holder.draws:
+            draws.is_cut_off = self.is_told_of_outage
         if not is_answer(update):
             return
         self._patience = _PATIENCE
@@ -323,7 +333,7 @@ class Member:
         )
 
     def _welcome(self, update: wire.Update, now: float) -> None:
-        self.seated = True
+        self.seated, self._seat_before = True, self._ticket.seat if self._ticket else 0
         self.round = update.grant.round
         self._answered = update.signal.round
         self.holder.start(update.signal, now)

@@ -2,12 +2,16 @@
 
 import threading
 from bisect import bisect_left
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 
 from commonpool.v1 import broker_pb2 as wire
 
 #: In seconds. The protocol fixes these; see `Outcomes.waits`.
 WAIT_BOUNDS = (0.01, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 300.0)
+#: The reason, resource and limit of a refusal, as `Cause` has them in the protocol.
+Cause = tuple[str, str, str]
+#: The most causes that one note has.
+MOST_CAUSES = 32
 
 
 class Outcomes:
@@ -27,15 +31,24 @@ class Outcomes:
             if waited > WAIT_BOUNDS[0]:
                 self._waits[bisect_left(WAIT_BOUNDS, waited) - 1] += 1
 
-    def refuse(self, requests: int = 1) -> None:
+    def refuse(self, requests: int = 1, cause: Cause | None = None) -> None:
         """Counts requests that were turned away, or whose wait timed out."""
         with self.lock:
             self._refused += requests
+            if cause and cause[0] and (cause in self._causes or len(self._causes) < MOST_CAUSES):
+                self._causes[cause] = self._causes.get(cause, 0) + requests
 
-    def take(self, resources: Iterable[str]) -> wire.Outcomes | None:
+    def correct(self, changes: Mapping[str, float]) -> None:
+        """Counts charges, and refunds below zero."""
+        with self.lock:
+            for name, amount in changes.items():
+                sums = self._charged if amount > 0 else self._refunded
+                sums[name] = sums.get(name, 0.0) + min(abs(amount), 1e18)
+
+    def take(self, resources: Sequence[str]) -> wire.Outcomes | None:
         """Gives the counts, if there are any, and starts again from zero."""
         with self.lock:
-            if not (self._admitted or self._refused):
+            if not (self._admitted or self._refused or self._charged or self._refunded):
                 return None
             counts = wire.Outcomes(
                 admitted=self._admitted,
@@ -44,11 +57,18 @@ class Outcomes:
                 waits=self._waits if any(self._waits) else (),
                 waited=self._waited,
             )
+            for (reason, resource, limit), count in self._causes.items():
+                counts.refusals.add(reason=reason, resource=resource, limit=limit, count=count)
+            for field, sums in ((counts.charged, self._charged), (counts.refunded, self._refunded)):
+                field.extend([sums.get(name, 0.0) for name in resources] if sums else ())
             self._clear()
             return counts
 
     def _clear(self) -> None:
         self._admitted = self._refused = 0
         self._amounts: dict[str, float] = {}
+        self._charged: dict[str, float] = {}
+        self._refunded: dict[str, float] = {}
+        self._causes: dict[Cause, int] = {}
         self._waits = [0] * len(WAIT_BOUNDS)
         self._waited = 0.0

@@ -54,5 +54,6 @@ def check_reserve(news: wire.Reserve) -> None:
     numbers = [*news.remaining, *(answer.retry_after for answer in news.answers)]
     numbers += [news.allowance_after, *news.allowance, news.pause]
     numbers += [n for answer in news.answers for n in (answer.queued, *answer.spare)]
+    numbers += [answer.cause.retry_after for answer in news.answers]
     if not all(number >= 0 for number in numbers) or math.inf in (*news.allowance, news.pause):
         raise ValueError("the reserve has an amount or a delay that is out of range")

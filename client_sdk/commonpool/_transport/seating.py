@@ -223,9 +223,9 @@ class Seating(ABC):
 
     def outage_of(self, member: Member) -> str | None:
         """Says how no broker is serving the member, if none is. Call it under the lock."""
-        now, obstacle = monotonic(), member.obstacle
-        if obstacle is not None and obstacle.kind == wire.OBSTACLE_KIND_OUTAGE:
-            return obstacle.detail
+        now = monotonic()
+        if member.obstacle and member.is_told_of_outage:
+            return member.obstacle.detail
         if member.served and now >= member.holder.until:
             return self.outage("for a whole lease")
         if not member.seated or member.unanswered_for(now) > _SILENT:

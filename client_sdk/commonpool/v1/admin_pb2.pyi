@@ -609,15 +609,48 @@ class TenantRequests(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class SpentEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     TENANT_FIELD_NUMBER: _builtins.int
     ADMITTED_FIELD_NUMBER: _builtins.int
     REFUSED_FIELD_NUMBER: _builtins.int
     WAITED_FIELD_NUMBER: _builtins.int
+    SPENT_FIELD_NUMBER: _builtins.int
+    SECONDS_FIELD_NUMBER: _builtins.int
+    REFUSED_BY_FIELD_NUMBER: _builtins.int
     tenant: _builtins.str
     admitted: _builtins.int
     refused: _builtins.int
     waited: _builtins.float
     """The sum of the admitted ones' waits, in seconds."""
+    seconds: _builtins.float
+    """For how long the tenant has been counted, up to five minutes."""
+    @_builtins.property
+    def spent(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """What the admitted ones took, with charges and less refunds, by resource name."""
+
+    @_builtins.property
+    def refused_by(self) -> _containers.RepeatedCompositeFieldContainer[Global___RefusedBy]:
+        """The most frequent first. Slots, and SDKs from before there were reasons, add none."""
+
     def __init__(
         self,
         *,
@@ -625,14 +658,53 @@ class TenantRequests(_message.Message):
         admitted: _builtins.int = ...,
         refused: _builtins.int = ...,
         waited: _builtins.float = ...,
+        spent: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        seconds: _builtins.float = ...,
+        refused_by: _abc.Iterable[Global___RefusedBy] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["admitted", b"admitted", "refused", b"refused", "tenant", b"tenant", "waited", b"waited"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["admitted", b"admitted", "refused", b"refused", "refused_by", b"refused_by", "seconds", b"seconds", "spent", b"spent", "tenant", b"tenant", "waited", b"waited"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___TenantRequests: _TypeAlias = TenantRequests  # noqa: Y015
+
+@_typing.final
+class RefusedBy(_message.Message):
+    """The requests that one limit refused."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REASON_FIELD_NUMBER: _builtins.int
+    RESOURCE_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    LATELY_FIELD_NUMBER: _builtins.int
+    reason: _builtins.str
+    """"rate", "max", "quota", "key", "paused" or "unavailable"."""
+    resource: _builtins.str
+    """Both are empty for the last two reasons. A limit is such as "90k/min"."""
+    limit: _builtins.str
+    count: _builtins.int
+    lately: _builtins.int
+    """Those of them from about the last half minute."""
+    def __init__(
+        self,
+        *,
+        reason: _builtins.str = ...,
+        resource: _builtins.str = ...,
+        limit: _builtins.str = ...,
+        count: _builtins.int = ...,
+        lately: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "lately", b"lately", "limit", b"limit", "reason", b"reason", "resource", b"resource"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RefusedBy: _TypeAlias = RefusedBy  # noqa: Y015
 
 @_typing.final
 class QuotaStatus(_message.Message):
@@ -649,6 +721,7 @@ class QuotaStatus(_message.Message):
     LEFT_FIELD_NUMBER: _builtins.int
     RESETS_AT_FIELD_NUMBER: _builtins.int
     CLEARS_AT_FIELD_NUMBER: _builtins.int
+    REPLACES_FIELD_NUMBER: _builtins.int
     resource: _builtins.str
     tenant: _builtins.str
     """Empty for a quota of the whole pool."""
@@ -666,6 +739,10 @@ class QuotaStatus(_message.Message):
     for a sliding quota, which has neither while nothing is spent.
     """
     clears_at: _builtins.float
+    replaces: _builtins.str
+    """Set if this count began from zero while the books still count spending for a quota that the
+    config no longer has: that quota's resource and window, and the amount.
+    """
     def __init__(
         self,
         *,
@@ -678,15 +755,18 @@ class QuotaStatus(_message.Message):
         left: _builtins.float | None = ...,
         resets_at: _builtins.float | None = ...,
         clears_at: _builtins.float | None = ...,
+        replaces: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_clears_at", b"_clears_at", "_left", b"_left", "_resets_at", b"_resets_at", "_spent", b"_spent", "clears_at", b"clears_at", "left", b"left", "resets_at", b"resets_at", "spent", b"spent"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_clears_at", b"_clears_at", "_left", b"_left", "_replaces", b"_replaces", "_resets_at", b"_resets_at", "_spent", b"_spent", "clears_at", b"clears_at", "left", b"left", "replaces", b"replaces", "resets_at", b"resets_at", "spent", b"spent"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_clears_at", b"_clears_at", "_left", b"_left", "_resets_at", b"_resets_at", "_spent", b"_spent", "amount", b"amount", "clears_at", b"clears_at", "left", b"left", "quota", b"quota", "resets_at", b"resets_at", "resource", b"resource", "spent", b"spent", "tenant", b"tenant", "window", b"window"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_clears_at", b"_clears_at", "_left", b"_left", "_replaces", b"_replaces", "_resets_at", b"_resets_at", "_spent", b"_spent", "amount", b"amount", "clears_at", b"clears_at", "left", b"left", "quota", b"quota", "replaces", b"replaces", "resets_at", b"resets_at", "resource", b"resource", "spent", b"spent", "tenant", b"tenant", "window", b"window"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__clears_at: _TypeAlias = _typing.Literal["clears_at"]  # noqa: Y015
     _WhichOneofArgType__clears_at: _TypeAlias = _typing.Literal["_clears_at", b"_clears_at"]  # noqa: Y015
     _WhichOneofReturnType__left: _TypeAlias = _typing.Literal["left"]  # noqa: Y015
     _WhichOneofArgType__left: _TypeAlias = _typing.Literal["_left", b"_left"]  # noqa: Y015
+    _WhichOneofReturnType__replaces: _TypeAlias = _typing.Literal["replaces"]  # noqa: Y015
+    _WhichOneofArgType__replaces: _TypeAlias = _typing.Literal["_replaces", b"_replaces"]  # noqa: Y015
     _WhichOneofReturnType__resets_at: _TypeAlias = _typing.Literal["resets_at"]  # noqa: Y015
     _WhichOneofArgType__resets_at: _TypeAlias = _typing.Literal["_resets_at", b"_resets_at"]  # noqa: Y015
     _WhichOneofReturnType__spent: _TypeAlias = _typing.Literal["spent"]  # noqa: Y015
@@ -695,6 +775,8 @@ class QuotaStatus(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__clears_at) -> _WhichOneofReturnType__clears_at | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__left) -> _WhichOneofReturnType__left | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__replaces) -> _WhichOneofReturnType__replaces | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__resets_at) -> _WhichOneofReturnType__resets_at | None: ...
     @_typing.overload

@@ -250,6 +250,9 @@ class Outcomes(_message.Message):
     AMOUNTS_FIELD_NUMBER: _builtins.int
     WAITS_FIELD_NUMBER: _builtins.int
     WAITED_FIELD_NUMBER: _builtins.int
+    REFUSALS_FIELD_NUMBER: _builtins.int
+    CHARGED_FIELD_NUMBER: _builtins.int
+    REFUNDED_FIELD_NUMBER: _builtins.int
     admitted: _builtins.int
     """Requests that were admitted, and those that were turned away or timed out."""
     refused: _builtins.int
@@ -265,6 +268,16 @@ class Outcomes(_message.Message):
         0.01, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60 and 300 seconds. Empty means none.
         """
 
+    @_builtins.property
+    def refusals(self) -> _containers.RepeatedCompositeFieldContainer[Global___Refused]:
+        """Why requests were refused. The counts add up to at most `refused`."""
+
+    @_builtins.property
+    def charged(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """What callers have charged and refunded since they were admitted. Empty means none."""
+
+    @_builtins.property
+    def refunded(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     def __init__(
         self,
         *,
@@ -273,14 +286,47 @@ class Outcomes(_message.Message):
         amounts: _abc.Iterable[_builtins.float] | None = ...,
         waits: _abc.Iterable[_builtins.int] | None = ...,
         waited: _builtins.float = ...,
+        refusals: _abc.Iterable[Global___Refused] | None = ...,
+        charged: _abc.Iterable[_builtins.float] | None = ...,
+        refunded: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["admitted", b"admitted", "amounts", b"amounts", "refused", b"refused", "waited", b"waited", "waits", b"waits"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["admitted", b"admitted", "amounts", b"amounts", "charged", b"charged", "refunded", b"refunded", "refusals", b"refusals", "refused", b"refused", "waited", b"waited", "waits", b"waits"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Outcomes: _TypeAlias = Outcomes  # noqa: Y015
+
+@_typing.final
+class Refused(_message.Message):
+    """How many requests one limit refused. The texts are as in Cause."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REASON_FIELD_NUMBER: _builtins.int
+    RESOURCE_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    reason: _builtins.str
+    resource: _builtins.str
+    limit: _builtins.str
+    count: _builtins.int
+    def __init__(
+        self,
+        *,
+        reason: _builtins.str = ...,
+        resource: _builtins.str = ...,
+        limit: _builtins.str = ...,
+        count: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "limit", b"limit", "reason", b"reason", "resource", b"resource"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Refused: _TypeAlias = Refused  # noqa: Y015
 
 @_typing.final
 class Join(_message.Message):
@@ -321,9 +367,10 @@ class Join(_message.Message):
     tenant: _builtins.str
     """Empty means the tenant of the token or certificate, or "default" if the broker checks neither."""
     revision: _builtins.int
-    """The revision of this contract that the client was written for. A replica sends a member nothing
-    from a later one. Revision 1 added Update.obstacle and Update.reserve. Revision 2 added
-    allowances, keys and pauses, and a pool that needs them refuses an earlier client.
+    """The revision of this contract that the client was written for. A member needs nothing from
+    a later one. Revision 1 added Update.obstacle and Update.reserve. Revision 2 added allowances,
+    keys and pauses, and a pool that needs them refuses an earlier client. Revision 3 added
+    Answer.cause, Draws.corrections, and the answer to a draw at the end of its wait.
     """
     limiter: _builtins.bool
     """The member spends its grant as permits, reports what it spends, and obeys a Recall."""
@@ -448,6 +495,26 @@ class Report(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class SpentBeforeEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     SEQUENCE_FIELD_NUMBER: _builtins.int
     ROUND_FIELD_NUMBER: _builtins.int
     GRANT_FIELD_NUMBER: _builtins.int
@@ -460,6 +527,8 @@ class Report(_message.Message):
     SPENDING_FIELD_NUMBER: _builtins.int
     WAITERS_FIELD_NUMBER: _builtins.int
     CLOCK_FIELD_NUMBER: _builtins.int
+    SPENT_BEFORE_FIELD_NUMBER: _builtins.int
+    SEAT_BEFORE_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """Counts up from 1; the Join counts as 0. Read the clock before sending and keep the reading."""
     round: _builtins.int
@@ -478,6 +547,8 @@ class Report(_message.Message):
     """
     clock: _builtins.float
     """With `waiters`: a reading of the member's monotonic clock."""
+    seat_before: _builtins.int
+    """With `spent_before`: Ticket.seat of that seat."""
     @_builtins.property
     def holds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """What the member holds now. Stating less gives the difference up for good."""
@@ -501,6 +572,12 @@ class Report(_message.Message):
         Claim.want, and toward `ask` or `spare` only once they are held.
         """
 
+    @_builtins.property
+    def spent_before(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """In a limiter's first report after a move: all that it spent of allowances at its last seat, by
+        the name of each resource that has `quota`. The quotas get the rest of those allowances back.
+        """
+
     def __init__(
         self,
         *,
@@ -516,10 +593,12 @@ class Report(_message.Message):
         spending: _abc.Iterable[_builtins.float] | None = ...,
         waiters: _abc.Iterable[Global___Waiter] | None = ...,
         clock: _builtins.float = ...,
+        spent_before: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        seat_before: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "claims", b"claims", "clock", b"clock", "grant", b"grant", "holds", b"holds", "pooled", b"pooled", "renew", b"renew", "returned", b"returned", "round", b"round", "sequence", b"sequence", "spending", b"spending", "waiters", b"waiters"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "claims", b"claims", "clock", b"clock", "grant", b"grant", "holds", b"holds", "pooled", b"pooled", "renew", b"renew", "returned", b"returned", "round", b"round", "seat_before", b"seat_before", "sequence", b"sequence", "spending", b"spending", "spent_before", b"spent_before", "waiters", b"waiters"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -573,6 +652,7 @@ class Draws(_message.Message):
     ALLOWANCE_FIELD_NUMBER: _builtins.int
     KEYS_FIELD_NUMBER: _builtins.int
     THROTTLED_FIELD_NUMBER: _builtins.int
+    CORRECTIONS_FIELD_NUMBER: _builtins.int
     ping: _builtins.bool
     """Asks for an Update.reserve at once, to learn that the replica is alive."""
     throttled: _builtins.float
@@ -597,7 +677,11 @@ class Draws(_message.Message):
 
     @_builtins.property
     def keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___KeyCorrection]:
-        """Corrections to what was drawn for keys."""
+        """Corrections for keys alone."""
+
+    @_builtins.property
+    def corrections(self) -> _containers.RepeatedCompositeFieldContainer[Global___Correction]:
+        """Where Terms.revision is 3 or more. They are read before `draws`."""
 
     def __init__(
         self,
@@ -610,16 +694,51 @@ class Draws(_message.Message):
         allowance: Global___Allowance | None = ...,
         keys: _abc.Iterable[Global___KeyCorrection] | None = ...,
         throttled: _builtins.float | None = ...,
+        corrections: _abc.Iterable[Global___Correction] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_throttled", b"_throttled", "allowance", b"allowance", "throttled", b"throttled"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_throttled", b"_throttled", "adjust", b"adjust", "allowance", b"allowance", "draws", b"draws", "keys", b"keys", "ping", b"ping", "spent", b"spent", "throttled", b"throttled", "withdrawn", b"withdrawn"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_throttled", b"_throttled", "adjust", b"adjust", "allowance", b"allowance", "corrections", b"corrections", "draws", b"draws", "keys", b"keys", "ping", b"ping", "spent", b"spent", "throttled", b"throttled", "withdrawn", b"withdrawn"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__throttled: _TypeAlias = _typing.Literal["throttled"]  # noqa: Y015
     _WhichOneofArgType__throttled: _TypeAlias = _typing.Literal["_throttled", b"_throttled"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__throttled) -> _WhichOneofReturnType__throttled | None: ...
 
 Global___Draws: _TypeAlias = Draws  # noqa: Y015
+
+@_typing.final
+class Correction(_message.Message):
+    """Use beyond what was admitted, or below zero a refund, for the quotas and for a key if it has one.
+    The replica also takes a charge from the rate, if it has a key and its resource has `per_key`.
+    Any other change to a rate is the limiter's to make, in its bucket or with Draws.adjust.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    AMOUNTS_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
+    AGE_FIELD_NUMBER: _builtins.int
+    key: _builtins.str
+    age: _builtins.float
+    """How long ago the request was admitted. Without it, a refund cancels the latest spending."""
+    @_builtins.property
+    def amounts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        amounts: _abc.Iterable[_builtins.float] | None = ...,
+        key: _builtins.str = ...,
+        age: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_age", b"_age", "age", b"age"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_age", b"_age", "age", b"age", "amounts", b"amounts", "key", b"key"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__age: _TypeAlias = _typing.Literal["age"]  # noqa: Y015
+    _WhichOneofArgType__age: _TypeAlias = _typing.Literal["_age", b"_age"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__age) -> _WhichOneofReturnType__age | None: ...
+
+Global___Correction: _TypeAlias = Correction  # noqa: Y015
 
 @_typing.final
 class Allowance(_message.Message):
@@ -648,7 +767,7 @@ class Allowance(_message.Message):
     def returned(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
     def corrected(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """Use beyond what was admitted in any way, or below zero a refund. `adjust` changes only rates."""
+        """As a Correction with no key and no age, for a replica that does not read those."""
 
     @_builtins.property
     def wants(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
@@ -716,8 +835,8 @@ class Draw(_message.Message):
     id: _builtins.int
     """Rises with each draw at a seat. One that does not is a repeat, and is ignored."""
     wait: _builtins.float
-    """How long the caller will wait, which may be infinity. At 0 the answer comes at once, or within
-    60 ms if the permits are on their way from elsewhere in the pool.
+    """How long the caller will wait, which may be infinity. The draw is then refused. At 0 the answer
+    comes at once, or within 60 ms if the permits are on their way.
     """
     waited: _builtins.float
     """How long the caller has waited already, so that it keeps its place in the queue."""
@@ -987,6 +1106,7 @@ class Answer(_message.Message):
     KEY_REMAINING_FIELD_NUMBER: _builtins.int
     SPARE_FIELD_NUMBER: _builtins.int
     QUEUED_FIELD_NUMBER: _builtins.int
+    CAUSE_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     granted: _builtins.bool
     until: _builtins.float
@@ -996,11 +1116,11 @@ class Answer(_message.Message):
     urgent: _builtins.bool
     """Say so at once. Otherwise it can wait 20 ms for another note."""
     retry_after: _builtins.float
-    """For a refusal: about how long until the same draw could be granted. It may be infinity. A caller
-    that is still waiting draws again after that, or after a second if that is sooner.
+    """For a refusal: a caller that is still waiting draws again after this long, or after a second if
+    that is sooner. It may be infinity.
     """
     limit: Global___Limit.ValueType
-    """For a refusal: what was short."""
+    """For a refusal: the key if that was short, or else a quota if one was."""
     queued: _builtins.float
     """How long the draw waited for permits. The rest of the time to its answer was the round trip."""
     @_builtins.property
@@ -1010,6 +1130,10 @@ class Answer(_message.Message):
     @_builtins.property
     def spare(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """For a granted draw: what came of Draw.spare. Add it to the bucket as the draw is spent."""
+
+    @_builtins.property
+    def cause(self) -> Global___Cause:
+        """For a refusal: what to tell the caller."""
 
     def __init__(
         self,
@@ -1023,14 +1147,50 @@ class Answer(_message.Message):
         key_remaining: _abc.Iterable[_builtins.float] | None = ...,
         spare: _abc.Iterable[_builtins.float] | None = ...,
         queued: _builtins.float = ...,
+        cause: Global___Cause | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["granted", b"granted", "id", b"id", "key_remaining", b"key_remaining", "limit", b"limit", "queued", b"queued", "retry_after", b"retry_after", "spare", b"spare", "until", b"until", "urgent", b"urgent"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "granted", b"granted", "id", b"id", "key_remaining", b"key_remaining", "limit", b"limit", "queued", b"queued", "retry_after", b"retry_after", "spare", b"spare", "until", b"until", "urgent", b"urgent"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Answer: _TypeAlias = Answer  # noqa: Y015
+
+@_typing.final
+class Cause(_message.Message):
+    """Of the limits that refuse a request, the one that does so for longest."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REASON_FIELD_NUMBER: _builtins.int
+    RESOURCE_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    RETRY_AFTER_FIELD_NUMBER: _builtins.int
+    reason: _builtins.str
+    """"rate", "max", "quota" or "key". Or "unavailable" if the replica cannot decide for now, and then
+    even a caller that does not wait for permits may draw again.
+    """
+    resource: _builtins.str
+    limit: _builtins.str
+    """As a pools file has it, such as "90k/min" or "100k/d America/Los_Angeles"."""
+    retry_after: _builtins.float
+    """How long until every limit would allow the request, if nobody else called. It may be infinity."""
+    def __init__(
+        self,
+        *,
+        reason: _builtins.str = ...,
+        resource: _builtins.str = ...,
+        limit: _builtins.str = ...,
+        retry_after: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["limit", b"limit", "reason", b"reason", "resource", b"resource", "retry_after", b"retry_after"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Cause: _TypeAlias = Cause  # noqa: Y015
 
 @_typing.final
 class Obstacle(_message.Message):
@@ -1074,6 +1234,7 @@ class Terms(_message.Message):
     RESERVE_FIELD_NUMBER: _builtins.int
     LEARN_FIELD_NUMBER: _builtins.int
     LINE_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
     policy: _builtins.str
     """"aimd", "binary" or "level"."""
     soft: _builtins.bool
@@ -1093,6 +1254,8 @@ class Terms(_message.Message):
     """The pool follows the provider's refusals, so send Draws.throttled."""
     line: _builtins.bool
     """The replica reads Report.waiters."""
+    revision: _builtins.int
+    """The replica's revision, as in Join. It is 0 from a replica before revision 3."""
     @_builtins.property
     def resources(self) -> _containers.RepeatedCompositeFieldContainer[Global___Resource]: ...
     def __init__(
@@ -1109,10 +1272,11 @@ class Terms(_message.Message):
         reserve: _builtins.bool = ...,
         learn: _builtins.bool = ...,
         line: _builtins.bool = ...,
+        revision: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "keep", b"keep", "learn", b"learn", "lease", b"lease", "line", b"line", "policy", b"policy", "reserve", b"reserve", "resources", b"resources", "round", b"round", "soft", b"soft", "window", b"window"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "keep", b"keep", "learn", b"learn", "lease", b"lease", "line", b"line", "policy", b"policy", "reserve", b"reserve", "resources", b"resources", "revision", b"revision", "round", b"round", "soft", b"soft", "window", b"window"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1144,6 +1308,26 @@ class Resource(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class LimitsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     NAME_FIELD_NUMBER: _builtins.int
     CAPACITY_FIELD_NUMBER: _builtins.int
     RATE_FIELD_NUMBER: _builtins.int
@@ -1153,6 +1337,7 @@ class Resource(_message.Message):
     PER_KEY_FIELD_NUMBER: _builtins.int
     MAX_FIELD_NUMBER: _builtins.int
     MOST_PER_KEY_FIELD_NUMBER: _builtins.int
+    LIMITS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     capacity: _builtins.float
     rate: _builtins.bool
@@ -1164,12 +1349,16 @@ class Resource(_message.Message):
     per_key: _builtins.bool
     """It is counted for each key."""
     max: _builtins.float
-    """In a binary pool: the max of this member's tenant, if it has one."""
+    """For slots or a rate: the max of this member's tenant, if it has one."""
     most_per_key: _builtins.float
     """With `per_key`: the most that one request with a key can take, which is the smallest quota."""
     @_builtins.property
     def parameters(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The policy's parameters for this member's tenant. docs/reference/protocol.md lists them."""
+
+    @_builtins.property
+    def limits(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """For a rate: Cause.limit for the reasons "rate" and "max", and for "key" that of `most_per_key`."""
 
     def __init__(
         self,
@@ -1183,10 +1372,11 @@ class Resource(_message.Message):
         per_key: _builtins.bool = ...,
         max: _builtins.float | None = ...,
         most_per_key: _builtins.float | None = ...,
+        limits: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "_most_per_key", b"_most_per_key", "max", b"max", "most_per_key", b"most_per_key"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "_most_per_key", b"_most_per_key", "burst", b"burst", "capacity", b"capacity", "max", b"max", "most_per_key", b"most_per_key", "name", b"name", "parameters", b"parameters", "per_key", b"per_key", "quota", b"quota", "rate", b"rate"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "_most_per_key", b"_most_per_key", "burst", b"burst", "capacity", b"capacity", "limits", b"limits", "max", b"max", "most_per_key", b"most_per_key", "name", b"name", "parameters", b"parameters", "per_key", b"per_key", "quota", b"quota", "rate", b"rate"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max: _TypeAlias = _typing.Literal["max"]  # noqa: Y015
     _WhichOneofArgType__max: _TypeAlias = _typing.Literal["_max", b"_max"]  # noqa: Y015

@@ -1,5 +1,7 @@
 """Passwords, ACL users and TLS, on real servers."""
 
+import time
+
 import pytest
 
 from commonpool_broker.books.faults import BooksError
@@ -103,7 +105,7 @@ def test_only_counts_for_keys_need_their_three_commands(rented):
             redis.call("ACL SETUSER", "commonpool", "reset", *rules, *missing)
             with RedisDesk(as_user(redis.url)) as desk:
                 desk.use_everything()
-                return desk.run(desk.store.count_keys(spec, counts, 0.0, 30))
+                return desk.run(desk.store.count_keys(spec, counts, time.time(), 30))
 
         assert [verdict.allowed for verdict in count_without()] == [True, False, True]
         for rule in FOR_KEYS:

@@ -83,12 +83,12 @@ def test_format_1_is_read(redis, desk, additions):
 
 
 def test_a_later_format_is_refused_and_left_alone(redis, desk):
-    later = {b"format": b"3", b"row:1": b"?"}
+    later = {b"format": b"4", b"row:1": b"?"}
     for key in (KEY, LIST):
         redis.client.hset(key, mapping=later)
-    with pytest.raises(BooksError, match="format 3; upgrade the broker"):
+    with pytest.raises(BooksError, match="format 4; upgrade the broker"):
         desk.exchange(POOL, write(1, 1, intact_until=FOREVER))
-    with pytest.raises(BooksError, match="format 3; upgrade the broker"):
+    with pytest.raises(BooksError, match="format 4; upgrade the broker"):
         desk.register(POOL)
     assert [redis.client.hgetall(key) for key in (KEY, LIST)] == [later, later]
 
@@ -135,7 +135,7 @@ def test_a_guarded_pool_has_format_2_and_its_documents(redis, desk):
         "history": History(2, 1.5, 60.0, {"q": {90.0: 4.0}}),
         "tally/7": Tally(3, 80.0, {"q": [(70.0, 90.0, 2.0)]}, {"q": (1.0, 95.0)}, {}),
     }
-    desk.exchange(POOL, Write(ROW, 600, documents=documents, guarded=True))
+    desk.exchange(POOL, Write(ROW, 600, documents=documents, format=2))
     assert redis.client.hmget(KEY, "format", "kept/history", "kept/tally/7") == [
         b"2",
         b'2 [1.5,60.0,{"q":[[90.0,4.0]]}]',

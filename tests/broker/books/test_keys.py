@@ -4,6 +4,7 @@ import contextlib
 import math
 import random
 import time
+from collections import Counter
 from fractions import Fraction
 
 import pytest
@@ -11,7 +12,7 @@ import pytest
 from commonpool_broker.books.codec import key_of
 from commonpool_broker.books.embedded import EmbeddedRedis
 from commonpool_broker.books.faults import BooksError
-from commonpool_broker.books.key_codec import redis_key
+from commonpool_broker.books.key_codec import redis_key, shares_key
 from commonpool_broker.books.key_memory import MemoryKeys
 from commonpool_broker.books.scripts import Script
 from commonpool_broker.model.keys import KeyCount
@@ -67,7 +68,7 @@ def count(server):
 def test_ten_a_minute_is_exact(count, server):
     spec = pool(r=[MINUTE], free=[])
     for n in range(10):
-        assert count(spec, 5 * n, 1, 7) == (True, 0, [9 - n, math.inf], START + 5 * n)
+        assert count(spec, 5 * n, 1, 7)[:4] == (True, 0, [9 - n, math.inf], START + 5 * n)
     assert server.call("PEXPIRETIME", redis_key("pool", "k")) == (START + 105) * 1000 + 1
     assert count(spec, 50, 3, 0)[:2] == (False, 20.001)
     assert count(spec, 50, 11, 0)[:2] == (False, math.inf)
@@ -94,6 +95,54 @@ def test_a_refund_never_credits_a_later_window(count, zone):
     second = count(spec, 62, 5).at
     assert count(spec, 63, -3, force=True, spent_at=first).remaining == [5]
     assert count(spec, 64, -9, force=True, spent_at=second).remaining == [10]
+
+
+def test_a_refund_cancels_only_what_its_own_tenant_spent(count, server):
+    spec = pool(r=[MINUTE])
+    assert count(spec, 0, 4, tenant="a").remaining == [6]
+    assert len(server.client.keys("commonpool:*")) == 1
+    assert count(spec, 1, -4, force=True, tenant="b").remaining == [6]
+    assert count(spec, 2, 3, tenant="b").remaining == [3]
+    assert count(spec, 3, -9, force=True, tenant="b").remaining == [6]
+    assert count(spec, 4, 2, tenant="b").remaining == [4]
+    assert count(spec, 5, -9, force=True, tenant="a").remaining == [8]
+    # What is left is b's, which counts for a minute from 4 s.
+    assert count(spec, 6, 9, tenant="a").retry_after == 58.001
+    assert count(spec, 70, 1, tenant="c").remaining == [9]
+    assert count(spec, 71, -1, force=True, tenant="c").remaining == [10]
+
+
+def test_many_tenants_of_one_key_fit_in_its_bytes_and_refund_no_more_than_they_took(count, server):
+    spec, rng, net = pool(r=[QuotaSpec(1e6, 3600)]), random.Random(1), Counter()
+    for step in range(400):
+        tenant, amount = f"t{rng.randrange(40)}", rng.choice((1, 2.5, 7, 7, 7, 7, -3, -100))
+        net[tenant] = max(net[tenant] + amount, 0)
+        verdict = count(spec, step, amount, force=True, tenant=tenant)
+        assert verdict.remaining[0] <= 1e6 - net.total()
+    assert 900 < server.call("STRLEN", shares_key(redis_key("pool", "k"))) <= 1020
+
+
+def test_a_correction_says_how_much_of_it_is_beyond_the_quota(count):
+    spec = pool(r=[MINUTE, QuotaSpec(12, 3600)], free=[])
+    assert count(spec, 0, 8, 0, force=True).debt == ()
+    assert count(spec, 1, 7, 99, force=True).debt == [5, 0]
+    assert count(spec, 2, -6, 0, force=True).debt == [-5, 0]
+
+
+def test_another_name_for_a_zone_keeps_the_count(count):
+    assert count(pool(r=[QuotaSpec(10, 86400, "UTC")]), 0, 7).remaining == [3]
+    assert count(pool(r=[QuotaSpec(10, 86400, "Etc/UTC")]), 1, 1).remaining == [2]
+    both = pool(r=[QuotaSpec(10, 86400, "Zulu"), QuotaSpec(9, 86400, "UTC")])
+    assert count(both, 2, 1).remaining == [0]
+    assert count(pool(r=[QuotaSpec(10, 86400, "Asia/Tokyo")]), 3, 1).remaining == [9]
+
+
+def test_a_count_that_comes_after_its_deadline_takes_nothing(server):
+    spec, asked = pool("late", r=[MINUTE]), KeyCount("k", [4])
+    with RedisDesk(server.url) as desk:
+        with pytest.raises(BooksError, match="later than expected"):
+            send(desk, spec, asked, estimate=time.time() - PATIENCE - 1)
+        assert send(desk, spec, asked)[0].remaining == [6]
 
 
 def test_redis_s_clock_chooses_the_calendar_window(count):

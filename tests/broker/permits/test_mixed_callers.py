@@ -1,6 +1,7 @@
 """Limiters that have been called on an event loop, and then wait for larger requests."""
 
 from commonpool._limiter.call import Call
+from commonpool.v1 import broker_pb2 as wire
 from tests.broker.permits.pools import ask, gets, start, taken
 
 
@@ -36,7 +37,9 @@ def test_a_limiter_that_gives_up_its_rate_does_not_go_on_believing_an_old_refusa
         limiter.try_acquire({"a": 1.0})
         world.run(0.01)
     assert limiter.permits.local
-    limiter.permits.refusals.note(Call(), limiter.permits.needs(1.0), limiter.client.now + 30.0)
+    call, needs = Call(), limiter.permits.needs(1.0)
+    call.hear(wire.Answer(retry_after=30.0), limiter.client.now)
+    limiter.permits.refusals.note(call, needs, needs, limiter.client.now + 30.0)
     assert world.wait_for(lambda: not limiter.permits.local, 10.0, step=0.05)
     world.run(0.1)
     assert gets(limiter, 1)

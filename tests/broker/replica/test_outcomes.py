@@ -5,17 +5,20 @@ import math
 import pytest
 
 from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
 from commonpool_broker.replica.claims import ContractError
 from commonpool_broker.replica.outcomes import PoolOutcomes
 from tests.broker.server.fleet import Fleet
 
 
 def add(outcomes, tenant, now=0.0, is_listed=False, **counts):
-    outcomes.add(tenant, wire.Outcomes(**counts), now, is_listed=is_listed)
+    tenants = {tenant: TenantSpec()} if is_listed else {}
+    spec = PoolSpec("p", "level", (ResourceSpec("r", 1, True, period=60),), tenants=tenants)
+    outcomes.add(tenant, wire.Outcomes(**counts), spec, now)
 
 
 def recent(outcomes, now):
-    return {each.tenant: (each.admitted, each.refused) for each in outcomes.recent(now)}
+    return {each.tenant: (each.admitted, each.refused) for each in outcomes.recent(["r"], now)}
 
 
 def test_status_has_five_minutes_and_a_series_stays_for_an_hour_after_its_tenant_has_gone():
@@ -84,3 +87,13 @@ def test_history_keeps_a_level_that_has_held_since_before_its_span():
     points = fleet.brokers[0].replica.pools["p"].counters.history.points(fleet.now)
     steps = [(point.at > 100, round(point.use[0]), *point.capacity) for point in points]
     assert (steps[0], set(steps[1:])) == ((False, 30, 100), {(True, 70, 100)})
+
+
+def test_only_a_cause_that_the_pool_could_give_becomes_a_label():
+    outcomes = PoolOutcomes(1)
+    causes = [("rate", "r", "60/min"), ("rate", "r", "<b>"), ("rate", "x", ""), ("mood", "r", "")]
+    refusals = [wire.Refused(reason=a, resource=b, limit=c, count=2) for a, b, c in causes]
+    add(outcomes, "a", refused=9, refusals=refusals)
+    assert outcomes.series["a"].refusals == {("rate", "r", "60/min"): 4, ("unknown", "", ""): 5}
+    with pytest.raises(ContractError, match="more than their refusals"):
+        add(outcomes, "a", refused=7, refusals=refusals)

@@ -1,4 +1,5 @@
 from benchmarks.turnover import Site
+from commonpool_broker.replica.outcomes import NAMED_TENANTS
 from tests.live import eventually
 
 
@@ -7,7 +8,12 @@ def test_members_and_tenants_that_have_gone_leave_no_series_and_no_keys():
         traces = site.traces()
         # A pool's latest round stays, and the next replaces it.
         fields = {key: [f for f in each if f != b"round"] for key, each in traces.fields.items()}
-        return traces.series, fields
+        # A bill must see a tenant's last seconds, so those series stay for an hour, up to a number.
+        held = [
+            {s for s in each if s[0] == "commonpool_held_seconds_total"} for each in traces.series
+        ]
+        assert all(len({dict(s[1:])["tenant"] for s in each}) <= 3 * NAMED_TENANTS for each in held)
+        return [each - kept for each, kept in zip(traces.series, held, strict=True)], fields
 
     with Site(lease=1) as site:
         site.start()

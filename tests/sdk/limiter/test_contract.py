@@ -32,12 +32,7 @@ FAKE, REAL = ["fake", "async fake"], ["real", "async real"]
 
 
 def pytest_generate_tests(metafunc):
-    failing, reason = getattr(metafunc.function, "fault", ((), ""))
-    kinds = [
-        pytest.param(kind, marks=pytest.mark.xfail(kind in failing, reason=reason, run=False))
-        for kind in FAKE + REAL
-    ]
-    metafunc.parametrize("kind", kinds)
+    metafunc.parametrize("kind", FAKE + REAL)
 
 
 def on(**resources):
@@ -48,16 +43,6 @@ def on(**resources):
             name: {"capacity": written} if isinstance(written, str) else written
             for name, written in resources.items()
         }
-        return test
-
-    return decorate
-
-
-def known_fault(reason, kinds=REAL):
-    """Marks a test that these kinds of client still fail. `--runxfail` runs it on them too."""
-
-    def decorate(test):
-        test.fault = (kinds, reason)
         return test
 
     return decorate
@@ -177,7 +162,7 @@ def limiter(join):
     return join()
 
 
-# A call that does not wait gives the broker 0.1 s to answer, and a loaded machine can miss that.
+# A call that does not wait gives the broker 1 s to answer, and a loaded machine can miss that.
 # So these helpers ask again. That hides nothing, since no test lasts long enough to earn a permit.
 
 
@@ -263,7 +248,7 @@ class TestRates:
         for timeout in (0, 0.005):
             with pytest.raises(TimeoutError, match=f"from pool '{pool}' within {timeout} s"):
                 limiter.acquire(timeout=timeout)
-        times_out(limiter, match=r"n/s, and had too few permits")
+        times_out(limiter, match="rate of 10/h for 'n' had too few permits")
 
     @on(n="10/h")
     def test_refusals_and_timeouts_take_nothing(self, limiter):
@@ -357,7 +342,6 @@ class TestAdjust:
         one.adjust(-0.5)
         one.take()
 
-    @known_fault("the broker's time to retry leaves out the charges that are still to be paid")
     @on(n="10/h")
     def test_the_time_to_retry_includes_a_charge(self, join):
         one, other = join(), join()
@@ -478,7 +462,7 @@ class TestQuotas:
         other.take(2)
         assert refusal(one, retry_after=HOUR).remaining == {"n": 0}
         assert not other.try_acquire()
-        times_out(other, match="a quota is spent, and has enough again in 3,")
+        times_out(other, match="quota is spent, that of 5/h for 'n', and has enough again in 3,")
 
     @on(n=quota("5/h"))
     def test_what_is_left_can_go_to_a_smaller_request(self, limiter):
@@ -656,7 +640,6 @@ class TestKeys:
         limiter.adjust(-1)
         limiter.take(3, key="ann")
 
-    @known_fault("a request that the rate refuses never gets to its key's count")
     @on(n={"capacity": "10/h", "per_key": ["1/d"]})
     def test_a_key_that_is_spent_says_so_while_the_pool_is_spent_too(self, limiter):
         limiter.take(key="ann")
@@ -676,6 +659,88 @@ class TestKeys:
 
         with pytest.raises(UsageError, match="would block the event loop"):
             limiter.finish(on_the_loop())
+
+
+def why(told):
+    return told.reason, told.resource, told.limit
+
+
+def timeout_of(caller, *amounts, **key):
+    """The error of a short wait that the broker answered in time."""
+
+    def error():
+        with pytest.raises(WaitTimeoutError) as raised:
+            caller.acquire(*amounts, timeout=0.05, **key)
+        return raised.value.reason != "unavailable" and raised.value
+
+    return eventually(error, PATIENCE)
+
+
+class TestReasons:
+    @on(n=FAST)
+    def test_an_admission_has_none(self, limiter):
+        assert why(admission(limiter)) == (None, None, None)
+
+    @on(plenty=FAST, scarce="10/h")
+    def test_a_rate_is_named_with_its_resource(self, limiter):
+        limiter.take()
+        assert why(refusal(limiter, retry_after=360)) == ("rate", "scarce", "10/h")
+        error = timeout_of(limiter)
+        assert why(error) == ("rate", "scarce", "10/h")
+        assert error.retry_after == pytest.approx(360, abs=PATIENCE)
+
+    @on(n=quota("3/h", "2/d"))
+    def test_the_quota_that_refuses_is_named(self, limiter):
+        limiter.take(2)
+        assert why(refusal(limiter, retry_after=DAY)) == ("quota", "n", "2/d")
+        assert why(timeout_of(limiter)) == ("quota", "n", "2/d")
+
+    @on(requests=per_key("9/h"), tokens=per_key("1k/h", "5k/d"))
+    def test_a_timeout_names_the_resource_the_limit_and_the_key(self, limiter):
+        amounts = {"requests": 1, "tokens": 600}
+        limiter.take(amounts, key="ann")
+        error = timeout_of(limiter, amounts, key="ann")
+        assert why(error) == ("key", "tokens", "1k/h")
+        assert all(word in str(error) for word in ("'tokens'", "1k/h", "'ann'"))
+        assert error.retry_after == pytest.approx(HOUR, abs=PATIENCE)
+
+    @on(n={"capacity": "1/h", "per_key": ["1/min"]})
+    def test_of_two_limits_the_one_that_refuses_for_longer_is_named(self, limiter):
+        limiter.take(key="ann")
+        assert why(refusal(limiter, key="ann", retry_after=HOUR)) == ("rate", "n", "1/h")
+
+    @on(n=FAST)
+    def test_a_pause_is_named(self, limiter):
+        limiter.pause(HOUR)
+        assert why(refusal(limiter, retry_after=HOUR)) == ("paused", None, None)
+        assert why(timeout_of(limiter)) == ("paused", None, None)
+
+    @on(n=per_key("3/h"))
+    def test_a_check_for_nothing_says_what_a_key_has_left(self, join):
+        one, other = join(), join()
+        one.take(key="ann")
+        for caller in (one, other):
+            assert admission(caller, 0, key="ann").remaining == {"n": 2}
+        assert admission(other, 0, key="bob").remaining == {"n": 3}
+
+    @on(n=quota("5/h"))
+    def test_a_check_for_nothing_says_what_the_pool_has_left(self, limiter):
+        limiter.take(2)
+        eventually(lambda: limiter.check(0).remaining == {"n": 3}, PATIENCE)
+
+    @on(n={"capacity": FAST, "quotas": ["100/d"], "per_key": ["10/d"]})
+    def test_the_pool_counts_a_charge_only_as_far_as_its_key_allows(self, limiter):
+        limiter.take(key="ann")
+        limiter.adjust(1e7, key="ann")
+        refusal(limiter, key="ann", retry_after=DAY)
+        limiter.take(90)
+        assert refusal(limiter, retry_after=DAY).reason == "quota"
+
+    @on(n=FAST)
+    @pytest.mark.parametrize("timeout", [-1, math.nan, "1"])
+    def test_a_bad_timeout_is_a_mistake(self, limiter, timeout):
+        with pytest.raises(UsageError, match="the timeout is"):
+            limiter.check(timeout=timeout)
 
 
 class TestOrder:

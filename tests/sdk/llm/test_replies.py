@@ -26,7 +26,9 @@ def reserve():
 def test_the_collector_s_thread_never_enters_the_limiter(monkeypatch):
     account, reservation = reserve()
     threads = []
-    monkeypatch.setattr(account.limiter, "adjust", lambda _: threads.append(threading.get_ident()))
+    monkeypatch.setattr(
+        account.limiter, "_adjust", lambda *_: threads.append(threading.get_ident())
+    )
     response = httpx2.Response(200, headers={"content-type": "text/event-stream"}, content=iter([]))
     response.stream, response.cycle = Tap(response, ESTIMATE, reservation), response
     del response

@@ -27,8 +27,8 @@ local lost = books[SERVER] ~= server and now >= write.intact_until
 if books[own] and rank(own) < write.confirmed then lost = true end
 if books[SERVER] ~= server then set(SERVER, server) end
 -- A replica's first write is made before it has read the others' rules.
-local guarded = write.guarded or (write.confirmed == 0 and books.format == GUARDED)
-local format = guarded and GUARDED or FORMAT
+local format = write.format
+if write.confirmed == 0 and (books.format or FORMAT) > format then format = books.format end
 if books.format ~= format then set('format', format) end
 if not lost and rank(own) >= write.version then
   return redis.error_reply('STALE a later write from this replica got here first')

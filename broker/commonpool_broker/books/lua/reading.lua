@@ -1,8 +1,5 @@
--- A pool's books have this format while it has rules that a replica of format 1 would go around.
-local GUARDED = '2'
-
-local function is_known(format) return format == FORMAT or format == GUARDED end
-
+-- A pool's books have a later format while it has rules that an earlier release would go around.
+local function is_known(format) return format == FORMAT or format == '2' or format == '3' end
 local function digits(number) return string.format('%.0f', number) end
 
 local function is_unbooked(field) return string.sub(field, 1, 9) == 'unbooked/' end

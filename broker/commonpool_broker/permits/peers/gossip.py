@@ -3,7 +3,7 @@
 import math
 
 from commonpool_broker.model.amounts import Amounts, plus
-from commonpool_broker.model.gossip import Gossip, Head
+from commonpool_broker.model.gossip import Credit, Gossip, Head
 from commonpool_broker.permits.part import RESERVATION_TIME
 from commonpool_broker.permits.peers.loans import REPEAT
 from commonpool_broker.permits.queue import Request
@@ -14,6 +14,8 @@ from commonpool_broker.permits.state import ReserveState
 _GAP, _SMALL_CHANGE = 0.01, 0.1
 # Most reservations end within this time, so messages leave younger ones out.
 _BRIEF = 0.05
+# The most refunds to the quotas that one message passes on.
+_MOST_CREDITS = 256
 
 
 class Gossiper:
@@ -33,6 +35,7 @@ class Gossiper:
         self._taken: dict[str, Amounts] = {}
         self._drawn: dict[str, Amounts] = {}
         self._goal: tuple[Amounts, str | None] | None = None
+        self._credits: list[Credit] = []
 
     def announce(self, at: float) -> None:
         """Has a message sent at about that time."""
@@ -63,6 +66,12 @@ class Gossiper:
         """Every part is to save for an oversized request."""
         self._goal = (amounts, waiting)
         self.announce(now)
+
+    def pass_on(self, credit: Credit, now: float) -> None:
+        """Another replica may have handed out what a tenant has refunded here."""
+        if len(self._credits) < _MOST_CREDITS:
+            self._credits.append(credit)
+            self.announce(now)
 
     def note_waiting(self, head: Request | None, held_back: dict[str, float], now: float) -> None:
         """Others must keep hearing of our first request, and of those that are held back."""
@@ -114,6 +123,7 @@ class Gossiper:
         recalls, recalled = state.recalls.seconds_left(now)
         # What a tenant's share has since earned again must not arrive elsewhere as one lump.
         taken = {t: list(map(min, n, state.stocks.used(t, now))) for t, n in self._taken.items()}
+        backlog = plus(state.queue.backlog, state.owed_freely()) if head else state.nothing
         news = Gossip(
             state.replica,
             self._shape,
@@ -121,7 +131,7 @@ class Gossiper:
             part.permits.copy(),
             part.lent if part.next_end < now + RESERVATION_TIME - _BRIEF else state.nothing,
             part.savings.copy(),
-            Head(head.tenant, head.arrived, state.queue.backlog) if head else None,
+            Head(head.tenant, head.arrived, backlog) if head else None,
             state.queue.turns(),
             self._requests,
             self._drawn,
@@ -132,7 +142,9 @@ class Gossiper:
             taken,
             part.kept,
             recalled,
+            self._credits,
         )
+        self._credits = []
         self.due_at, self._told, self._told_at = math.inf, news, now
         self._requests, self._taken, self._drawn, self._goal = {}, {}, {}, None
         return news

@@ -59,7 +59,7 @@ class Supply:
 
     def time_to(self, draw: Request) -> float:
         """Seconds until a request could go if it were first."""
-        return self._time_to(draw, self.permits, self.rate)
+        return max(self.time_for_rate(draw, self.permits, self.rate), self._time_for_max(draw))
 
     def is_hopeless(self, draw: Request) -> bool:
         """Whether a request would miss its deadline even with all that it could be given."""
@@ -74,10 +74,11 @@ class Supply:
             permits = plus(permits, self.lent)
         if draw.waits or draw.recalls:
             permits = plus(permits, self.busy)
-        seconds = self._time_to(draw, permits, state.view.whole_rate)
+        seconds = self.time_for_rate(draw, permits, state.view.whole_rate)
+        seconds = max(seconds, self._time_for_max(draw))
         # Permits on loan keep their room, and others' parts are estimates. So a stock, or a full
         # reserve, can be a moment short where one bucket would not be. That moment is waited out.
-        is_held = draw.waits or draw.from_stock or state.large.excess(draw.amounts)
+        is_held = draw.waits or draw.from_stock or state.large.is_over_half(draw.amounts)
         return seconds > (draw.deadline - self._now if is_held else 0.0) or seconds == math.inf
 
     def set_aside_for_queue(self, draw: Request) -> None:
@@ -107,7 +108,8 @@ class Supply:
         first = first or covers(left, needs)
         return first, first or close
 
-    def _time_to(self, draw: Request, permits: Amounts, rate: Amounts) -> float:
+    def time_for_rate(self, draw: Request, permits: Amounts, rate: Amounts) -> float:
+        """Seconds until a reserve with those permits and that rate could meet a request."""
         state, now = self._state, self._now
         seconds = time_to_cover(permits, rate, state.needs(draw, self.room, now))
         if excess := state.large.excess(draw.amounts):
@@ -116,4 +118,7 @@ class Supply:
             if not covers(self.savings, plus(excess, stocks)):
                 has, needs = plus(permits, self.savings), plus(draw.amounts, stocks)
                 seconds = max(seconds, time_to_cover(has, rate, needs))
-        return max(seconds, state.maximums.wait(draw.tenant, draw.amounts, now))
+        return seconds
+
+    def _time_for_max(self, draw: Request) -> float:
+        return self._state.maximums.wait(draw.tenant, draw.amounts, self._now)

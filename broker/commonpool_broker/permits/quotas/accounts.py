@@ -49,6 +49,8 @@ class Accounts:
         self._recovery: float | None = None
         self._repairs: dict[str, Document] = {}
         self._discards: dict[str, int] = {}
+        self._written: Tally | None = None
+        self._earlier: Accounts | None = None
 
     @property
     def has_unstored(self) -> bool:
@@ -59,6 +61,14 @@ class Accounts:
     def has_repairs(self) -> bool:
         """Whether the books lack something that we remember, or are due to be tidied."""
         return bool(self._repairs or self._discards or (self._is_lost and self._stored))
+
+    def inherit(self, earlier: "Accounts") -> None:
+        """Follows the accounts of a pool that this one replaces, which may never write again."""
+        self._earlier = earlier
+
+    def names(self) -> set[str]:
+        """The quotas that anything is counted for."""
+        return {quota for quota, *_ in self._all_entries(self._history)}
 
     def add(self, quota: str, amount: float, ends: float) -> None:
         """Counts an amount until `ends`. Below zero it cancels what was counted until then."""
@@ -77,7 +87,7 @@ class Accounts:
             spent = self._own_entries()
             for quota, entries in self._sent.items():
                 spent.setdefault(quota, []).extend((self._step, *e) for e in entries.items())
-            documents[self._name] = tally._replace(spent=spent)
+            documents[self._name] = self._written = tally._replace(spent=spent)
         return documents, self._discards
 
     def read(self, stored: Mapping[str, Document], now: float, recovery: float | None) -> None:
@@ -87,9 +97,11 @@ class Accounts:
         """
         self._read_at, self._repairs, self._is_stale = now, {}, self._is_active
         self._is_lost, self._recovery = recovery not in (None, self._recovery), recovery
-        for name, tally in stored.items():
-            if isinstance(tally, Tally) and tally.rank >= self._others.get(name, tally).rank:
-                self._others[name] = tally
+        if self._earlier is not None:
+            self._learn_from(self._earlier)
+            if now > max((tally.until for tally in [self._earlier._written] if tally), default=0):
+                self._earlier = None
+        self._take_tallies(stored)
         history = stored.get(HISTORY)
         self._read_history(history if isinstance(history, History) else None, now)
         before = self._remembered.before if self._remembered else 0.0
@@ -118,26 +130,40 @@ class Accounts:
         if may_tidy and any(_first_time(tally) < settled for tally in self._tallies()):
             self._repairs[HISTORY] = self._moved_on(self._history, settled, self._history.rank + 1)
 
-    def standing(self, quota: str) -> Standing:
-        """What counts against a quota, with all of our own spending."""
+    def standing(self, *names: str) -> Standing:
+        """What counts against a quota that has these names, with all of our own spending."""
         now, before, held, claims = self._read_at, self._history.before, 0.0, []
-        spent = {ends: n for ends, n in self._history.spent.get(quota, {}).items() if ends > now}
-        entries = [(*key, amount) for key, amount in self._stored.get(quota, {}).items()]
-        for tally in self._others.values():
-            entries += tally.spent.get(quota, ())
-            amount, ends = tally.held.get(quota, (0.0, 0.0))
-            if now >= tally.until:
-                entries.append((tally.until, ends, amount))
-                continue
-            held += amount
-            if quota in tally.claims:
-                claims.append(tally.claims[quota])
-        for own in (self._sent, self._unsent):
-            entries += [(math.inf, *entry) for entry in own.get(quota, {}).items()]
+        entries: list[tuple[float, float, float]] = []
+        for quota in names:
+            entries += [(*key, amount) for key, amount in self._stored.get(quota, {}).items()]
+            for own in (self._history.spent, self._sent, self._unsent):
+                entries += [(math.inf, *entry) for entry in own.get(quota, {}).items()]
+            for tally in self._others.values():
+                entries += tally.spent.get(quota, ())
+                amount, ends = tally.held.get(quota, (0.0, 0.0))
+                if now >= tally.until:
+                    entries.append((tally.until, ends, amount))
+                    continue
+                held += amount
+                if quota in tally.claims:
+                    claims.append(tally.claims[quota])
+        spent: Entries = {}
         for step, ends, amount in entries:
             if step >= before and ends > now:
                 _add(spent, ends, amount)
         return Standing(spent, held, claims)
+
+    def _take_tallies(self, documents: Mapping[str, Document]) -> None:
+        for name, tally in documents.items():
+            if isinstance(tally, Tally) and tally.rank >= self._others.get(name, tally).rank:
+                self._others[name] = tally
+
+    def _learn_from(self, earlier: "Accounts") -> None:
+        if earlier._earlier is not None:
+            self._learn_from(earlier._earlier)
+        self._remembered = self._remembered or earlier._remembered
+        own = {earlier._name: earlier._written} if earlier._written else {}
+        self._take_tallies({n: t for n, t in (earlier._others | own).items() if n != self._name})
 
     def _read_history(self, stored: History | None, now: float) -> None:
         ours = self._remembered

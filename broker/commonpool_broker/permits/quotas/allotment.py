@@ -19,16 +19,17 @@ Four rules keep it so. docs/guides/quotas.md and the tests use the same numbers.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 from commonpool_broker.ledger.ledger import CLOCK_SLACK
 from commonpool_broker.model.amounts import Amounts
 from commonpool_broker.model.documents import Tally
 from commonpool_broker.model.records import Reply, Write
-from commonpool_broker.model.spec import PoolSpec, QuotaSpec
-from commonpool_broker.model.windows import counts_until
+from commonpool_broker.model.spec import ANY_TENANT, PoolSpec, QuotaSpec
+from commonpool_broker.model.windows import counts_until, lowest, same_windows
 from commonpool_broker.permits.quotas.accounts import Accounts
 from commonpool_broker.permits.quotas.quota import Quota, name_of
+from commonpool_broker.permits.quotas.takings import Pace, Takings, Whose
 
 
 class Allotment:
@@ -38,7 +39,11 @@ class Allotment:
         self.quotas: dict[str, Quota] = {}
         #: The quotas that a request waits for, here or elsewhere.
         self.claimed: set[Quota] = set()
-        self._accounts = Accounts(replica)
+        self.takings = Takings(self.counting, self._pace_of, self._correct)
+        self.accounts = Accounts(replica)
+        self._spec: PoolSpec | None = None
+        # The tenants that get the quotas of ANY_TENANT if they are not listed, each for itself.
+        self._tenants: Collection[str] = ()
         self._shared: list[Quota] = []
         self._by_tenant: dict[str, list[Quota]] = {}
         # What each tenant has been handed and has not accounted for, by resource.
@@ -55,29 +60,33 @@ class Allotment:
         self._read_at = -math.inf
         self._recovery: float | None = None
         self._remembers = self._is_news = False
+        # Whether the other replicas would decide wrongly until they hear of a correction.
+        self._is_corrected = False
         #: Whether the latest reply was read for the counts, so that they mean something.
         self.is_known = False
 
     @property
     def idle(self) -> bool:
         """Whether the books have all that we know, and we hold nothing."""
-        return not (self._is_booked or self._accounts.has_unstored or self._accounts.has_repairs)
+        is_unwritten = self.accounts.has_unstored or self.accounts.has_repairs
+        return self.takings.idle and not (self._is_booked or is_unwritten)
 
     @property
     def is_stored(self) -> bool:
         """Whether the books have all of this replica's counts."""
-        return not self._accounts.has_unstored
+        return not self.accounts.has_unstored
 
     def define(self, spec: PoolSpec) -> None:
         """Takes the definition in force. A quota whose window stays the same keeps its count."""
-        known, self.quotas, self._lease = self.quotas, {}, spec.lease
-        for tenant, index, each in _quotas_of(spec):
+        known, self.quotas, self._lease, self._spec = self.quotas, {}, spec.lease, spec
+        for tenant, index, each in _quotas_of(spec, self._tenants):
             resource = spec.resources[index]
             name = name_of(tenant, resource.name, each)
             quota = self.quotas[name] = known.get(name) or Quota(name, tenant, index, each)
             if name not in known or each.amount < quota.spec.amount:
                 quota.spec, quota.free, quota.growth = each, 0.0, 0.0
-                quota.read(self._accounts.standing(name), self._books_time)
+                quota.names = [name_of(tenant, resource.name, same) for same in same_windows(each)]
+                quota.read(self.accounts.standing(*quota.names), self._books_time)
                 out = self._out.items()
                 quota.out = sum(n for (t, r), n in out if r == index and tenant in ("", t))
             quota.spec = each
@@ -91,6 +100,16 @@ class Allotment:
         self._touched = set(self.quotas.values())
         self.claimed &= self._touched
 
+    def set_tenants(self, tenants: Collection[str]) -> None:
+        """Takes the tenants that have a seat on any replica, or that an operator asks about."""
+        before, self._tenants = self._tenants, tenants
+        if self._spec is not None and self._spec.tenant(ANY_TENANT).quotas:
+            holding = {quota.tenant for quota in self.quotas.values() if quota.booked or quota.out}
+            self._tenants = {*tenants, *holding}
+            if self._tenants != before:
+                self.define(self._spec)
+        self.takings.tidy(self._books_time)
+
     def set_replicas(self, replicas: int) -> None:
         """Takes how many replicas serve the pool, or zero while this one has no limiters."""
         if replicas != self._replicas:
@@ -99,6 +118,10 @@ class Allotment:
     def of(self, tenant: str) -> Sequence[Quota]:
         """The quotas that a tenant's spending counts against, with its own first."""
         return self._by_tenant.get(tenant, self._shared)
+
+    def counting(self, whose: Whose) -> list[Quota]:
+        """Those of them that are for one resource."""
+        return [quota for quota in self.of(whose[0]) if quota.resource == whose[1]]
 
     def earliest(self, now: float) -> float:
         """The books' time, or a little before it."""
@@ -192,23 +215,43 @@ class Allotment:
             self._touched.add(quota)
         self._move_out(tenant, amounts, 1)
 
-    def settle(self, tenant: str, amounts: Amounts, now: float, *, spent: bool) -> None:
-        """Says what became of amounts that were handed out."""
+    def settle(self, tenant: str, taker: str, amounts: Amounts, now: float, *, spent: bool) -> None:
+        """Says what became of amounts that were handed out. `taker` is as for `Takings`."""
         self._move_out(tenant, amounts, -1)
         for quota in self.of(tenant):
-            amount = amounts[quota.resource]
-            quota.settle(amount, self.earliest(now), spent=spent)
-            if spent:
-                self._count(quota, amount, counts_until(quota.spec, self.latest(now)))
+            quota.settle(amounts[quota.resource], self.earliest(now), spent=spent)
             self._touched.add(quota)
+        time = self.latest(now)
+        for resource, amount in enumerate(amounts if spent and self.quotas else ()):
+            if amount and (ends := self._ends((tenant, resource), time)):
+                for name, until in ends.items():
+                    self._count(self.quotas[name], amount, until)
+                self.takings.note((tenant, resource), taker, amount, ends, time)
 
-    def correct(self, tenant: str, amounts: Amounts, time: float) -> None:
-        """Counts charges, or refunds of what was counted at that time by the books' clock."""
-        for quota in self.of(tenant):
-            amount = amounts[quota.resource]
-            self._count(quota, amount, counts_until(quota.spec, time))
-            quota.free = max(quota.free - max(amount, 0.0), 0.0)
-            self._touched.add(quota)
+    def own_left(self, tenant: str, resource: int, now: float) -> float:
+        """What a tenant's own quotas have left of a resource. Infinity means that it has none."""
+        own = (quota for quota in self.counting((tenant, resource)) if quota.tenant)
+        return min((quota.left(self.earliest(now)) for quota in own), default=math.inf)
+
+    def charge(
+        self,
+        whose: Whose,
+        taker: str,
+        amount: float,
+        now: float,
+        on_cut: Callable[[float], object] | None = None,
+    ) -> None:
+        """Counts use beyond what was admitted; see `Takings.charge`."""
+        if quotas := self.counting(whose):
+            # A huge charge would do no more than this, and would swallow the count's small digits.
+            amount = min(amount, max(quota.spec.amount for quota in quotas))
+            ends = self._ends(whose, self.latest(now))
+            self.takings.charge(whose, taker, amount, ends, self.earliest(now), on_cut)
+
+    def cancel(self, whose: Whose, amount: float, at: float) -> None:
+        """Refunds what is proven to have been admitted at that time, by the books' clock."""
+        for name, ends in self._ends(whose, at).items():
+            self._correct(self.quotas[name], -amount, ends)
 
     def set_spent(self, quota: Quota, amount: float, now: float) -> None:
         """Corrects a count. A rise counts from now, and a fall cancels the oldest spending."""
@@ -231,7 +274,9 @@ class Allotment:
         time, quotas, self._touched = self.earliest(now), self._touched | self.claimed, set()
         if not self.is_known:
             return bool(quotas)
-        return self._accounts.has_repairs or any(q.is_due(time, self._replicas) for q in quotas)
+        if self.accounts.has_repairs or self.takings.needs_write or self._is_corrected:
+            return True
+        return any(quota.is_due(time, self._replicas) for quota in quotas)
 
     def load(self, write: Write, now: float) -> Write:
         """Adds our tally to a write, and whatever else the books lack."""
@@ -239,7 +284,8 @@ class Allotment:
         if not self._was_loaded:
             return write
         time, until, news = self.earliest(now), self.latest(now) + write.lifetime, self._is_news
-        self._is_news = False
+        news, self._is_news, self._is_corrected = news or self._is_corrected, False, False
+        self.takings.send()
         held, claims = {}, {}
         for name, quota in self.quotas.items() if self.is_known else ():
             news |= quota.plan(time, self._replicas if write.lifetime else 0)
@@ -249,7 +295,7 @@ class Allotment:
                 claims[name] = quota.told_claim
         self._is_booked = bool(held or claims)
         tally = Tally(write.row.version, until, {}, held, claims)
-        documents, discards = self._accounts.for_write(tally, self.latest(now))
+        documents, discards = self.accounts.for_write(tally, self.latest(now))
         return write._replace(
             documents={**write.documents, **documents},
             discards={**write.discards, **discards},
@@ -266,18 +312,36 @@ class Allotment:
         self.is_known = bool(self.quotas or self._was_loaded)
         if not self.is_known:
             return
-        self._accounts.read(reply.documents, reply.now, recovery)
-        for name, quota in self.quotas.items():
+        self.accounts.read(reply.documents, reply.now, recovery)
+        for quota in self.quotas.values():
             unseen = quota.lease_worth if self._remembers else math.inf
             quota.kept_back = 0.0 if recovery is None else unseen
-            quota.read(self._accounts.standing(name), reply.now)
+            quota.read(self.accounts.standing(*quota.names), reply.now)
+        self.takings.read(reply.now)
         self._touched = set(self.quotas.values())
         self.claimed = {quota for quota in self._touched if quota.is_claimed}
+
+    def _ends(self, whose: Whose, time: float) -> dict[str, float]:
+        return {quota.name: counts_until(quota.spec, time) for quota in self.counting(whose)}
+
+    def _pace_of(self, whose: Whose) -> Pace | None:
+        assert self._spec is not None
+        resource = self._spec.resources[whose[1]]
+        most = self._spec.tenant(whose[0]).max.get(resource.name)
+        return None if most is None else Pace(most, max(resource.capacity * resource.period, 1.0))
+
+    def _correct(self, quota: Quota, amount: float, ends: float) -> None:
+        if amount and ends > self._books_time:
+            room = quota.room(self._books_time)
+            self._count(quota, amount, ends)
+            quota.free = max(quota.free - max(amount, 0.0), 0.0)
+            self._touched.add(quota)
+            self._is_corrected |= min(room, room - amount) < quota.moment
 
     def _count(self, quota: Quota, amount: float, ends: float) -> None:
         if amount:
             quota.add(amount, ends)
-            self._accounts.add(quota.name, amount, ends)
+            self.accounts.add(quota.name, amount, ends)
 
     def _move_out(self, tenant: str, amounts: Amounts, sign: int) -> None:
         for resource, amount in enumerate(amounts):
@@ -286,8 +350,9 @@ class Allotment:
                 self._out[tenant, resource] = out
 
 
-def _quotas_of(spec: PoolSpec) -> Iterator[tuple[str, int, QuotaSpec]]:
+def _quotas_of(spec: PoolSpec, seated: Collection[str]) -> Iterator[tuple[str, int, QuotaSpec]]:
     for index, resource in enumerate(spec.resources):
-        yield from (("", index, quota) for quota in resource.quotas)
-        for name, tenant in spec.tenants.items():
-            yield from ((name, index, quota) for quota in tenant.quotas.get(resource.name, ()))
+        yield from (("", index, quota) for quota in lowest(resource.quotas))
+        for name in dict.fromkeys([*spec.tenants, *sorted(seated)]):
+            own = spec.tenant(name).quotas.get(resource.name, ())
+            yield from ((name, index, quota) for quota in lowest(own))

@@ -28,6 +28,8 @@ class Quota:
 
     def __init__(self, name: str, tenant: str, resource: int, spec: QuotaSpec) -> None:
         self.name, self.tenant, self.resource, self.spec = name, tenant, resource, spec
+        #: The names under which the books may have its count. Only its zone's name differs.
+        self.names: list[str] = [name]
         #: What the rate could admit in a moment, and in the time that a recovery takes.
         self.moment = self.lease_worth = 0.0
         #: What this replica holds: `free` can be handed out, and `out` has been.
@@ -66,6 +68,10 @@ class Quota:
         """What is not known to be spent. Replicas and limiters may hold some of it."""
         return max(self.spec.amount - self.spent(time), 0.0)
 
+    def room(self, time: float) -> float:
+        """What is left, and is neither held elsewhere nor handed out. It is below zero in debt."""
+        return self.spec.amount - self.spent(time) - self._held_elsewhere - self.out
+
     def resets_at(self, time: float) -> float:
         """When more will be left. For a sliding quota with nothing spent, that is now."""
         if self.spec.resets is not None:
@@ -96,7 +102,7 @@ class Quota:
         self.out = self.out - amount if self.out > amount + self.spec.amount * _ROUNDING else 0.0
         if not spent:
             # The quota may have been lowered since then.
-            self.free = max(min(self.free + amount, self._room(time)), self.free)
+            self.free = max(min(self.free + amount, self.room(time)), self.free)
 
     def time_to(self, need: float, since: float, time: float, ahead: float = 0.0) -> float:
         """Seconds until enough is left for a request that came at `since`, after earlier ones."""
@@ -115,12 +121,12 @@ class Quota:
     def is_scarce(self, time: float, kept: float = 0.0) -> bool:
         """Whether claims cannot be met beside what has been handed out, and `kept` more."""
         claimed = self._claimed_before(math.inf) + (self.claim[1] if self.claim else 0.0)
-        return self._room(time) - kept < claimed - self.spec.amount * _ROUNDING
+        return self.room(time) - kept < claimed - self.spec.amount * _ROUNDING
 
     def target(self, time: float, replicas: int) -> float:
         """What `free` ought to be. `replicas` is zero if this one has no limiters."""
         since, need = self.claim or self.kept_for or (math.inf, 0.0)
-        room = self._room(time) - self._claimed_before(since)
+        room = self.room(time) - self._claimed_before(since)
         room = min(room, max(room - self.kept_back, self.free))
         if not replicas or room <= 0:
             return 0.0
@@ -169,16 +175,13 @@ class Quota:
         """Takes the books after a write, and keeps as much as fits beside the others."""
         self._set(standing.spent)
         self._held_elsewhere, self._claims_elsewhere = standing.held, standing.claims
-        room = self._room(time)
+        room = self.room(time)
         grown = min(self.free + self.growth, room - self.kept_back)
         self.free, self.growth = max(min(self.free, room), grown, 0.0), 0.0
 
     def _unmet_claim(self, target: float) -> tuple[float, float] | None:
         is_unmet = self.claim and target + self.spec.amount * _ROUNDING < self.claim[1]
         return self.claim if is_unmet else None
-
-    def _room(self, time: float) -> float:
-        return self.spec.amount - self.spent(time) - self._held_elsewhere - self.out
 
     def _claimed_before(self, since: float) -> float:
         return sum(need for came, need in self._claims_elsewhere if came < since)

@@ -1,7 +1,6 @@
-"""One limiter's dealings with the quotas: its allowance, its charges and its refunds."""
+"""One limiter's dealings with the quotas: its allowance."""
 
 import math
-from collections import deque
 from typing import NamedTuple
 
 from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus
@@ -12,8 +11,6 @@ from commonpool_broker.permits.quotas.quota import IDLE_PART, SPARE_PART
 _GROWTH = 4.0
 # A new allowance is not recalled for this many seconds, or limiters would only pass it around.
 _PROTECTED = 0.25
-# A refund can cancel this many of the limiter's latest reports of spending.
-_REMEMBERED = 256
 
 
 class _Ask(NamedTuple):
@@ -27,48 +24,24 @@ class _Ask(NamedTuple):
 class Spender:
     """It outlives its member's stream, since an allowance is good until the seat ends."""
 
-    def __init__(self, allotment: Allotment, tenant: str, resources: int) -> None:
-        self.tenant = tenant
+    def __init__(self, allotment: Allotment, tenant: str, taker: str, resources: int) -> None:
+        self.tenant, self.taker = tenant, taker
         #: What it has been allowed and has not accounted for.
-        self.allowed = self._spent_lately = self._nothing = [0.0] * resources
+        self.allowed = self._spent_lately = self._spent_in_all = self._nothing = [0.0] * resources
         self._allotment = allotment
         self._ask: _Ask | None = None
         self._recall_from = math.inf
-        self._counted: deque[tuple[float, Amounts]] = deque(maxlen=_REMEMBERED)
 
     def account(self, spent: Amounts, returned: Amounts, now: float) -> None:
         """Takes what became of a part of its allowance."""
+        self._spent_in_all = plus(self._spent_in_all, spent)
         for amounts, is_spent in ((spent, True), (returned, False)):
             if any(amounts := list(map(min, amounts, self.allowed))):
                 pairs = zip(self.allowed, amounts, strict=True)
                 self.allowed = [had - n if had - n > had * 1e-9 else 0.0 for had, n in pairs]
-                self._allotment.settle(self.tenant, amounts, now, spent=is_spent)
+                self._allotment.settle(self.tenant, self.taker, amounts, now, spent=is_spent)
                 if is_spent:
                     self._spent_lately = plus(self._spent_lately, amounts)
-                    self.note_counted(amounts, now)
-
-    def note_counted(self, amounts: Amounts, now: float) -> None:
-        """Remembers when it spent, so that a refund never credits a later window."""
-        if self._allotment.of(self.tenant):
-            self._counted.append((self._allotment.latest(now), amounts))
-
-    def correct(self, amounts: Amounts, now: float) -> None:
-        """Counts a charge. A refund cancels its own spending, latest first."""
-        refund = at_least_zero(-amount for amount in amounts)
-        for index in reversed(range(len(self._counted))):
-            if not any(refund):
-                break
-            time, counted = self._counted[index]
-            if any(part := list(map(min, refund, counted))):
-                self._allotment.correct(self.tenant, minus(self._nothing, part), time)
-                self._counted[index], refund = (time, minus(counted, part)), minus(refund, part)
-        # A huge charge would do no more than this, and would swallow the count's small digits.
-        most = self._nothing.copy()
-        for quota in self._allotment.of(self.tenant):
-            most[quota.resource] = max(most[quota.resource], quota.spec.amount)
-        if any(charge := at_least_zero(map(min, amounts, most))):
-            self._allotment.correct(self.tenant, charge, self._allotment.latest(now))
-            self.note_counted(charge, now)
 
     def ask(self, wants: Amounts, needs: Amounts, deadline: float, now: float) -> None:
         """Takes an ask, which `answer` meets or refuses by the deadline."""
@@ -108,6 +81,9 @@ class Spender:
         self._recall_from = math.inf
         return True
 
-    def end(self, now: float) -> None:
-        """Its seat has ended, and nobody knows how much of its allowance it spent."""
-        self.account(self.allowed, self._nothing, now)
+    def end(self, spent_in_all: Amounts | None, now: float) -> None:
+        """Its seat has ended. The rest of its allowance is spent, unless it has said otherwise."""
+        unheard = self.allowed
+        if spent_in_all is not None:
+            unheard = at_least_zero(minus(spent_in_all, self._spent_in_all))
+        self.account(unheard, self.allowed, now)

@@ -8,7 +8,8 @@ from commonpool_broker.model.amounts import Amounts, plus
 from commonpool_broker.permits.quotas.allotment import Allotment
 from commonpool_broker.permits.quotas.spender import Spender
 from commonpool_broker.permits.reserve import GRACE, SOON
-from commonpool_broker.replica.limiters.draws import Drawer, read_amounts
+from commonpool_broker.replica.limiters.amounts import read_amounts
+from commonpool_broker.replica.limiters.draws import Drawer
 
 # Seconds between looks at the seats of limiters that went away with an allowance.
 _LOOK = 0.25
@@ -23,6 +24,7 @@ class Allowances:
         self._asking: dict[Drawer, None] = {}
         self._holding: dict[Drawer, None] = {}
         self._away: dict[Seat, Spender] = {}
+        self._spent: dict[Seat, Amounts] = {}
 
     @property
     def is_busy(self) -> bool:
@@ -38,8 +40,6 @@ class Allowances:
         )
         spender = drawer.spender
         spender.account(spent, returned, now)
-        if note.corrected:
-            spender.correct(read_amounts(note.corrected, bursts, "corrected", signed=True), now)
         if not any(spender.allowed):
             self._holding.pop(drawer, None)
         if any(needs):
@@ -53,10 +53,15 @@ class Allowances:
         if any(drawer.spender.allowed):
             self._away[seat], self.wake_at = drawer.spender, -math.inf
 
+    def moved(self, seat: Seat, spent: Amounts) -> None:
+        """The member of a seat that has ended says from its new seat all that it spent."""
+        if seat in self._away:
+            self._spent[seat], self.wake_at = spent, -math.inf
+
     def serve(self, now: float) -> None:
         """Answers the asks that can be answered, and recalls what others wait for."""
         for seat in [seat for seat in self._away if seat.index < 0]:
-            self._away.pop(seat).end(now)
+            self._away.pop(seat).end(self._spent.pop(seat, None), now)
         for drawer in list(self._asking):
             answer = drawer.spender.answer(len(self._holding) + len(self._asking), now)
             if answer is not None:

@@ -10,36 +10,23 @@ from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import CLOCK_SLACK
 from commonpool_broker.model.amounts import Amounts, covers, plus
 from commonpool_broker.model.keys import KeyVerdict
-from commonpool_broker.permits.keys import KeyQueue
 from commonpool_broker.permits.part import RESERVATION_TIME, Reservation
-from commonpool_broker.permits.queue import Request, seconds_of
+from commonpool_broker.permits.queue import Refusal, Request, seconds_of
 from commonpool_broker.permits.quotas.spender import Spender
 from commonpool_broker.permits.reserve import GRACE, SOON, Reserve
+from commonpool_broker.permits.shortage import shortage_of
 from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.claims import ContractError
+from commonpool_broker.replica.limiters.amounts import read_amounts
+from commonpool_broker.replica.limiters.causes import UNAVAILABLE, Causes
+from commonpool_broker.replica.limiters.corrections import Correction, Corrector
 from commonpool_broker.replica.limiters.keyed import KeyedDraws, read_key
 
 # A reservation of more than this fraction of the part's room is to be settled at once.
 _URGENT = 0.05
-# Seconds after which to try a key again, when the books gave no verdict.
-_KEY_RETRY = 0.25
 # A member's word for how long a caller has waited is taken back to this many seconds before it
 # joined or was last given permits, or to the time that the pool takes to earn this many if longer.
 _TRUSTED_WAIT, _TRUSTED_PERMITS = 60.0, 100.0
-
-
-def read_amounts(
-    amounts: Sequence[float], bursts: Amounts, what: str, *, signed: bool = False
-) -> Amounts:
-    """Amounts of a pool's rates. Any other resource counts as zero."""
-    if len(amounts) != len(bursts):
-        raise ContractError(f"{what} has {len(amounts)} entries for {len(bursts)} resources")
-    checked = []
-    for amount, burst in zip(amounts, bursts, strict=True):
-        if not (abs(amount) if signed else amount) < math.inf or (amount < 0 and not signed):
-            raise ContractError(f"{what} has an amount that is negative, NaN or infinite")
-        checked.append(max(min(amount, limits.AMOUNT), -limits.AMOUNT) if burst else 0.0)
-    return checked
 
 
 @dataclass(eq=False, slots=True)
@@ -53,6 +40,8 @@ class _Open:
     queued: float = 0.0
     #: When its key may next be checked.
     check_at: float = -math.inf
+    #: What its key had left at the latest check.
+    key_remaining: Sequence[float] = ()
 
 
 #: A draw for which the reserve has set permits aside.
@@ -63,11 +52,19 @@ class Drawer:
     """One connected limiter."""
 
     def __init__(
-        self, member: ConnectedMember, reserve: Reserve, keys: KeyQueue, now: float
+        self,
+        member: ConnectedMember,
+        reserve: Reserve,
+        corrector: Corrector,
+        causes: Causes,
+        now: float,
     ) -> None:
-        self.spender = Spender(reserve.allotment, member.seat.tenant, len(reserve.view.burst))
+        self.spender = Spender(
+            reserve.allotment, member.seat.tenant, member.taker, len(reserve.view.burst)
+        )
         self._member, self._reserve = member, reserve
-        self._keyed = KeyedDraws(keys)
+        self._corrector, self._causes = corrector, causes
+        self._keyed = KeyedDraws(corrector.keys, member.seat.tenant)
         self._closed = False
         self._waiting: dict[int, _Open] = {}
         self._reservations: dict[int, Reservation] = {}
@@ -99,7 +96,7 @@ class Drawer:
         self._refundable = plus(self._refundable, permits)
 
     def settle(self, draws: wire.Draws, now: float) -> None:
-        """Takes what became of earlier draws, and corrections to them."""
+        """Takes what became of earlier draws."""
         reserve = self._reserve
         if len(draws.spent) + len(draws.withdrawn) > 2 * limits.DRAWS_PER_MEMBER:
             raise ContractError("a note ends more draws than a member can have")
@@ -113,16 +110,29 @@ class Drawer:
             elif reservation := self._reservations.get(number):
                 reserve.settle(reservation, now, spent=False)
             self._keyed.end(number, spent=False)
-        if len(draws.keys) > limits.DRAWS_PER_MEMBER:
-            raise ContractError(f"a note may correct at most {limits.DRAWS_PER_MEMBER} keys")
-        for each in draws.keys:
-            amounts = read_amounts(each.amounts, reserve.view.burst, "a correction", signed=True)
-            self._keyed.correct(read_key(each.key), amounts)
+
+    def correct(self, draws: wire.Draws, now: float) -> None:
+        """Takes charges and refunds. Call it once the replica knows all that the member spent."""
+        corrector, tenant, taker = self._corrector, self._member.seat.tenant, self._member.taker
+        read = partial(read_amounts, bursts=self._reserve.view.burst, signed=True)
+        if len(draws.keys) + len(draws.corrections) > limits.DRAWS_PER_MEMBER:
+            raise ContractError(f"a note may have at most {limits.DRAWS_PER_MEMBER} corrections")
         if draws.adjust:
-            amounts = read_amounts(draws.adjust, reserve.view.burst, "adjust", signed=True)
+            amounts = read(draws.adjust, what="adjust")
             amounts = [max(a, -most) for a, most in zip(amounts, self._refundable, strict=True)]
             self._refundable = plus(self._refundable, (min(amount, 0.0) for amount in amounts))
-            reserve.adjust(self._member.seat.tenant, amounts, now)
+            corrector.to_rate(tenant, amounts, now)
+        if corrected := draws.allowance.corrected:
+            corrector.to_counts(Correction(tenant, taker, read(corrected, what="corrected")), now)
+        for of_key in draws.keys:
+            amounts, key = read(of_key.amounts, what="a correction"), read_key(of_key.key)
+            corrector.to_counts(Correction(tenant, taker, amounts, key, key_only=True), now)
+        for each in draws.corrections:
+            if not 0 <= each.age < math.inf:
+                raise ContractError("a correction's age is negative, NaN or infinite")
+            at = self._reserve.allotment.latest(now) - each.age if each.HasField("age") else None
+            amounts, key = read(each.amounts, what="a correction"), read_key(each.key)
+            corrector.to_counts(Correction(tenant, taker, amounts, key, at), now)
 
     def draw(
         self, draws: wire.Draws, now: float, stamp: float, *, allowed: bool, holds_rate: bool
@@ -150,17 +160,19 @@ class Drawer:
                 self._hear_verdict(number, None, None, now)
             elif key and asked.key_only:
                 self._keyed.count(number, key, amounts, partial(self._hear_verdict, number, None))
+            elif not (key or any(amounts) or any(spare or ())):
+                self._grant(number, None, now)
             elif not allowed:
-                self.tell(now).answers.add(id=number, retry_after=SOON)
+                self.tell(now).answers.add(id=number, retry_after=SOON, cause=UNAVAILABLE)
             else:
                 waited = min(waited, longest)
                 began, deadline = now - waited, now + (wait or GRACE)
                 arrived, answer = self._arrival(waited, stamp), partial(self._answer, number)
                 draw = Request(tenant, amounts, arrived, began, deadline, wait > 0, answer, spare)
-                self._waiting[number] = _Open(draw, key, now)
+                draw.taker, self._waiting[number] = self._member.taker, _Open(draw, key, now)
                 if reserve.grant_at_once(draw, now):
                     continue
-                if key and draw.waits:
+                if key:
                     draw.check_key = partial(self._check_key, number)
                     draw.check_key(now)
                 else:
@@ -214,18 +226,27 @@ class Drawer:
     def _hear_check(self, number: int, verdict: KeyVerdict | None, now: float) -> None:
         if (asked := self._waiting.get(number)) is None:
             return
-        asked.check_at = now + SOON
+        draw, asked.check_at = asked.request, now + SOON
         if not (verdict and verdict.allowed):
             self._reserve.queue.remove(self._waiting.pop(number).request)
-            self._hear_verdict(number, None, verdict, now)
-        elif not asked.request.in_queue:
-            self._reserve.request(asked.request, now)
+            self._refuse_key(number, draw, verdict, now)
+        elif not draw.in_queue:
+            asked.key_remaining = verdict.remaining
+            if not draw.waits:
+                draw.deadline = now + GRACE
+            self._reserve.request(draw, now)
 
-    def _answer(self, number: int, outcome: Reservation | float, now: float) -> None:
+    def _answer(self, number: int, outcome: Reservation | Refusal, now: float) -> None:
         asked = self._waiting.pop(number)
         asked.queued, amounts = now - asked.came_at, asked.request.amounts
         if not isinstance(outcome, Reservation):
-            self._refuse(number, asked, outcome, now)
+            if asked.key and now >= asked.check_at and not self._keyed.is_backed_up:
+                # Its key may have been spent while it waited, and then that is what to tell it.
+                self._keyed.check(
+                    asked.key, amounts, partial(self._refuse_last, number, asked, outcome)
+                )
+            else:
+                self._refuse(number, asked, outcome, now)
             return
         self._reservations[number], self._served_at = outcome, now
         outcome.on_end.append(partial(self._end, number, asked.request))
@@ -237,34 +258,61 @@ class Drawer:
         else:
             self._grant(number, (asked, outcome), now)
 
-    def _refuse(self, number: int, asked: _Open, delay: float, now: float) -> None:
-        allotment, draw, limit = self._reserve.allotment, asked.request, wire.LIMIT_UNSPECIFIED
-        if allotment.quotas:
-            wait, _ = allotment.wait(draw.tenant, draw.amounts, draw.arrived, now, is_last=True)
-            if wait:
-                delay, limit = wait if delay == math.inf else max(delay, wait), wire.LIMIT_QUOTA
-        news = self.tell(now)
-        news.quota_short |= limit == wire.LIMIT_QUOTA
-        news.answers.add(id=number, retry_after=delay, limit=limit, queued=asked.queued)
+    def _refuse_last(
+        self, number: int, asked: _Open, refusal: Refusal, verdict: KeyVerdict | None, now: float
+    ) -> None:
+        if verdict and not verdict.allowed:
+            self._refuse_key(number, asked.request, verdict, now)
+        elif not self._closed:
+            self._refuse(number, asked, refusal, now)
+
+    def _refuse(self, number: int, asked: _Open, refusal: Refusal, now: float) -> None:
+        draw, news = asked.request, self.tell(now)
+        short = shortage_of(self._reserve, draw, refusal, now)
+        cause = self._causes.of_shortage(draw.tenant, short)
+        # A caller that still waits draws again soon, since things may go better than expected.
+        is_soon = (draw.waits or short.reason == "unavailable") and not short.quota_wait
+        answer = news.answers.add(id=number, queued=asked.queued, cause=cause)
+        answer.retry_after = refusal.delay if is_soon else short.seconds
+        answer.key_remaining.extend(asked.key_remaining)
+        if short.quota_wait:
+            answer.limit, news.quota_short = wire.LIMIT_QUOTA, True
+            answer.retry_after = short.quota_wait if draw.waits else short.seconds
+        if short.is_for_long:
+            answer.retry_after = max(answer.retry_after, 1.0 * (not draw.waits))
+
+    def _refuse_key(
+        self, number: int, draw: Request | None, verdict: KeyVerdict | None, now: float
+    ) -> None:
+        """With `draw`, the pool has not met the request either, and may take longer to."""
+        if self._closed:
+            return
+        answer = self.tell(now).answers.add(id=number)
+        if verdict is None:
+            answer.limit, answer.retry_after = wire.LIMIT_KEY_UNKNOWN, SOON
+            answer.cause.CopyFrom(UNAVAILABLE)
+            return
+        answer.limit, answer.retry_after = wire.LIMIT_KEY, verdict.retry_after
+        answer.key_remaining.extend(verdict.remaining)
+        answer.cause.CopyFrom(self._causes.of_key(verdict))
+        if draw is not None:
+            short = shortage_of(self._reserve, draw, Refusal(0.0), now)
+            if short.seconds > verdict.retry_after and short.reason != "unavailable":
+                answer.cause.CopyFrom(self._causes.of_shortage(draw.tenant, short))
 
     def _hear_verdict(
         self, number: int, met: _Met | None, verdict: KeyVerdict | None, now: float
     ) -> None:
-        if met and not (verdict and verdict.allowed):
-            self._reserve.settle(met[1], now, spent=False)
-        if self._closed:
-            return
         if verdict and verdict.allowed:
-            answer = self._grant(number, met, now)
-        else:
-            limit = wire.LIMIT_KEY if verdict else wire.LIMIT_KEY_UNKNOWN
-            delay = verdict.retry_after if verdict else _KEY_RETRY
-            answer = self.tell(now).answers.add(id=number, retry_after=delay, limit=limit)
-        if verdict:
-            answer.key_remaining.extend(verdict.remaining)
+            if not self._closed:
+                self._grant(number, met, now).key_remaining.extend(verdict.remaining)
+            return
+        if met:
+            self._reserve.settle(met[1], now, spent=False)
+        self._refuse_key(number, None, verdict, now)
 
     def _grant(self, number: int, met: _Met | None, now: float) -> wire.Answer:
-        """Without `met`, the draw was for its key alone."""
+        """Without `met`, the draw was for its key alone, or for nothing."""
         self._unsent.discard(number)
         usable_until = met[1].usable_until if met else now + RESERVATION_TIME
         until = self._clock + (usable_until - self._heard_at) * CLOCK_SLACK
@@ -280,8 +328,8 @@ class Drawer:
         self._keyed.end(number, spent=spent)
         if spent:
             self._refundable = plus(self._refundable, draw.given)
-            self.spender.note_counted(draw.amounts, self._reserve.now)
             if number in self._unsent:
                 # It ran out while the books were silent, so the quotas get it back.
-                self.spender.correct([-amount for amount in draw.amounts], self._reserve.now)
+                refund = Correction(draw.tenant, draw.taker, [-amount for amount in draw.amounts])
+                self._corrector.to_counts(refund, self._reserve.now)
         self._unsent.discard(number)

@@ -6,7 +6,7 @@ from functools import partial
 from commonpool_broker.inputs import limits
 from commonpool_broker.model.amounts import Amounts
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
-from commonpool_broker.permits.keys import KeyQueue, OnVerdict
+from commonpool_broker.permits.keys import KeyQueue, OnVerdict, undoing
 from commonpool_broker.replica.claims import ContractError
 
 
@@ -19,8 +19,7 @@ def read_key(key: str) -> str:
 
 @dataclass(eq=False, slots=True)
 class _Count:
-    key: str
-    amounts: Amounts
+    asked: KeyCount
     #: When the books counted it, once they have.
     at: float | None = None
     wanted: bool = True
@@ -29,8 +28,8 @@ class _Count:
 class KeyedDraws:
     """Draws are named by their ids."""
 
-    def __init__(self, queue: KeyQueue) -> None:
-        self._queue = queue
+    def __init__(self, queue: KeyQueue, tenant: str) -> None:
+        self._queue, self._tenant = queue, tenant
         self._open: dict[int, _Count] = {}
         self._unwanted = self._checks = 0
 
@@ -44,8 +43,8 @@ class KeyedDraws:
 
     def count(self, number: int, key: str, amounts: Amounts, on_verdict: OnVerdict) -> None:
         """Asks the books. If the draw ends before they answer, `on_verdict` gets None."""
-        count = self._open[number] = _Count(key, amounts)
-        self._queue.ask(KeyCount(key, amounts), partial(self._hear, number, count, on_verdict))
+        count = self._open[number] = _Count(KeyCount(key, amounts, tenant=self._tenant))
+        self._queue.ask(count.asked, partial(self._hear, number, count, on_verdict))
 
     def check(self, key: str, amounts: Amounts, on_verdict: OnVerdict) -> None:
         """Asks the books whether the key has the amounts, and takes nothing."""
@@ -66,10 +65,6 @@ class KeyedDraws:
             self._unwanted += 1
         elif not spent:
             self._refund(count)
-
-    def correct(self, key: str, amounts: Amounts) -> None:
-        """Charges a key, or refunds it."""
-        self._queue.correct(KeyCount(key, amounts, force=True))
 
     def close(self) -> None:
         """The member has gone. What it was granted may have been spent."""
@@ -95,5 +90,4 @@ class KeyedDraws:
 
     def _refund(self, count: _Count) -> None:
         if count.at is not None:
-            refund = [-amount for amount in count.amounts]
-            self._queue.correct(KeyCount(count.key, refund, force=True, spent_at=count.at))
+            self._queue.correct(undoing(count.asked, count.at))

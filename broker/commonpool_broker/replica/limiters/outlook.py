@@ -114,8 +114,8 @@ class Outlook:
             # Rows may be missing, and what they hold is not coming.
             stuck = stuck + np.maximum(rules.target_amounts - totals.granted_in_all, 0.0)
         maximums, full_maximums = {}, {}
-        for name, tenant in rules.spec.tenants.items():
-            if tenant.max:
+        for name in dict.fromkeys([*rules.spec.tenants, *totals.tenants]):
+            if (tenant := rules.spec.tenant(name)).max:
                 most = np.array([tenant.max.get(resource, math.inf) for resource in rules.names])
                 taken = held[totals.tenants.index(name)] if name in totals.tenants else 0.0
                 maximums[name] = np.maximum(most - taken, 0.0).tolist()

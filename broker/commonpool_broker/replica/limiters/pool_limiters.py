@@ -1,6 +1,7 @@
 """A pool's limiters on one replica: joins their draws, the reserve and the ledger together."""
 
 import math
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -23,13 +24,15 @@ from commonpool_broker.policy.totals import OtherRow, Totals
 from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.claims import ContractError
 from commonpool_broker.replica.limiters.allowances import Allowances
-from commonpool_broker.replica.limiters.draws import Drawer, read_amounts
+from commonpool_broker.replica.limiters.amounts import read_amounts
+from commonpool_broker.replica.limiters.causes import Causes
+from commonpool_broker.replica.limiters.corrections import Correction, Corrector
+from commonpool_broker.replica.limiters.draws import Drawer
 from commonpool_broker.replica.limiters.funding import Funding
+from commonpool_broker.replica.limiters.kept_debts import KeptDebts
+from commonpool_broker.replica.limiters.new_counts import NewCounts
 from commonpool_broker.replica.limiters.outlook import Outlook, limiter_sums
 
-# Draws are averaged over this many seconds, or over the time that the pool takes to earn this many
-# permits if that is longer, up to the last figure.
-_WINDOW, _PERMITS_IN_WINDOW, _LONGEST_WINDOW = 5.0, 10.0, 60.0
 # A limiter's spending is news for the books when it has changed by this fraction.
 _SPENDING_NEWS = 0.1
 
@@ -46,16 +49,23 @@ class PoolLimiters:
         #: What the latest row said of limiters.
         self.sums: LimiterSums | None = None
         self.closed = False
+        #: What the operator should hear of, by its subject, until the driver logs it.
+        self.warnings: dict[str, str] = {}
+        self.debts = KeptDebts(rules.names)
+        self.new_counts = NewCounts(self.allotment, self.warnings)
         #: The replica replaces this with one that all of its pools share.
         self.pulsed: Pulsed = {}
         self._ledger, self._shape = ledger, shape
         self._drawers: dict[ConnectedMember, Drawer] = {}
         # Each limiter that has been told of a stop, with its latest report before that.
         self._warned: dict[ConnectedMember, int] = {}
+        self._is_stopping = False
         self._recall = wire.RECALL_UNSPECIFIED
         self._recalled: set[str] = set()
         self._allocation: Array | None = None
         self._allowances = Allowances(self.allotment)
+        self._causes = Causes(rules.spec)
+        self._corrector: Corrector | None = None
         self._paused_until, self._replicas = -math.inf, 1
         self.define(rules)
 
@@ -81,8 +91,17 @@ class PoolLimiters:
         """Takes the rules in force."""
         self.rules = rules
         self.allotment.define(rules.spec)
-        slowest = min((rate for rate in rules.capacity * rules.is_rate if rate), default=1)
-        self._window = min(max(_WINDOW, _PERMITS_IN_WINDOW / slowest), _LONGEST_WINDOW)
+        self._causes.spec = rules.spec
+        if self._corrector is not None:
+            self._corrector.spec = rules.spec
+
+    def inherit(self, earlier: "PoolLimiters") -> None:
+        """Takes what the pool that this one replaces knew, in case the books have lost it."""
+        names, before = self.rules.names, earlier.rules.names
+        positions = {before.index(name): n for n, name in enumerate(names) if name in before}
+        self.allotment.takings.inherit(earlier.allotment.takings, positions)
+        self.allotment.accounts.inherit(earlier.allotment.accounts)
+        self.debts.each = dict(earlier.debts.each)
 
     def pause(self, until: float, now: float) -> None:
         """Has every limiter admit nothing until then."""
@@ -92,16 +111,18 @@ class PoolLimiters:
 
     def warn_of_stop(self, now: float) -> None:
         """Tells the limiters that their replica is about to stop."""
-        for member, drawer in self._drawers.items():
-            drawer.tell(now).stopping = True
-            self._warned[member] = member.seat.report
+        self._is_stopping = True
+        for member in self._drawers:
+            self._warn(member, now)
 
     @property
     def are_ready_to_stop(self) -> bool:
-        """Whether each limiter that was warned has answered, and holds what it asks for."""
+        """Whether each limiter that was warned has answered, and holds just what it asks for."""
         for member in self._warned.keys() & self._drawers.keys():
             line = self._ledger.seats.table[member.seat.index]
             if line[col.ASK].any() and (line[POOLED, 0] or not line[GRANTED].any()):
+                return False
+            if not line[col.ASK].any() and any(self._drawers[member].spender.allowed):
                 return False
             if member.seat.report == self._warned[member]:
                 return False
@@ -137,17 +158,29 @@ class PoolLimiters:
         line[POOLED] = pooled
         self.funding.heard_from(seat, report.grant)
         if rules.has_reserve and member not in self._drawers:
-            self._drawers[member] = drawer = Drawer(member, self._reserve(), self.keys, now)
+            drawer = Drawer(member, self._reserve(), self._corrections(), self._causes, now)
+            self._drawers[member] = drawer
+            if self._is_stopping:
+                self._warn(member, now)
             if self._recall or seat.tenant in self._recalled or now < self._paused_until:
                 drawer.tell(now).pause = max(self._paused_until - now, 0.0)
         if known := self._drawers.get(member):
             known.hear_rate(self._ledger.count(seat), now)
         return changed
 
-    def vouch(self, member: ConnectedMember, amounts: list[float]) -> None:
-        """The member may refund this much more than it has been given."""
+    def settle_permit(self, member: ConnectedMember, correction: Correction, now: float) -> None:
+        """Corrects the counts for a permit that a member of this process has the id of.
+
+        The member corrects the rate itself, and may refund that much more than it has been given.
+        """
         if drawer := self._drawers.get(member):
-            drawer.note_gift(amounts)
+            drawer.note_gift([max(-amount, 0.0) for amount in correction.amounts])
+        self._corrections().to_counts(correction, now)
+
+    def moved(self, seat: Seat, spent: Mapping[str, float]) -> None:
+        """A seat has ended, since its member has another. It spent this much of its allowances."""
+        if spent:
+            self._allowances.moved(seat, [spent.get(name, math.inf) for name in self.rules.names])
 
     def take_back(self, tenant: str, returned: list[float], fall: Array) -> None:
         """A limiter's count has fallen, and these permits came back with that."""
@@ -170,6 +203,7 @@ class PoolLimiters:
             drawer.settle(draws, now)
             if draws.HasField("allowance"):
                 self._allowances.hear(drawer, draws.allowance, self.rules.bursts, now)
+            drawer.correct(draws, now)
             if (draws.draws or draws.ping) and not note.HasField("leave"):
                 holds_rate = not self._ledger.seats.table[seat.index, POOLED, 0]
                 allowed = self.rules.has_reserve and self.funding.may_serve(seat)
@@ -189,6 +223,9 @@ class PoolLimiters:
         """Takes another replica's gossip message."""
         if news.shape == self._shape and len(news.rate) == len(self.rules.names):
             self._reserve().hear(news, now)
+            for credit in news.credits:
+                if credit.route[0] == self._ledger.replica:
+                    self._corrections().credit(credit, now)
 
     def poll(self, now: float) -> bool:
         """Serves the queue, and gives up rate that is no longer ours to hold."""
@@ -201,13 +238,18 @@ class PoolLimiters:
                 self.closed or not self.rules.has_reserve or not funding.is_anchored()
             ):
                 funding.retire(now)
-                funding.deposit([-owed for owed in reserve.close(now)])
+                reserve.close(now)
             if funding.retiring or self._allocation is not None:
                 changed = self._shed(reserve, None if funding.retiring else self._allocation, now)
+        if reserve.charges.owed and (funding.seat is None or funding.retiring):
+            reserve.turn_charges_into_debts(now)
         if now < self._paused_until:
             # Permits saved during a pause would all go at its end, and be refused again.
             reserve.part.rest(self._paused_until)
         reserve.serve(now)
+        if reserve.debts.changed:
+            self.debts.take_from(reserve, now)
+            changed = True
         if any(reserve.view.busy) and not funding.is_writing:
             changed |= funding.lacks_room(self.rules, reserve.stocks.room(now))
         beat = reserve.pulse.poll(reserve.view, len(self._drawers), self.pulsed, now)
@@ -282,18 +324,21 @@ class PoolLimiters:
                 drawer.note_gift(gift)
         return gifts, changed or funding.has_deposit
 
-    def review(self, totals: Totals, replicas: int, now: float) -> bool:
-        """Tells the reserve how the pool stands after a write."""
-        self.funding.is_writing, self._replicas = False, replicas
+    def review(self, totals: Totals, peers: Sequence[int], now: float) -> bool:
+        """Tells the reserve how the pool stands after a write. `peers` are the other replicas."""
+        self.funding.is_writing, self._replicas = False, 1 + len(peers)
+        self.allotment.set_tenants(totals.tenants)
+        if self.rules.counts:
+            self.new_counts.look(self.rules.spec, self.allotment.earliest(now))
         if self.reserve is None or not self.rules.any_rate:
             return self.allotment.is_due(now)
         own = limiter_sums(self._ledger.seats, [0.0] * len(self.rules.names), ())
         recovering = self._ledger.recovery is not None
-        view = self.outlook.view(
-            self.rules, totals, own, recovering=recovering, shared=replicas > 1
-        )
-        self.reserve.grants.draw_rate.window = self._window
+        view = self.outlook.view(self.rules, totals, own, recovering=recovering, shared=bool(peers))
+        self.reserve.grants.draw_rate.capacity = self.rules.capacity.tolist()
         self.reserve.define(view, now)
+        self.debts.give_to(self.reserve, now)
+        self._corrections().peers = peers
         return self.poll(now)
 
     def refreshed(self, now: float) -> None:
@@ -310,6 +355,10 @@ class PoolLimiters:
         if self.sums is None and not self.outlook.has_limiters:
             return 0.0
         return self.outlook.unspent(self.rules, totals, self.sums)
+
+    def _warn(self, member: ConnectedMember, now: float) -> None:
+        self._drawers[member].tell(now).stopping = True
+        self._warned[member] = member.seat.report
 
     def _within_max(self, now: float, tenant: str, permits: list[float]) -> list[float]:
         """A tenant's max would not hold if each new rate came with a full bucket."""
@@ -337,6 +386,11 @@ class PoolLimiters:
         if changed:
             reserve.gossip.announce(now)
         return changed
+
+    def _corrections(self) -> Corrector:
+        if self._corrector is None:
+            self._corrector = Corrector(self._reserve(), self.keys, self.rules.spec, self.warnings)
+        return self._corrector
 
     def _reserve(self) -> Reserve:
         if self.reserve is None:

@@ -3,6 +3,7 @@
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.inputs.text import quote, suggest
 from commonpool_broker.model.quota_text import format_quota, parse_window, window_name
+from commonpool_broker.model.spec import ANY_TENANT
 from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.replica.pool import Pool
 
@@ -25,8 +26,10 @@ def describe_quotas(pool: Pool, now: float) -> list[admin.QuotaStatus]:
             window=window_name(quota.spec),
         )
         described.append(entry)
-        if not allotment.is_known:
+        if not allotment.is_known or quota.tenant == ANY_TENANT:
             continue
+        if left_behind := pool.limiters.new_counts.replaced_by(quota, time):
+            entry.replaces = left_behind
         entry.spent, entry.left = quota.spent(time), quota.left(time)
         if quota.spec.resets is not None:
             entry.resets_at = entry.clears_at = quota.resets_at(time)
@@ -53,6 +56,7 @@ def is_out_of_quota(pool: Pool, tenant: str, resource: int, want: float, now: fl
 def find_quota(pool: Pool, resource: str, tenant: str, window: str) -> Quota:
     """The one quota that fits. Raises LookupError if none does, or ValueError if it is unclear."""
     index, subject = pool.rules.names.index(resource), f"pool {quote(pool.spec.name)}"
+    pool.quotas.set_tenants({*pool.totals().tenants, tenant})
     every = [quota for quota in pool.quotas.quotas.values() if quota.resource == index]
     if not every:
         raise LookupError(

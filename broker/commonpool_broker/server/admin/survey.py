@@ -17,9 +17,9 @@ from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.store import Store
 from commonpool_broker.model.inquiries import Question, Response, Selection
-from commonpool_broker.replica.outcomes import as_count
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.admin import member_list
+from commonpool_broker.server.admin.requests import add_requests
 from commonpool_broker.server.admin.status import describe
 from commonpool_broker.server.driver import Driver
 from commonpool_broker.server.local.tasks import Tasks
@@ -60,7 +60,7 @@ class Survey:
             status.broken_files.extend(each.source for each in self._files if not each.valid)
             status.config_refused = "config" in status.broken_files
             parts = map(admin.PoolStatus.FromString, asked.parts[pool.spec.name])
-            status.requests.extend(_add_up([_requests(pool), *parts]))
+            add_requests(status, [_requests(pool), *parts])
             status.silent_replicas = asked.missing(pool)
             statuses.append(status)
         return statuses
@@ -133,14 +133,4 @@ class Survey:
 
 
 def _requests(pool: Pool) -> admin.PoolStatus:
-    return admin.PoolStatus(requests=pool.counters.outcomes.recent(monotonic()))
-
-
-def _add_up(parts: list[admin.PoolStatus]) -> list[admin.TenantRequests]:
-    sums: dict[str, admin.TenantRequests] = {}
-    for each in (each for part in parts for each in part.requests):
-        total = sums.setdefault(each.tenant, admin.TenantRequests(tenant=each.tenant))
-        total.admitted = as_count(total.admitted + each.admitted)
-        total.refused = as_count(total.refused + each.refused)
-        total.waited += each.waited
-    return [total for _, total in sorted(sums.items())]
+    return admin.PoolStatus(requests=pool.counters.outcomes.recent(pool.spec.names, monotonic()))

@@ -6,14 +6,18 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from commonpool.v1 import admin_pb2 as admin
-from commonpool_broker.inputs.text import printable
+from commonpool_broker.inputs.text import printable, quote
 from commonpool_broker.inputs.units import format_amount, format_in, parse_unit
+from commonpool_broker.model.changes import starts_from_zero
+from commonpool_broker.model.spec import ANY_TENANT
 from commonpool_broker.server.admin.quota_status import REMAINDER
 
 # Use is rounded to a percent, so a smaller excess over capacity would not show.
 _VISIBLY = 1.005
 # This many spent quotas get a warning each.
 _MOST_SPENT = 5
+# This many of the limits that refuse a tenant are named.
+_MOST_CAUSES = 3
 _BROKEN = {
     "tokens": "A token file is broken, so the last good tokens are in force, removed ones too; "
     "see the log.",
@@ -48,29 +52,47 @@ def quotas(pool: admin.PoolStatus) -> TextTable:
 
 
 def tenants(pool: admin.PoolStatus) -> TextTable:
-    """A row for each tenant and resource."""
+    """A row for each tenant and resource. Spending is the mean of the last five minutes."""
+    recent = {each.tenant: each for each in pool.requests if each.seconds}
+    has_rates = any(resource.rate for resource in pool.resources)
+
+    def spending(tenant: str, resource: admin.ResourceStatus) -> list[str]:
+        each = recent.get(tenant)
+        if not (each and resource.rate):
+            return ["-"] * has_rates
+        return [amount(max(each.spent.get(resource.name, 0.0), 0.0) / each.seconds, resource)]
+
     rows = [
         [
             *(tenant.name, f"{tenant.weight:g}", str(tenant.members), part.name),
             *(amount(value, resource) for value in (part.want, part.granted)),
+            *spending(tenant.name, resource),
             part.limited_by,
         ]
         for tenant in pool.tenants
         for part, resource in zip(tenant.resources, pool.resources, strict=True)
     ]
-    return TextTable(
-        ("TENANT", "WEIGHT", "MEMBERS", "RESOURCE", "WANT", "GRANTED", "LIMITED BY"), rows
-    )
+    header = ("TENANT", "WEIGHT", "MEMBERS", "RESOURCE", "WANT", "GRANTED")
+    return TextTable((*header, *["SPENDING"] * has_rates, "LIMITED BY"), rows)
 
 
 def requests(pool: admin.PoolStatus) -> TextTable:
     """What each tenant's callers have lately been told. The most refused come first."""
-    rows = []
+    rows, rates = [], [resource.name for resource in pool.resources if resource.rate]
     for each in sorted(pool.requests, key=lambda each: -each.refused):
         part = f" ({each.refused / (each.admitted + each.refused):.1%})" if each.refused else ""
         wait = _seconds(each.waited / each.admitted) if each.admitted else "-"
         rows.append([each.tenant, f"{each.admitted:,}", f"{each.refused:,}{part}", wait])
-    return TextTable(("LAST 5 MIN", "ADMITTED", "REFUSED", "MEAN WAIT"), rows)
+        if rates:
+            spent = (f"{name}={_count(each.spent[name])}" for name in rates if name in each.spent)
+            causes = map(_refused_by, each.refused_by[:_MOST_CAUSES])
+            rows[-1] += ["; ".join(spent) or "-", "; ".join(causes) or "-"]
+    header = ("LAST 5 MIN", "ADMITTED", "REFUSED", "MEAN WAIT")
+    return TextTable((*header, "SPENT", "REFUSED BY") if rates else header, rows)
+
+
+def _refused_by(each: admin.RefusedBy) -> str:
+    return f"{' '.join(filter(None, (each.reason, each.limit, each.resource)))}: {each.count:,}"
 
 
 def members(pool: admin.PoolStatus, listed: Iterable[admin.MemberStatus], now: float) -> TextTable:
@@ -115,6 +137,10 @@ def silence(replicas: int, whom: str) -> str:
 def warnings(pool: admin.PoolStatus) -> list[str]:
     """What is amiss with a pool, or with the replica that answered."""
     lines = overpromised(pool) + _spent_quotas(pool)
+    for quota in [quota for quota in pool.quotas if quota.replaces][:_MOST_SPENT]:
+        what = f"{quota.quota} for {quote(quota.resource)}"
+        text = printable(starts_from_zero(what, quota.tenant, quota.replaces))
+        lines.append(f"{text[0].upper()}{text[1:]}.")
     lines += [
         f"The bucket of {printable(r.name)} cannot hold one request of each tenant that is "
         "calling, so a busy tenant can crowd out the rest. "
@@ -230,6 +256,8 @@ def _quota_rows(pool: admin.PoolStatus) -> list[list[str]]:
         if quota.HasField("spent"):
             counts = [_count(quota.spent), _count(quota.left), _resets(quota)]
         whose = f"tenant {quota.tenant}" if quota.tenant else "the pool"
+        if quota.tenant == ANY_TENANT:
+            whose, counts = "each other tenant", ["-", "-", "-"]
         rows.append([whose, quota.resource, quota.quota, *counts])
     keyed = [(resource.name, quota) for resource in pool.resources for quota in resource.per_key]
     return rows + [["each key", name, quota, "-", "-", "-"] for name, quota in keyed]

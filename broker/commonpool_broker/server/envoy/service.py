@@ -100,8 +100,9 @@ class RateLimitService:
         finally:
             for tally in tallies.values():
                 tally.settle(went)
+        cause = next((each.cause for each in tallies.values() if each.cause), ("", "", ""))
         for tally in tallies.values():
-            tally.count(allowed)
+            tally.count(None if allowed else cause)
         response = envoy.Response(overall_code=envoy.CODE_OK if allowed else envoy.CODE_OVER_LIMIT)
         wait = 0
         for entry in entries:

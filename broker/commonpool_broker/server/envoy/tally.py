@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from commonpool.v1 import broker_pb2 as wire
+from commonpool._protocol.outcomes import Cause
 from commonpool_broker.server.envoy.descriptors import Item, Use, add
 from commonpool_broker.server.local.limiters import LocalLimiter, Verdict
 
@@ -35,7 +35,7 @@ class DescriptorTally:
             verdicts[""] = limiter.refusal(whole)
             return False
         if len(self._uses) == 1:
-            verdicts[""] = await limiter.take(whole, "", 0.0)
+            verdicts[""] = await limiter.take(whole, "", 0.0) if whole else limiter.glance()
             return verdicts[""].allowed
         # gRPC hands over one call at a time, so each would otherwise make a trip of its own.
         await limiter.gather()
@@ -51,24 +51,33 @@ class DescriptorTally:
 
     def settle(self, allowed: bool) -> None:
         """Corrects what was taken to what the request counts for."""
-        for key, uses in self._uses.items():
-            verdict = self._verdicts.get(key)
-            was_taken = bool(verdict and verdict.allowed)
-            changes = {}
-            for name, use in uses.items():
-                if change := _counts(use, allowed) - use.needs * was_taken:
-                    changes[name] = change
-            if changes and key:
-                self.limiter.adjust_key(changes, key)
-            elif changes:
-                self.limiter.adjust(changes)
+        changes = {key: self._changes(key, allowed) for key in self._uses}
+        of_pool, limiter = changes.pop(""), self.limiter
+        # The pool counts as much of a charge as a key allows. One that refused is the tightest.
+        keyed = {name: amount for name, amount in of_pool.items() if name in limiter.keyed}
+        alike = [key for key, amounts in changes.items() if amounts == keyed]
+        first = max(
+            alike, key=lambda k: k in self._verdicts and self._verdicts[k].is_key_short, default=""
+        )
+        if of_pool:
+            limiter.adjust(of_pool, first)
+        for key, amounts in changes.items():
+            if amounts and key != first:
+                limiter.adjust_key(amounts, key)
 
-    def count(self, allowed: bool) -> None:
-        """Counts the request for the metrics, unless it was only a refund."""
-        uses = self._uses[""]
-        if any(use.needs for use in uses.values()):
-            amounts = {name: max(use.if_allowed, 0.0) for name, use in uses.items()}
-            self.limiter.count(amounts, allowed)
+    @property
+    def cause(self) -> Cause | None:
+        """Why it refused the request, if it did."""
+        return next((each.cause for each in self._verdicts.values() if not each.allowed), None)
+
+    def count(self, refused: Cause | None) -> None:
+        """Counts the request for the metrics. One that was only a refund is no request."""
+        uses, is_request = self._uses[""], any(use.needs for use in self._uses[""].values())
+        counts = {name: _counts(use, refused is None) for name, use in uses.items()}
+        if is_request:
+            self.limiter.count({name: max(n, 0.0) for name, n in counts.items()}, refused)
+        if changes := {name: n for name, n in counts.items() if n < 0 or (n and refused)}:
+            self.limiter.count_changes(changes)
 
     def outcome(self, item: Item, resource: str, allowed: bool) -> Verdict:
         """How one descriptor fared, and what is left of its resource after `settle`."""
@@ -76,20 +85,25 @@ class DescriptorTally:
         of_pool = self._verdicts.get("") or self.limiter.glance()
         of_key = self._verdicts.get(key) if key else None
         left = of_pool.remaining.get(resource, 0.0)
-        is_short = of_pool.limit != wire.LIMIT_KEY and _is_short(
-            of_pool, of_pool.remaining, resource
-        )
+        is_short = not of_pool.is_key_short and _is_short(of_pool, of_pool.remaining, resource)
         refusal = of_pool if is_short and item.use.needs else None
         key_left = {}
         if of_key and resource in of_key.key_remaining:
             had = of_key.key_remaining[resource]
             key_left[resource] = self._after(had, key, resource, of_key, allowed)
-            if of_key.limit == wire.LIMIT_KEY and _is_short(of_key, of_key.key_remaining, resource):
+            if of_key.is_key_short and _is_short(of_key, of_key.key_remaining, resource):
                 refusal = of_key if item.use.needs else None
         remaining = {resource: self._after(left, "", resource, of_pool, allowed)}
         if refusal is None:
             return Verdict(True, {}, 0.0, remaining, key_left)
-        return Verdict(False, {}, refusal.retry_after, remaining, key_left, refusal.limit)
+        return Verdict(False, {}, refusal.retry_after, remaining, key_left, refusal.cause)
+
+    def _changes(self, key: str, allowed: bool) -> dict[str, float]:
+        was_taken = key in self._verdicts and self._verdicts[key].allowed
+        each = (
+            (n, _counts(use, allowed) - use.needs * was_taken) for n, use in self._uses[key].items()
+        )
+        return {name: change for name, change in each if change}
 
     def _after(
         self, left: float, key: str, resource: str, verdict: Verdict, allowed: bool

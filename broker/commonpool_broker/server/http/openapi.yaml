@@ -202,3 +202,8 @@ components:
         title: {type: string}
         status: {type: integer}
         detail: {type: string, description: The cause and the way out.}
+        reason:
+          description: Why permits were refused. Every 503 has "unavailable".
+          enum: [rate, max, quota, key, paused, unavailable]
+        resource: {type: [string, "null"], description: The resource that was short.}
+        limit: {type: [string, "null"], description: 'Its limit, such as "90k/min".'}

@@ -10,8 +10,7 @@ from aiohttp import web
 
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import UsageError
-from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.server.http.problems import Problem
+from commonpool_broker.server.http.problems import Problem, cause_in_json
 from commonpool_broker.server.http.replies import HttpCall, json_reply
 from commonpool_broker.server.local import permit_ids
 from commonpool_broker.server.local.entry import may_act_as
@@ -32,13 +31,13 @@ async def take(call: HttpCall) -> web.Response:
         if once.earlier is not None:
             return json_reply(once.earlier)
         verdict = await _take(call, limiter)
-        reply = _reply(call, limiter, verdict)
+        reply, at = _reply(call, limiter, verdict), limiter.pool.quotas.latest(monotonic())
         if verdict.allowed:
             try:
                 await once.finish((reply.text or "").rstrip())
             except Exception:
                 refund = {name: -amount for name, amount in verdict.amounts.items()}
-                limiter.adjust(refund, call.fields.key)
+                limiter.settle(refund, call.fields.key, at)
                 raise
         return reply
 
@@ -52,13 +51,13 @@ async def settle(call: HttpCall) -> web.Response:
         raise NotFoundError(permit_ids.UNKNOWN_PERMIT)
     if used is None:
         raise UsageError('say what was really used, as in {"amounts": {"tokens": 300}}')
-    limiter = await members.limiters.get(permit.pool, permit.tenant)
+    limiter = await members.limiters.seated(permit.pool, permit.tenant)
     limiter.check_amounts(used)
     changes = {each: amount - permit.amounts.get(each, 0.0) for each, amount in used.items()}
 
     async def adjust_once() -> None:
         if await permit_ids.mark_settled(members.store, permit.pool, name, used):
-            limiter.adjust(changes, permit.key, proven=True)
+            limiter.settle(changes, permit.key, permit.at)
 
     await members.tasks.run_to_its_end(adjust_once())
     return web.Response(status=HTTPStatus.NO_CONTENT)
@@ -68,13 +67,18 @@ async def _take(call: HttpCall, limiter: LocalLimiter) -> Verdict:
     fields = call.fields
     since = monotonic() if fields.wait else 0.0
     verdict = await limiter.take(fields.amounts, fields.key, fields.wait)
-    if verdict.retry_after == math.inf and verdict.limit in (wire.LIMIT_QUOTA, wire.LIMIT_KEY):
-        whole = "per_key quota" if verdict.limit == wire.LIMIT_KEY else "quota"
+    if verdict.never_fits:
+        reason, resource, limit = verdict.cause
         raise UsageError(
-            f"this is more than a whole {whole} of pool {call.name!r}, so it can never be "
-            "admitted; ask for less, or raise the quota"
+            f"this is more than a whole {'per_key quota' if reason == 'key' else 'quota'} of pool "
+            f"{call.name!r} ({limit} for {resource!r}), so it can never be admitted; ask for less, "
+            "or raise the quota"
         )
-    limiter.count(verdict.amounts, verdict.allowed, since and monotonic() - since)
+    if verdict.allowed:
+        limiter.count(verdict.amounts, None, since and monotonic() - since)
+        limiter.earmark(verdict.amounts)
+    else:
+        limiter.count({}, verdict.cause)
     return verdict
 
 
@@ -82,7 +86,7 @@ def _reply(call: HttpCall, limiter: LocalLimiter, verdict: Verdict) -> web.Respo
     """This runs for every decision, so it writes its JSON by hand, which is much faster."""
     pool, tenant = limiter.pool, call.tenant
     policies, limits, left = [], [], []
-    for name in verdict.amounts:
+    for name in call.fields.amounts or verdict.amounts:
         amount, period, remaining, reset = tightest(pool, tenant, name, verdict)
         item, policy, member = _words(name, amount, period)
         policies.append(policy)
@@ -92,12 +96,14 @@ def _reply(call: HttpCall, limiter: LocalLimiter, verdict: Verdict) -> web.Respo
     headers = {"RateLimit-Policy": ", ".join(policies), "RateLimit": ", ".join(limits)}
     headers, more = headers if limits else {}, f'"remaining": {{{", ".join(left)}}}'
     if verdict.allowed:
-        permit = permit_ids.Permit(call.name, tenant, call.fields.key, verdict.amounts)
-        return json_reply(f'{{"id": "{permit_ids.issue(pool, permit)}", {more}}}', headers=headers)
+        at = pool.quotas.latest(monotonic())
+        permit = permit_ids.Permit(call.name, tenant, call.fields.key, verdict.amounts, at)
+        permit_id = permit_ids.issue(call.members.pools.replica, pool, permit)
+        return json_reply(f'{{"id": "{permit_id}", {more}}}', headers=headers)
     seconds = whole_seconds(verdict.retry_after)
     headers["Retry-After"] = str(seconds)
     delay = math.ceil(min(verdict.retry_after, seconds) * 1000) / 1000
-    more = f'"retry_after": {delay}, {more}'
+    more = f'{cause_in_json(verdict.cause)}, "retry_after": {delay}, {more}'
     return Problem(HTTPStatus.TOO_MANY_REQUESTS, verdict.detail, headers, more).response()
 
 

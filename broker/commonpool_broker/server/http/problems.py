@@ -2,11 +2,14 @@
 
 import json
 from collections.abc import Mapping
+from functools import lru_cache
 from http import HTTPStatus
 
 from aiohttp import web
 
 from commonpool._base.errors import CommonpoolError, DeniedError, UsageError
+from commonpool._limiter.refusal import UNAVAILABLE
+from commonpool._protocol.outcomes import Cause
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.server.local.errors import ConflictError, NotFoundError, ReusedKeyError
 
@@ -62,4 +65,12 @@ def problem_for(error: CommonpoolError | BooksError) -> Problem:
         if isinstance(error, kind):
             return Problem(status, str(error))
     detail = error.summary if isinstance(error, BooksError) else str(error)
-    return Problem(HTTPStatus.SERVICE_UNAVAILABLE, detail, {"Retry-After": "1"})
+    status = HTTPStatus.SERVICE_UNAVAILABLE
+    return Problem(status, detail, {"Retry-After": "1"}, cause_in_json(UNAVAILABLE))
+
+
+@lru_cache(maxsize=1024)
+def cause_in_json(cause: Cause) -> str:
+    """The members of a body that say why."""
+    fields = zip(("reason", "resource", "limit"), cause, strict=True)
+    return json.dumps({name: text or None for name, text in fields})[1:-1]

@@ -11,40 +11,46 @@ from commonpool._base.errors import ClosedError, UnavailableError, UsageError
 from commonpool._base.waiting import suspend
 from commonpool._limiter.bucket import Needs
 from commonpool._limiter.call import Call
-from commonpool._limiter.decision import remaining_in, time_to_retry
+from commonpool._limiter.decision import remaining_in
 from commonpool._limiter.membership import RateMembership
 from commonpool._limiter.permits import Amounts
-from commonpool._limiter.shortage import shortage
+from commonpool._limiter.refusal import UNAVAILABLE, explain, in_words
+from commonpool._protocol.corrections import Subject
+from commonpool._protocol.outcomes import Cause
 from commonpool._transport.membership import Lifeline
 from commonpool._transport.seating import check
-from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
+from commonpool_broker.permits.quotas.takings import FRONT_ENDS
+from commonpool_broker.replica.limiters.corrections import Correction
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.local.entry import Pools
 from commonpool_broker.server.local.errors import FullError
-from commonpool_broker.server.local.link import Link
+from commonpool_broker.server.local.link import PATIENCE, Link
 
 # A limiter leaves when it has had no call for between one and two times this many seconds.
 _IDLE = 300.0
 _GATHER = 0.003
 # Operators see this as the member's name.
 _NAME = "HTTP and Envoy callers"
-_KEY_UNKNOWN = "the broker could not count the key; check its Redis"
 
 
 class Verdict(NamedTuple):
     """What a limiter decided. The mappings are by resource."""
 
     allowed: bool
-    #: What was asked for, without amounts of zero.
+    #: What was asked for.
     amounts: dict[str, float]
     retry_after: float
     #: What the pool has left for this tenant, and what the key has if there is one.
     remaining: Mapping[str, float]
     key_remaining: Mapping[str, float]
-    #: For a refusal: what was short, and the same in words.
-    limit: wire.Limit.ValueType = wire.LIMIT_UNSPECIFIED
+    #: For a refusal: its reason, resource and limit, and the same in words.
+    cause: Cause = ("", "", "")
     detail: str = ""
+    #: Whether its key had too little left, even if another limit refuses for longer.
+    is_key_short: bool = False
+    #: Whether it is larger than the whole of a quota.
+    never_fits: bool = False
 
 
 class LocalLimiter:
@@ -91,36 +97,62 @@ class LocalLimiter:
 
     def refusal(self, amounts: dict[str, float]) -> Verdict:
         """Refuses the amounts without asking for them."""
-        permits, now = self._permits, monotonic()
-        retry_after = time_to_retry(permits, permits.needs(amounts), Call(), now)
-        return Verdict(False, amounts, retry_after, remaining_in(permits, now), {})
+        return self._verdict(self._permits.needs(amounts), Call(), allowed=False)
 
     async def take(self, amounts: Amounts, key: str, wait: float) -> Verdict:
-        """Takes all of the amounts within `wait` seconds, or none."""
+        """Takes all of the amounts within `wait` seconds, or none.
+
+        Raises UnavailableError if that could not be decided.
+        """
         permits, callers, now = self._permits, self._callers, monotonic()
-        needs, call = permits.needs(amounts), Call(permits.keys.check(key)) if key else Call()
-        self.used_at = now + wait
+        needs, call = permits.needs(amounts), Call(key and permits.keys.check(key), explains=True)
+        self.used_at, wait = now + wait, wait * bool(needs)
         if (allowed := callers.at_once(needs, call, waits=wait > 0)) is None:
             allowed = await suspend(partial(callers.decide, needs, call, wait))
-        return self._verdict(needs, call, allowed)
+        return self._verdict(needs, call, allowed=allowed)
 
-    def _verdict(self, needs: Needs, call: Call, allowed: bool) -> Verdict:
+    def _verdict(self, needs: Needs, call: Call, *, allowed: bool) -> Verdict:
         permits = self._permits
         now, asked = monotonic(), {bucket.name: amount for bucket, amount in needs}
-        answer = call.answer
-        of_key = dict(zip(permits.names, answer.key_remaining, strict=False)) if answer else {}
+        left = call.key_remaining
+        of_key = dict(zip(permits.names, left, strict=False)) if left else {}
         if allowed:
             return Verdict(True, asked, 0.0, remaining_in(permits, now), of_key)
-        limit, remaining = self._what_was_short(call, now), remaining_in(permits, now)
-        retry_after = time_to_retry(permits, needs, call, now)
-        return Verdict(False, asked, retry_after, remaining, of_key, limit, self._why(call, now))
+        check(self.member)
+        refusal = explain(permits, needs, call, now)
+        detail, cause = in_words(refusal, call.key), refusal[:3]
+        if cause == UNAVAILABLE:
+            self.count({}, cause)
+            obstacle = self.member.obstacle
+            raise UnavailableError(
+                self.link.outage_of(self.member) or (obstacle and obstacle.detail) or detail
+            )
+        if self.member.obstacle and refusal.reason == "rate":
+            detail = self.member.obstacle.detail
+        return Verdict(
+            *(False, asked, refusal.retry_after, remaining_in(permits, now), of_key),
+            *(cause, detail, call.is_stopped_by_key, call.can_never_fit),
+        )
 
-    def count(self, amounts: Mapping[str, float], allowed: bool, waited: float = 0.0) -> None:
+    def count(
+        self, amounts: Mapping[str, float], refused: Cause | None, waited: float = 0.0
+    ) -> None:
         """Counts what a caller is told in the end, which `take` alone may not decide."""
-        if allowed:
+        if refused is None:
             self._permits.counts.outcomes.admit(amounts, waited)
         else:
-            self._permits.counts.outcomes.refuse()
+            self._permits.counts.outcomes.refuse(cause=refused)
+
+    def count_changes(self, changes: Mapping[str, float]) -> None:
+        """The same for charges and refunds."""
+        self._permits.counts.outcomes.correct(changes)
+
+    def earmark(self, amounts: Mapping[str, float]) -> None:
+        """Only `settle` may refund these, which were just taken, so that nothing does so twice."""
+        pool = self.pool
+        for name, amount in amounts.items() if pool.quotas.quotas else ():
+            if name in pool.spec.names:
+                pool.quotas.takings.earmark((self.tenant, pool.spec.names.index(name)), amount)
 
     async def gather(self) -> None:
         """When keys come in a crowd, waits a moment for others that can share a trip to Redis."""
@@ -131,51 +163,38 @@ class LocalLimiter:
 
     async def count_key(self, amounts: Mapping[str, float], key: str) -> Verdict:
         """Takes the amounts from a key alone, for a request that counts for several keys."""
-        needs, call = self._permits.needs(amounts), Call(key)
+        needs, call = self._permits.needs(amounts), Call(key, explains=True)
         allowed = await suspend(partial(self._callers.for_key_alone, needs, call))
-        if call.answer is None:
-            raise UnavailableError(_KEY_UNKNOWN)
-        return self._verdict(needs, call, allowed)
+        return self._verdict(needs, call, allowed=allowed)
 
     def check_amounts(self, amounts: Mapping[str, float]) -> None:
         """Raises UsageError unless these are amounts of the pool's rates."""
         self._permits.needs(amounts)
 
-    def adjust(self, changes: Mapping[str, float], key: str = "", *, proven: bool = False) -> None:
-        """Charges amounts, or refunds those below zero.
-
-        A refund counts only up to what this limiter has been given, unless it is `proven` that the
-        permits were taken and have not been refunded.
-        """
-        permits = self._permits
-        needs = permits.needs(changes, signed=True)
-        if proven and self.member.seated:
-            self.link.stream.vouch(permits.in_order([(b, -n) for b, n in needs if n < 0]))
-        self._callers.adjust(needs, permits.keys.check(key or None))
+    def adjust(self, changes: Mapping[str, float], key: str) -> None:
+        """Charges amounts, or refunds those below zero, as the SDK's `adjust` does."""
+        self._callers.adjust(self._permits.needs(changes, signed=True), key)
 
     def adjust_key(self, changes: Mapping[str, float], key: str) -> None:
         """As `adjust`, for the key alone."""
         permits = self._permits
         permits.refusals.forget(key)
-        permits.draws.correct_key(key, permits.in_order(permits.needs(changes, signed=True)))
+        amounts = permits.in_order(permits.needs(changes, signed=True))
+        permits.draws.correct(Subject(key, key_only=True), amounts)
         self.link.touch(self.member)
 
-    def _what_was_short(self, call: Call, now: float) -> wire.Limit.ValueType:
-        """Raises if it was no limit at all, but an outage."""
-        check(self.member)
+    def settle(self, changes: Mapping[str, float], key: str, at: float) -> None:
+        """As `adjust`, for a permit that any replica admitted at that time by the books' clock."""
         permits = self._permits
-        if now >= permits.until:
-            raise UnavailableError(self.link.outage_of(self.member))
-        if call.limit == wire.LIMIT_KEY_UNKNOWN:
-            raise UnavailableError(_KEY_UNKNOWN)
-        return call.limit
-
-    def _why(self, call: Call, now: float) -> str:
-        if call.limit or now < self._permits.paused_until:
-            return shortage(self._permits, call, now)
-        if obstacle := self.member.obstacle:
-            return obstacle.detail
-        return "the pool has too few permits left for this tenant"
+        needs, key = permits.needs(changes, signed=True), permits.keys.check(key or None)
+        self.count_changes(changes)
+        with permits.lock:
+            self._callers.adjust_rates(needs, key)
+        correction = Correction(
+            self.tenant, FRONT_ENDS, permits.in_order(needs), key, at, is_proven=True
+        )
+        self.link.stream.settle_permit(correction, monotonic())
+        self.link.touch(self.member)
 
 
 class LocalLimiters:
@@ -191,6 +210,16 @@ class LocalLimiters:
         if limiter is None or limiter.member.error or not limiter.member.served:
             limiter = await self._join(name, tenant)
         limiter.used_at = max(limiter.used_at, monotonic())
+        return limiter
+
+    async def seated(self, name: str, tenant: str) -> LocalLimiter:
+        """One that has a seat now, which it may lack for a moment after a reload."""
+        limiter = await self.get(name, tenant)
+        link, member = limiter.link, limiter.member
+        if not await suspend(
+            partial(link.until, member, lambda: member.seated, monotonic() + PATIENCE)
+        ):
+            raise UnavailableError(link.outage(f"within {PATIENCE:g} s"))
         return limiter
 
     async def retire_idle(self) -> None:

@@ -22,6 +22,7 @@ class Link(Seating):
         #: While this is set the member hears the replica, and tells it nothing.
         self.is_muted = False
         self.stream = Stream(replica, tenant, self._send)
+        self.stream.is_front_end = True
         self._loop = asyncio.get_running_loop()
         self._nudged: set[Member] = set()
         self._timer: asyncio.TimerHandle | None = None

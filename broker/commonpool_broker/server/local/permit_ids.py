@@ -8,12 +8,14 @@ import hashlib
 import hmac
 import itertools
 import json
+import math
 import secrets
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
 from commonpool._base.clock import monotonic
+from commonpool._base.errors import UnavailableError
 from commonpool_broker.books.store import Store
 from commonpool_broker.inputs import limits
 from commonpool_broker.replica.pool import Pool
@@ -38,15 +40,20 @@ class Permit(NamedTuple):
     tenant: str
     key: str
     amounts: dict[str, float]
+    #: When, by the books' clock. It is no earlier than when its key was counted.
+    at: float
 
 
-def issue(pool: Pool, permit: Permit) -> str:
+def issue(replica: Replica, pool: Pool, permit: Permit) -> str:
     """An id that no other permit has."""
-    ledger, time = pool.ledger, int(pool.books_time(monotonic()))
+    ledger, time = pool.ledger, math.ceil(permit.at * 1000) / 1000
+    if pool.issuers.note_issue(time):
+        pool.write_soon(monotonic())
+        replica.on_change(pool)
     taken = _in_json(
         ledger.replica, permit.pool, permit.tenant, permit.key, *permit.amounts.items()
     )
-    text = b"[%d,%d,%d,%b]" % (_VERSION, next(_numbers), time, taken)
+    text = b"[%d,%d,%.3f,%b]" % (_VERSION, next(_numbers), time, taken)
     return base64.urlsafe_b64encode(_seal(ledger.secret, text) + text).rstrip(b"=").decode()
 
 
@@ -57,13 +64,16 @@ def read(replica: Replica, permit_id: str) -> tuple[Permit, str]:
         seal, text = data[:_SEAL_BYTES], data[_SEAL_BYTES:]
         version, _, time, issuer, name, *rest = json.loads(text)
         pool = replica.pools[name]
-        secret = pool.roster.moves.secret_of(issuer)
+        secret = pool.roster.moves.secret_of(issuer) or pool.issuers.secret_of(issuer)
     except (ValueError, TypeError, KeyError, RecursionError):
         raise NotFoundError(UNKNOWN_PERMIT) from None
+    if not secret and (pool.health.outage or not pool.ledger.version):
+        raise UnavailableError("this replica cannot read the pool's books to check the permit")
     is_genuine = secret and hmac.compare_digest(seal, _seal(secret, text)) and version == _VERSION
     if not is_genuine or pool.books_time(monotonic()) > time + limits.RECEIPT_LIFE:
         raise NotFoundError(UNKNOWN_PERMIT)
-    return Permit(name, *rest), seal.hex()
+    tenant, key, amounts = rest
+    return Permit(name, tenant, key, amounts, time), seal.hex()
 
 
 async def mark_settled(store: Store, pool: str, name: str, used: Mapping[str, float]) -> bool:

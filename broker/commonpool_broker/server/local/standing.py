@@ -1,11 +1,11 @@
-"""Which of a resource's limits to tell a caller about: the rate, a quota, or its key's quota."""
+"""Which of a resource's limits to tell a caller about: the rate, its max, a quota or its key's."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from commonpool._base.clock import monotonic
-from commonpool.v1 import broker_pb2 as wire
+from commonpool_broker.model.quota_text import format_quota
 from commonpool_broker.model.spec import QuotaSpec
 from commonpool_broker.model.windows import counts_until
 from commonpool_broker.replica.pool import Pool
@@ -33,39 +33,36 @@ def whole_seconds(retry_after: float) -> int:
 def tightest(pool: Pool, tenant: str, resource: str, verdict: Verdict) -> LimitStanding:
     """The limit that refused the request, or else the one with the least left."""
     index = pool.spec.names.index(resource)
-    left, of_key = verdict.remaining.get(resource, 0.0), verdict.key_remaining.get(resource)
-    if (
-        of_key is not None
-        and (verdict.limit == wire.LIMIT_KEY or of_key <= left)
-        and (of_key < math.inf)
-    ):
-        return _of_key(pool, pool.rules.spec.resources[index].per_key, of_key, verdict)
+    spec, left = pool.rules.spec, verdict.remaining.get(resource, 0.0)
+    of_key = verdict.key_remaining.get(resource, math.inf)
+    reason, limit = verdict.cause[::2] if verdict.cause[1] == resource else ("", "")
     wait = 0 if verdict.allowed else whole_seconds(verdict.retry_after)
-    allotment = pool.quotas
-    if quotas := [quota for quota in allotment.of(tenant) if quota.resource == index]:
+    if reason == "key" or (not reason and of_key <= left):
+        return _of_key(pool, spec.resources[index].per_key, of_key, limit, wait)
+    left, allotment = min(left, of_key), pool.quotas
+    if reason in ("quota", "") and (quotas := allotment.counting((tenant, index))):
         time = allotment.earliest(monotonic())
-        quota = min(quotas, key=lambda quota: quota.left(time))
-        if verdict.limit == wire.LIMIT_QUOTA or quota.left(time) - quota.out <= left:
+        quota = min(quotas, key=lambda quota: (format_quota(quota.spec) != limit, quota.left(time)))
+        if reason or quota.left(time) - quota.out <= left:
             reset = wait or math.ceil(quota.resets_at(time) - time)
             return LimitStanding(quota.spec.amount, quota.spec.period, int(left), reset)
-    rate, period = float(pool.rules.capacity[index]), pool.rules.spec.resources[index].period
+    rate, period = float(pool.rules.capacity[index]), spec.resources[index].period
+    if reason != "rate":
+        rate = min(rate, spec.tenant(tenant).max.get(resource, rate))
     lacking = max(min(int(left) + 1, rate * pool.rules.bursts[index]) - left, 0.0)
     reset = wait or (math.ceil(lacking / rate) if rate else 0)
     return LimitStanding(rate * period, period, int(left), reset)
 
 
 def _of_key(
-    pool: Pool, quotas: Sequence[QuotaSpec], left: float, verdict: Verdict
+    pool: Pool, quotas: Sequence[QuotaSpec], left: float, limit: str, wait: int
 ) -> LimitStanding:
-    """The books say only what the key has left, so this finds the smallest quota that fits that."""
-    wait = verdict.retry_after * (verdict.limit == wire.LIMIT_KEY and not verdict.allowed)
-    fitting = [quota for quota in quotas if quota.amount >= left and quota.period * 1.01 >= wait]
+    """The quota that refused, or else the smallest that could have that much left."""
+    fitting = [quota for quota in quotas if format_quota(quota) == limit]
+    fitting = fitting or [quota for quota in quotas if quota.amount >= left]
     quota = min(fitting or quotas or [QuotaSpec(left, 1.0)], key=lambda quota: quota.amount)
-    if wait:
-        reset = whole_seconds(wait)
-    elif quota.resets:
+    reset = wait or math.ceil(quota.period)
+    if quota.resets and not wait:
         time = pool.books_time(monotonic())
         reset = math.ceil(counts_until(quota, time) - time)
-    else:
-        reset = math.ceil(quota.period)
-    return LimitStanding(quota.amount, quota.period, int(left), reset)
+    return LimitStanding(quota.amount, quota.period, int(min(left, quota.amount)), reset)

@@ -67,6 +67,13 @@ _COUNTERS = {
     "admitted": (_TENANT, "What admitted requests took: permits, or slots."),
     "admitted_requests": (_CALLERS, "Requests that limiters and slots admitted."),
     "refused_requests": (_CALLERS, "Requests that were turned away, or whose wait timed out."),
+    "refusals": (
+        (*_CALLERS, "reason", "resource", "limit"),
+        "The same, by the limit that refused.",
+    ),
+    "spent": (_TENANT, "Permits that were admitted or charged. A bill is this less refunded."),
+    "refunded": (_TENANT, "Permits that callers gave back after they were admitted."),
+    "held_seconds": (_TENANT, "Slots or shares held, times the seconds for which they were."),
 }
 _Family = TypeVar("_Family", GaugeMetricFamily, CounterMetricFamily)
 
@@ -103,8 +110,13 @@ class PoolMetrics:
                 [name, resource], counters.overshoot_rounds[index]
             )
         counters.outcomes.tidy(pool.ledger.seats.tenants, now)
+        counters.outcomes.hold(counters.outcomes.holdings, pool.rules.spec.tenants, now)
         for label, series in counters.outcomes.series.items():
-            self._add_outcomes(pool, label, series)
+            if series.has_callers:
+                self._add_outcomes(pool, label, series)
+            for each, held in zip(pool.rules.spec.resources, series.held, strict=True):
+                if not each.rate:
+                    families["held_seconds"].add_metric([name, each.name, label], held)
         # Out of touch with the books, this replica's gauges could hide the others' under `max`.
         if counters.totals is None or not self._in_touch:
             return
@@ -135,9 +147,15 @@ class PoolMetrics:
         name, families = pool.spec.name, self._counters
         families["admitted_requests"].add_metric([name, tenant], series.admitted)
         families["refused_requests"].add_metric([name, tenant], series.refused)
-        for resource, amount in zip(pool.rules.spec.resources, series.amounts, strict=True):
+        for cause, count in series.refusals.items():
+            families["refusals"].add_metric([name, tenant, *cause], count)
+        for index, resource in enumerate(pool.rules.spec.resources):
+            labels, amount = [name, resource.name, tenant], series.amounts[index]
             if resource.rate or pool.rules.in_slots:
-                families["admitted"].add_metric([name, resource.name, tenant], amount)
+                families["admitted"].add_metric(labels, amount)
+            if resource.rate:
+                families["spent"].add_metric(labels, amount + series.charged[index])
+                families["refunded"].add_metric(labels, series.refunded[index])
         buckets = [
             (str(bound), series.admitted - sum(series.waits[index:]))
             for index, bound in enumerate(WAIT_BOUNDS)

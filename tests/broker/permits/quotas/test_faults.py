@@ -162,7 +162,9 @@ def rule_1_growth_is_not_fitted(patch):
 
 
 def rule_3_an_allowance_comes_back_at_the_end_of_its_seat(patch):
-    patch.setattr(Spender, "end", lambda self, now: self.account(self._nothing, self.allowed, now))
+    patch.setattr(
+        Spender, "end", lambda self, _, now: self.account(self._nothing, self.allowed, now)
+    )
 
 
 def rule_3_a_dead_replica_s_holding_is_forgotten(patch):
@@ -179,7 +181,7 @@ def rule_3_a_dead_replica_s_holding_is_forgotten(patch):
 def rule_4_nothing_is_put_back(patch):
     def read(self, reply, *arguments):
         if reply.now < reply.recovering_until:
-            self._accounts = accounts.Accounts(0)
+            self.accounts = accounts.Accounts(0)
         real(self, reply, *arguments)
 
     real = Allotment.read

@@ -2,7 +2,6 @@
 
 import pytest
 
-from commonpool._limiter.decision import describe
 from commonpool_broker.model.keys import KeyCount
 from commonpool_broker.model.spec import QuotaSpec
 from commonpool_broker.permits.keys import KeyQueue
@@ -22,9 +21,11 @@ THREE_A_MINUTE = (QuotaSpec(3, 60),)
 
 
 def decision(limiter, amount, key):
-    allowed = gets(limiter, amount, key)
-    needs = limiter.permits.needs(amount)
-    return describe(limiter.permits, needs, limiter.last_call, allowed, limiter.world.now)
+    told = []
+    limiter.check(amount, 0.0, told.append, key)
+    while not told:
+        limiter.world.run(0.001)
+    return told[0]
 
 
 @BOTH
@@ -67,7 +68,7 @@ def test_a_request_that_the_pool_refuses_costs_its_key_nothing():
 
 def test_a_draw_that_is_given_up_on_gives_its_key_s_count_back():
     world, limiter = start(spec(100, per_key=THREE_A_MINUTE))
-    world.delay = 0.04
+    world.delay = 0.06
     answers = []
     limiter.acquire(3, 0.05, answers.append, "k")
     world.run(1)

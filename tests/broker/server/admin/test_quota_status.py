@@ -103,7 +103,7 @@ def test_no_count_is_claimed_before_the_books_are_read():
         "quota": "5k/h",
         "amount": 5000,
         "window": "h",
-    } | (dict.fromkeys(("spent", "left", "resets_at", "clears_at")))
+    } | (dict.fromkeys(("spent", "left", "resets_at", "clears_at", "replaces")))
     assert "the pool r 5k/h unknown unknown -" in lines_of(status)
 
 

@@ -139,7 +139,8 @@ def test_a_charge_counts_for_its_key_and_for_the_pool(ask):
     assert codes(ask("charged", on(hits=1, user="ann"))) == [OK]
     assert codes(ask("charged", on(hits=2, user="ann"))) == [OVER]
     eventually(lambda: codes(ask("charged", on(hits=0, user="ann"))) == [OVER])
-    eventually(lambda: left(ask, "charged") == 7)
+    # The key's quota is 2, and the third is its own debt.
+    eventually(lambda: left(ask, "charged") == 8)
 
 
 def test_an_entry_named_key_is_the_sdk_s_key(ask, broker):

@@ -2,7 +2,10 @@
 
 import json
 import re
+import threading
 import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from selenium import webdriver
@@ -10,9 +13,11 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
 from commonpool import Client
+from commonpool_broker.inputs.units import parse_amount
 from tests.api import HTTP
 from tests.live import command, eventually, metric, tool
 from tests.replicas import two_replicas
+from tests.sdk.limiter.test_refusals_live import README_POOL
 
 pytestmark = pytest.mark.integration
 
@@ -205,3 +210,57 @@ def test_a_token_that_is_withdrawn_is_not_tried_again_and_again(browser, serve, 
     time.sleep(3)
     assert refused() == before > 0
     leave(browser)
+
+
+def test_use_spending_and_refusals_are_what_the_callers_counted(browser):
+    """The README's pool. Within 5 points means 5% of its capacity, or of a tenant's calls."""
+    got, refused, done = Counter(), Counter(), threading.Event()
+
+    def call(tenant, address, tokens, every, key):
+        with Client(address, tenant=tenant, timeout=30) as client:
+            limiter = client.limiter("openai")
+            while not done.is_set():
+                allowed = limiter.check({"requests": 1, "tokens": tokens}, key=key)
+                (got if allowed else refused)[tenant] += 1
+                done.wait(every)
+
+    callers = {"batch": (4000, 0.25, None), "checkout": (300, 2.3, None), "crowd": (1, 0.2, "k")}
+    with (
+        two_replicas(json.dumps({"pools": {"openai": README_POOL}})) as (_, brokers),
+        ThreadPoolExecutor(3) as threads,
+    ):
+        browser.get(f"http://{brokers[0].http}/?pool=openai")
+        began = time.monotonic()
+        for number, (tenant, how) in enumerate(callers.items()):
+            threads.submit(call, tenant, brokers[number % 2].address, *how)
+
+        def is_true(view):
+            seconds, told = (
+                time.monotonic() - began,
+                {r["LAST 5 MIN"]: r for r in rows(view, "Requests")},
+            )
+            of_tokens = {r["TENANT"]: r for r in rows(view, "Tenants") if r["RESOURCE"] == "tokens"}
+            if seconds < 30 or not len(told) == len(of_tokens) == 3:
+                return False
+            parts = {t: got[t] * callers[t][0] / seconds / 1500 for t in callers}
+            use = int(re.search(r"tokens\s+(\d+)%", view["text"])[1]) / 100
+            errors = [use - min(sum(parts.values()), 1.0)]
+            for tenant, row in told.items():
+                errors.append(parse_amount(of_tokens[tenant]["SPENDING"])[0] / 1500 - parts[tenant])
+                percent = re.search(r"\((.*)%\)", row["REFUSED"])
+                part = refused[tenant] / (refused[tenant] + got[tenant])
+                errors.append(float(percent[1] if percent else 0) / 100 - part)
+            return max(map(abs, errors)) <= 0.05 and view
+
+        try:
+            view = eventually(
+                lambda: is_true(browser.execute_script(READ).get("openai", {})), 90, 1
+            )
+        finally:
+            done.set()
+    limits = {(r["TENANT"], r["RESOURCE"]): r["LIMITED BY"] for r in rows(view, "Tenants")}
+    assert limits["batch", "tokens"] in ("capacity", "weight")
+    assert limits["crowd", "requests"] == "key"
+    causes = {row["LAST 5 MIN"]: row["REFUSED BY"] for row in rows(view, "Requests")}
+    assert causes["batch"].startswith("rate 90k/min tokens: ")
+    assert causes["crowd"].startswith("key 10/min requests: ")

@@ -49,7 +49,11 @@ def page(broker):
     """The metrics while a member holds 4."""
     with Client(broker.address, token=TOKEN, timeout=30) as client:
         client.join(POOL, want={RESOURCE: 4})
-        client.limiter("provider").throttled(retry_after=0)
+        limiter = client.limiter("provider")
+        limiter.pause(0.5)
+        limiter.try_acquire()
+        limiter.throttled(retry_after=0)
+        eventually(lambda: metric(broker, "commonpool_refusals_total"))
         eventually(lambda: metric(broker, "commonpool_backoff_timestamp_seconds"))
         eventually(lambda: metric(broker, "commonpool_granted", pool=POOL, resource=RESOURCE) == 4)
         eventually(lambda: metric(broker, "commonpool_streams") == 1)
@@ -69,7 +73,7 @@ def test_the_reference_has_every_metric_with_its_type_and_labels(page):
     assert served == {name: (kind, set(re.findall(r"\w+", labels))) for name, kind, labels in rows}
     assert served.keys() >= {f"commonpool_{name}" for name in PROMISED}
     used = {label for _, labels in served.values() for label in labels}
-    assert used == {"pool", "resource", "tenant", "window", "reason", "source"}
+    assert used == {"pool", "resource", "tenant", "window", "reason", "limit", "source"}
 
 
 @pytest.mark.integration

@@ -1,0 +1,140 @@
+"""Why the reserve has refused a request: the limit that would do so for longest.
+
+Each wait is what a retry would find if nobody else called. It counts debts, unpaid charges and the
+requests that the retry would be behind.
+"""
+
+import math
+from dataclasses import replace
+from operator import attrgetter
+from typing import NamedTuple
+
+from commonpool_broker.model.amounts import ALMOST, Amounts, minus, plus
+from commonpool_broker.permits.peers.supply import Supply
+from commonpool_broker.permits.queue import Refusal, Request
+from commonpool_broker.permits.quotas.quota import Quota
+from commonpool_broker.permits.reserve import Reserve
+
+
+class Shortage(NamedTuple):
+    """`reason` is as in the protocol's `Cause`, and `resource` is a position."""
+
+    seconds: float
+    reason: str
+    resource: int
+    quota: Quota | None = None
+    #: The longest wait for any quota, even if another limit's is longer.
+    quota_wait: float = 0.0
+    #: For "unavailable": whether a retry within a second would fare no better.
+    is_for_long: bool = False
+
+
+def shortage_of(reserve: Reserve, draw: Request, refusal: Refusal, now: float) -> Shortage:
+    """For a request that is not in the queue."""
+    supply = Supply(reserve, now, for_stock=draw.from_stock)
+    supply.set_aside_for_queue(draw)
+    of_quotas = _of_quotas(reserve, draw, now)
+    quota_wait = max((short.seconds for short in of_quotas), default=0.0)
+    # On a tie the first counts. A quota with enough left is no cause, unless others hold that.
+    each = [short for short in of_quotas if short.seconds or _is_held(reserve, draw, short, now)]
+    for resource, amount in enumerate(draw.amounts):
+        if amount:
+            alone = draw if len(draw.amounts) == 1 else _only(draw, resource)
+            each.append(Shortage(_for_rate(reserve, supply, alone), "rate", resource))
+            each.append(Shortage(_for_max(reserve, alone, resource, now), "max", resource))
+    longest = max(each, key=attrgetter("seconds"), default=Shortage(0.0, "rate", 0))
+    if not quota_wait and longest.reason != "max":
+        if _is_out(reserve, supply, draw, now):
+            return Shortage(refusal.delay, "unavailable", 0, is_for_long=True)
+        if refusal.is_cut_short and _is_undecided(reserve, draw, longest):
+            return Shortage(refusal.delay, "unavailable", 0)
+    return longest._replace(seconds=longest.seconds or refusal.delay, quota_wait=quota_wait)
+
+
+def _only(draw: Request, resource: int) -> Request:
+    return replace(draw, amounts=[n * (i == resource) for i, n in enumerate(draw.amounts)])
+
+
+def _for_rate(reserve: Reserve, supply: Supply, draw: Request) -> float:
+    view, permits = reserve.view, supply.permits
+    if not draw.from_stock:
+        permits = minus(permits, reserve.owed_freely())
+    if draw.from_stock or draw.tenant in view.maximums:
+        permits = minus(permits, reserve.charges.owed.get(draw.tenant, reserve.nothing))
+    # Rates that limiters hold only in case come back at a refusal. It also claims a share of the
+    # rest, which counts here if they hold it all.
+    free = map(max, supply.rate, minus(minus(view.whole_rate, view.busy), view.stuck))
+    rate = [
+        n if n > whole * 1e-6 else whole for n, whole in zip(free, view.whole_rate, strict=True)
+    ]
+    return supply.time_for_rate(draw, permits, rate)
+
+
+def _for_max(reserve: Reserve, draw: Request, resource: int, now: float) -> float:
+    tenant, wait = draw.tenant, reserve.maximums.wait
+    seconds = wait(tenant, draw.amounts, now)
+    if (most := reserve.view.full_maximums.get(tenant)) is None or not most[resource]:
+        return seconds
+    # The tenant's queue counts against its max only if that is what the queue waits for.
+    first, peers = reserve.queue.first_of(tenant), reserve.peers.each.values()
+    is_waited_for = any(peer.held_back_since(tenant, now) < math.inf for peer in peers)
+    if seconds or is_waited_for or (first and wait(tenant, _only(first, resource).amounts, now)):
+        seconds += _ahead_in_tenant(reserve, tenant, now)[resource] / most[resource]
+    return seconds
+
+
+def _ahead_in_tenant(reserve: Reserve, tenant: str, now: float) -> Amounts:
+    """What a tenant's waiting requests and unpaid charges need, as far as this replica knows."""
+    ahead = plus(
+        reserve.queue.backlog_of(tenant), reserve.charges.owed.get(tenant, reserve.nothing)
+    )
+    for peer in reserve.peers.each.values():
+        if (head := peer.head(now)) and head.tenant == tenant:
+            ahead = plus(ahead, head.backlog)
+    return ahead
+
+
+def _of_quotas(reserve: Reserve, draw: Request, now: float) -> list[Shortage]:
+    """One for each quota of which this replica holds too little."""
+    allotment, each = reserve.allotment, []
+    for quota in allotment.of(draw.tenant):
+        need, ahead = draw.amounts[quota.resource], 0.0
+        if quota.is_claimed:
+            own = _ahead_in_tenant(reserve, draw.tenant, now)[quota.resource]
+            ahead = max(own, quota.claim[1] if quota.claim else 0.0)
+        if need and not quota.has(need + ahead):
+            seconds = quota.time_to(need, draw.arrived, allotment.earliest(now), ahead)
+            each.append(Shortage(seconds, "quota", quota.resource, quota))
+    return each
+
+
+def _is_held(reserve: Reserve, draw: Request, short: Shortage, now: float) -> bool:
+    """Whether what is left of a quota is with other replicas or with limiters."""
+    assert short.quota is not None
+    room = short.quota.room(reserve.allotment.earliest(now))
+    return room < draw.amounts[short.resource] * ALMOST
+
+
+def _is_out(reserve: Reserve, supply: Supply, draw: Request, now: float) -> bool:
+    """Whether the request lacks something that only the books' outage or recovery keeps back."""
+    if reserve.backing.is_funded and now >= reserve.part.until:
+        return True
+    view, allotment = reserve.view, reserve.allotment
+    each = zip(draw.amounts, supply.rate, view.stuck, strict=True)
+    if any(amount and stuck and not rate for amount, rate, stuck in each):
+        return True
+    return any(
+        quota.kept_back and quota.room(allotment.earliest(now)) >= draw.amounts[quota.resource]
+        for quota in allotment.short_of(draw.tenant, draw.amounts, now)
+    )
+
+
+def _is_undecided(reserve: Reserve, draw: Request, longest: Shortage) -> bool:
+    """Whether a request that was cut short might have gone, had a message come sooner."""
+    if not reserve.backing.is_funded:
+        return True
+    if draw.waits or longest.quota:
+        return False
+    peers = reserve.peers
+    unheard = any(peer.news is None and not peer.silent for peer in peers.each.values())
+    return not longest.seconds or peers.asking or unheard

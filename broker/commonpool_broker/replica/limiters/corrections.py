@@ -1,0 +1,144 @@
+"""Takes charges and refunds to a key, to the quotas and to the rate, in that order.
+
+Each passes on only the part of a charge that it allows. The rest is the key's or the tenant's debt.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from commonpool_broker.inputs.text import quote
+from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus
+from commonpool_broker.model.gossip import Credit
+from commonpool_broker.model.keys import KeyCount, KeyVerdict
+from commonpool_broker.model.spec import PoolSpec
+from commonpool_broker.permits.keys import KeyQueue, undoing
+from commonpool_broker.permits.reserve import Reserve
+
+
+class Correction(NamedTuple):
+    """Amounts below zero are refunds."""
+
+    tenant: str
+    #: As for `Takings`.
+    taker: str
+    amounts: Amounts
+    key: str = ""
+    #: When its request was admitted, by the books' clock, if that is known.
+    at: float | None = None
+    #: Whether it leaves the pool alone.
+    key_only: bool = False
+    #: Whether a permit's id shows that the tenant took this much then, and has not refunded it.
+    is_proven: bool = False
+
+
+class Corrector:
+    """Keep `spec` the definition in force, and `peers` the other replicas that serve the pool."""
+
+    def __init__(
+        self, reserve: Reserve, keys: KeyQueue, spec: PoolSpec, warnings: dict[str, str]
+    ) -> None:
+        self.keys, self.spec = keys, spec
+        self.peers: Sequence[int] = ()
+        self._reserve, self._allotment, self._warnings = reserve, reserve.allotment, warnings
+        # By tenant, the charges that are on their way to their keys.
+        self._charging: dict[str, Amounts] = {}
+
+    def to_rate(self, tenant: str, amounts: Amounts, now: float) -> None:
+        """Corrects the reserve. Call it before the quotas have counted the same charge."""
+        self._reserve.adjust(tenant, list(map(min, amounts, self._own_left(tenant, now))), now)
+
+    def to_counts(self, correction: Correction, now: float) -> None:
+        """As `Correction` in the protocol describes."""
+        if not (correction.key and any(each.per_key for each in self.spec.resources)):
+            self._to_quotas(correction, now)
+            return
+        # Tenants share a key, so none may charge it more than its own quotas have left.
+        tenant, nothing = correction.tenant, self._reserve.nothing
+        charging = self._charging.get(tenant, nothing)
+        left = at_least_zero(minus(self._own_left(tenant, now), charging))
+        amounts = list(map(min, correction.amounts, left))
+        count = KeyCount(correction.key, amounts, force=True, spent_at=correction.at, tenant=tenant)
+        self._charging[tenant] = plus(charging, at_least_zero(amounts))
+        if not self.keys.correct(count, partial(self._hear, correction, amounts)):
+            self._hear(correction, amounts, None, now)
+
+    def credit(self, credit: Credit, now: float) -> None:
+        """Refunds what this replica handed out, and asks the next one for the rest."""
+        takings, time = self._allotment.takings, self._allotment.earliest(now)
+        rest = [
+            takings.refund((credit.tenant, resource), credit.taker, amount, credit.at, time)
+            if amount > 0 and self._allotment.counting((credit.tenant, resource))
+            else 0.0
+            for resource, amount in enumerate(credit.amounts)
+        ]
+        if any(rest) and credit.route[1:]:
+            self._reserve.gossip.pass_on(credit._replace(route=credit.route[1:], amounts=rest), now)
+
+    def _own_left(self, tenant: str, now: float) -> Amounts:
+        return [self._allotment.own_left(tenant, n, now) for n in range(len(self.spec.resources))]
+
+    def _hear(
+        self, correction: Correction, sent: Amounts, verdict: KeyVerdict | None, now: float
+    ) -> None:
+        """The key has counted what was sent, unless there is no verdict."""
+        tenant, passed, for_rate = correction.tenant, [], []
+        charging = minus(self._charging.pop(tenant, sent), at_least_zero(sent))
+        if max(charging) > max(sent) * 1e-9:
+            self._charging[tenant] = charging
+        for index, resource in enumerate(self.spec.resources):
+            amount, debt = correction.amounts[index], 0.0
+            if verdict is None:
+                debt = max([0.0, *(sent[index] - quota.amount for quota in resource.per_key)])
+            elif verdict.debt:
+                debt = verdict.debt[index]
+            if debt > 0:
+                self._warn("a key of tenant", tenant, index, debt)
+            passed.append(sent[index] - debt if debt else amount)
+            for_rate.append(max(passed[-1], 0.0) * bool(resource.per_key))
+        if correction.key_only:
+            return
+        if any(for_rate):
+            self.to_rate(tenant, for_rate, now)
+        # The key keeps only what the tenant's quotas allow, which others may be charging too.
+        counted = list(map(min, passed, sent))
+        take_back = partial(self._take_back, correction, verdict.at) if verdict else None
+        self._to_quotas(correction._replace(amounts=counted), now, take_back)
+        if counted != passed:
+            self._to_quotas(correction._replace(amounts=minus(passed, counted)), now)
+
+    def _take_back(self, correction: Correction, at: float, resource: int, amount: float) -> None:
+        amounts = [amount * (n == resource) for n in range(len(correction.amounts))]
+        self.keys.correct(undoing(KeyCount(correction.key, amounts, tenant=correction.tenant), at))
+
+    def _to_quotas(
+        self,
+        correction: Correction,
+        now: float,
+        on_cut: Callable[[int, float], object] | None = None,
+    ) -> None:
+        allotment, (tenant, taker, amounts, _, at, key_only, is_proven) = (
+            self._allotment,
+            correction,
+        )
+        if key_only or not allotment.of(tenant):
+            return
+        for resource, amount in enumerate(amounts):
+            if amount > 0:
+                if (debt := amount - allotment.own_left(tenant, resource, now)) > 0:
+                    self._warn("tenant", tenant, resource, debt)
+                cut = on_cut and partial(on_cut, resource)
+                allotment.charge((tenant, resource), taker, amount, now, cut)
+            elif amount < 0 and is_proven and at is not None:
+                allotment.cancel((tenant, resource), -amount, at)
+        if min(amounts) < 0 and not is_proven:
+            route = [self._reserve.replica, *self.peers]
+            self.credit(Credit(route, tenant, taker, at_least_zero(-n for n in amounts), at), now)
+
+    def _warn(self, who: str, tenant: str, resource: int, debt: float) -> None:
+        # A key may be a secret, so it is not named.
+        who = f"{who} {quote(tenant)}"
+        self._warnings[who] = (
+            f"{who} was charged {debt:,.6g} of {quote(self.spec.names[resource])} beyond its "
+            "quota; that is its own debt, and the pool does not count it"
+        )
