@@ -33,7 +33,7 @@ _EXPOSED_BY = {
     ),
     mutants.rule_5_a_deserted_replica_keeps_its_part: (
         ("desert_replica", "leave"),
-        ("grab",),
+        ("try_acquire",),
     ),
 }
 
@@ -115,7 +115,7 @@ def test_schedules_break_the_bound_without_a_rule(mutant, monkeypatch):
     faults, calls = _EXPOSED_BY[mutant]
 
     def search():
-        for seed in range(1, 30):
+        for seed in range(1, 100):
             settings = _SMALL | {"recover": False, "hostile": False, "share": 0}
             schedules.run_limiters(seed, faults=faults, calls=calls, **settings)
 

@@ -7,6 +7,7 @@ end. So spending may count for too long, but never for too short a time.
 A refund cancels only what its own tenant spent. Most keys have one tenant, and their counts name it
 as the owner. When a second tenant comes, each gets logs of its own beside the counts: its share.
 When the shares outgrow their bytes they forget old entries, which can then no longer be refunded.
+Counts that an earlier release wrote name nobody, and any tenant may refund those.
 """
 
 import heapq
@@ -23,6 +24,7 @@ from commonpool_broker.model.spec import PoolSpec
 _MOST_BYTES, _MOST_SHARED_BYTES = 124, 1020
 # Fractions may pass a quota by this part of it, so that three times 0.1 fits in 0.3.
 _SLACK = 1e-12
+_NOBODY = 0
 
 
 @dataclass(slots=True)
@@ -112,8 +114,9 @@ def _read(stored: _Counts, rules: Sequence[Rule], owner: int, now: int) -> _Coun
 
 def _change(counts: _Counts, rules: Sequence[Rule], change: CountChange, now: int) -> None:
     logs, is_shared = counts.logs, counts.owner != change.owner
-    if is_shared and counts.owner is not None:
-        each = {_share_id(counts.owner, rule): list(map(replace, logs[rule.id])) for rule in rules}
+    if is_shared and (counts.owner is not None or not counts.shares):
+        owner = counts.owner or _NOBODY
+        each = {_share_id(owner, rule): list(map(replace, logs[rule.id])) for rule in rules}
         counts.owner, counts.shares = None, each
     for n, (rule, amount) in enumerate(zip(rules, change.amounts, strict=True)):
         log = logs[rule.id]
@@ -122,9 +125,13 @@ def _change(counts: _Counts, rules: Sequence[Rule], change: CountChange, now: in
             for each_log in (own, log)[: 1 + is_shared]:
                 _charge(each_log, amount, _end(rule, now))
         elif amount < 0:
-            pieces = _refund(own, -amount, change.undoes[n] if change.undoes else math.inf, now)
-            for ends, piece in pieces if is_shared else ():
-                _refund(log, piece, ends, now, only_one=True)
+            rest, undoes = -amount, change.undoes[n] if change.undoes else math.inf
+            unnamed = counts.shares.setdefault(_share_id(_NOBODY, rule), []) if is_shared else []
+            for each_log in (own, unnamed):
+                for ends, piece in _refund(each_log, rest, undoes, now):
+                    rest -= piece
+                    if is_shared:
+                        _refund(log, piece, ends, now, only_one=True)
     while _stored_size(logs, counts.owner, now) > _MOST_BYTES:
         _shrink(logs, rules, now)
     while is_shared and _stored_size(counts.shares, None, now) > _MOST_SHARED_BYTES:

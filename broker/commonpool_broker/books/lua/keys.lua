@@ -5,7 +5,7 @@
 -- rule. For a correction, what was used before follows. If the clock is past a calendar's last
 -- reset, it gives only the time and takes nothing.
 local VERSION, MOST_BYTES, MOST_SHARED_BYTES = 1, 124, 1020
-local NEVER, LATE, SLACK, LAST_TIME = -1, -2, 1e-12, 9e12
+local NEVER, LATE, NOBODY, SLACK, LAST_TIME = -1, -2, 0, 1e-12, 9e12
 local now = math.floor(read_clock() / 1000)
 if GRAIN > 0 then redis.call('DEL', KEYS[1]) end
 
@@ -188,10 +188,10 @@ local function share_of(shares, owner, rule)
 end
 
 local function read_shares(key, logs)
-  if not logs.owner then return load(key, MOST_SHARED_BYTES) end
-  local shares = {}
+  local shares = logs.owner and {} or load(key, MOST_SHARED_BYTES)
+  if #shares > 0 then return shares end
   for i, rule in ipairs(rules) do
-    local share = share_of(shares, logs.owner, rule)
+    local share = share_of(shares, logs.owner or NOBODY, rule)
     for n, entry in ipairs(logs[i]) do
       share[n] = {ends = entry.ends, amount = entry.amount, merged = entry.merged}
     end
@@ -208,8 +208,12 @@ local function apply(key, shares_key, logs, amounts, undoes, owner)
       charge(own, amounts[i], rule.ends)
       if shares then charge(logs[i], amounts[i], rule.ends) end
     elseif amounts[i] < 0 then
-      for _, piece in ipairs(refund(own, -amounts[i], undoes[i] or LAST_TIME)) do
-        if shares then refund(logs[i], piece[2], piece[1], true) end
+      local rest = -amounts[i]
+      for _, log in ipairs({own, shares and share_of(shares, NOBODY, rule) or nil}) do
+        for _, piece in ipairs(refund(log, rest, undoes[i] or LAST_TIME)) do
+          if shares then refund(logs[i], piece[2], piece[1], true) end
+          rest = rest - piece[2]
+        end
       end
     end
   end

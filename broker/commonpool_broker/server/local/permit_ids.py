@@ -73,7 +73,8 @@ def read(replica: Replica, permit_id: str) -> tuple[Permit, str]:
     if not is_genuine or pool.books_time(monotonic()) > time + limits.RECEIPT_LIFE:
         raise NotFoundError(UNKNOWN_PERMIT)
     tenant, key, amounts = rest
-    return Permit(name, tenant, key, amounts, time), seal.hex()
+    # Release 71a422c rounded the time down to a second.
+    return Permit(name, tenant, key, amounts, time + isinstance(time, int)), seal.hex()
 
 
 async def mark_settled(store: Store, pool: str, name: str, used: Mapping[str, float]) -> bool:
