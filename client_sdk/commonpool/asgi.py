@@ -14,6 +14,7 @@ from urllib.parse import quote
 
 from commonpool._base import checks
 from commonpool._base.errors import UnavailableError, UsageError
+from commonpool._limiter.call import checked_timeout
 from commonpool._limiter.decision import Decision
 from commonpool._limiter.limiter import BaseLimiter
 from commonpool._limiter.permits import Amounts
@@ -69,7 +70,7 @@ class RateLimitMiddleware:
         if key is not None:
             checks.function(key, "the middleware's key")
         self._app, self._limiter, self._amounts, self._key = app, limiter, amounts, key
-        checks.seconds(timeout)
+        checked_timeout(timeout)
         self._timeout, self._warned = timeout, False
 
     async def __call__(self, scope: _Scope, receive: _Receive, send: _Send) -> None:

@@ -63,3 +63,13 @@ def test_limiters_and_replicas_of_both_versions_share_a_quota(release, stack, re
     assert all(totals)
     # An allowance that a stall leaves unaccounted for counts as spent, so some may go unused.
     assert 250 < sum(totals) <= 500
+
+
+def test_a_released_replica_does_not_go_around_the_tenant_that_stands_for_the_rest(release):
+    pools = PLAIN.replace("lease", 'tenants: {"*": {max: {n: 1/s}}}, lease')
+    with (
+        Server() as redis,
+        Broker(release, pools, "--redis", redis.url) as old,
+        Broker(CURRENT, pools, "--redis", redis.url),
+    ):
+        eventually(lambda: any("format 3; upgrade" in str(each) for each in old.entries()))

@@ -124,7 +124,9 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, source: str) -> InputE
     cause = f"{error.problem}"
     if error.context and error.context_mark:
         cause = f"{error.context} from line {error.context_mark.line + 1}, {cause}"
-    if re.match(r" *\t", lines[line - 1]):
+    if re.match(r" *\* *:", lines[line - 1]):
+        remedy = 'write the star in quotes, as "*"'
+    elif re.match(r" *\t", lines[line - 1]):
         remedy = "indent with spaces, not tabs"
     elif lines[line - 1].startswith("```"):
         remedy = "remove the Markdown fence"

@@ -15,6 +15,8 @@ from commonpool_broker.permits.queue import Refusal, Request
 from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.permits.reserve import Reserve
 
+_NEXT_TO_NOTHING = 1e-9
+
 
 class Shortage(NamedTuple):
     """`reason` is as in the protocol's `Cause`, and `resource` is a position."""
@@ -32,14 +34,17 @@ class Shortage(NamedTuple):
 def shortage_of(reserve: Reserve, draw: Request, refusal: Refusal, now: float) -> Shortage:
     """For a request that is not in the queue."""
     supply = Supply(reserve, now, for_stock=draw.from_stock)
+    before = supply.permits
     supply.set_aside_for_queue(draw)
+    queued = minus(before, supply.permits)
     of_quotas = _of_quotas(reserve, draw, now)
     quota_wait = max((short.seconds for short in of_quotas), default=0.0)
     # On a tie the first counts. A quota with enough left is no cause, unless others hold that.
     each = [short for short in of_quotas if short.seconds or _is_held(reserve, draw, short, now)]
     for resource, amount in enumerate(draw.amounts):
-        if amount:
-            alone = draw if len(draw.amounts) == 1 else _only(draw, resource)
+        # Those that it is behind may wait for a resource of which it needs none.
+        if amount or queued[resource]:
+            alone = _only(draw, resource, amount or queued[resource] * _NEXT_TO_NOTHING)
             each.append(Shortage(_for_rate(reserve, supply, alone), "rate", resource))
             each.append(Shortage(_for_max(reserve, alone, resource, now), "max", resource))
     longest = max(each, key=attrgetter("seconds"), default=Shortage(0.0, "rate", 0))
@@ -51,8 +56,10 @@ def shortage_of(reserve: Reserve, draw: Request, refusal: Refusal, now: float) -
     return longest._replace(seconds=longest.seconds or refusal.delay, quota_wait=quota_wait)
 
 
-def _only(draw: Request, resource: int) -> Request:
-    return replace(draw, amounts=[n * (i == resource) for i, n in enumerate(draw.amounts)])
+def _only(draw: Request, resource: int, amount: float) -> Request:
+    if draw.amounts == [amount]:
+        return draw
+    return replace(draw, amounts=[amount * (i == resource) for i in range(len(draw.amounts))])
 
 
 def _for_rate(reserve: Reserve, supply: Supply, draw: Request) -> float:
@@ -78,7 +85,8 @@ def _for_max(reserve: Reserve, draw: Request, resource: int, now: float) -> floa
     # The tenant's queue counts against its max only if that is what the queue waits for.
     first, peers = reserve.queue.first_of(tenant), reserve.peers.each.values()
     is_waited_for = any(peer.held_back_since(tenant, now) < math.inf for peer in peers)
-    if seconds or is_waited_for or (first and wait(tenant, _only(first, resource).amounts, now)):
+    first = first and _only(first, resource, first.amounts[resource])
+    if seconds or is_waited_for or (first and wait(tenant, first.amounts, now)):
         seconds += _ahead_in_tenant(reserve, tenant, now)[resource] / most[resource]
     return seconds
 

@@ -3,12 +3,27 @@
 import math
 from collections.abc import Sequence
 
+from commonpool._base import checks
+from commonpool._base.errors import UsageError
 from commonpool.v1 import broker_pb2 as wire
 
 #: The seconds for which a call that does not wait for permits waits for the broker's answer.
 ANSWER_TIMEOUT = 1.0
 #: Stands for an answer that did not come in time.
 NO_ANSWER = wire.Answer(retry_after=math.inf, cause=wire.Cause(reason="unavailable"))
+# A healthy broker may well take this many seconds.
+_SHORTEST_TIMEOUT = 0.01
+
+
+def checked_timeout(timeout: float | None) -> float:
+    """How long a caller will wait for an answer. With no time for one, `offline=` would decide."""
+    seconds = ANSWER_TIMEOUT if timeout is None else checks.seconds(timeout)
+    if seconds < _SHORTEST_TIMEOUT:
+        raise UsageError(
+            f"the timeout is {seconds:g} s, which leaves no time for the broker's answer; give at "
+            f"least {_SHORTEST_TIMEOUT:g}, or leave it out. This call never waits for permits"
+        )
+    return seconds
 
 
 class Call:

@@ -14,9 +14,16 @@ class Counts:
         self.outcomes = Outcomes(lock)
         #: Requests that `Permits.admit` has counted, whose amounts are in the buckets' `admitted`.
         self.quick = 0
+        self._passed_on = 0
+
+    def total(self, buckets: Iterable[Bucket]) -> int:
+        """How many requests have ever been admitted."""
+        with self.outcomes.lock:
+            return self._passed_on + self.quick + sum(int(b.quick_calls) for b in buckets)
 
     def admit(self, needs: Needs, waited: float = 0.0) -> None:
         """Counts a caller that is told to go."""
+        self._passed_on += 1
         self.outcomes.admit({bucket.name: amount for bucket, amount in needs}, waited)
 
     def collect(self, buckets: Iterable[Bucket], cause_at: Callable[[Bucket], Cause]) -> None:
@@ -33,4 +40,5 @@ class Counts:
                 bucket.quick_calls = bucket.quick_refusals = 0.0
                 bucket.admitted = bucket.quick_taken = 0.0
             if admitted:
+                self._passed_on += admitted
                 self.outcomes.admit(amounts, requests=admitted)

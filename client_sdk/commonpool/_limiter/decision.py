@@ -45,7 +45,8 @@ class Decision:
 def describe(permits: Permits, call: Call, refusal: Refusal | None, now: float) -> Decision:
     """Describes a decision that was just made."""
     remaining = remaining_in(permits, now)
-    for name, left in zip(permits.names, call.key_remaining, strict=False):
+    of_key = dict(zip(permits.names, call.key_remaining, strict=False))
+    for name, left in (of_key or permits.keys.most if call.key else {}).items():
         if name in remaining:
             remaining[name] = min(remaining[name], left)
     if refusal is None:

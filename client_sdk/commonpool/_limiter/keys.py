@@ -11,8 +11,8 @@ from commonpool.v1 import broker_pb2 as wire
 
 _log = logging.getLogger("commonpool")
 _LONGEST_KEY = 1024
-# The most keys whose latest admission is remembered.
-_REMEMBERED = 4096
+#: The most keys whose latest admission is remembered.
+REMEMBERED = 4096
 
 
 def checked_key(key: object) -> str:
@@ -63,7 +63,7 @@ class KeyRules:
         """A request with this key goes."""
         self._admitted_at[key] = now
         self._admitted_at.move_to_end(key)
-        if len(self._admitted_at) > _REMEMBERED:
+        if len(self._admitted_at) > REMEMBERED:
             self._admitted_at.popitem(last=False)
 
     def time_of(self, key: str, changes: Needs) -> float | None:

@@ -12,7 +12,7 @@ from commonpool._base.clock import monotonic
 from commonpool._base.errors import OutageTimeoutError, UsageError, WaitTimeoutError
 from commonpool._base.waiting import Steps, Wake, as_long_as, block, suspend
 from commonpool._limiter.bucket import Needs
-from commonpool._limiter.call import ANSWER_TIMEOUT, NO_ANSWER, Call
+from commonpool._limiter.call import NO_ANSWER, Call, checked_timeout
 from commonpool._limiter.callers import Callers
 from commonpool._limiter.decision import Decision, describe
 from commonpool._limiter.holder import RateHolder
@@ -229,9 +229,10 @@ class BaseLimiter:
         membership = self._membership
         if self._offline is not None:
             offline = membership.offline(self._offline)
-            needs = offline.needs(
-                amounts, checked_key(key), signed=signed, undecided=call.is_undecided
-            )
+            if signed:
+                needs = offline.changes(amounts, checked_key(key))
+            else:
+                needs = offline.needs(amounts, checked_key(key), undecided=call.is_undecided)
             if needs is not None:
                 return _Request(offline.callers, offline.permits, needs, Call())
         permits = membership.permits
@@ -281,7 +282,7 @@ class BaseLimiter:
         return request, False
 
     def _check(self, amounts: Amounts, key: str | None, timeout: float | None) -> Decision:
-        call = _explained_call(timeout)
+        call = Call("", checked_timeout(timeout), explains=True)
         self._settle_after_fork()
         check(self._member)
         if not self._can_decide():
@@ -294,7 +295,7 @@ class BaseLimiter:
         key: str | None,
         timeout: float | None = None,  # noqa: ASYNC109
     ) -> Decision:
-        call = _explained_call(timeout)
+        call = Call("", checked_timeout(timeout), explains=True)
         if not self._can_decide():
             try:
                 await suspend(partial(self._joined, timeout=checks.seconds(timeout)))
@@ -434,10 +435,6 @@ class BaseLimiter:
             if self._offline is not None:
                 self._membership.offline(self._offline).check_names()
             yield from self._membership.warm_up(wake)
-
-
-def _explained_call(timeout: float | None) -> Call:
-    return Call("", ANSWER_TIMEOUT if timeout is None else checks.seconds(timeout), explains=True)
 
 
 def on_event_loop() -> bool:

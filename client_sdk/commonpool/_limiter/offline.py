@@ -3,6 +3,7 @@
 import logging
 import math
 import reprlib
+from collections import OrderedDict
 from collections.abc import Mapping
 from functools import partial
 from typing import Literal
@@ -14,10 +15,12 @@ from commonpool._base.wants import unknown_resource
 from commonpool._limiter.bucket import Bucket, Needs
 from commonpool._limiter.call import ANSWER_TIMEOUT
 from commonpool._limiter.callers import Callers
+from commonpool._limiter.keys import REMEMBERED
 from commonpool._limiter.permits import Amounts, Permits
 from commonpool._transport.seating import LiveMember, check
 
 _log = logging.getLogger("commonpool")
+_NEVER = object()
 OfflineArgument = Mapping[str, float] | Literal["allow"] | None
 #: Rates a second, by resource. A resource that is left out has no limit, so "allow" is empty.
 OfflineRates = frozenset[tuple[str, float]]
@@ -65,6 +68,8 @@ class Offline:
             bucket.limits = {"rate": f"{rate:g}/s"}
             bucket.set_rate(rate, rate * bucket.burst)
         self._warned = False
+        # The keys whose calls were decided here, and the pool's latest admission at the time.
+        self._decided: OrderedDict[str, object] = OrderedDict()
 
     def check_names(self) -> None:
         """Raises if the pool lacks one of the rates. That is known once the member has joined."""
@@ -72,14 +77,12 @@ class Offline:
             if name not in self._pools.buckets:
                 raise unknown_resource(name, list(self._pools.buckets))
 
-    def needs(
-        self, amounts: Amounts, key: str, *, signed: bool = False, undecided: bool = False
-    ) -> Needs | None:
+    def needs(self, amounts: Amounts, key: str, *, undecided: bool = False) -> Needs | None:
         """What a call takes from these buckets, or None if the pool's permits decide it.
 
         `undecided` says that the broker has just failed to decide this call.
         """
-        now, buckets, draws = monotonic(), self.permits.buckets, self._pools.draws
+        now, draws = monotonic(), self._pools.draws
         is_down = now >= draws.silent_since + ANSWER_TIMEOUT or (bool(key) and draws.is_cut_off)
         if not (undecided or self._member.is_offline(now) or (is_down and not self._member.error)):
             self._warned = False
@@ -88,12 +91,43 @@ class Offline:
             self._warned = True
             _log.warning("no broker serves pool %r, so offline= applies", self._member.pool)
         self.permits.paused_until = self._pools.paused_until
-        if not self._member.served:
-            return [(buckets[n], a) for n, a in self._guess(amounts, signed) if a and n in buckets]
-        needs = self._pools.needs(amounts, signed=signed)
-        if not key and self._has_more(needs, now):
+        if self._member.served and not key and self._has_more(self._pools.needs(amounts), now):
             return None
-        return [(buckets[b.name], amount) for b, amount in needs if b.name in buckets]
+        latest = self._latest_of_pool(key)
+        with self.permits.lock:
+            self._decided[key] = latest
+            self._decided.move_to_end(key)
+            if len(self._decided) > REMEMBERED:
+                self._decided.popitem(last=False)
+        return self._own(amounts, signed=False)
+
+    def changes(self, amounts: Amounts, key: str) -> Needs | None:
+        """What a correction does to these buckets, or None if it is the pool's.
+
+        It goes to whichever decided the latest call with that key, since an outage may have begun
+        or ended since.
+        """
+        latest = self._latest_of_pool(key)
+        with self.permits.lock:
+            if self._member.served and self._decided.get(key, _NEVER) != latest:
+                self._decided.pop(key, None)
+                return None
+        return self._own(amounts, signed=True)
+
+    def _latest_of_pool(self, key: str) -> object:
+        """Changes whenever the pool admits a call with that key."""
+        pools = self._pools
+        if key and pools.keys.most:
+            return pools.keys.time_of(key, [])
+        return pools.counts.total(pools.buckets.values())
+
+    def _own(self, amounts: Amounts, *, signed: bool) -> Needs:
+        buckets = self.permits.buckets
+        if self._member.served:
+            each = [(b.name, n) for b, n in self._pools.needs(amounts, signed=signed)]
+        else:
+            each = self._guess(amounts, signed)
+        return [(buckets[name], amount) for name, amount in each if amount and name in buckets]
 
     def _has_more(self, needs: Needs, now: float) -> bool:
         """Whether the limiter still holds a rate that serves the needs better than these would."""

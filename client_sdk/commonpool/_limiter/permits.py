@@ -357,7 +357,9 @@ class Permits:
         """Why a bucket has too few permits: as the broker last said, or else by its own rate."""
         if (told := self.refusals.latest_cause) and told[1] == bucket.name:
             return told
-        reason = "max" if bucket.rate >= bucket.max * _NEARLY else "rate"
+        # In a pool with no reserve, a limiter that has no rate yet is about to get one.
+        rate = bucket.rate or bucket.capacity * (not self.has_reserve)
+        reason = "max" if rate >= bucket.max * _NEARLY else "rate"
         return reason, bucket.name, bucket.limits.get(reason, "")
 
     def fill(self, now: float) -> None:

@@ -8,6 +8,7 @@ from commonpool._base.errors import UsageError
 from commonpool._limiter.bucket import Needs
 from commonpool._limiter.call import Call
 from commonpool._limiter.permits import Permits
+from commonpool._protocol.draws import MOST_WAITING
 from commonpool._protocol.outcomes import Cause
 from commonpool.v1 import broker_pb2 as wire
 
@@ -68,6 +69,9 @@ def explain(permits: Permits, needs: Needs, call: Call, now: float) -> Refusal:
             remembered = 0.0 if call.key else permits.refusals.until - now
             told = max(call.retry_after(now), min(remembered, OUTAGE_RETRY)) or _BRIEF
             seconds = told if answer.limit else min(seconds, told)
+            if not call.is_stopped_by_key and len(permits.queueing) > MOST_WAITING:
+                # The broker has not heard of them all.
+                seconds = max(seconds, _time_for_the_pool(permits, needs))
         if seconds == math.inf and not call.can_never_fit and all(b.capacity for b, _ in needs):
             seconds = _time_for_the_pool(permits, needs)
         return Refusal(*cause, max(seconds, permits.paused_until - now))

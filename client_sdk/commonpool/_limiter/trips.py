@@ -44,7 +44,7 @@ class Trips:
         permits = self._permits
         if not (permits.has_reserve and needs and permits.is_open(now)):
             return False
-        if permits.waiting or len(permits.queueing) >= MOST_DRAWS:
+        if permits.waiting:
             return False
         return not self.is_refused("", needs, call, now)
 
@@ -55,7 +55,7 @@ class Trips:
             call.hear(answer, now)
             return True
         # In a flood, the exact time to retry is not worth a trip for each caller.
-        exact = call.explains and self._draws.waiting < MOST_DRAWS / 4
+        exact = call.explains and self._draws.waiting - len(permits.queueing) < MOST_DRAWS / 4
         with permits.lock:
             return permits.refusals.refuses(key, needs, call, now, exact=exact)
 

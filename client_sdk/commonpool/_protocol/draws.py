@@ -11,6 +11,8 @@ from commonpool.v1 import broker_pb2 as wire
 
 #: The most draws that a replica takes from one member at a time. The rest wait here.
 MOST_DRAWS = 256
+#: Callers that wait for permits leave a few of those places, so that others still get an answer.
+MOST_WAITING = MOST_DRAWS - 8
 # Saying that a draw is spent can wait this long for a note that is sent anyway.
 _LAZY = 0.02
 # What did not fit in a note goes after this many seconds.
@@ -83,6 +85,8 @@ class Draws:
         self.round_trip = 0.0
         self._trips: deque[float] = deque(maxlen=_TRIPS)
         self._unsent: dict[Draw, None] = {}
+        # Those of them whose callers wait only for the answer.
+        self._hurried: dict[Draw, None] = {}
         self._sent: dict[int, Draw] = {}
         self._last_id = 0
         self._spent: list[int] = []
@@ -117,8 +121,10 @@ class Draws:
         with self.lock:
             draw.id, draw.answer = 0, None
             self._unsent[draw] = None
-            if draw.deadline is None and any(draw.amounts):
-                self.silent_since = min(self.silent_since, draw.since)
+            if draw.deadline is None:
+                self._hurried[draw] = None
+                if any(draw.amounts):
+                    self.silent_since = min(self.silent_since, draw.since)
             self._send_by(-math.inf)
 
     def take(self, draw: Draw, now: float) -> bool:
@@ -135,6 +141,7 @@ class Draws:
         """Ends a draw that was not taken. Its permits go back, if it has any."""
         with self.lock:
             was_unsent = self._unsent.pop(draw, False) is None
+            self._hurried.pop(draw, None)
             if was_sent := self._sent.pop(draw.id, None):
                 self._withdrawn.append(draw.id)
                 self._send_by(-math.inf)
@@ -176,6 +183,7 @@ class Draws:
             for draw in self._sent.values():
                 draw.id, draw.answer = 0, None
             self._unsent = dict.fromkeys([*self._sent.values(), *self._unsent])
+            self._hurried = {draw: None for draw in self._unsent if draw.deadline is None}
             self._sent, self._spent, self._withdrawn, self.has_pulse = {}, [], [], False
             self.is_seated = self.is_overloaded = False
             pending = self._unsent or self._corrections
@@ -192,6 +200,7 @@ class Draws:
         with self.lock:
             self._corrections.reorder(in_new_order)
             self.remaining, self._composed = [], None
+            self._hurried.clear()
             while self._unsent:
                 draw, _ = self._unsent.popitem()
                 draw.answer = wire.Answer(cause=wire.Cause(reason="unavailable"))
@@ -203,7 +212,7 @@ class Draws:
             note.clock = now
             if leaving:
                 self._withdrawn += self._sent
-                self._sent, self._unsent = {}, {}
+                self._sent, self._unsent, self._hurried = {}, {}, {}
             if self._spent:
                 note.draws.spent.extend(self._spent)
             if self._withdrawn:
@@ -215,9 +224,9 @@ class Draws:
             if self._corrections:
                 self._corrections.write(note.draws, now)
             expects, key_text = False, 0
-            while self._unsent and len(self._sent) < MOST_DRAWS and key_text < _KEY_TEXT_PER_NOTE:
-                draw = next(iter(self._unsent))
+            while key_text < _KEY_TEXT_PER_NOTE and (draw := self._next_to_send()):
                 del self._unsent[draw]
+                self._hurried.pop(draw, None)
                 draw.id = self._last_id = self._last_id + 1
                 draw.sent_at = now
                 self._sent[draw.id] = draw
@@ -262,9 +271,14 @@ class Draws:
                     draw.wake()
             waiting = any(draw.answer is None for draw in self._sent.values())
             self._ping_at = now + _PING if waiting else math.inf
-            if self._unsent and len(self._sent) < MOST_DRAWS:
+            if self._next_to_send():
                 self._send_at = -math.inf
             self.due_at = min(self._send_at, self._ping_at)
+
+    def _next_to_send(self) -> Draw | None:
+        if len(self._sent) >= MOST_DRAWS:
+            return None
+        return next(iter(self._unsent if len(self._sent) < MOST_WAITING else self._hurried), None)
 
     def _send_by(self, time: float) -> None:
         self._send_at = min(self._send_at, time)

@@ -131,3 +131,9 @@ def test_another_kind_of_file_can_embed_a_pool():
     assert config.read_pool(fields["pool"], "x") == PoolSpec("x", "level", (ResourceSpec("a", 2),))
     with pytest.raises(InputError, match=r'scenario\.yaml:5: bad: the key "resources" is missing'):
         config.read_pool(fields["bad"], "x")
+
+
+def test_a_star_with_no_quotes_is_told_to_have_them():
+    text = b"pools:\n  p:\n    tenants:\n      *: {weight: 2}\n"
+    with pytest.raises(InputError, match=r'pools:4: .*write the star in quotes, as "\*"'):
+        config.parse(text, "pools")

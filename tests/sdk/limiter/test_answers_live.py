@@ -205,3 +205,36 @@ def test_each_tenant_that_is_not_listed_has_the_rules_of_the_star(brokers):
             return sum(bool(client.limiter("max").check(timeout=PATIENCE)) for _ in range(5))
 
     assert [admitted(tenant) for tenant in ("one", "another", "big")] == [2, 2, 5]
+
+
+@pytest.mark.parametrize("waiters", [1, 300])
+def test_a_call_behind_others_is_told_what_those_wait_for(waiters):
+    async def ask(address):
+        async with aio.Client(address, timeout=PATIENCE) as client:
+            limiter = await client.limiter("p", offline="allow")
+            # The bucket has 10, so this leaves a debt of 290, which takes 29 s to pay.
+            await limiter.acquire({"tokens": 300})
+            tasks = [asyncio.create_task(limiter.acquire({"tokens": 1})) for _ in range(waiters)]
+            await asyncio.sleep(0.5)
+            asks = ({"requests": 1}, {"requests": 1, "tokens": 1}, {"requests": 0})
+            decisions = [await limiter.check(amounts, timeout=PATIENCE) for amounts in asks]
+            for task in tasks:
+                task.cancel()
+            return decisions
+
+    rates = {"requests": "10/s", "tokens": "600/min"}
+    with replicas(1, config(p={"policy": "level", "resources": rates})) as (_, [broker]):
+        *refusals, nothing = asyncio.run(ask(broker.address))
+    for refusal in refusals:
+        assert why(refusal) == ("rate", "tokens", "600/min")
+        assert 15 + waiters / 20 < refusal.retry_after < 31 + waiters / 10
+    assert nothing
+    assert nothing.remaining["tokens"] == 0
+
+
+def test_a_soft_pool_s_newcomer_is_told_of_the_max_that_sets_its_wait():
+    pool = pool_of("10/s", enforce="soft", tenants={"t": {"max": {"n": "2/s"}}})
+    with replicas(1, config(p=pool)) as (_, [broker]), Client(broker.address, tenant="t") as client:
+        limiter = client.limiter("p")
+        refusal = eventually(lambda: [told] if (told := limiter.check(50)).limit else None)[0]
+        assert why(refusal) == ("max", "n", "2/s")

@@ -578,7 +578,7 @@ class TestKeys:
         with pytest.raises(UsageError, match=f"more than a whole per_key quota of pool '{pool}'"):
             limiter.take(3, key="ann")
         assert not limiter.try_acquire(3, key="ann")
-        refusal(limiter, 3, key="ann", retry_after=math.inf)
+        assert refusal(limiter, 3, key="ann", retry_after=math.inf).remaining["n"] <= 2
         limiter.take(2, key="ann")
 
     @on(n=per_key("2/h"))
@@ -737,7 +737,7 @@ class TestReasons:
         assert refusal(limiter, retry_after=DAY).reason == "quota"
 
     @on(n=FAST)
-    @pytest.mark.parametrize("timeout", [-1, math.nan, "1"])
+    @pytest.mark.parametrize("timeout", [-1, 0, 0.001, math.nan, "1"])
     def test_a_bad_timeout_is_a_mistake(self, limiter, timeout):
         with pytest.raises(UsageError, match="the timeout is"):
             limiter.check(timeout=timeout)

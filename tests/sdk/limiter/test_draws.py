@@ -6,7 +6,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from commonpool._protocol.draws import MOST_DRAWS, Draw, Draws
+from commonpool._protocol.draws import MOST_DRAWS, MOST_WAITING, Draw, Draws
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.inputs import limits
 
@@ -74,10 +74,16 @@ def test_a_silent_replica_is_pinged_and_then_given_up_on(draws):
 
 def test_draws_past_the_replica_s_limit_wait_for_a_place(draws):
     assert MOST_DRAWS == limits.DRAWS_PER_MEMBER
-    first, *_ = [ask(draws) for _ in range(MOST_DRAWS + 1)]
-    assert len(sent(draws, 0.0).draws) == MOST_DRAWS
+    first, *_ = [ask(draws) for _ in range(MOST_WAITING + 1)]
+    assert len(sent(draws, 0.0).draws) == MOST_WAITING
     draws.withdraw(first)
-    assert [draw.id for draw in sent(draws, 0.1).draws] == [MOST_DRAWS + 1]
+    assert [draw.id for draw in sent(draws, 0.1).draws] == [MOST_WAITING + 1]
+
+
+def test_callers_that_wait_leave_places_for_those_that_want_only_an_answer(draws):
+    for deadline in [60.0] * 300 + [None] * 10:
+        ask(draws, deadline=deadline)
+    assert [bool(draw.wait) for draw in sent(draws, 0.0).draws] == [True] * 248 + [False] * 8
 
 
 def test_a_leave_withdraws_every_draw(draws):

@@ -162,6 +162,23 @@ def test_keys_are_checked_and_not_counted():
         limiter.try_acquire(key=7)
 
 
+@pytest.mark.parametrize("key", ["ann", None])
+def test_a_correction_goes_to_whichever_admitted_the_call(key):
+    limits = {"per_key" if key else "quotas": {"api": {"requests": "100/h"}}}
+    client = FakeClient(rates={"api": {"requests": 1000}}, **limits)
+    limiter = client.limiter("api", offline="allow")
+    assert limiter.check(50, key=key)
+    client.cut_off()
+    limiter.adjust(30, key=key)
+    assert limiter.check(40, key=key)
+    client.reconnect()
+    limiter.adjust(-25, key=key)
+    assert not limiter.check(21, key=key)
+    assert limiter.check(20, key=key)
+    limiter.adjust(-5, key=key)
+    assert limiter.check(5, key=key)
+
+
 def test_on_a_loop(stranded):
     async def main():
         async with aio.Client(stranded, timeout=3600) as client:

@@ -1,8 +1,8 @@
 """Calls that one central bucket would admit are admitted, with real brokers and Redis.
 
 A Client stands for a process. A loaded machine may stall anything, and a call that does not wait is
-refused if its answer is late. So `Tries` sets apart the refusals that a stall may have caused, and
-each deadline is far from both the right time and the wrong one.
+refused if its permits come late. So `Tries` sets apart the refusals that a stall may have caused,
+and each deadline is far from both the right time and the wrong one.
 """
 
 import asyncio

@@ -31,6 +31,9 @@ from commonpool_broker.permits.quotas.accounts import Accounts
 from commonpool_broker.permits.quotas.quota import Quota, name_of
 from commonpool_broker.permits.quotas.takings import Pace, Takings, Whose
 
+# Corrections cause writes at least this many seconds apart.
+_CORRECTION_GAP = 0.05
+
 
 class Allotment:
     """Methods take the time on this replica's clock."""
@@ -44,6 +47,7 @@ class Allotment:
         self._spec: PoolSpec | None = None
         # The tenants that get the quotas of ANY_TENANT if they are not listed, each for itself.
         self._tenants: Collection[str] = ()
+        self._seated: Collection[str] = ()
         self._shared: list[Quota] = []
         self._by_tenant: dict[str, list[Quota]] = {}
         # What each tenant has been handed and has not accounted for, by resource.
@@ -60,8 +64,9 @@ class Allotment:
         self._read_at = -math.inf
         self._recovery: float | None = None
         self._remembers = self._is_news = False
-        # Whether the other replicas would decide wrongly until they hear of a correction.
-        self._is_corrected = False
+        #: When to write, since other replicas would decide wrongly until they hear of a correction.
+        self.write_by = math.inf
+        self._loaded_at = -math.inf
         #: Whether the latest reply was read for the counts, so that they mean something.
         self.is_known = False
 
@@ -102,7 +107,7 @@ class Allotment:
 
     def set_tenants(self, tenants: Collection[str]) -> None:
         """Takes the tenants that have a seat on any replica, or that an operator asks about."""
-        before, self._tenants = self._tenants, tenants
+        before, self._tenants, self._seated = self._tenants, tenants, tenants
         if self._spec is not None and self._spec.tenant(ANY_TENANT).quotas:
             holding = {quota.tenant for quota in self.quotas.values() if quota.booked or quota.out}
             self._tenants = {*tenants, *holding}
@@ -229,9 +234,14 @@ class Allotment:
                 self.takings.note((tenant, resource), taker, amount, ends, time)
 
     def own_left(self, tenant: str, resource: int, now: float) -> float:
-        """What a tenant's own quotas have left of a resource. Infinity means that it has none."""
+        """What a tenant's own quotas have left: below zero in debt, and infinity with none."""
         own = (quota for quota in self.counting((tenant, resource)) if quota.tenant)
-        return min((quota.left(self.earliest(now)) for quota in own), default=math.inf)
+        return min((q.spec.amount - q.spent(self.earliest(now)) for q in own), default=math.inf)
+
+    def note_key_debt(self, whose: Whose, taker: str, amount: float, now: float) -> None:
+        """See `Takings`."""
+        if ends := self._ends(whose, self.latest(now)):
+            self.takings.note_key_debt(whose, taker, amount, ends, self.earliest(now))
 
     def charge(
         self,
@@ -247,11 +257,16 @@ class Allotment:
             amount = min(amount, max(quota.spec.amount for quota in quotas))
             ends = self._ends(whose, self.latest(now))
             self.takings.charge(whose, taker, amount, ends, self.earliest(now), on_cut)
+            if self.takings.needs_write:
+                self._write_soon()
 
     def cancel(self, whose: Whose, amount: float, at: float) -> None:
         """Refunds what is proven to have been admitted at that time, by the books' clock."""
         for name, ends in self._ends(whose, at).items():
-            self._correct(self.quotas[name], -amount, ends)
+            if at >= (quota := self.quotas[name]).began:
+                # An operator may have lowered the count since.
+                most = quota.spec.amount - quota.room(self._books_time)
+                self._correct(quota, -min(amount, most), ends)
 
     def set_spent(self, quota: Quota, amount: float, now: float) -> None:
         """Corrects a count. A rise counts from now, and a fall cancels the oldest spending."""
@@ -273,10 +288,13 @@ class Allotment:
         """Whether anything since the last call needs a write."""
         time, quotas, self._touched = self.earliest(now), self._touched | self.claimed, set()
         if not self.is_known:
+            self.write_by = math.inf
             return bool(quotas)
-        if self.accounts.has_repairs or self.takings.needs_write or self._is_corrected:
+        if now >= self.write_by:
+            self.write_by, self._is_news = math.inf, True
             return True
-        return any(quota.is_due(time, self._replicas) for quota in quotas)
+        is_due = (quota.is_due(time, self._replicas_of(quota)) for quota in quotas)
+        return self.accounts.has_repairs or any(is_due)
 
     def load(self, write: Write, now: float) -> Write:
         """Adds our tally to a write, and whatever else the books lack."""
@@ -284,11 +302,12 @@ class Allotment:
         if not self._was_loaded:
             return write
         time, until, news = self.earliest(now), self.latest(now) + write.lifetime, self._is_news
-        news, self._is_news, self._is_corrected = news or self._is_corrected, False, False
+        news |= self.write_by < math.inf
+        self._is_news, self.write_by, self._loaded_at = False, math.inf, now
         self.takings.send()
         held, claims = {}, {}
         for name, quota in self.quotas.items() if self.is_known else ():
-            news |= quota.plan(time, self._replicas if write.lifetime else 0)
+            news |= quota.plan(time, self._replicas_of(quota) if write.lifetime else 0)
             if quota.booked:
                 held[name] = (quota.booked, counts_until(quota.spec, until))
             if quota.told_claim:
@@ -317,6 +336,7 @@ class Allotment:
             unseen = quota.lease_worth if self._remembers else math.inf
             quota.kept_back = 0.0 if recovery is None else unseen
             quota.read(self.accounts.standing(*quota.names), reply.now)
+            quota.note_beginning(reply.now)
         self.takings.read(reply.now)
         self._touched = set(self.quotas.values())
         self.claimed = {quota for quota in self._touched if quota.is_claimed}
@@ -336,7 +356,17 @@ class Allotment:
             self._count(quota, amount, ends)
             quota.free = max(quota.free - max(amount, 0.0), 0.0)
             self._touched.add(quota)
-            self._is_corrected |= min(room, room - amount) < quota.moment
+            if max(room, room - amount) > 0 and min(room, room - amount) < quota.moment:
+                self._write_soon()
+
+    def _write_soon(self) -> None:
+        self.write_by = min(self.write_by, self._loaded_at + _CORRECTION_GAP)
+
+    def _replicas_of(self, quota: Quota) -> int:
+        """Nothing is held for an unlisted tenant that has left, so that it can be forgotten."""
+        assert self._spec is not None
+        is_listed = not quota.tenant or quota.tenant in self._spec.tenants
+        return self._replicas * (is_listed or quota.tenant in self._seated)
 
     def _count(self, quota: Quota, amount: float, ends: float) -> None:
         if amount:

@@ -30,6 +30,9 @@ class Quota:
         self.name, self.tenant, self.resource, self.spec = name, tenant, resource, spec
         #: The names under which the books may have its count. Only its zone's name differs.
         self.names: list[str] = [name]
+        #: When its count began from zero, if this replica saw that.
+        self.began = -math.inf
+        self._is_new = True
         #: What the rate could admit in a moment, and in the time that a recovery takes.
         self.moment = self.lease_worth = 0.0
         #: What this replica holds: `free` can be handed out, and `out` has been.
@@ -71,6 +74,12 @@ class Quota:
     def room(self, time: float) -> float:
         """What is left, and is neither held elsewhere nor handed out. It is below zero in debt."""
         return self.spec.amount - self.spent(time) - self._held_elsewhere - self.out
+
+    def note_beginning(self, time: float) -> None:
+        """Call this after each read of the books."""
+        if self._is_new and not self.spent(time):
+            self.began = time
+        self._is_new = False
 
     def resets_at(self, time: float) -> float:
         """When more will be left. For a sliding quota with nothing spent, that is now."""

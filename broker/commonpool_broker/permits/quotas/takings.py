@@ -6,16 +6,17 @@ allow. All times here are by the books' clock.
 """
 
 import math
-from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from commonpool_broker.permits.quotas.quota import Quota
 
 # The most takings that are remembered of one limiter and resource. Those that stop counting at the
 # same times are one. A limiter that takes nothing for this many seconds is forgotten.
-_REMEMBERED, _LINGER = 256, 3600.0
+_REMEMBERED, _LINGER = 512, 3600.0
+# A charge waits for at most this many seconds to learn whether what others hold gets spent.
+_PATIENCE = 60.0
 # Spending is heard of up to this long after it was admitted. A caller's word for when that was can
 # be late by the second.
 _HEARD_WITHIN, _STATED_LATE = 1.5, 0.25
@@ -24,6 +25,7 @@ _HEARD_WITHIN, _STATED_LATE = 1.5, 0.25
 FRONT_ENDS = ""
 #: A tenant and the position of a resource.
 Whose = tuple[str, int]
+_Kept = TypeVar("_Kept")
 
 
 class Pace(NamedTuple):
@@ -42,6 +44,8 @@ class _Taking:
     counted: float = 0.0
     #: The part of charges that only the tenant's own quotas count.
     own_only: float = 0.0
+    #: The part of charges that only their keys count.
+    key_only: float = 0.0
 
 
 @dataclass(eq=False, slots=True)
@@ -53,6 +57,7 @@ class _Charge:
     whole: float
     fits: float
     on_cut: Callable[[float], object] | None
+    at: float
 
 
 class Takings:
@@ -68,8 +73,9 @@ class Takings:
         count: Callable[[Quota, float, float], object],
     ) -> None:
         self._quotas_of, self._pace_of, self._count = quotas_of, pace_of, count
-        self._each: dict[tuple[Whose, str], deque[_Taking]] = {}
+        self._each: dict[tuple[Whose, str], list[_Taking]] = {}
         self._tidy_at = -math.inf
+        self._ends: dict[str, float] = {}
         self._earmarked: dict[Whose, float] = {}
         # Charges that wait for the next write, and for its reply. Only that shows what other
         # replicas have charged at the same time.
@@ -91,6 +97,14 @@ class Takings:
 
     def inherit(self, earlier: "Takings", positions: dict[int, int]) -> None:
         """Takes over from a pool whose resources were in other positions."""
+
+        def move(old: dict[Whose, _Kept], new: dict[Whose, _Kept]) -> None:
+            new.update(((t, positions[r]), kept) for (t, r), kept in old.items() if r in positions)
+            old.clear()
+
+        move(earlier._earmarked, self._earmarked)
+        move(earlier._due, self._due)
+        move(earlier._spare, self._spare)
         while earlier._each:
             ((tenant, resource), taker), takings = earlier._each.popitem()
             if resource in positions:
@@ -121,7 +135,12 @@ class Takings:
         if at is not None:
             found = [t for t in takings if t.first - _HEARD_WITHIN <= at <= t.last + _STATED_LATE]
             found += [t for t in reversed(takings) if t.last + _STATED_LATE < at]
+        elif taker == FRONT_ENDS:
+            # Another replica may have later ones.
+            found = [taking for taking in found if max(taking.ends.values()) > time]
         for taking in found:
+            key_only = min(amount, taking.key_only)
+            taking.key_only, amount = taking.key_only - key_only, amount - key_only
             own_only = min(amount, taking.own_only)
             counted = min(amount - own_only, taking.counted)
             taking.own_only, taking.counted = taking.own_only - own_only, taking.counted - counted
@@ -131,6 +150,12 @@ class Takings:
             if (amount := amount - own_only - counted) <= 0:
                 return 0.0
         return amount
+
+    def note_key_debt(
+        self, whose: Whose, taker: str, amount: float, ends: dict[str, float], time: float
+    ) -> None:
+        """No quota counts this part of a charge, so its refund must not reach one either."""
+        self._taking(whose, taker, ends, time).key_only += amount
 
     def charge(
         self,
@@ -143,7 +168,7 @@ class Takings:
     ) -> None:
         """Counts use beyond what was admitted. `on_cut` is told of what its quotas do not allow."""
         own = [quota for quota in self._quotas_of(whose) if quota.tenant]
-        fits = max(min([amount, *(quota.room(time) for quota in own)]), 0.0)
+        fits = min([amount, *(quota.left(time) for quota in own)])
         # What this replica holds of the tenant's quotas, nobody else can have charged.
         held = min([fits, *(quota.free for quota in own)])
         taking = self._taking(whose, taker, ends, time)
@@ -151,7 +176,7 @@ class Takings:
         for quota in own:
             self._count(quota, amount, ends[quota.name])
         if fits > held or (amount > held and (self._unsent or self._sent)):
-            self._add_unsent(_Charge(whose, taking, amount - held, fits - held, on_cut))
+            self._add_unsent(_Charge(whose, taking, amount - held, fits - held, on_cut, time))
         elif on_cut and amount > held:
             on_cut(amount - held)
         self._pass_on(whose, taking, held, time)
@@ -167,14 +192,21 @@ class Takings:
         for charge in (*sent, *self._unsent):
             ours[charge.whose] = ours.get(charge.whose, 0.0) + charge.whole
         for charge in sent:
-            own = (quota.room(time) for quota in self._quotas_of(charge.whose) if quota.tenant)
-            allowed = max(min(charge.fits, min(own, default=math.inf) + ours[charge.whose]), 0.0)
+            own = [quota for quota in self._quotas_of(charge.whose) if quota.tenant]
+            # What is held of the tenant's quotas may yet be spent, or may come back.
+            room = min((quota.room(time) for quota in own), default=math.inf)
+            unspent = min((q.spec.amount - q.spent(time) for q in own), default=math.inf)
+            allowed = max(min(charge.fits, room + ours[charge.whose]), 0.0)
+            at_most = min(charge.fits, unspent + ours[charge.whose])
             ours[charge.whose] -= allowed
-            if charge.on_cut and charge.whole > allowed:
-                charge.on_cut(charge.whole - allowed)
+            charge.whole, charge.fits = charge.whole - allowed, charge.fits - allowed
             self._pass_on(charge.whose, charge.taking, allowed, time)
+            if at_most > allowed * (1 + 1e-9) and time < charge.at + _PATIENCE:
+                self._sent.append(charge)
+            elif charge.on_cut and charge.whole > 0:
+                charge.on_cut(charge.whole)
         for whose in list(self._due):
-            self._pay(whose, time)
+            self._pay(whose, time, was_due=True)
 
     def tidy(self, time: float) -> None:
         """Forgets the limiters that have long taken nothing."""
@@ -184,10 +216,13 @@ class Takings:
             self._spare = {of: n for of, n in self._spare.items() if time < n[1] + _LINGER}
 
     def _taking(self, whose: Whose, taker: str, ends: dict[str, float], time: float) -> _Taking:
-        if (takings := self._each.get((whose, taker))) is None:
-            takings = self._each[whose, taker] = deque(maxlen=_REMEMBERED)
+        takings = self._each.setdefault((whose, taker), [])
         if not takings or takings[-1].ends != ends:
-            takings.append(_Taking(time, time, ends))
+            if len(takings) >= _REMEMBERED:
+                takings[:] = _merged(takings, time)[-_REMEMBERED * 7 // 8 :]
+            # Many limiters take at the same time, and their takings can share one mapping.
+            self._ends = self._ends if ends == self._ends else ends
+            takings.append(_Taking(time, time, self._ends))
         takings[-1].last = time
         return takings[-1]
 
@@ -203,18 +238,19 @@ class Takings:
 
     def _pass_on(self, whose: Whose, taking: _Taking, amount: float, time: float) -> None:
         if amount > 0:
-            due = self._due.setdefault(whose, {})
+            was_due, due = whose in self._due, self._due.setdefault(whose, {})
             due[taking] = due.get(taking, 0.0) + amount
             if len(due) > _REMEMBERED:
                 del due[next(iter(due))]
-            self._pay(whose, time)
+            self._pay(whose, time, was_due=was_due)
 
-    def _pay(self, whose: Whose, time: float) -> None:
+    def _pay(self, whose: Whose, time: float, *, was_due: bool) -> None:
         """Has the pool's quotas count as much of what is due as the tenant's max allows."""
         due, spare = self._due[whose], math.inf
         if pace := self._pace_of(whose):
             had, at = self._spare.get(whose, (pace.at_once, time))
-            spare = min(had + pace.rate * max(time - at, 0.0), pace.at_once)
+            spare = had + pace.rate * max(time - at, 0.0)
+            spare = spare if was_due else min(spare, pace.at_once)
         for taking, amount in list(due.items()):
             quotas = [q for q in self._quotas_of(whose) if taking.ends.get(q.name, 0.0) > time]
             amount = min(amount, taking.own_only) * any(not quota.tenant for quota in quotas)
@@ -226,6 +262,19 @@ class Takings:
             if paid == amount:
                 del due[taking]
         if pace:
-            self._spare[whose] = (spare, time)
+            self._spare[whose] = (min(spare, pace.at_once), time)
         if not due:
             del self._due[whose]
+
+
+def _merged(takings: list[_Taking], time: float) -> list[_Taking]:
+    """Joins neighbours that differed only in windows that have ended."""
+    merged, before = [takings[0]], None
+    for taking in takings[1:]:
+        ends = {name: end for name, end in taking.ends.items() if end > time}
+        if ends == before and not (taking.own_only or taking.key_only):
+            merged[-1].counted, merged[-1].last = merged[-1].counted + taking.counted, taking.last
+        else:
+            merged.append(taking)
+        before = ends
+    return merged

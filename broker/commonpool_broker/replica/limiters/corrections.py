@@ -41,27 +41,31 @@ class Corrector:
         self.keys, self.spec = keys, spec
         self.peers: Sequence[int] = ()
         self._reserve, self._allotment, self._warnings = reserve, reserve.allotment, warnings
-        # By tenant, the charges that are on their way to their keys.
-        self._charging: dict[str, Amounts] = {}
+        # By tenant, the charges that are on their way to their keys, and in how many corrections.
+        self._pending: dict[str, tuple[Amounts, int]] = {}
 
     def to_rate(self, tenant: str, amounts: Amounts, now: float) -> None:
         """Corrects the reserve. Call it before the quotas have counted the same charge."""
-        self._reserve.adjust(tenant, list(map(min, amounts, self._own_left(tenant, now))), now)
+        left = at_least_zero(self._own_left(tenant, now))
+        self._reserve.adjust(tenant, list(map(min, amounts, left)), now)
 
     def to_counts(self, correction: Correction, now: float) -> None:
         """As `Correction` in the protocol describes."""
         if not (correction.key and any(each.per_key for each in self.spec.resources)):
             self._to_quotas(correction, now)
             return
-        # Tenants share a key, so none may charge it more than its own quotas have left.
-        tenant, nothing = correction.tenant, self._reserve.nothing
-        charging = self._charging.get(tenant, nothing)
-        left = at_least_zero(minus(self._own_left(tenant, now), charging))
-        amounts = list(map(min, correction.amounts, left))
-        count = KeyCount(correction.key, amounts, force=True, spent_at=correction.at, tenant=tenant)
-        self._charging[tenant] = plus(charging, at_least_zero(amounts))
-        if not self.keys.correct(count, partial(self._hear, correction, amounts)):
-            self._hear(correction, amounts, None, now)
+        # Tenants share a key. So it is not charged what is beyond the tenant's own quotas, and is
+        # not refunded that either.
+        tenant = correction.tenant
+        pending, number = self._pending.get(tenant, (self._reserve.nothing, 0))
+        pairs = zip(correction.amounts, minus(self._own_left(tenant, now), pending), strict=True)
+        sent = [
+            min(n, max(left, 0.0)) if n > 0 else min(n - min(left, 0.0), 0.0) for n, left in pairs
+        ]
+        count = KeyCount(correction.key, sent, force=True, spent_at=correction.at, tenant=tenant)
+        self._pending[tenant] = (plus(pending, at_least_zero(correction.amounts)), number + 1)
+        if not self.keys.correct(count, partial(self._hear, correction, sent)):
+            self._hear(correction, sent, None, now)
 
     def credit(self, credit: Credit, now: float) -> None:
         """Refunds what this replica handed out, and asks the next one for the rest."""
@@ -82,30 +86,36 @@ class Corrector:
         self, correction: Correction, sent: Amounts, verdict: KeyVerdict | None, now: float
     ) -> None:
         """The key has counted what was sent, unless there is no verdict."""
-        tenant, passed, for_rate = correction.tenant, [], []
-        charging = minus(self._charging.pop(tenant, sent), at_least_zero(sent))
-        if max(charging) > max(sent) * 1e-9:
-            self._charging[tenant] = charging
+        tenant, taker, amounts = correction[:3]
+        pending, number = self._pending.pop(tenant)
+        if number > 1:
+            self._pending[tenant] = (minus(pending, at_least_zero(correction.amounts)), number - 1)
+        # What both the key and the tenant count, and what is beyond the tenant's quotas.
+        counted, beyond, for_rate = [], [], []
         for index, resource in enumerate(self.spec.resources):
-            amount, debt = correction.amounts[index], 0.0
+            amount = amounts[index] if amounts[index] < 0 else sent[index]
             if verdict is None:
-                debt = max([0.0, *(sent[index] - quota.amount for quota in resource.per_key)])
-            elif verdict.debt:
-                debt = verdict.debt[index]
-            if debt > 0:
+                debt = max([0.0, *(amount - quota.amount for quota in resource.per_key)])
+            else:
+                debt = max(verdict.debt[index], 0.0) if verdict.debt else 0.0
+            counted.append(amount - debt)
+            beyond.append(0.0 if debt else amounts[index] - amount)
+            for_rate.append(max(counted[-1], 0.0) * bool(resource.per_key))
+            if debt:
                 self._warn("a key of tenant", tenant, index, debt)
-            passed.append(sent[index] - debt if debt else amount)
-            for_rate.append(max(passed[-1], 0.0) * bool(resource.per_key))
+            if debt and not correction.key_only:
+                self._allotment.note_key_debt(
+                    (tenant, index), taker, amounts[index] - counted[-1], now
+                )
         if correction.key_only:
             return
         if any(for_rate):
             self.to_rate(tenant, for_rate, now)
         # The key keeps only what the tenant's quotas allow, which others may be charging too.
-        counted = list(map(min, passed, sent))
         take_back = partial(self._take_back, correction, verdict.at) if verdict else None
         self._to_quotas(correction._replace(amounts=counted), now, take_back)
-        if counted != passed:
-            self._to_quotas(correction._replace(amounts=minus(passed, counted)), now)
+        if any(beyond):
+            self._to_quotas(correction._replace(amounts=beyond), now)
 
     def _take_back(self, correction: Correction, at: float, resource: int, amount: float) -> None:
         amounts = [amount * (n == resource) for n in range(len(correction.amounts))]
@@ -125,7 +135,7 @@ class Corrector:
             return
         for resource, amount in enumerate(amounts):
             if amount > 0:
-                if (debt := amount - allotment.own_left(tenant, resource, now)) > 0:
+                if (debt := amount - max(allotment.own_left(tenant, resource, now), 0.0)) > 0:
                     self._warn("tenant", tenant, resource, debt)
                 cut = on_cut and partial(on_cut, resource)
                 allotment.charge((tenant, resource), taker, amount, now, cut)

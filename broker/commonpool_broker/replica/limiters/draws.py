@@ -10,6 +10,7 @@ from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import CLOCK_SLACK
 from commonpool_broker.model.amounts import Amounts, covers, plus
 from commonpool_broker.model.keys import KeyVerdict
+from commonpool_broker.model.spec import MONTH
 from commonpool_broker.permits.part import RESERVATION_TIME, Reservation
 from commonpool_broker.permits.queue import Refusal, Request, seconds_of
 from commonpool_broker.permits.quotas.spender import Spender
@@ -130,7 +131,8 @@ class Drawer:
         for each in draws.corrections:
             if not 0 <= each.age < math.inf:
                 raise ContractError("a correction's age is negative, NaN or infinite")
-            at = self._reserve.allotment.latest(now) - each.age if each.HasField("age") else None
+            at: float | None = self._reserve.allotment.latest(now) - min(each.age, 2 * MONTH)
+            at = at if each.HasField("age") else None
             amounts, key = read(each.amounts, what="a correction"), read_key(each.key)
             corrector.to_counts(Correction(tenant, taker, amounts, key, at), now)
 

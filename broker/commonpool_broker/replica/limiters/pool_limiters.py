@@ -76,9 +76,8 @@ class PoolLimiters:
             return math.inf
         if self.keys.is_due:
             return -math.inf
-        return min(
-            reserve.wake_at, reserve.gossip.due_at, reserve.pulse.next_at, self._allowances.wake_at
-        )
+        of_reserve = min(reserve.wake_at, reserve.gossip.due_at, reserve.pulse.next_at)
+        return min(of_reserve, self._allowances.wake_at, self.allotment.write_by)
 
     @property
     def idle(self) -> bool:
