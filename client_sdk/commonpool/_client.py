@@ -15,7 +15,8 @@ from commonpool._base.arrays import Array
 from commonpool._base.errors import UsageError
 from commonpool._base.waiting import Steps, Wait, Wake, block
 from commonpool._base.wants import Want
-from commonpool._limiter.limiter import BaseLimiter, Limiter, on_event_loop
+from commonpool._limiter.decider import on_event_loop
+from commonpool._limiter.limiter import BaseLimiter, Limiter
 from commonpool._limiter.membership import RateMembership
 from commonpool._limiter.offline import OfflineArgument, OfflineRates, checked_rates
 from commonpool._policy.marginals import CostLike

@@ -2,56 +2,32 @@
 
 import asyncio
 import inspect
-import math
 from collections.abc import Callable
 from functools import partial, wraps
-from typing import Any, Literal, NamedTuple, TypeVar, overload
+from typing import Any, TypeVar, overload
 
 from commonpool._base import checks
 from commonpool._base.clock import monotonic
-from commonpool._base.errors import OutageTimeoutError, UsageError, WaitTimeoutError
-from commonpool._base.waiting import Steps, Wake, as_long_as, block, suspend
-from commonpool._limiter.bucket import Needs
-from commonpool._limiter.call import NO_ANSWER, Call, checked_timeout
-from commonpool._limiter.callers import Callers
-from commonpool._limiter.decision import Decision, describe
+from commonpool._base.errors import OutageTimeoutError, UsageError
+from commonpool._base.waiting import Steps, Wake, block, suspend
+from commonpool._limiter.call import Call, checked_timeout
+from commonpool._limiter.decider import Decider, on_event_loop
+from commonpool._limiter.decision import Decision
 from commonpool._limiter.holder import RateHolder
-from commonpool._limiter.keys import checked_key
 from commonpool._limiter.membership import RateMembership
 from commonpool._limiter.offline import OfflineRates
 from commonpool._limiter.permits import Amounts, Permits
 from commonpool._limiter.refusal import (
-    OUTAGE_RETRY,
     UNAVAILABLE,
-    Refusal,
     cause_of,
-    explain,
-    in_words,
-    too_large,
 )
-from commonpool._protocol.outcomes import Cause
 from commonpool._transport.seating import LiveMember, check
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# With `offline=`, a waiting caller looks this often whether an outage has begun or ended.
-_OFFLINE_POLL = 0.25
 # The pause after a refusal that does not say how long to wait.
 _DEFAULT_PAUSE = 1.0
 _NAN = float("nan")
-
-
-class _Request(NamedTuple):
-    """A call, and the permits that decide it: the pool's, or in an outage those of `offline=`."""
-
-    callers: Callers
-    permits: Permits
-    needs: Needs
-    call: Call
-
-
-#: A request that does not wait, and whether it was admitted.
-_Decided = tuple[_Request, bool]
 
 
 class BaseLimiter:
@@ -59,7 +35,7 @@ class BaseLimiter:
 
     def __init__(self, membership: RateMembership, offline: OfflineRates | None) -> None:
         self._membership, self._seating = membership, membership.seating
-        self._offline = offline
+        self._offline, self._decider = offline, Decider(membership, offline)
 
     @property
     def _member(self) -> LiveMember:
@@ -129,10 +105,12 @@ class BaseLimiter:
                 # Ctrl-C came during the wait for the lock.
                 pass
         self._settle_after_fork()
-        if self._can_decide():
-            (_, permits, needs, call), admitted = self._try(amounts, key, Call())
-            return admitted or self._refuse(permits, cause_of(permits, needs, call, monotonic()))
-        return self._refuse(self._permits, UNAVAILABLE)
+        if self._decider.can_decide():
+            (_, permits, needs, call), admitted = self._decider.try_now(amounts, key, Call())
+            return admitted or self._decider.refuse(
+                permits, cause_of(permits, needs, call, monotonic())
+            )
+        return self._decider.refuse(self._permits, UNAVAILABLE)
 
     def adjust(self, amounts: Amounts, *, key: str | None = None) -> None:
         """Corrects an estimate. Pass what was used minus what was acquired; below 0 is a refund."""
@@ -193,9 +171,9 @@ class BaseLimiter:
     def _adjust(self, amounts: Amounts, key: str | None, admitted_at: float | None) -> None:
         self._settle_after_fork()
         check(self._member)
-        if not self._can_decide():
+        if not self._decider.can_decide():
             raise UsageError("there is nothing to adjust before the first acquire")
-        callers, permits, changes, call = self._request(amounts, key, Call(), signed=True)
+        callers, permits, changes, call = self._decider.request(amounts, key, Call(), signed=True)
         permits.counts.outcomes.correct({bucket.name: amount for bucket, amount in changes})
         callers.adjust(changes, call.key, admitted_at)
 
@@ -207,87 +185,24 @@ class BaseLimiter:
         """Has every thread of a forked child wait for its join, as the parent did at import."""
         membership = self._membership
         membership.join_if_forked()
-        if membership.is_forked and not (self._can_decide() or on_event_loop()):
+        if membership.is_forked and not (self._decider.can_decide() or on_event_loop()):
             block(self._first_answer)
 
     def _first_answer(self, wake: Wake) -> Steps[None]:
         if self._offline is None:
             yield from self._seating.seated_if_possible(self._member, wake)
         else:
-            yield from self._joined(wake)
+            yield from self._decider.joined(wake)
         if self._member.served:
             yield from self._membership.warm_up(wake)
-
-    def _can_decide(self) -> bool:
-        member = self._membership.member
-        return member.served or (self._offline is not None and member.is_offline(monotonic()))
-
-    def _request(
-        self, amounts: Amounts, key: str | None, call: Call, *, signed: bool = False
-    ) -> _Request:
-        """`call` gets its key here. If the broker has failed to decide it, `offline=` applies."""
-        membership = self._membership
-        if self._offline is not None:
-            offline = membership.offline(self._offline)
-            if signed:
-                needs = offline.changes(amounts, checked_key(key))
-            else:
-                needs = offline.needs(amounts, checked_key(key), undecided=call.is_undecided)
-            if needs is not None:
-                return _Request(offline.callers, offline.permits, needs, Call())
-        permits = membership.permits
-        needs, call.key = permits.needs(amounts, signed=signed), permits.keys.check(key)
-        return _Request(membership.callers, permits, needs, call)
-
-    def _try(self, amounts: Amounts, key: str | None, call: Call) -> _Decided:
-        callers, _, needs, call = request = self._request(amounts, key, call)
-        on_loop = on_event_loop()
-        if on_loop and call.key:
-            raise UsageError(
-                "a key's count is at the broker, and this call would block the event loop for it; "
-                "use `await limiter.check(key=...)` on a limiter from commonpool.aio"
-            )
-        on_loop &= not self._seating.answers_at_once
-        if on_loop and not self._holder.mode.on_loop:
-            self._holder.notice_loop(monotonic())
-        admitted = callers.on_loop(needs) if on_loop else callers.at_once(needs, call, counts=True)
-        if admitted is None:
-            return block(partial(self._ask, request, amounts, key))
-        return request, admitted
-
-    def _ask(
-        self, request: _Request, amounts: Amounts, key: str | None, wake: Wake
-    ) -> Steps[_Decided]:
-        """Puts a request that does not wait to the broker."""
-        callers, permits, needs, call = request
-        if (yield from callers.decide(needs, call, 0.0, wake)):
-            permits.counts.admit(needs)
-            return request, True
-        return self._fall_back(request, amounts, key)
-
-    def _fall_back(self, request: _Request, amounts: Amounts, key: str | None) -> _Decided:
-        """Has `offline=` decide a refused request, if the broker did not."""
-        obstacle = self._member.obstacle
-        # A recovery keeps permits back for leases that may still run. That is no outage.
-        is_kept_back = obstacle and not self._member.is_told_of_outage
-        is_silent = request.call.answer is NO_ANSWER
-        if (
-            self._offline is not None
-            and request.call.is_undecided
-            and (is_silent or not is_kept_back)
-        ):
-            callers, permits, needs, call = instead = self._request(amounts, key, request.call)
-            if permits is not request.permits:
-                return instead, bool(callers.at_once(needs, call))
-        return request, False
 
     def _check(self, amounts: Amounts, key: str | None, timeout: float | None) -> Decision:
         call = Call("", checked_timeout(timeout), explains=True)
         self._settle_after_fork()
         check(self._member)
-        if not self._can_decide():
-            return self._not_joined()
-        return self._describe(*self._try(amounts, key, call))
+        if not self._decider.can_decide():
+            return self._decider.not_joined()
+        return self._decider.describe(*self._decider.try_now(amounts, key, call))
 
     async def _check_async(
         self,
@@ -296,37 +211,17 @@ class BaseLimiter:
         timeout: float | None = None,  # noqa: ASYNC109
     ) -> Decision:
         call = Call("", checked_timeout(timeout), explains=True)
-        if not self._can_decide():
+        if not self._decider.can_decide():
             try:
-                await suspend(partial(self._joined, timeout=checks.seconds(timeout)))
+                await suspend(partial(self._decider.joined, timeout=checks.seconds(timeout)))
             except OutageTimeoutError:
-                return self._not_joined()
-        callers, _, needs, call = request = self._request(amounts, key, call)
+                return self._decider.not_joined()
+        callers, _, needs, call = request = self._decider.request(amounts, key, call)
         if (admitted := callers.at_once(needs, call, counts=True)) is None:
-            return self._describe(*await suspend(partial(self._ask, request, amounts, key)))
-        return self._describe(request, admitted)
-
-    def _not_joined(self) -> Decision:
-        return Decision(self._refuse(self._permits, UNAVAILABLE), OUTAGE_RETRY, {}, UNAVAILABLE[0])
-
-    def _describe(self, request: _Request, admitted: bool) -> Decision:
-        refusal = None if admitted else self._explain(request)
-        if refusal is not None:
-            self._refuse(request.permits, refusal[:3])
-        return describe(request.permits, request.call, refusal, monotonic())
-
-    def _explain(self, request: _Request) -> Refusal:
-        refusal = explain(request.permits, request.needs, request.call, monotonic())
-        if request.permits is not self._permits and refusal.reason != "paused":
-            # The pool may well have had room. The limit is that of `offline=`.
-            return refusal._replace(reason=UNAVAILABLE[0])
-        return refusal
-
-    def _refuse(self, permits: Permits, cause: Cause) -> Literal[False]:
-        """Counts a caller that is told no, or raises if that is because the member has ended."""
-        check(self._membership.member)
-        permits.counts.outcomes.refuse(cause=cause)
-        return False
+            return self._decider.describe(
+                *await suspend(partial(self._decider.ask, request, amounts, key))
+            )
+        return self._decider.describe(request, admitted)
 
     def _acquire(self, amounts: Amounts, timeout: float | None, key: str | None = None) -> None:
         if key is None and self._at_once(amounts, timeout):
@@ -336,7 +231,7 @@ class BaseLimiter:
                 "this call would block the event loop behind that loop's own waiting tasks; "
                 "make it async, or run it with asyncio.to_thread"
             )
-        block(partial(self._queue, amounts, timeout, key, monotonic()))
+        block(partial(self._decider.queue, amounts, timeout, key, monotonic()))
 
     async def _acquire_async(
         self,
@@ -353,7 +248,7 @@ class BaseLimiter:
             suspended = self._membership.suspended
             suspended[loop] += 1
             try:
-                yield from self._queue(amounts, timeout, key, since, wake)
+                yield from self._decider.queue(amounts, timeout, key, since, wake)
             finally:
                 suspended[loop] -= 1
                 if not suspended[loop]:
@@ -370,76 +265,19 @@ class BaseLimiter:
         permits = membership.permits
         return permits.admit(permits.needs(amounts), monotonic(), will_wait=True, counts=True)
 
-    def _queue(
-        self, amounts: Amounts, timeout: float | None, key: str | None, since: float, wake: Wake
-    ) -> Steps[None]:
-        patience = checks.seconds(timeout)
-        try:
-            yield from self._joined(wake, patience)
-        except WaitTimeoutError as error:
-            self._refuse(self._permits, UNAVAILABLE)
-            error.retry_after = OUTAGE_RETRY
-            raise
-        admitted: bool | None = None
-        while admitted is None:
-            callers, permits, needs, call = request = self._request(amounts, key, Call())
-            left = max(since + patience - monotonic(), 0.0)
-            wait: Steps[bool | None] = callers.decide(needs, call, left, wake)
-            if self._offline is not None:
-                is_same = partial(self._is_decided_by, permits, amounts, key)
-                wait = as_long_as(is_same, _OFFLINE_POLL, wait)
-            admitted = yield from wait
-        if admitted:
-            permits.counts.admit(needs, monotonic() - since)
-            return
-        request, admitted = self._fall_back(request, amounts, key)
-        if not admitted:
-            raise self._timed_out(request, patience)
-
-    def _timed_out(self, request: _Request, patience: float) -> Exception:
-        pool, refusal = self._membership.pool, self._explain(request)
-        if request.call.can_never_fit:
-            return too_large(pool, request.needs, refusal)
-        what = f"no permit from pool {pool!r} within {patience:g} s"
-        if request.permits is not self._permits:
-            what += " at its offline rate"
-        error = self._seating.timed_out(self._member, what, in_words(refusal, request.call.key))
-        if refusal.reason == UNAVAILABLE[0]:
-            error = OutageTimeoutError(*error.args)
-        elif isinstance(error, OutageTimeoutError):
-            refusal = Refusal(*UNAVAILABLE, OUTAGE_RETRY)
-        request.permits.counts.outcomes.refuse(cause=refusal[:3])
-        error.reason, error.retry_after = refusal.reason, refusal.retry_after
-        error.resource, error.limit = refusal.resource or None, refusal.limit or None
-        return error
-
-    def _is_decided_by(self, permits: Permits, amounts: Amounts, key: str | None) -> bool:
-        return self._request(amounts, key, Call()).permits is permits
-
-    def _joined(self, wake: Wake, timeout: float = math.inf) -> Steps[None]:
-        """Waits until calls can be decided, by the pool or by `offline=`."""
-        self._membership.join_if_forked()
-        or_offline = self._offline is not None
-        yield from self._seating.seated(self._member, wake, timeout, or_offline=or_offline)
-
     def _resources(self, timeout: float | None, wake: Wake) -> Steps[list[str]]:
         """The pool's rates. Until a broker has answered, they are those that `offline=` names."""
-        yield from self._joined(wake, checks.seconds(timeout))
+        yield from self._decider.joined(wake, checks.seconds(timeout))
         if self._member.served or self._offline is None:
             return list(self._permits.buckets)
         return sorted(name for name, _ in self._offline)
 
     def _ready(self, wake: Wake) -> Steps[None]:
-        yield from self._joined(wake)
+        yield from self._decider.joined(wake)
         if self._member.served:
             if self._offline is not None:
                 self._membership.offline(self._offline).check_names()
             yield from self._membership.warm_up(wake)
-
-
-def on_event_loop() -> bool:
-    """Whether this thread is running an event loop."""
-    return asyncio._get_running_loop() is not None
 
 
 class Limiter(BaseLimiter):

@@ -325,7 +325,8 @@ def test_a_try_on_a_loop_never_waits_and_the_first_succeeds(brokers, monkeypatch
             limiter = await client.limiter("loop")
             # The join waits a quarter of a second for its first permits, and then gives up.
             stalled = time.monotonic() - began >= 0.25
-            monkeypatch.setattr("commonpool._limiter.limiter.block", pytest.fail)
+            for module in ("limiter", "decider"):
+                monkeypatch.setattr(f"commonpool._limiter.{module}.block", pytest.fail)
             if not limiter.try_acquire():
                 assert stalled
                 eventually(limiter.try_acquire, AT_ONCE)

@@ -108,7 +108,8 @@ def with_own_bucket(resource, rate):
 @pytest.mark.parametrize("seed", range(10))
 def test_the_short_cut_in_try_acquire_decides_as_the_long_way_does(seed, monkeypatch):
     rng, now = random.Random(seed), 0.0
-    for module in ("_limiter.limiter", "_limiter.membership", "_fake.broker", "_transport.seating"):
+    of_limiter = ("_limiter.limiter", "_limiter.decider", "_limiter.membership")
+    for module in (*of_limiter, "_fake.broker", "_transport.seating"):
         monkeypatch.setattr(f"commonpool.{module}.monotonic", lambda: now)
     clients = [with_own_bucket("n", 10) for _ in range(2)]
     quick, plain = limiters = [client.limiter("api") for client in clients]
