@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.rigs import Direct, Wired
 from commonpool import costs
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
+from commonpool._model.spec import PoolSpec, ResourceSpec, TenantSpec
 from commonpool_broker.simulation import paper
 from commonpool_broker.simulation.optimum import optimum, total_cost
 from commonpool_broker.simulation.scenario import Cohort, Scenario

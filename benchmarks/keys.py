@@ -10,12 +10,12 @@ import statistics
 import time
 from typing import Any
 
+from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec
 from commonpool_broker.books.key_codec import prefix_of, redis_key
 from commonpool_broker.books.key_memory import MemoryKeys
 from commonpool_broker.books.location import locate
 from commonpool_broker.books.store import Store
 from commonpool_broker.model.keys import KeyCount
-from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec
 from tests.redis_servers import Server
 
 BATCH = 1000

@@ -18,9 +18,9 @@ import httpx
 from benchmarks.callers import SimulatedLimiter
 from benchmarks.providers import PROVIDERS, keep_calling
 from commonpool import Client
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from commonpool.httpx import Transport
 from commonpool_broker.cli.launch import LocalBroker
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
 
 RATE, PROCESSES, THREADS = 100, 5, 3

@@ -22,8 +22,8 @@ import numpy as np
 
 from benchmarks.callers import SimulatedLimiter
 from commonpool import Client, WaitTimeoutError
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.cli.launch import LocalBroker
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
 
 CONFIG = """

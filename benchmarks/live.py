@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from commonpool import Client
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.cli.launch import LocalBroker
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation import paper
 from commonpool_broker.simulation.live import LivePool, config_for, untuned, with_pool
 from commonpool_broker.simulation.optimum import optimum

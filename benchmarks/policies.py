@@ -13,8 +13,8 @@ import numpy as np
 
 from benchmarks import experiments as ex
 from benchmarks.rigs import Direct, Wired
+from commonpool._model.spec import TenantSpec
 from commonpool_broker.cli.tables import table
-from commonpool_broker.model.spec import TenantSpec
 from commonpool_broker.simulation import paper
 from commonpool_broker.simulation.optimum import optimum
 

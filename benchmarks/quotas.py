@@ -5,8 +5,8 @@ import random
 from bisect import bisect_left
 
 from benchmarks.callers import SimulatedLimiter
+from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec
 from commonpool_broker.cli.tables import table
-from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
 
 PROCESSES, RATE, AMOUNT, PERIOD, WINDOWS = 50, 100.0, 1500, 60.0, 3

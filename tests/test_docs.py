@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from commonpool_broker import config
+from commonpool import _config as config
 from commonpool_broker.ledger import ledger
 from commonpool_broker.permits.quotas import allotment
 

@@ -34,6 +34,6 @@ def test_the_code_runs(serve, tmp_path):
     assert len(blocks) == page.count("```python")
     for name, code in blocks:
         (tmp_path / name).write_text(code)
-    broker = serve((ROOT / "broker/commonpool_broker/config/example.yaml").read_text())
+    broker = serve((ROOT / "client_sdk/commonpool/_config/example.yaml").read_text())
     with Script(PROGRAM, broker.address, tmp_path) as program:
         assert program.finish() == ["short", "closed"]

@@ -6,7 +6,7 @@ import tomllib
 import pytest
 import yaml
 
-from commonpool_broker import config
+from commonpool import _config as config
 from tests.compat.releases import RELEASES, unpack
 from tests.deploy.api_server import api_server
 from tests.deploy.chart import (

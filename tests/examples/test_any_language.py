@@ -49,7 +49,7 @@ def test_node(broker):
 @pytest.mark.parametrize("page", ["README.md", "docs/reference/api.md"])
 def test_each_curl_call_in_the_manual(serve, page):
     tool("curl")
-    broker = serve((ROOT / "broker/commonpool_broker/config/example.yaml").read_text(), *HTTP)
+    broker = serve((ROOT / "client_sdk/commonpool/_config/example.yaml").read_text(), *HTTP)
     calls = re.findall(r"^\$ (curl (?:.*\\\n)*.*)", (ROOT / page).read_text(), re.MULTILINE)
     assert calls
     for call in calls:

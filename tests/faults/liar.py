@@ -12,7 +12,7 @@ from collections import Counter
 from dataclasses import replace
 from functools import partial
 
-from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
+from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
 from tests.faults.holders import RESOURCE
 from tests.faults.limiter_world import LimiterWorld
 from tests.faults.promise import BrokenPromiseError

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from commonpool_broker.model.spec import (
+from commonpool._model.spec import (
     DEFAULT_TENANT,
     PoolSpec,
     QuotaSpec,

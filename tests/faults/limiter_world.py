@@ -6,8 +6,8 @@ from functools import partial
 
 from benchmarks.callers import SimulatedLimiter
 from commonpool._limiter.call import Call
+from commonpool._model.spec import DEFAULT_TENANT
 from commonpool_broker.model.records import Write
-from commonpool_broker.model.spec import DEFAULT_TENANT
 from commonpool_broker.permits.part import RESERVATION_TIME
 from tests.faults.bound import Bound
 from tests.faults.holders import Steady

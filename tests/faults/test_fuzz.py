@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from commonpool._base.errors import CommonpoolError
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from commonpool._protocol.group import Group
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
 from tests.faults import garble
 from tests.faults.examples import seats, start, usable

@@ -8,7 +8,7 @@ from collections import deque
 from dataclasses import replace
 from functools import partial
 
-from commonpool_broker.model.spec import ResourceSpec, TenantSpec
+from commonpool._model.spec import ResourceSpec, TenantSpec
 from tests.faults.holders import RESOURCE, Agents, Keeper, Steady
 from tests.faults.hostile import Extremist, Forger
 from tests.faults.world import POLICIES, POOL, FaultyWorld, pool_spec, with_capacity

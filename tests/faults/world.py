@@ -6,9 +6,9 @@ from collections import deque
 from dataclasses import replace
 from functools import partial
 
+from commonpool._model.spec import DEFAULT_TENANT, PoolSpec, ResourceSpec
 from commonpool_broker.books.memory import MemoryBooks
 from commonpool_broker.ledger.ledger import CLOCK_SLACK
-from commonpool_broker.model.spec import DEFAULT_TENANT, PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
 from tests.faults.holders import RESOURCE
 from tests.faults.processes import FaultyBroker, FaultyClient

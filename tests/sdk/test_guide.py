@@ -21,7 +21,7 @@ for name, function in list(globals().items()):
 
 @pytest.fixture(scope="module")
 def broker(serve_for_module):
-    return serve_for_module((ROOT / "broker/commonpool_broker/config/example.yaml").read_text())
+    return serve_for_module((ROOT / "client_sdk/commonpool/_config/example.yaml").read_text())
 
 
 @pytest.mark.parametrize("page", [*PAGES, "client_sdk/README.md", "README.md"])

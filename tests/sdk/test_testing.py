@@ -8,9 +8,9 @@ import pytest
 from commonpool import Client, ClosedError, CostError, UsageError, WaitTimeoutError, aio
 from commonpool._base.clock import monotonic
 from commonpool._fake.quotas import FakeQuota
+from commonpool._model.quota_text import parse_quota
+from commonpool._model.windows import counts_until
 from commonpool.testing import AsyncFakeClient, FakeClient
-from commonpool_broker.model.quota_text import parse_quota
-from commonpool_broker.model.windows import counts_until
 
 POOLS = {
     "rates": {"api": {"requests": 5}},

@@ -3,7 +3,7 @@
 import random
 from dataclasses import dataclass, field, replace
 
-from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
+from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
 from commonpool_broker.simulation.reference import Arrival
 
 POOL, RESOURCE = "p", "r"

@@ -19,9 +19,9 @@ from pathlib import Path
 from typing import Self
 from urllib.parse import quote
 
+from commonpool._inputs.errors import Failure
+from commonpool._inputs.text import excerpt, printable
 from commonpool_broker.books import embedded_keeper
-from commonpool_broker.inputs.errors import Failure
-from commonpool_broker.inputs.text import excerpt, printable
 
 FORMAT = "commonpool data 1"
 

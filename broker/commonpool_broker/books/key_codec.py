@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 from redis.crc import key_slot
 
+from commonpool._inputs.limits import AMOUNT
+from commonpool._model.spec import PoolSpec, QuotaSpec
+from commonpool._model.windows import counts_until, lowest, same_windows
 from commonpool_broker.books.codec import key_of
-from commonpool_broker.inputs.limits import AMOUNT
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
-from commonpool_broker.model.spec import PoolSpec, QuotaSpec
-from commonpool_broker.model.windows import counts_until, lowest, same_windows
 
 #: The wait of a count that can never fit.
 NEVER = -1

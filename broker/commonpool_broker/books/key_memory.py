@@ -16,9 +16,9 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+from commonpool._model.spec import PoolSpec
 from commonpool_broker.books.key_codec import NEVER, Batch, CountChange, Outcome, Rule
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
-from commonpool_broker.model.spec import PoolSpec
 
 # With Redis's own four bytes, a value then fits an allocation of 128.
 _MOST_BYTES, _MOST_SHARED_BYTES = 124, 1020

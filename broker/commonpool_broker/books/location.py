@@ -11,9 +11,9 @@ from redis.asyncio import Redis, Sentinel
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.files import read_again
-from commonpool_broker.inputs.text import decode, printable, quote, suggest
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.files import read_again
+from commonpool._inputs.text import decode, printable, quote, suggest
 
 _URL = re.compile(
     r"(?P<scheme>rediss?(\+sentinel|\+cluster)?|unix)://"

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
+from commonpool._model.spec import PoolSpec
 from commonpool_broker.books import codec, key_codec
 from commonpool_broker.books.check import Findings, check
 from commonpool_broker.books.faults import BooksError, damaged, guarded
@@ -18,7 +19,6 @@ from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.inquiries import Question, Response
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
-from commonpool_broker.model.spec import PoolSpec
 
 _log = logging.getLogger(__name__)
 # A subscription that has been quiet for this long is pinged, and after twice this it is dropped.

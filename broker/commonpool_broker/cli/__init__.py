@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from importlib.metadata import version
 
 from commonpool import CommonpoolError, UsageError
+from commonpool._inputs.errors import Failure, InputError
+from commonpool._inputs.text import printable
 from commonpool_broker.cli.flags import Parser
-from commonpool_broker.inputs.errors import Failure, InputError
-from commonpool_broker.inputs.text import printable
 
 _COMMANDS = {
     "demo": "watch a real broker and real clients converge, in under a minute",

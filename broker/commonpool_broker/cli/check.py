@@ -5,12 +5,12 @@ import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from commonpool_broker import config
+from commonpool import _config as config
+from commonpool._inputs.text import printable
+from commonpool._inputs.units import format_amount, format_in
+from commonpool._model.quota_text import format_quota, window_name
+from commonpool._model.spec import ANY_TENANT, PoolSpec, QuotaSpec, ResourceSpec
 from commonpool_broker.cli.flags import add_json
-from commonpool_broker.inputs.text import printable
-from commonpool_broker.inputs.units import format_amount, format_in
-from commonpool_broker.model.quota_text import format_quota, window_name
-from commonpool_broker.model.spec import ANY_TENANT, PoolSpec, QuotaSpec, ResourceSpec
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

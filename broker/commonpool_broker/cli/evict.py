@@ -3,11 +3,11 @@
 import argparse
 import json
 
+from commonpool._inputs.text import quote
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.cli import tables
 from commonpool_broker.cli.flags import add_json, checked, parse_name
 from commonpool_broker.cli.remote import Remote, add_admin, add_by, who
-from commonpool_broker.inputs.text import quote
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import quote
-from commonpool_broker.inputs.units import parse_duration, parse_number
+from commonpool._inputs import limits
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import quote
+from commonpool._inputs.units import parse_duration, parse_number
 from commonpool_broker.simulation.plots import plot_path
 
 _Value = TypeVar("_Value")

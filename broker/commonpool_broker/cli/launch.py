@@ -15,8 +15,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
+from commonpool._inputs.errors import Failure
 from commonpool_broker.cli import main
-from commonpool_broker.inputs.errors import Failure
 
 _PATIENCE = 60.0
 _opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))

@@ -10,17 +10,17 @@ from typing import Any
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from commonpool import _config as config
+from commonpool._inputs import limits
+from commonpool._inputs.errors import Failure, InputError
+from commonpool._inputs.text import printable, quote
+from commonpool._inputs.units import parse_amount, parse_duration
 from commonpool._transport.settings import Settings
-from commonpool_broker import config
 from commonpool_broker.cli import remote
 from commonpool_broker.cli.flags import add_json, add_plot, checked, duration, whole_number
 from commonpool_broker.cli.launch import LocalBroker
 from commonpool_broker.cli.progress import note, progress_bar
 from commonpool_broker.cli.tables import table
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.errors import Failure, InputError
-from commonpool_broker.inputs.text import printable, quote
-from commonpool_broker.inputs.units import parse_amount, parse_duration
 from commonpool_broker.load import demand, report
 from commonpool_broker.load.plot import draw
 from commonpool_broker.load.records import Plan

@@ -5,13 +5,13 @@ import sys
 from collections import Counter
 from collections.abc import Iterable
 
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import quote
+from commonpool._inputs.units import format_amount, format_in, parse_amount, split_amount
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.cli import tables
 from commonpool_broker.cli.flags import add_json, checked, parse_name
 from commonpool_broker.cli.remote import Remote, add_admin, add_by, who
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import quote
-from commonpool_broker.inputs.units import format_amount, format_in, parse_amount, split_amount
 from commonpool_broker.server.admin import wording
 
 

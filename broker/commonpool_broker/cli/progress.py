@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-from commonpool_broker.inputs.text import printable
+from commonpool._inputs.text import printable
 
 
 def note(text: str) -> None:

@@ -9,13 +9,13 @@ from typing import Any
 
 import grpc
 
+from commonpool._inputs import limits
+from commonpool._inputs.errors import Failure, InputError
+from commonpool._inputs.text import printable
 from commonpool._transport.settings import DEFAULT_ADDRESS, TLS, Settings, variable
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1.admin_pb2_grpc import AdminServiceStub
 from commonpool_broker.cli.flags import Flags, checked, parse_name
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.errors import Failure, InputError
-from commonpool_broker.inputs.text import printable
 
 _TIMEOUT = 6.0
 _BAD_INPUT = (grpc.StatusCode.NOT_FOUND, grpc.StatusCode.INVALID_ARGUMENT)

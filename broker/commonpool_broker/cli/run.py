@@ -6,6 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from commonpool import Client, WaitTimeoutError
+from commonpool._inputs import limits
+from commonpool._inputs.errors import Failure, InputError
+from commonpool._inputs.text import printable, quote
+from commonpool._inputs.units import parse_number
 from commonpool._slots.holds import Wanted
 from commonpool._transport.settings import DEFAULT_ADDRESS, variable
 from commonpool_broker.cli import remote
@@ -15,10 +19,6 @@ from commonpool_broker.cli.job.lease import Lease
 from commonpool_broker.cli.job.signals import Signals, exit_status, parse_signal
 from commonpool_broker.cli.job.supervisor import Supervisor
 from commonpool_broker.cli.job.terminal import say
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.errors import Failure, InputError
-from commonpool_broker.inputs.text import printable, quote
-from commonpool_broker.inputs.units import parse_number
 
 _NO_SLOTS, _LEASE_LOST = 124, 125
 

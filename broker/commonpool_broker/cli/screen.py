@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 from rich.cells import cell_len
 
+from commonpool._inputs.text import printable
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.cli import tables
-from commonpool_broker.inputs.text import printable
 from commonpool_broker.server.admin import wording
 
 _NAME_A_POOL = "For its tenants, name a pool: commonpool status POOL --watch"

@@ -12,15 +12,15 @@ from typing import Any
 
 import uvloop
 
+from commonpool import _config as config
+from commonpool._inputs.errors import Failure, InputError
+from commonpool._inputs.files import read_bytes
+from commonpool._inputs.text import quote
+from commonpool._model.spec import PoolSpec
 from commonpool._transport.settings import DEFAULT_ADDRESS, variable
-from commonpool_broker import config
 from commonpool_broker.books.embedded import EmbeddedRedis, default_data_dir
 from commonpool_broker.books.location import locate
 from commonpool_broker.cli.flags import checked
-from commonpool_broker.inputs.errors import Failure, InputError
-from commonpool_broker.inputs.files import read_bytes
-from commonpool_broker.inputs.text import quote
-from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.server.access import x509
 from commonpool_broker.server.access.naming import Naming, parse_names
 from commonpool_broker.server.access.tls import Certificate, TLSFiles

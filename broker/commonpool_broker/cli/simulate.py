@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from commonpool._base.arrays import Array
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import printable, quote, suggest
+from commonpool._inputs.units import format_in
 from commonpool_broker.cli.flags import add_json, add_plot, whole_number
 from commonpool_broker.cli.progress import progress_bar
 from commonpool_broker.cli.tables import table
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import printable, quote, suggest
-from commonpool_broker.inputs.units import format_in
 from commonpool_broker.simulation import paper
 from commonpool_broker.simulation.optimum import optimum, total_cost, wants
 from commonpool_broker.simulation.run import Run, simulate

@@ -5,11 +5,11 @@ import shutil
 import sys
 import time
 
+from commonpool._inputs.errors import Failure
+from commonpool._inputs.text import printable
 from commonpool_broker.cli import screen, tables
 from commonpool_broker.cli.flags import add_json, checked, parse_name
 from commonpool_broker.cli.remote import Remote, add_admin
-from commonpool_broker.inputs.errors import Failure
-from commonpool_broker.inputs.text import printable
 
 _CLEAR_SCREEN = "\x1b[H\x1b[J"
 

@@ -8,8 +8,8 @@ from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import Message
 from rich.cells import cell_len
 
+from commonpool._inputs.text import printable
 from commonpool.v1 import admin_pb2 as admin
-from commonpool_broker.inputs.text import printable
 from commonpool_broker.server.admin import wording
 
 

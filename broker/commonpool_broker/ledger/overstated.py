@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from commonpool._base.arrays import Array
-from commonpool_broker.inputs import limits
+from commonpool._inputs import limits
 from commonpool_broker.ledger.seats import CLOSED_PEAK, OPEN_PEAK, Seat, Seats
 from commonpool_broker.model import columns as col
 

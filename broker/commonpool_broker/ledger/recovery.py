@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonpool._base.arrays import Array
+from commonpool._model.spec import ANY_TENANT, RESERVE
 from commonpool_broker.ledger.seats import Seats
 from commonpool_broker.model import columns as col
-from commonpool_broker.model.spec import ANY_TENANT, RESERVE
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import Totals
 

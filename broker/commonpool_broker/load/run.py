@@ -13,11 +13,11 @@ import numpy as np
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import CommonpoolError
 from commonpool._base.waiting import block
+from commonpool._inputs.errors import Failure, InputError
+from commonpool._inputs.text import quote
 from commonpool._protocol.group import Group
 from commonpool._transport.connection import Connection as BrokerConnection
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.inputs.errors import Failure, InputError
-from commonpool_broker.inputs.text import quote
 from commonpool_broker.load import worker
 from commonpool_broker.load.records import Log, Plan
 

@@ -4,8 +4,8 @@ import hashlib
 import math
 from dataclasses import dataclass
 
+from commonpool._inputs import limits
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.inputs import limits
 
 
 @dataclass(slots=True)

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 
-from commonpool_broker.inputs.text import quote
-from commonpool_broker.model.quota_text import format_quota
-from commonpool_broker.model.spec import PoolSpec
-from commonpool_broker.model.windows import same_windows
+from commonpool._inputs.text import quote
+from commonpool._model.quota_text import format_quota
+from commonpool._model.spec import PoolSpec
+from commonpool._model.windows import same_windows
 
 
 def counts_from_zero(

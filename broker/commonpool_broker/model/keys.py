@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from commonpool_broker.model.spec import QuotaSpec
+from commonpool._model.spec import QuotaSpec
 
 
 class KeyCount(NamedTuple):

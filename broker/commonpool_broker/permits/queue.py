@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 from typing import NamedTuple
 
-from commonpool_broker.inputs import limits
+from commonpool._inputs import limits
 from commonpool_broker.model.amounts import Amounts, minus, plus
 from commonpool_broker.permits.part import Reservation
 

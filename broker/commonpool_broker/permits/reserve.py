@@ -31,7 +31,7 @@ import math
 from functools import partial
 from typing import Protocol
 
-from commonpool_broker.inputs import limits
+from commonpool._inputs import limits
 from commonpool_broker.model.amounts import (
     Amounts,
     covers,

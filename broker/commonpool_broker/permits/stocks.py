@@ -16,7 +16,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from commonpool_broker.inputs import limits
+from commonpool._inputs import limits
 from commonpool_broker.model.amounts import (
     ALMOST,
     Amounts,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from commonpool._base.arrays import Array
-from commonpool_broker.model.spec import ANY_TENANT, PoolSpec
+from commonpool._model.spec import ANY_TENANT, PoolSpec
 from commonpool_broker.policy.controllers import CONTROLLERS
 
 

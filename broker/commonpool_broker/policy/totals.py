@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonpool._base.arrays import Array
+from commonpool._model.spec import RESERVE
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import Entry, Release, Reply, Row
-from commonpool_broker.model.spec import RESERVE
 
 # More than any capacity or honest sum, and still finite so that arithmetic on it gives no NaN.
 _ALL = 1e100

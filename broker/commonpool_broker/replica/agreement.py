@@ -6,10 +6,10 @@ from dataclasses import asdict, fields, replace
 from functools import lru_cache
 from typing import Any
 
+from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
+from commonpool._model.windows import lowest
 from commonpool_broker.model.documents import LEARNED, Document, Learned
 from commonpool_broker.model.records import Override, Row
-from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
-from commonpool_broker.model.windows import lowest
 from commonpool_broker.policy import learning
 
 

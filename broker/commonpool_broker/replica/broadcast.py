@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from commonpool._model.quota_text import format_quota, format_rate
+from commonpool._model.spec import ResourceSpec, TenantSpec
 from commonpool._protocol.member import REVISION
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.seats import Seat
-from commonpool_broker.model.quota_text import format_quota, format_rate
-from commonpool_broker.model.spec import ResourceSpec, TenantSpec
 from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules
 

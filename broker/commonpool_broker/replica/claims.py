@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from commonpool._inputs import limits
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.inputs import limits
 from commonpool_broker.model.control import Control
 
 _ROUNDING = 1 + 1e-6

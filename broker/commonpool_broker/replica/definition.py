@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 
+from commonpool._model.spec import PoolSpec
 from commonpool_broker.model.records import Reply, Row
-from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.policy import learning
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.replica.agreement import Agreement, to_json

@@ -2,7 +2,7 @@
 
 import math
 
-from commonpool_broker.inputs.limits import RECEIPT_LIFE
+from commonpool._inputs.limits import RECEIPT_LIFE
 from commonpool_broker.model.documents import ISSUER, Issuer
 from commonpool_broker.replica.kept import Kept
 

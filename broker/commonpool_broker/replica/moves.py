@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from commonpool._inputs import limits
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import Seat
 from commonpool_broker.ledger.tickets import is_genuine

@@ -6,12 +6,12 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 
+from commonpool._inputs import limits
+from commonpool._model.quota_text import format_quota, format_rate
+from commonpool._model.spec import PoolSpec
 from commonpool._protocol.outcomes import MOST_CAUSES, WAIT_BOUNDS, Cause
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.inputs import limits
-from commonpool_broker.model.quota_text import format_quota, format_rate
-from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.replica.claims import ContractError
 
 #: Tenants of a pool that get series of their own. The rest are added up under one label.

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from commonpool._inputs import limits
+from commonpool._model.spec import PoolSpec
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import CLOCK_SLACK, Ledger
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.amounts import ALMOST
 from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.keys import KeyVerdict
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
-from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules

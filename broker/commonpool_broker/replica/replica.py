@@ -5,10 +5,10 @@ import random
 from collections.abc import Callable, Mapping
 from weakref import WeakKeyDictionary
 
+from commonpool._model.spec import PoolSpec
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import TenantCounts
-from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.permits.peers.pulse import Pulsed
 from commonpool_broker.replica.agreement import shape_of
 from commonpool_broker.replica.counters import Counters

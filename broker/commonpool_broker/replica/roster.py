@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from commonpool._model.spec import RESERVE
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import GRANTED, LIMITER, Seat
@@ -11,7 +12,6 @@ from commonpool_broker.model import columns as col
 from commonpool_broker.model.amounts import plus
 from commonpool_broker.model.badge import Badge
 from commonpool_broker.model.records import Release
-from commonpool_broker.model.spec import RESERVE
 from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import OtherRow

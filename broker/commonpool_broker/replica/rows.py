@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from commonpool._base.arrays import Array
+from commonpool._model.spec import RESERVE
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.model.records import Reply, Row
-from commonpool_broker.model.spec import RESERVE
 from commonpool_broker.policy.totals import OtherRow, is_fresh, read_others
 from commonpool_broker.replica.definition import Definition
 from commonpool_broker.replica.limiters.pool_limiters import PoolLimiters

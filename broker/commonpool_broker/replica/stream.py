@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable
 from functools import partial
 
+from commonpool._inputs import limits
+from commonpool._model.spec import DEFAULT_TENANT
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.inputs import limits
 from commonpool_broker.model.badge import badge_for
-from commonpool_broker.model.spec import DEFAULT_TENANT
 from commonpool_broker.permits.quotas.takings import FRONT_ENDS
 from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.claims import ContractError

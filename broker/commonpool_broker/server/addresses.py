@@ -6,8 +6,8 @@ import re
 import socket
 from typing import NamedTuple
 
-from commonpool_broker.inputs.errors import Failure, InputError
-from commonpool_broker.inputs.text import quote
+from commonpool._inputs.errors import Failure, InputError
+from commonpool._inputs.text import quote
 
 _ADDRESS = re.compile(r"(\[(?P<v6>[0-9A-Fa-f:.]+)\]|(?P<host>[\w.-]*)):(?P<port>[0-9]{1,5})")
 

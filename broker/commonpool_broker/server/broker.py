@@ -16,12 +16,12 @@ from grpc_reflection.v1alpha import reflection
 from prometheus_client import generate_latest
 
 from commonpool._base.clock import monotonic
+from commonpool._inputs import limits
+from commonpool._model.spec import PoolSpec
 from commonpool.v1.admin_pb2_grpc import add_AdminServiceServicer_to_server
 from commonpool_broker.books.embedded import EmbeddedRedis
 from commonpool_broker.books.location import Location
 from commonpool_broker.books.store import Store
-from commonpool_broker.inputs import limits
-from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.server.access.callers import Authenticator
 from commonpool_broker.server.access.gate import GrpcGate
 from commonpool_broker.server.access.naming import Naming

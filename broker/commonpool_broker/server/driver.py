@@ -10,13 +10,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from commonpool._base.clock import monotonic
+from commonpool._model.spec import PoolSpec
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.store import Registration, Store
 from commonpool_broker.model.changes import counts_from_zero
 from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
-from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.replica.replica import Replica
 from commonpool_broker.server import heartbeat

@@ -10,7 +10,7 @@ import numpy as np
 
 from commonpool import Client, Share
 from commonpool._base.arrays import Array
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.optimum import optimum
 from commonpool_broker.simulation.scenario import Scenario
 

@@ -2,12 +2,12 @@
 
 import math
 
+from commonpool._model.spec import DEFAULT_TENANT, PoolSpec
 from commonpool._protocol.group import Group
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import GRANTED, Seat
 from commonpool_broker.model import columns as col
-from commonpool_broker.model.spec import DEFAULT_TENANT, PoolSpec
 from commonpool_broker.policy.allocations import allocate
 from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules

@@ -8,7 +8,7 @@ Little Communication Overhead".
 import numpy as np
 
 from commonpool import costs
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.scenario import Cohort, Scenario
 
 DIVISIBLE_POOL = PoolSpec(

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from commonpool_broker.inputs.errors import Failure
-from commonpool_broker.inputs.text import printable, quote
+from commonpool._inputs.errors import Failure
+from commonpool._inputs.text import printable, quote
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -22,8 +22,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 
-from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
-from commonpool_broker.model.windows import counts_until
+from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
+from commonpool._model.windows import counts_until
 
 # A tenant counts for this many seconds after its last call, or after it took more than its stock.
 _MEMORY = 10.0

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from commonpool._base.arrays import Array
-from commonpool_broker.inputs.text import excerpt
+from commonpool._inputs.text import excerpt
 from commonpool_broker.simulation.optimum import marginal_costs, total_cost, wants
 from commonpool_broker.simulation.plots import picture
 from commonpool_broker.simulation.run import Run

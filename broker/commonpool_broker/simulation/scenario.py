@@ -7,9 +7,9 @@ import numpy as np
 
 from commonpool._base.arrays import Array
 from commonpool._base.wants import Want
+from commonpool._model.spec import DEFAULT_TENANT, PoolSpec
 from commonpool._policy.marginals import CostLike
 from commonpool._protocol.group import Group
-from commonpool_broker.model.spec import DEFAULT_TENANT, PoolSpec
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from commonpool import _config as config
 from commonpool import costs
 from commonpool._base.arrays import Array
-from commonpool_broker import config
-from commonpool_broker.config import Node
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.text import quote, suggest
-from commonpool_broker.inputs.units import parse_amount, parse_number
-from commonpool_broker.model.spec import DEFAULT_TENANT, PoolSpec, ResourceSpec
+from commonpool._config import Node
+from commonpool._inputs import limits
+from commonpool._inputs.text import quote, suggest
+from commonpool._inputs.units import parse_amount, parse_number
+from commonpool._model.spec import DEFAULT_TENANT, PoolSpec, ResourceSpec
 from commonpool_broker.simulation.scenario import Cohort, Scenario
 
 VERSION = "1"

@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from commonpool._model.spec import PoolSpec
 from commonpool._protocol.holder import Holder
 from commonpool._protocol.member import Member
 from commonpool._protocol.session import Session
@@ -22,7 +23,6 @@ from commonpool_broker.books.memory import MemoryBooks, StaleWriteError
 from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.model.records import Notice, Refresh, Refreshed, Reply, Write
-from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.replica.replica import Replica
 from commonpool_broker.replica.stream import Stream

@@ -4,9 +4,9 @@ import time
 
 import pytest
 
+from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.model.keys import KeyCount
-from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec
 from tests.broker.books.desks import FOR_SENTINEL, USUAL, WITHOUT_TIME, RedisDesk, as_user, write
 from tests.certificates import Authority
 from tests.live import tool

@@ -13,9 +13,9 @@ import psutil
 import pytest
 import redis
 
+from commonpool._inputs.errors import Failure
 from commonpool_broker.books import embedded
 from commonpool_broker.books.embedded import EmbeddedRedis, default_data_dir
-from commonpool_broker.inputs.errors import Failure
 
 # A stand-in broker: it writes once at the start, and once more if it is interrupted.
 BROKER = """

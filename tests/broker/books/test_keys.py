@@ -9,6 +9,7 @@ from fractions import Fraction
 
 import pytest
 
+from commonpool._model.spec import MONTH, PoolSpec, QuotaSpec, ResourceSpec
 from commonpool_broker.books.codec import key_of
 from commonpool_broker.books.embedded import EmbeddedRedis
 from commonpool_broker.books.faults import BooksError
@@ -16,7 +17,6 @@ from commonpool_broker.books.key_codec import redis_key, shares_key
 from commonpool_broker.books.key_memory import MemoryKeys
 from commonpool_broker.books.scripts import Script
 from commonpool_broker.model.keys import KeyCount
-from commonpool_broker.model.spec import MONTH, PoolSpec, QuotaSpec, ResourceSpec
 from tests.broker.books.desks import PATIENCE, RedisDesk
 from tests.chaos.links import Network
 from tests.live import eventually, tool

@@ -2,8 +2,8 @@ import os
 
 import pytest
 
+from commonpool._inputs.errors import InputError
 from commonpool_broker.books.location import locate
-from commonpool_broker.inputs.errors import InputError
 
 
 @pytest.mark.parametrize(

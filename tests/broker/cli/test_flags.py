@@ -1,8 +1,8 @@
 import pytest
 
+from commonpool._inputs.errors import InputError
 from commonpool_broker.cli import main
 from commonpool_broker.cli.flags import Parser, whole_number
-from commonpool_broker.inputs.errors import InputError
 
 
 @pytest.fixture

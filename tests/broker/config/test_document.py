@@ -4,9 +4,9 @@ import re
 import pytest
 import yaml
 
-from commonpool_broker import config
-from commonpool_broker.config import document
-from commonpool_broker.inputs.errors import InputError
+from commonpool import _config as config
+from commonpool._config import document
+from commonpool._inputs.errors import InputError
 from tests.broker.config.test_pools import SAMPLE, fault, parse
 
 POOL = "{policy: level, resources: {a: 1}}"

@@ -3,10 +3,10 @@ from pathlib import Path
 
 import pytest
 
-from commonpool_broker import config
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
+from commonpool import _config as config
+from commonpool._inputs import limits
+from commonpool._inputs.errors import InputError
+from commonpool._model.spec import PoolSpec, ResourceSpec, TenantSpec
 from tests.broker.config import cases
 
 REFERENCE = (Path(__file__).parents[3] / "docs/reference/config.md").read_text(encoding="utf-8")

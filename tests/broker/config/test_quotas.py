@@ -4,9 +4,9 @@ import re
 
 import pytest
 
+from commonpool._inputs.errors import InputError
+from commonpool._model.spec import MONTH, QuotaSpec
 from commonpool_broker.cli import check
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.model.spec import MONTH, QuotaSpec
 from commonpool_broker.simulation.scenario_file import load_scenario
 from tests.broker.config import cases
 from tests.broker.config.test_pools import REFERENCE, fault, parse

@@ -6,8 +6,8 @@ import jsonschema
 import pytest
 import yaml
 
-from commonpool_broker.inputs import limits, units
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
+from commonpool._inputs import limits, units
+from commonpool._model.spec import PoolSpec, ResourceSpec, TenantSpec
 from tests.broker.config import cases
 from tests.broker.config.test_pools import REFERENCE, SAMPLE, parse
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from commonpool_broker.model.spec import TenantSpec
+from commonpool._model.spec import TenantSpec
 from tests.faults import mutants
 from tests.faults.examples import MOMENT, breaks_with, expect, keeps, start, strand
 from tests.faults.holders import RESOURCE, Keeper

@@ -7,11 +7,11 @@ import warnings
 import numpy as np
 import pytest
 
+from commonpool._model.spec import TenantSpec
 from commonpool_broker.ledger import sharing
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.control import Control
 from commonpool_broker.model.records import Round, Write
-from commonpool_broker.model.spec import TenantSpec
 from tests.faults import mutants
 from tests.faults.examples import MOMENT, add, expect, keeps, start, usable, writes_of
 from tests.faults.holders import RESOURCE, Steady

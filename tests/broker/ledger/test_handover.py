@@ -2,7 +2,7 @@
 
 import pytest
 
-from commonpool_broker.model.spec import TenantSpec
+from commonpool._model.spec import TenantSpec
 from tests.faults import mutants
 from tests.faults.examples import MOMENT, add, breaks_with, expect, seats, start, usable
 from tests.faults.holders import RESOURCE, Keeper

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from commonpool_broker.inputs import limits
+from commonpool._inputs import limits
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.model.records import Refresh
 from tests.faults import mutants

@@ -3,7 +3,7 @@
 import math
 from itertools import pairwise
 
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from tests.faults.limiter_world import LimiterWorld
 from tests.faults.world import POOL
 

@@ -5,8 +5,8 @@ Unless a test says otherwise, the rate is 10 and the burst 1 s.
 
 import pytest
 
+from commonpool._model.spec import TenantSpec
 from commonpool._protocol.draws import Draw
-from commonpool_broker.model.spec import TenantSpec
 from commonpool_broker.permits.part import Part
 from tests.broker.permits.pools import MOMENT, ask, drain, gets, start, taken
 from tests.faults import reserve_mutants as mutants

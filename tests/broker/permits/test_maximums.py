@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from commonpool_broker.model.spec import TenantSpec
+from commonpool._model.spec import TenantSpec
 from tests.broker.permits.pools import ask, gets, start, taken
 
 

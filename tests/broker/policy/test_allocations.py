@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from benchmarks.experiments import pool
+from commonpool._model.spec import TenantSpec
 from commonpool_broker.ledger.seats import Seats
 from commonpool_broker.model import columns as col
-from commonpool_broker.model.spec import TenantSpec
 from commonpool_broker.policy.allocations import allocate
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import OtherRow, add_up

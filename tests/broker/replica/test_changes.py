@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from commonpool_broker.model.spec import ResourceSpec, TenantSpec
+from commonpool._model.spec import ResourceSpec, TenantSpec
 from tests.faults.examples import MOMENT, expect, keeps, start
 from tests.faults.holders import RESOURCE, Agents, Keeper
 from tests.faults.world import with_capacity

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import pytest
 
+from commonpool._inputs import limits
+from commonpool._model.spec import ResourceSpec, TenantSpec
 from commonpool._protocol.member import Member
 from commonpool._protocol.session import Session
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.inputs import limits
 from commonpool_broker.model import columns as col
-from commonpool_broker.model.spec import ResourceSpec, TenantSpec
 from commonpool_broker.replica.claims import ContractError
 from tests.faults.examples import expect, keeps, seats, start, writes_of
 from tests.faults.holders import RESOURCE, Steady

@@ -4,8 +4,8 @@ import math
 
 import pytest
 
+from commonpool._model.spec import PoolSpec, ResourceSpec, TenantSpec
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
 from commonpool_broker.replica.claims import ContractError
 from commonpool_broker.replica.outcomes import PoolOutcomes
 from tests.broker.server.fleet import Fleet

@@ -5,11 +5,11 @@ from collections import Counter
 
 import pytest
 
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from commonpool._protocol import member as _member
 from commonpool._protocol.group import Group
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.model.records import Write
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.replica import broadcast
 from commonpool_broker.simulation.world import World
 

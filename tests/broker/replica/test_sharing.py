@@ -6,8 +6,8 @@ import random
 import numpy as np
 import pytest
 
+from commonpool._model.spec import TenantSpec
 from commonpool._protocol.group import Group
-from commonpool_broker.model.spec import TenantSpec
 from tests.faults.examples import MOMENT, expect, start, usable
 from tests.faults.holders import RESOURCE, Agents, Steady
 

@@ -5,8 +5,8 @@ import operator
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
+from commonpool import _config as config
 from commonpool._protocol.group import Group
-from commonpool_broker import config
 from commonpool_broker.server.telemetry.pool_metrics import PoolMetrics
 from commonpool_broker.simulation.world import World
 

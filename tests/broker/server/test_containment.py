@@ -97,7 +97,7 @@ def test_a_flood_of_invented_tickets_costs_another_tenant_nothing(serve):
 
 def test_one_tenant_cannot_take_every_stream(serve, tmp_path):
     tokens = {"COMMONPOOL_TOKENS": f"greedy={'g' * 16},modest={'m' * 16}"}
-    code = "from commonpool_broker.inputs import limits; limits.MEMBERS_PER_TENANT = 1"
+    code = "from commonpool._inputs import limits; limits.MEMBERS_PER_TENANT = 1"
     broker = serve(LONG, env=tokens | patched(tmp_path, code))
     with RawStream(broker.address, bearer("g" * 16)) as first:
         first.send(join(1, "p"))

@@ -3,9 +3,9 @@ import asyncio
 import pytest
 
 from commonpool._base.clock import monotonic
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.books.location import locate
 from commonpool_broker.books.store import Store
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.server import driver
 from commonpool_broker.server.process import busy_seconds
 from commonpool_broker.server.stretch import RoundStretch

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 
 from commonpool import costs
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
+from commonpool._model.spec import PoolSpec, ResourceSpec, TenantSpec
 from commonpool_broker.simulation import paper
 from commonpool_broker.simulation.optimum import marginal_costs, optimum
 from commonpool_broker.simulation.scenario import Cohort, Scenario

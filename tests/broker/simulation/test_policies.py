@@ -9,7 +9,7 @@ import pytest
 from benchmarks import experiments as ex
 from benchmarks.rigs import Direct, Wired
 from commonpool import costs
-from commonpool_broker.model.spec import TenantSpec
+from commonpool._model.spec import TenantSpec
 from commonpool_broker.simulation.optimum import optimum, total_cost
 from commonpool_broker.simulation.scenario import Cohort, Scenario
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from commonpool_broker import config
+from commonpool import _config as config
 from commonpool_broker.simulation.reference import Arrival, Reference
 
 FOR_EVER = 1e6

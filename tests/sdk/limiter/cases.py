@@ -8,7 +8,7 @@ from functools import partial
 import pytest
 
 from benchmarks.callers import SimulatedLimiter
-from commonpool_broker import config
+from commonpool import _config as config
 from commonpool_broker.server.admin import status
 from commonpool_broker.simulation.world import World
 

@@ -14,7 +14,7 @@ import pytest
 
 from benchmarks.callers import SimulatedLimiter
 from commonpool._limiter.bucket import Bucket
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.simulation.world import World
 

@@ -6,9 +6,9 @@ from unittest.mock import Mock
 
 import pytest
 
+from commonpool._inputs import limits
 from commonpool._protocol.draws import MOST_DRAWS, MOST_WAITING, Draw, Draws
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.inputs import limits
 
 
 @pytest.fixture

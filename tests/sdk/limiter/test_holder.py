@@ -7,8 +7,8 @@ import pytest
 
 from benchmarks.callers import SimulatedLimiter
 from benchmarks.limiter import Request, central, replay, worst_excess
-from commonpool_broker import config
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
+from commonpool import _config as config
+from commonpool._model.spec import PoolSpec, ResourceSpec, TenantSpec
 from commonpool_broker.simulation.world import World
 
 

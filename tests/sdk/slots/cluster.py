@@ -4,8 +4,8 @@ import random
 from collections import Counter
 from functools import partial
 
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from commonpool._slots.holder import SlotHolder
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
 
 

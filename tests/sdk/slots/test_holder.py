@@ -10,10 +10,10 @@ from functools import partial
 import pytest
 
 from commonpool import CostError, UsageError, costs
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from commonpool._policy.saved import dump_slots, load_slots
 from commonpool._slots import accounts
 from commonpool._slots.holder import SlotHolder
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
 
 DAY = 86400.0

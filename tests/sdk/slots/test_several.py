@@ -7,10 +7,10 @@ from dataclasses import replace
 import pytest
 
 from commonpool import UnavailableError, UsageError
+from commonpool._model.spec import ResourceSpec, TenantSpec
 from commonpool._protocol.group import Group
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.books.memory import MemoryBooks
-from commonpool_broker.model.spec import ResourceSpec, TenantSpec
 from tests.sdk.slots.cluster import Cluster
 
 DAY = 86400.0

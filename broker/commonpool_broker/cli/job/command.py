@@ -9,9 +9,9 @@ import signal
 import sys
 from typing import NoReturn
 
+from commonpool._inputs.text import quote
 from commonpool_broker.cli.job.terminal import say
 from commonpool_broker.cli.job.watchdog import signal_group
-from commonpool_broker.inputs.text import quote
 
 _PR_SET_CHILD_SUBREAPER = 36
 

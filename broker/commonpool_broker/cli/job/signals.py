@@ -6,7 +6,7 @@ import select
 import signal
 from collections.abc import Iterable
 
-from commonpool_broker.inputs.text import quote
+from commonpool._inputs.text import quote
 
 _FATAL = (
     signal.SIGHUP,

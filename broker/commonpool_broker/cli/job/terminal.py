@@ -11,7 +11,7 @@ import signal
 import sys
 from collections.abc import Iterator
 
-from commonpool_broker.inputs.text import printable
+from commonpool._inputs.text import printable
 
 #: What a background group gets when one of its processes uses the terminal.
 WANTS_TERMINAL = (signal.SIGTTIN, signal.SIGTTOU)

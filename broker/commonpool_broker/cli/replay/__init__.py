@@ -6,13 +6,13 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from commonpool._config.pools import LONGEST_DURATION
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import printable, quote
+from commonpool._inputs.units import parse_duration
 from commonpool_broker.cli.flags import add_json, add_plot, checked, parse_seconds
 from commonpool_broker.cli.progress import note, progress_bar
 from commonpool_broker.cli.replay import demand_report, pool, request_report
-from commonpool_broker.config.pools import LONGEST_DURATION
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import printable, quote
-from commonpool_broker.inputs.units import parse_duration
 from commonpool_broker.policy.controllers import CONTROLLERS
 from commonpool_broker.simulation.replay.demand import Replay
 from commonpool_broker.simulation.replay.plots import draw_demand, draw_requests

@@ -4,10 +4,10 @@ import math
 from dataclasses import asdict
 from typing import Any
 
+from commonpool._inputs.text import printable
+from commonpool._inputs.units import format_in, parse_amount
 from commonpool_broker.cli.replay.listing import worst_served
 from commonpool_broker.cli.tables import table
-from commonpool_broker.inputs.text import printable
-from commonpool_broker.inputs.units import format_in, parse_amount
 from commonpool_broker.simulation.replay.demand import Replay
 from commonpool_broker.simulation.replay.meter import DEMAND, EQUAL, POOL
 

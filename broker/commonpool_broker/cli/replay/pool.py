@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from commonpool_broker import config
+from commonpool import _config as config
+from commonpool._inputs import limits
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import excerpt, printable, quote, suggest
+from commonpool._inputs.units import format_in, parse_amount, parse_unit, seconds_in
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.cli.progress import note
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import excerpt, printable, quote, suggest
-from commonpool_broker.inputs.units import format_in, parse_amount, parse_unit, seconds_in
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.trace import Trace
 
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from commonpool._inputs.units import format_in
 from commonpool_broker.cli.replay.listing import worst_served
 from commonpool_broker.cli.tables import table
-from commonpool_broker.inputs.units import format_in
 from commonpool_broker.simulation.replay.requests import RequestReplay
 from commonpool_broker.simulation.trace.cells import Places
 

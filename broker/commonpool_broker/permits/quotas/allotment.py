@@ -21,12 +21,12 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 
+from commonpool._model.spec import ANY_TENANT, PoolSpec, QuotaSpec
+from commonpool._model.windows import counts_until, lowest, same_windows
 from commonpool_broker.ledger.ledger import CLOCK_SLACK
 from commonpool_broker.model.amounts import Amounts
 from commonpool_broker.model.documents import Tally
 from commonpool_broker.model.records import Reply, Write
-from commonpool_broker.model.spec import ANY_TENANT, PoolSpec, QuotaSpec
-from commonpool_broker.model.windows import counts_until, lowest, same_windows
 from commonpool_broker.permits.quotas.accounts import Accounts
 from commonpool_broker.permits.quotas.quota import Quota, name_of
 from commonpool_broker.permits.quotas.takings import Pace, Takings, Whose

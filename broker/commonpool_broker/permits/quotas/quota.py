@@ -3,8 +3,8 @@
 import json
 import math
 
-from commonpool_broker.model.spec import QuotaSpec
-from commonpool_broker.model.windows import counts_until
+from commonpool._model.spec import QuotaSpec
+from commonpool._model.windows import counts_until
 from commonpool_broker.permits.quotas.accounts import Entries, Standing
 
 #: An idle replica or limiter holds at most this fraction of a quota, since a crash loses that.

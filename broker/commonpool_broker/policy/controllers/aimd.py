@@ -2,8 +2,8 @@
 
 import math
 
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.model.control import Control
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.policy.controllers.base import ClaimSums, Controller, solve
 from commonpool_broker.policy.paper import algorithm_1_capacity_event
 

@@ -4,8 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.model.control import Control
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
 
 _WIDEST_LOG = 690.0
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from commonpool_broker.inputs import limits
+from commonpool._inputs import limits
 from commonpool_broker.model.amounts import Amounts
 from commonpool_broker.replica.claims import ContractError
 

@@ -1,9 +1,9 @@
 """Names the limit that refused a request, as a pools file has it."""
 
+from commonpool._model.quota_text import format_quota, format_rate
+from commonpool._model.spec import PoolSpec
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.model.keys import KeyVerdict
-from commonpool_broker.model.quota_text import format_quota, format_rate
-from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.permits.shortage import Shortage
 
 UNAVAILABLE = wire.Cause(reason="unavailable")

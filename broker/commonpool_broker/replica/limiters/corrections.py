@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from commonpool_broker.inputs.text import quote
+from commonpool._inputs.text import quote
+from commonpool._model.spec import PoolSpec
 from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus
 from commonpool_broker.model.gossip import Credit
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
-from commonpool_broker.model.spec import PoolSpec
 from commonpool_broker.permits.keys import KeyQueue, undoing
 from commonpool_broker.permits.reserve import Reserve
 

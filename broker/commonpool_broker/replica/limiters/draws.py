@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from commonpool._inputs import limits
+from commonpool._model.spec import MONTH
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.ledger import CLOCK_SLACK
 from commonpool_broker.model.amounts import Amounts, covers, plus
 from commonpool_broker.model.keys import KeyVerdict
-from commonpool_broker.model.spec import MONTH
 from commonpool_broker.permits.part import RESERVATION_TIME, Reservation
 from commonpool_broker.permits.queue import Refusal, Request, seconds_of
 from commonpool_broker.permits.quotas.spender import Spender

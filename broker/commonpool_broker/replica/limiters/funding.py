@@ -11,12 +11,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from commonpool._base.arrays import Array
+from commonpool._model.spec import RESERVE
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import ENDS, FRESH, LIMITER, POOLED, RESERVE_SEAT, Seat
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.amounts import Amounts, covers, plus, times
 from commonpool_broker.model.records import Handover, Withdrawal
-from commonpool_broker.model.spec import RESERVE
 from commonpool_broker.permits.part import RESERVATION_TIME, Part
 from commonpool_broker.policy.rules import Rules
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 
-from commonpool_broker.inputs import limits
+from commonpool._inputs import limits
 from commonpool_broker.model.amounts import Amounts
 from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.permits.keys import KeyQueue, OnVerdict, undoing

@@ -4,10 +4,10 @@ import json
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from commonpool_broker.inputs.text import quote
+from commonpool._inputs.text import quote
+from commonpool._model.quota_text import format_quota, window_name
+from commonpool._model.spec import PoolSpec, QuotaSpec
 from commonpool_broker.model.changes import starts_from_zero
-from commonpool_broker.model.quota_text import format_quota, window_name
-from commonpool_broker.model.spec import PoolSpec, QuotaSpec
 from commonpool_broker.permits.quotas.allotment import Allotment
 from commonpool_broker.permits.quotas.quota import Quota
 

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from commonpool._base.arrays import Array
+from commonpool._model.spec import RESERVE
 from commonpool_broker.ledger.seats import LIMITER, POOLED, RESERVE_SEAT, SPENDING, Seats
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.records import LimiterSums, Reply
-from commonpool_broker.model.spec import RESERVE
 from commonpool_broker.permits.view import View
 from commonpool_broker.policy.division import by_weight
 from commonpool_broker.policy.rules import Rules

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from commonpool._base.arrays import Array
+from commonpool._model.spec import RESERVE
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import GRANTED, POOLED, SPENDING, Seat
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.gossip import Gossip
 from commonpool_broker.model.records import Handover, LimiterSums, Reply
-from commonpool_broker.model.spec import RESERVE
 from commonpool_broker.permits.keys import KeyQueue
 from commonpool_broker.permits.peers.pulse import Pulsed
 from commonpool_broker.permits.quotas.allotment import Allotment

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from commonpool_broker.inputs.text import quote
+from commonpool._inputs.text import quote
 from commonpool_broker.server.access.naming import NamelessError, Naming
 from commonpool_broker.server.access.tokens import Identity, Keyring, Right, digest
 from commonpool_broker.server.telemetry.meters import BrokerMeters

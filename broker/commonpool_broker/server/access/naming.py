@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import printable, quote
+from commonpool._inputs import limits
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import printable, quote
 from commonpool_broker.server.access import x509
 
 _NAMES_SHOWN = 3

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import grpc
 
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.files import read_again
-from commonpool_broker.inputs.text import printable
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.files import read_again
+from commonpool._inputs.text import printable
 
 
 class Certificate(NamedTuple):

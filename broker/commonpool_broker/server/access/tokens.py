@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.files import read_again
-from commonpool_broker.inputs.text import decode, printable, quote
+from commonpool._inputs import limits
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.files import read_again
+from commonpool._inputs.text import decode, printable, quote
 
 _SHORTEST = 16
 _TOKEN = re.compile(r"[!-~]{1,1024}")

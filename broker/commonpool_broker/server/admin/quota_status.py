@@ -1,9 +1,9 @@
 """A pool's quotas as operators see them and name them."""
 
+from commonpool._inputs.text import quote, suggest
+from commonpool._model.quota_text import format_quota, parse_window, window_name
+from commonpool._model.spec import ANY_TENANT
 from commonpool.v1 import admin_pb2 as admin
-from commonpool_broker.inputs.text import quote, suggest
-from commonpool_broker.model.quota_text import format_quota, parse_window, window_name
-from commonpool_broker.model.spec import ANY_TENANT
 from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.replica.pool import Pool
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from commonpool._base.arrays import Array
+from commonpool._model.quota_text import format_quota
+from commonpool._model.spec import RESERVE
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.model import columns as col
-from commonpool_broker.model.quota_text import format_quota
-from commonpool_broker.model.spec import RESERVE
 from commonpool_broker.policy import learning
 from commonpool_broker.policy.totals import Totals
 from commonpool_broker.replica.pool import Pool

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from commonpool._inputs.text import printable, quote
+from commonpool._inputs.units import format_amount, format_in, parse_unit
+from commonpool._model.spec import ANY_TENANT
 from commonpool.v1 import admin_pb2 as admin
-from commonpool_broker.inputs.text import printable, quote
-from commonpool_broker.inputs.units import format_amount, format_in, parse_unit
 from commonpool_broker.model.changes import starts_from_zero
-from commonpool_broker.model.spec import ANY_TENANT
 from commonpool_broker.server.admin.quota_status import REMAINDER
 
 # Use is rounded to a percent, so a smaller excess over capacity would not show.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from google.protobuf.message import DecodeError
 
-from commonpool_broker.inputs import limits
+from commonpool._inputs import limits
 from commonpool_broker.server.envoy import ratelimit_pb2 as envoy
 
 _ESCAPES = str.maketrans({"\\": "\\\\", ",": "\\,", "=": "\\="})

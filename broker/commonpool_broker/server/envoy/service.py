@@ -12,8 +12,8 @@ import grpc
 from google.protobuf.message import DecodeError
 
 from commonpool._base.errors import CommonpoolError, DeniedError, UsageError
-from commonpool_broker.inputs.text import quote
-from commonpool_broker.model.spec import MONTH
+from commonpool._inputs.text import quote
+from commonpool._model.spec import MONTH
 from commonpool_broker.server.access.callers import BAD_TOKEN
 from commonpool_broker.server.access.gate import GrpcGate
 from commonpool_broker.server.access.tokens import Identity

@@ -8,13 +8,13 @@ from typing import Any
 import grpc
 
 from commonpool._base.clock import monotonic
+from commonpool._inputs import limits
+from commonpool._inputs.text import quote, suggest
+from commonpool._inputs.units import format_amount, format_in
+from commonpool._model.quota_text import format_quota, window_name
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1.admin_pb2_grpc import AdminServiceServicer
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.text import quote, suggest
-from commonpool_broker.inputs.units import format_amount, format_in
 from commonpool_broker.model.inquiries import Selection
-from commonpool_broker.model.quota_text import format_quota, window_name
 from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.access.gate import GrpcGate

@@ -10,8 +10,8 @@ import grpc
 from google.protobuf.message import DecodeError
 
 from commonpool._base.clock import monotonic
+from commonpool._inputs import limits
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.inputs import limits
 from commonpool_broker.ledger.seats import TenantCounts
 from commonpool_broker.replica.claims import ContractError
 from commonpool_broker.replica.replica import Replica

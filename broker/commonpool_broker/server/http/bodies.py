@@ -10,9 +10,9 @@ from aiohttp import web
 
 from commonpool._base import checks
 from commonpool._base.errors import UsageError
+from commonpool._inputs import limits
+from commonpool._inputs.text import quote, suggest
 from commonpool._limiter.keys import checked_key
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.text import quote, suggest
 from commonpool_broker.server.http.listener import read_body
 from commonpool_broker.server.http.problems import Problem
 

@@ -13,7 +13,7 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from commonpool._base.clock import monotonic
-from commonpool_broker.inputs import limits
+from commonpool._inputs import limits
 from commonpool_broker.server.http.problems import Problem
 
 _log = logging.getLogger(__name__)

@@ -2,10 +2,10 @@
 
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import ClosedError, DeniedError, UnavailableError, UsageError
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.text import quote
+from commonpool._inputs import limits
+from commonpool._inputs.text import quote
+from commonpool._model.spec import DEFAULT_TENANT
 from commonpool_broker.ledger.seats import TenantCounts
-from commonpool_broker.model.spec import DEFAULT_TENANT
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.replica.replica import Replica, why_unknown
 from commonpool_broker.server.access.tokens import Identity

@@ -26,11 +26,11 @@ from commonpool._base.errors import (
     UnavailableError,
     UsageError,
 )
+from commonpool._inputs import limits
 from commonpool._policy.saved import SavedAgent
 from commonpool._slots.holds import Wanted
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.store import Store
-from commonpool_broker.inputs import limits
 from commonpool_broker.replica.evictions import EVICTED_DETAIL
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.access.tokens import Identity

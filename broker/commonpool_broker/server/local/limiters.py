@@ -9,6 +9,7 @@ from typing import NamedTuple
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import ClosedError, UnavailableError, UsageError
 from commonpool._base.waiting import suspend
+from commonpool._inputs import limits
 from commonpool._limiter.bucket import Needs
 from commonpool._limiter.call import Call
 from commonpool._limiter.decision import remaining_in
@@ -19,7 +20,6 @@ from commonpool._protocol.corrections import Subject
 from commonpool._protocol.outcomes import Cause
 from commonpool._transport.membership import Lifeline
 from commonpool._transport.seating import check
-from commonpool_broker.inputs import limits
 from commonpool_broker.permits.quotas.takings import FRONT_ENDS
 from commonpool_broker.replica.limiters.corrections import Correction
 from commonpool_broker.replica.pool import Pool

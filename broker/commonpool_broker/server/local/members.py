@@ -1,8 +1,8 @@
 """All that a front end needs of its replica."""
 
 from commonpool._base.errors import ClosedError
+from commonpool._inputs import limits
 from commonpool_broker.books.store import Store
-from commonpool_broker.inputs import limits
 from commonpool_broker.replica.replica import Replica
 from commonpool_broker.server.local.entry import Pools, Room
 from commonpool_broker.server.local.holds import Holds

@@ -8,9 +8,9 @@ import secrets
 from typing import Self
 
 from commonpool._base.clock import monotonic
+from commonpool._inputs import limits
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.store import Store
-from commonpool_broker.inputs import limits
 from commonpool_broker.server.local.errors import ConflictError, ReusedKeyError
 from commonpool_broker.server.local.tasks import Tasks
 

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import UnavailableError
+from commonpool._inputs import limits
 from commonpool_broker.books.store import Store
-from commonpool_broker.inputs import limits
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.replica.replica import Replica
 from commonpool_broker.server.local.errors import ConflictError, NotFoundError

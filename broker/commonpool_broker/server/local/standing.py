@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from commonpool._base.clock import monotonic
-from commonpool_broker.model.quota_text import format_quota
-from commonpool_broker.model.spec import QuotaSpec
-from commonpool_broker.model.windows import counts_until
+from commonpool._model.quota_text import format_quota
+from commonpool._model.spec import QuotaSpec
+from commonpool._model.windows import counts_until
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.local.limiters import Verdict
 

@@ -9,7 +9,7 @@ from importlib.resources import files
 
 from aiohttp import web
 
-from commonpool_broker.inputs import limits
+from commonpool._inputs import limits
 from commonpool_broker.server.access.callers import Authenticator, Credentials, RefusedError
 from commonpool_broker.server.http.problems import Problem
 from commonpool_broker.server.page.state import PoolSearch, State

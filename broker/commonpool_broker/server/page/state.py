@@ -11,8 +11,8 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from commonpool._base.clock import monotonic
+from commonpool._inputs.text import printable
 from commonpool.v1 import admin_pb2 as admin
-from commonpool_broker.inputs.text import printable
 from commonpool_broker.model.inquiries import Selection
 from commonpool_broker.replica.history import SPAN
 from commonpool_broker.replica.pool import Pool

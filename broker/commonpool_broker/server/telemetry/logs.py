@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from commonpool._base.clock import monotonic
-from commonpool_broker.inputs.text import printable
+from commonpool._inputs.text import printable
 
 _log = logging.getLogger(__name__)
 # In each period of this many seconds, this many different mistakes are logged, once each.

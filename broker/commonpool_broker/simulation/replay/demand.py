@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from commonpool._base.arrays import Array
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.model.spec import PoolSpec
+from commonpool._inputs.errors import InputError
+from commonpool._model.spec import PoolSpec
 from commonpool_broker.policy.division import by_weight
 from commonpool_broker.simulation.replay.meter import BEST, DEMAND, EQUAL, POOL, DemandMeter
 from commonpool_broker.simulation.run import seat

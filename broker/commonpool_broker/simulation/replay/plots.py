@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from commonpool._base.arrays import Array
-from commonpool_broker.inputs.text import excerpt
-from commonpool_broker.inputs.units import parse_amount
-from commonpool_broker.model.spec import ResourceSpec
+from commonpool._inputs.text import excerpt
+from commonpool._inputs.units import parse_amount
+from commonpool._model.spec import ResourceSpec
 from commonpool_broker.simulation.plots import picture
 from commonpool_broker.simulation.replay.demand import Replay
 from commonpool_broker.simulation.replay.meter import DEMAND, EQUAL, POOL

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonpool._base.arrays import Array
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.model.spec import PoolSpec
+from commonpool._inputs.errors import InputError
+from commonpool._model.spec import PoolSpec
 from commonpool_broker.simulation.limiter import WorldLimiter
 from commonpool_broker.simulation.trace import RequestLog
 from commonpool_broker.simulation.trace.cells import Places

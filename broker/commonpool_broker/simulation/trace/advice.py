@@ -4,8 +4,8 @@ import re
 import shlex
 from itertools import islice
 
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import closest, excerpt, printable
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import closest, excerpt, printable
 from commonpool_broker.simulation.trace.cells import is_gap
 from commonpool_broker.simulation.trace.numbers import readings
 from commonpool_broker.simulation.trace.roles import Layout

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonpool._base.arrays import Array
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.text import quote
-from commonpool_broker.inputs.units import parse_number
+from commonpool._inputs import limits
+from commonpool._inputs.text import quote
+from commonpool._inputs.units import parse_number
 from commonpool_broker.simulation.trace.numbers import read_numbers
 from commonpool_broker.simulation.trace.table import Column, stack
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import quote
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import quote
 from commonpool_broker.simulation.trace.table import TraceTable, fold
 
 HEADER_LINES = 100

@@ -5,8 +5,8 @@ import difflib
 import numpy as np
 
 from commonpool._base.arrays import Array
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import quote
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import quote
 from commonpool_broker.simulation.trace.advice import cannot_place, listed, sort_spare
 from commonpool_broker.simulation.trace.cells import Names, read_amounts, read_names
 from commonpool_broker.simulation.trace.changes import Rows, Trace

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from commonpool_broker.inputs.errors import InputError
+from commonpool._inputs.errors import InputError
 from commonpool_broker.simulation.trace.table import TraceTable
 
 _FIELDS, _DEEPEST = 1_000, 4

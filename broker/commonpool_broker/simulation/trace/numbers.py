@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from commonpool_broker.inputs.text import quote
+from commonpool._inputs.text import quote
 from commonpool_broker.simulation.trace.table import Column
 
 _PATTERNS = {

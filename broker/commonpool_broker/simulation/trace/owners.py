@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import closest, excerpt, quote
-from commonpool_broker.model.spec import DEFAULT_TENANT
+from commonpool._inputs import limits
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import closest, excerpt, quote
+from commonpool._model.spec import DEFAULT_TENANT
 from commonpool_broker.simulation.trace.cells import Names, Places, read_names
 from commonpool_broker.simulation.trace.roles import TraceHints
 from commonpool_broker.simulation.trace.table import Column, fold

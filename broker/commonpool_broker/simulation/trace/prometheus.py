@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import excerpt, quote, suggest
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import excerpt, quote, suggest
 from commonpool_broker.simulation.trace import table
 from commonpool_broker.simulation.trace.cells import read_amounts
 from commonpool_broker.simulation.trace.changes import Rows, Trace, from_spells

@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import quote, suggest
-from commonpool_broker.model.spec import PoolSpec
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import quote, suggest
+from commonpool._model.spec import PoolSpec
 from commonpool_broker.simulation.trace.table import Column, TraceTable, fold
 
 #: The roles that each kind of file has a use for.

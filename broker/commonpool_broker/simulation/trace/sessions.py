@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from commonpool._base.arrays import Array
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import quote
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import quote
 from commonpool_broker.simulation.trace import owners
 from commonpool_broker.simulation.trace.advice import cannot_place
 from commonpool_broker.simulation.trace.cells import is_gap, read_amounts

@@ -6,9 +6,9 @@ import sys
 import zlib
 from pathlib import Path
 
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.files import read_past
-from commonpool_broker.inputs.text import decode, printable
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.files import read_past
+from commonpool._inputs.text import decode, printable
 
 FILE_BYTES = 128 << 20
 

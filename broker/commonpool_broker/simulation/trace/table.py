@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import excerpt, quote
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import excerpt, quote
 
 ROWS, CELLS = 1_000_000, 10_000_000
 

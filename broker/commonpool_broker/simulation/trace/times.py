@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from commonpool._base.arrays import Array
-from commonpool_broker.inputs.text import excerpt, quote
+from commonpool._inputs.text import excerpt, quote
 from commonpool_broker.simulation.trace.numbers import read_numbers, readings
 from commonpool_broker.simulation.trace.table import Column
 

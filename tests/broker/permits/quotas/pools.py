@@ -5,7 +5,7 @@ from bisect import bisect_right
 from itertools import accumulate
 
 from benchmarks.callers import SimulatedLimiter
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec
+from commonpool._model.spec import PoolSpec, ResourceSpec
 from commonpool_broker.simulation.world import World
 
 POOL = "api"

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 from benchmarks.callers import SimulatedLimiter
+from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
 from commonpool._protocol.corrections import Subject
-from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
 from commonpool_broker.replica.limiters.corrections import Correction
 from commonpool_broker.simulation.world import World
 from tests.broker.permits.quotas.pools import gets

@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec
+from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec
 from commonpool_broker.permits.quotas import accounts
 from commonpool_broker.permits.quotas.allotment import Allotment
 from commonpool_broker.permits.quotas.quota import Quota

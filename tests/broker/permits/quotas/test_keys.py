@@ -2,8 +2,8 @@
 
 import pytest
 
+from commonpool._model.spec import QuotaSpec
 from commonpool_broker.model.keys import KeyCount
-from commonpool_broker.model.spec import QuotaSpec
 from commonpool_broker.permits.keys import KeyQueue
 from tests.broker.permits.quotas.pools import (
     HOUR,

@@ -6,8 +6,8 @@ import pytest
 
 from benchmarks.callers import SimulatedLimiter
 from benchmarks.providers import PROVIDERS, keep_calling
+from commonpool._model.spec import QuotaSpec
 from commonpool_broker.books.memory import MemoryBooks
-from commonpool_broker.model.spec import QuotaSpec
 from commonpool_broker.simulation.world import Alarm, WorldBroker
 from tests.broker.permits.quotas.pools import HOUR, POOL, gets, offer, redefine, spec, start, taken
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from commonpool_broker.model.spec import QuotaSpec, TenantSpec
+from commonpool._model.spec import QuotaSpec, TenantSpec
 from commonpool_broker.permits.quotas.accounts import Standing
 from commonpool_broker.permits.quotas.quota import Quota
 from tests.broker.permits.quotas.pools import HOUR, admissions, gets, spec, start, taken, two_rates

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from commonpool_broker.model.spec import QuotaSpec, TenantSpec
+from commonpool._model.spec import QuotaSpec, TenantSpec
 from tests.broker.permits.quotas.pools import (
     HOUR,
     admissions,

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from commonpool_broker.inputs.errors import InputError
+from commonpool._inputs.errors import InputError
 from commonpool_broker.server.access.tokens import Identity, TokenSources, digest, parse_tokens
 
 ONE, TWO, THREE = (f"secret-{word}-0123456789+/==" for word in ("one", "two", "three"))

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from benchmarks.callers import SimulatedLimiter
-from commonpool_broker import config
+from commonpool import _config as config
 from commonpool_broker.cli import tables
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.replica.pool import Pool

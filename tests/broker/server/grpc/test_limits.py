@@ -9,10 +9,10 @@ import grpc
 import pytest
 
 from commonpool import Client
+from commonpool._inputs import limits
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1 import broker_pb2 as wire
 from commonpool.v1.admin_pb2_grpc import AdminServiceStub
-from commonpool_broker.inputs import limits
 from tests.live import eventually
 from tests.streams import PATIENCE, RawStream, join, report
 

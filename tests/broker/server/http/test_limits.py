@@ -18,7 +18,7 @@ pools:
 @pytest.fixture
 def serve_with(serve, tmp_path):
     def start(**limits):
-        code = f"from commonpool_broker.inputs import limits\nvars(limits).update({limits})\n"
+        code = f"from commonpool._inputs import limits\nvars(limits).update({limits})\n"
         (tmp_path / "sitecustomize.py").write_text(code)
         return serve(CONFIG, *HTTP, env={"PYTHONPATH": str(tmp_path)})
 

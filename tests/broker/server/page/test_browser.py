@@ -13,7 +13,7 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
 from commonpool import Client
-from commonpool_broker.inputs.units import parse_amount
+from commonpool._inputs.units import parse_amount
 from tests.api import HTTP
 from tests.live import command, eventually, metric, tool
 from tests.replicas import two_replicas

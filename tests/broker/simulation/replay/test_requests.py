@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from benchmarks.limiter import Request, central
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
+from commonpool._inputs.errors import InputError
+from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
 from commonpool_broker.simulation.replay import requests
 from commonpool_broker.simulation.replay.requests import RequestReplay
 from commonpool_broker.simulation.world import World

@@ -1,4 +1,4 @@
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
+from commonpool._model.spec import PoolSpec, ResourceSpec, TenantSpec
 from commonpool_broker.simulation.trace import TraceHints, read_trace
 
 

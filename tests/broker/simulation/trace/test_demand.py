@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from commonpool_broker.inputs.errors import InputError
+from commonpool._inputs.errors import InputError
 from commonpool_broker.simulation.trace import TraceHints, owners, read_trace, source, table
 from tests.broker.simulation.trace.reading import changes, pool_of, read_file
 

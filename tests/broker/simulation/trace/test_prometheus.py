@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from commonpool_broker.inputs.errors import InputError
+from commonpool._inputs.errors import InputError
 from tests.broker.simulation.trace.reading import changes, read_file
 
 

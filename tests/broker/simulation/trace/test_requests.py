@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.model.spec import QuotaSpec
+from commonpool._inputs.errors import InputError
+from commonpool._model.spec import QuotaSpec
 from tests.broker.simulation.trace.reading import pool_of, read_file
 
 POOL = pool_of("requests", "tokens", rate=True)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from commonpool_broker.inputs.errors import InputError
+from commonpool._inputs.errors import InputError
 from tests.broker.simulation.trace.reading import changes, pool_of, read_file
 
 

@@ -8,8 +8,8 @@ import re
 import unicodedata
 from decimal import Decimal
 
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.text import closest, quote
+from commonpool._inputs import limits
+from commonpool._inputs.text import closest, quote
 
 _DECIMAL: dict[str, int] = {prefix: 1000**power for power, prefix in enumerate("kMGTPE", 1)}
 _BINARY: dict[str, int] = {f"{prefix}i": 1024**power for power, prefix in enumerate("KMGTPE", 1)}

@@ -4,7 +4,7 @@ import codecs
 import difflib
 from collections.abc import Collection
 
-from commonpool_broker.inputs.errors import InputError
+from commonpool._inputs.errors import InputError
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {

@@ -9,8 +9,8 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from commonpool_broker.model.spec import MONTH, QuotaSpec
-from commonpool_broker.model.windows import SLICES, counts_until
+from commonpool._model.spec import MONTH, QuotaSpec
+from commonpool._model.windows import SLICES, counts_until
 
 HOUR, DAY, WEEK = 3600, 86400, 7 * 86400
 LA, HOWE = "America/Los_Angeles", "Australia/Lord_Howe"
@@ -93,8 +93,8 @@ def test_the_host_s_zone_data_is_not_used(tmp_path):
     code = """
 from datetime import datetime
 from zoneinfo import ZoneInfo
-from commonpool_broker.model.spec import QuotaSpec
-from commonpool_broker.model.windows import counts_until
+from commonpool._model.spec import QuotaSpec
+from commonpool._model.windows import counts_until
 print(datetime.fromtimestamp(0, ZoneInfo("Asia/Tokyo")).hour)
 print(counts_until(QuotaSpec(1, 86400, "Asia/Tokyo"), 0) / 3600)
 """

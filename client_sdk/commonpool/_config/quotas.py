@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from functools import partial
 
-from commonpool_broker.config.node import Node
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.text import quote
-from commonpool_broker.inputs.zones import parse_zone
-from commonpool_broker.model.quota_text import parse_quota, window_name
-from commonpool_broker.model.spec import PoolSpec, QuotaSpec
+from commonpool._config.node import Node
+from commonpool._inputs import limits
+from commonpool._inputs.text import quote
+from commonpool._inputs.zones import parse_zone
+from commonpool._model.quota_text import parse_quota, window_name
+from commonpool._model.spec import PoolSpec, QuotaSpec
 
 
 def read_quotas(node: Node, rate: bool) -> tuple[QuotaSpec, ...]:

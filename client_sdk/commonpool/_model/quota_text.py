@@ -4,10 +4,10 @@ import re
 from decimal import Decimal
 from functools import lru_cache
 
-from commonpool_broker.inputs.text import closest, quote
-from commonpool_broker.inputs.units import parse_duration, split_amount
-from commonpool_broker.inputs.zones import parse_zone
-from commonpool_broker.model.spec import MONTH, QuotaSpec
+from commonpool._inputs.text import closest, quote
+from commonpool._inputs.units import parse_duration, split_amount
+from commonpool._inputs.zones import parse_zone
+from commonpool._model.spec import MONTH, QuotaSpec
 
 _NAMED = {"month": MONTH, "week": 7 * 86400.0, "d": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0}
 _WORDS = ("second", "minute", "hour", "day", "week", "month")

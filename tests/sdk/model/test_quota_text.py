@@ -1,7 +1,7 @@
 import pytest
 
-from commonpool_broker.model.quota_text import format_quota, parse_quota, parse_window, window_name
-from commonpool_broker.model.spec import MONTH, QuotaSpec
+from commonpool._model.quota_text import format_quota, parse_quota, parse_window, window_name
+from commonpool._model.spec import MONTH, QuotaSpec
 
 NAMES = {
     "5k/h": QuotaSpec(5000, 3600),

@@ -6,9 +6,9 @@ from typing import TypeVar
 
 import yaml
 
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import excerpt, quote, suggest
+from commonpool._inputs import limits
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import excerpt, quote, suggest
 
 NULL_TAG = "tag:yaml.org,2002:null"
 _MERGE_TAG = "tag:yaml.org,2002:merge"

@@ -5,7 +5,7 @@ from functools import cache
 from importlib import resources
 from zoneinfo import ZoneInfo
 
-from commonpool_broker.inputs.text import closest, quote
+from commonpool._inputs.text import closest, quote
 
 # A few of these are also zones, but EST, for one, stays on winter time all year.
 _ABBREVIATIONS = {

@@ -6,8 +6,8 @@ from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
 
-from commonpool_broker.inputs.zones import zone_names, zone_rules
-from commonpool_broker.model.spec import MONTH, QuotaSpec
+from commonpool._inputs.zones import zone_names, zone_rules
+from commonpool._model.spec import MONTH, QuotaSpec
 
 _DAY, _WEEK = 86400, 7 * 86400
 #: A sliding window is counted in this many slices. Spending counts until its whole slice has left.

@@ -3,8 +3,8 @@
 import contextlib
 from pathlib import Path
 
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import printable
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import printable
 
 _LARGEST = 64 << 20
 

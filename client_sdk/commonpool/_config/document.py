@@ -6,10 +6,10 @@ from pathlib import Path
 
 import yaml
 
-from commonpool_broker.config.node import NULL_TAG, Node
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.files import read_past
-from commonpool_broker.inputs.text import decode, excerpt, printable, quote
+from commonpool._config.node import NULL_TAG, Node
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.files import read_past
+from commonpool._inputs.text import decode, excerpt, printable, quote
 
 FILE_BYTES = 4 << 20
 # Both of these limits count an alias as a copy of the value that it refers to.

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from commonpool_broker.inputs.errors import InputError
-from commonpool_broker.inputs.text import decode, printable, quote, suggest
+from commonpool._inputs.errors import InputError
+from commonpool._inputs.text import decode, printable, quote, suggest
 
 
 @pytest.mark.parametrize("mark", ["", "\ufeff"])

@@ -3,11 +3,11 @@
 from importlib import resources
 from pathlib import Path
 
-from commonpool_broker.config.document import load_document, parse_document
-from commonpool_broker.config.node import Node
-from commonpool_broker.config.pools import read_pool, read_pools
-from commonpool_broker.config.quotas import reserve_keys
-from commonpool_broker.model.spec import PoolSpec
+from commonpool._config.document import load_document, parse_document
+from commonpool._config.node import Node
+from commonpool._config.pools import read_pool, read_pools
+from commonpool._config.quotas import reserve_keys
+from commonpool._model.spec import PoolSpec
 
 __all__ = [
     "Node",

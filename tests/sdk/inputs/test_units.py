@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from commonpool_broker.inputs.units import (
+from commonpool._inputs.units import (
     format_amount,
     format_in,
     parse_amount,

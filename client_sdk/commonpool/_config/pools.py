@@ -5,11 +5,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from commonpool_broker.config.node import Node
-from commonpool_broker.config.quotas import check_reserve_keys, read_quotas
-from commonpool_broker.inputs import limits
-from commonpool_broker.inputs.text import quote, suggest
-from commonpool_broker.inputs.units import (
+from commonpool._config.node import Node
+from commonpool._config.quotas import check_reserve_keys, read_quotas
+from commonpool._inputs import limits
+from commonpool._inputs.text import quote, suggest
+from commonpool._inputs.units import (
     format_in,
     parse_amount,
     parse_duration,
@@ -17,7 +17,7 @@ from commonpool_broker.inputs.units import (
     parse_unit,
     seconds_in,
 )
-from commonpool_broker.model.spec import PoolSpec, ResourceSpec, TenantSpec
+from commonpool._model.spec import PoolSpec, ResourceSpec, TenantSpec
 
 VERSION = "1"
 LONGEST_DURATION = "30d"

@@ -1,0 +1,1 @@
+"""What a pools file defines, once it has been read. The broker and the fake clients share it."""
