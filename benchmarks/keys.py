@@ -10,12 +10,13 @@ import statistics
 import time
 from typing import Any
 
+from commonpool._model.key_limits import limits_of
 from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec
 from commonpool_broker.books.key_codec import prefix_of, redis_key
 from commonpool_broker.books.key_memory import MemoryKeys
 from commonpool_broker.books.location import locate
 from commonpool_broker.books.store import Store
-from commonpool_broker.model.keys import KeyCount
+from commonpool_broker.model.keys import Action, KeyCount
 from tests.redis_servers import Server
 
 BATCH = 1000
@@ -28,25 +29,31 @@ for n = 1, ARGV[2] do redis.call('SET', ARGV[1] .. string.format('%024d', n), va
 
 def pool(*quotas: tuple[float, float]) -> PoolSpec:
     per_key = tuple(QuotaSpec(*quota) for quota in quotas)
-    return PoolSpec("p" * 128, "level", (ResourceSpec("requests", 1e9, True, per_key=per_key),))
+    resource = ResourceSpec("requests", 1e9, True, per_key=per_key)
+    return PoolSpec("p" * 128, "level", (resource,), max_keys=10**9)
 
 
 async def fill(store: Store, spec: PoolSpec, keys: int) -> None:
+    limits = limits_of(spec)
     for first in range(0, keys, BATCH):
-        counts = [KeyCount(f"user-{n}", [1]) for n in range(first, min(keys, first + BATCH))]
+        counts = [
+            KeyCount(f"user-{n}", [1], limits) for n in range(first, min(keys, first + BATCH))
+        ]
         await store.count_keys(spec, counts, time.time(), 60)
 
 
 async def decide(redis: Any, store: Store, spec: PoolSpec, keys: int) -> str:
     """Each timed call finds one entry, since a refund follows it."""
-    trips, script = [], 0
+    trips, script, limits = [], 0, limits_of(spec)
     for n in random.Random(1).choices(range(keys), k=300):
         redis.call("CONFIG RESETSTAT")
         start = time.perf_counter()
-        await store.count_keys(spec, [KeyCount(f"user-{n}", [1])], time.time())
+        await store.count_keys(spec, [KeyCount(f"user-{n}", [1], limits)], time.time())
         trips.append(time.perf_counter() - start)
         script += redis.client.info("commandstats")["cmdstat_evalsha"]["usec"] / 300
-        await store.count_keys(spec, [KeyCount(f"user-{n}", [-1], True)], time.time())
+        await store.count_keys(
+            spec, [KeyCount(f"user-{n}", [-1], limits, action=Action.CORRECT)], time.time()
+        )
     return f"{statistics.median(trips) * 1e6:.0f} µs a trip, {script:.0f} µs in Redis"
 
 
@@ -69,7 +76,7 @@ async def measure(redis: Any, keys: int) -> None:
     busy = pool((1e6, 600), (1e6, 3600), (1e6, 86400), (1e6, 7 * 86400))
     redis.call("CONFIG RESETSTAT")
     for _ in range(500):
-        await store.count_keys(busy, [KeyCount("k" * 1024, [1])], time.time())
+        await store.count_keys(busy, [KeyCount("k" * 1024, [1], limits_of(busy))], time.time())
         await asyncio.sleep(0.001)
     script = redis.client.info("commandstats")["cmdstat_evalsha"]["usec_per_call"]
     print(f"a decision for a busy key with four quotas: {script:.0f} µs in Redis")
@@ -91,12 +98,12 @@ def use(*quotas: tuple[float, float], size: float = 1) -> float:
     """What a key gets of an exact log's admissions, asking at random at 1.1 times its quota."""
     amount, period = quotas[0]
     spec = pool(*((calls * size, seconds) for calls, seconds in quotas))
-    keys, dice = MemoryKeys(), random.Random(1)
+    keys, dice, limits = MemoryKeys(), random.Random(1), limits_of(spec)
     exact: list[float] = []
     now, admitted = 0.0, 0
     # Under a heavier load a key spends in bursts, and the gaps between them hide the loss.
     while (now := now + dice.expovariate(1.1 * amount / period)) < 40 * period:
-        admitted += keys.count(spec, [KeyCount("k", [size])], 1.8e9 + now)[0].allowed
+        admitted += keys.count(spec, [KeyCount("k", [size], limits)], 1.8e9 + now)[0].allowed
         if len(exact) < amount or exact[-int(amount)] <= now - period:
             exact.append(now)
     return admitted / len(exact)

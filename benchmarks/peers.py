@@ -8,6 +8,7 @@ from importlib.metadata import version
 
 import numpy as np
 
+from benchmarks import keyed
 from benchmarks.contenders import FLOOR, OURS, QUOTAS, Contenders
 from benchmarks.draws import CROWDS, PROCESSES, draw_cost, draws_from_processes, local_part
 from commonpool_broker.cli.flags import add_plot
@@ -169,7 +170,7 @@ def main():
     options = parser.parse_args()
     if options.ours and options.plot:
         parser.error("the picture needs the peers; leave out --ours or --plot")
-    print("This takes about seven minutes.", flush=True)
+    print("This takes about eight minutes.", flush=True)
     with Contenders() as contenders:
         contenders.start(options.replicas)
         libraries = [f"{n} {version(n)}" for n in ("limits", "pyrate-limiter", "throttled-py")]
@@ -233,6 +234,8 @@ def main():
                 for name, (*parts, first) in shares.items()
             ],
         )
+    print()
+    keyed.measure()
     if options.plot:
         draw(options.plot, speeds, shares)
 

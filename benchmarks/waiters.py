@@ -53,7 +53,7 @@ def measure(agents: int, cost: Callable[[int], CostLike | None], size: int) -> t
     for run in range(RUNS):
         now = RUNS + run / 4
         if size > 1:
-            holder.receive_started([holder.waiters()[0].id])
+            holder.hear_of_waiters(wire.Grant(started=[holder.waiters()[0].id]), 0.0)
         holder.take([size], run + 1, now)
         report()
         agent, hold = granted.pop()

@@ -3,6 +3,7 @@
 import logging
 
 from commonpool import costs
+from commonpool._base.customers import scope
 from commonpool._base.errors import (
     ClosedError,
     CommonpoolError,
@@ -14,7 +15,7 @@ from commonpool._base.errors import (
     WaitTimeoutError,
 )
 from commonpool._client import Client
-from commonpool._limiter.decision import Decision
+from commonpool._limiter.decision import Decision, Usage
 from commonpool._limiter.limiter import Limiter
 from commonpool._share.share import Share
 from commonpool._slots.slots import Slot, Slots
@@ -34,9 +35,11 @@ __all__ = [
     "Slot",
     "Slots",
     "UnavailableError",
+    "Usage",
     "UsageError",
     "WaitTimeoutError",
     "costs",
+    "scope",
 ]
 
 # Tracebacks, reprs and pickles then name the path that users import, which never changes.

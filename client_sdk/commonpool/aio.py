@@ -14,10 +14,12 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 from commonpool._base import checks, loops
 from commonpool._base.arrays import Array
 from commonpool._base.clock import monotonic
+from commonpool._base.customers import customer_of
 from commonpool._base.waiting import Wait, suspend
 from commonpool._base.wants import Want
 from commonpool._client import BaseClient, each, only
-from commonpool._limiter.decision import Decision
+from commonpool._limiter.call import checked_timeout
+from commonpool._limiter.decision import Decision, Usage
 from commonpool._limiter.limiter import BaseLimiter
 from commonpool._limiter.offline import OfflineArgument
 from commonpool._limiter.permits import Amounts
@@ -137,15 +139,21 @@ class Limiter(BaseLimiter, _Joining):
         timeout: float | None = None,  # noqa: ASYNC109
         *,
         key: str | None = None,
+        plan: str | None = None,
+        priority: int | None = None,
     ) -> None:
-        """Waits its turn and takes all the amounts, or takes none and raises WaitTimeoutError."""
-        await self._acquire_async(amounts, timeout, key)
+        """Waits its turn and takes all the amounts, or takes none and raises WaitTimeoutError.
+
+        Within a tenant the higher priority (0 by default) goes first, and then keys take turns.
+        """
+        await self._acquire_async(amounts, timeout, customer_of(key, plan, priority))
 
     async def check(
         self,
         amounts: Amounts = None,
         *,
         key: str | None = None,
+        plan: str | None = None,
         timeout: float | None = None,  # noqa: ASYNC109
     ) -> Decision:
         """Takes the amounts if the pool has them now. Says why not, when to retry and what is left.
@@ -153,7 +161,21 @@ class Limiter(BaseLimiter, _Joining):
         Unlike `try_acquire` on a loop, this can draw from the pool's reserve. `timeout` is for the
         broker's answer, and is 1 s by default.
         """
-        return await self._check_async(amounts, key, timeout)
+        return await self._check_async(amounts, customer_of(key, plan), timeout)
+
+    async def usage(
+        self,
+        *,
+        key: str | None = None,
+        plan: str | None = None,
+        timeout: float | None = None,  # noqa: ASYNC109
+    ) -> list[Usage]:
+        """How each of a key's limits stands, or with no key each quota. It spends nothing.
+
+        It raises OutageTimeoutError if the broker does not answer within `timeout`, by default 1 s.
+        """
+        wait = partial(self._decider.usage, customer_of(key, plan), checked_timeout(timeout))
+        return await suspend(wait)
 
 
 class _Event(BaseEvent):
@@ -196,15 +218,20 @@ class Slots(BaseSlots, _Joining):
         *,
         agent: str | int | None = None,
         timeout: float | None = None,
+        key: str | None = None,
+        plan: str | None = None,
+        priority: int | None = None,
     ) -> _Opening[Slot]:
         """Waits for a slot, with `await` or `async with`. The hold counts toward `agent`.
 
         With a mapping such as `{"gpu": 4, "licence": 1}`, it takes all of those slots or none.
+        `key`, `plan` and `priority` are as for a limiter's `acquire`.
         """
+        customer = customer_of(key, plan, priority)
 
         async def hold() -> Slot:
             caller: Caller = weakref.ref(asyncio.current_task() or self)
-            wait = partial(self._queue, resource, agent, timeout, caller, monotonic())
+            wait = partial(self._queue, resource, agent, customer, timeout, caller, monotonic())
             return Slot(self, await suspend(wait))
 
         return _Opening(hold())

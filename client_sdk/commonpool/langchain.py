@@ -3,6 +3,7 @@
 from typing import Self
 
 from commonpool._base import checks
+from commonpool._base.customers import in_scope
 from commonpool._base.errors import UnavailableError, UsageError
 from commonpool._limiter.limiter import BaseLimiter
 from commonpool._limiter.permits import Amounts
@@ -42,16 +43,16 @@ class RateLimiter(BaseRateLimiter):
         if not blocking:
             return self._limiter.try_acquire(self._amounts)
         # A timeout must raise, because chat models ignore the result and would send the call.
-        self._limiter._acquire(self._amounts, self._timeout)
+        self._limiter._acquire(self._amounts, self._timeout, in_scope())
         return True
 
     async def aacquire(self, *, blocking: bool = True) -> bool:
         """The same, without blocking the event loop."""
         if blocking:
-            await self._limiter._acquire_async(self._amounts, self._timeout)
+            await self._limiter._acquire_async(self._amounts, self._timeout, in_scope())
             return True
         try:
-            return (await self._limiter._check_async(self._amounts, None)).allowed
+            return (await self._limiter._check_async(self._amounts, in_scope())).allowed
         except UnavailableError:
             return False
 

@@ -51,7 +51,8 @@ redis:
     image: redis:7.2-alpine
     resources:
       requests: {cpu: 50m, memory: 64Mi}
-      limits: {memory: 256Mi}
+      # A pool at its default max_keys takes up to 300 MB.
+      limits: {memory: 1Gi}
     # Kubernetes refuses a change to these two after the install. Delete the Redis's StatefulSet
     # first, as "Changing the bundled Redis's storage" in docs/guides/deploy.md says.
     # It costs a recovery.

@@ -71,7 +71,9 @@ def upgrade(request, release, tmp_path_factory):
         with Broker(release, POOLS, *flags) as old, Caller(old) as caller:
             stored = store_one_of_everything(old, caller)
         assert old.process.returncode == 0
-        new = stack.enter_context(Broker(CURRENT, POOLS, *flags))
+        # A plan adds windows, and must leave a key's stored ones as they are.
+        pools = POOLS.replace("\n  keys:\n", "\n  keys:\n    plans: {pro: {n: [9/min, 99/h]}}\n")
+        new = stack.enter_context(Broker(CURRENT, pools, *flags))
         eventually(lambda: has_read_its_counts(new), every=0.1)
         yield new, stack.enter_context(Caller(new)), stored
         assert new.complaints() == []

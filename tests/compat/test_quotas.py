@@ -5,12 +5,12 @@ import subprocess
 
 import pytest
 
-from commonpool import Client, CommonpoolError
+from commonpool import Client, CommonpoolError, UnavailableError
 from tests.compat.brokers import Broker, side_by_side
 from tests.compat.releases import only, since
 from tests.compat.spenders import Spender, start_together
 from tests.compat.trees import CURRENT
-from tests.live import eventually, metric
+from tests.live import command, eventually, metric
 from tests.redis_servers import Server
 
 PLAIN = "pools: {api: {policy: level, lease: 2s, resources: {n: 100/s}}}"
@@ -73,3 +73,34 @@ def test_a_released_replica_does_not_go_around_the_tenant_that_stands_for_the_re
         Broker(CURRENT, pools, "--redis", redis.url),
     ):
         eventually(lambda: any("format 3; upgrade" in str(each) for each in old.entries()))
+
+
+KEYED = "pools: {api: {policy: level, resources: {n: {capacity: 100/s, per_key: 5/h}}}}"
+WITH_PLANS = KEYED.replace("resources", "plans: {few: {n: 1/h}}, resources")
+
+
+@only("71a422c")
+@pytest.mark.parametrize("news", ["plans", "an override"])
+def test_a_released_replica_does_not_go_around(release, news):
+    with (
+        Server() as redis,
+        Broker(release, KEYED, "--redis", redis.url) as old,
+        Broker(CURRENT, WITH_PLANS if news == "plans" else KEYED, "--redis", redis.url) as new,
+    ):
+        if news == "an override":
+            words = ["key", "set", "api", "ann", "n=1/h", "--broker", new.address]
+            eventually(lambda: command(*words).returncode == 0)
+        eventually(lambda: any("format 3; upgrade" in str(each) for each in old.entries()))
+
+
+@only("71a422c")
+def test_a_call_that_a_released_replica_would_misread_is_refused(release):
+    with Broker(release, KEYED) as old, Client(old.address, timeout=30) as client:
+        limiter = client.limiter("api")
+        limiter.acquire(key="ann", timeout=30)
+        with pytest.raises(UnavailableError, match="too old for plans"):
+            limiter.check(key="ann", plan="pro")
+        with pytest.raises(UnavailableError, match="too old for priorities"):
+            limiter.acquire(priority=1, timeout=30)
+        with pytest.raises(UnavailableError, match="too old to tell usage"):
+            limiter.usage(key="ann")

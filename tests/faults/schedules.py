@@ -13,6 +13,8 @@ max. Some pools have a share beside the limiters, and one in three has quotas an
 has admitted nothing for two schedules is left to recover for a while before the next.
 
 With --liar a tenant lies in its charges and refunds; see liar.py.
+
+With --keys the pool has slots for each key, and holds come and go between faults; see key_trial.py.
 """
 
 import argparse
@@ -24,7 +26,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-from tests.faults import limiter_trial
+from tests.faults import key_trial, limiter_trial
 from tests.faults.liar import run_liar
 from tests.faults.trial import HARMLESS, SETUP, STEPS, WAITS, Trial
 
@@ -91,6 +93,28 @@ def run_limiters(seed, *, faults=None, calls=None, recover=True, log=lambda *lin
     return trial
 
 
+def run_keys(seed, *, faults=None, recover=True, log=lambda *line: None):
+    """As `run`, for the slots that each key holds."""
+    rng, steps = random.Random(seed), key_trial.FAULTS | key_trial.CALLS
+
+    def draw(choices):
+        return {name: rng.choice(values) for name, values in choices.items()}
+
+    log(setup := draw(key_trial.SETUP))
+    trial = key_trial.KeyTrial(**setup)
+    faults = faults or ["join", "hop", *rng.sample(list(key_trial.FAULTS), rng.choice((2, 4, 7)))]
+    for _ in range(SCHEDULES_PER_SEED):
+        for kinds in (["ask"], faults, ["finish"], faults, ["ask", "finish"]):
+            arguments = draw(steps[name := rng.choice(kinds)])
+            log(f"{trial.world.now:8.3f}", name, arguments)
+            trial.take(name, **arguments)
+            trial.wait(rng.choice(WAITS))
+        trial.end_schedule()
+    if recover:
+        trial.recover()
+    return trial
+
+
 def _attempt(run, seed):
     started, failure, watched = time.process_time(), None, 0
     try:
@@ -111,12 +135,14 @@ def main(arguments=None):
     parser.add_argument("--replay", type=int, metavar="SEED", help="run one seed, step by step")
     parser.add_argument("--limiters", action="store_true", help="try limiters and their bound")
     parser.add_argument("--liar", action="store_true", help="try quotas beside a tenant that lies")
+    parser.add_argument("--keys", action="store_true", help="try the slots that each key holds")
     parser.add_argument(
         "--no-recovery", action="store_true", help="skip the check that each pool recovers"
     )
     options = parser.parse_args(arguments)
     runner, flag = (run_limiters, " --limiters") if options.limiters else (run, "")
     runner, flag = (run_liar, " --liar") if options.liar else (runner, flag)
+    runner, flag = (run_keys, " --keys") if options.keys else (runner, flag)
     runner = partial(runner, recover=not options.no_recovery)
     if options.replay is not None:
         runner(options.replay, log=print)

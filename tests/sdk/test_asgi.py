@@ -12,7 +12,7 @@ import pytest
 
 from commonpool import UsageError, aio
 from commonpool.asgi import RateLimitMiddleware
-from commonpool.testing import AsyncFakeClient, FakeClient
+from commonpool.testing import AsyncFakeClient, Clock, FakeClient
 
 ONE_EACH = {"rates": {"api": {"requests": 1000}}, "per_key": {"api": {"requests": "1/h"}}}
 
@@ -56,7 +56,8 @@ def limiter(request):
 
 def test_each_address_has_its_own_count_and_a_refusal_says_when_to_come_back(limiter):
     app = RateLimitMiddleware(hello, limiter)
-    assert get(app) == get(app, "192.0.2.2") == (200, {}, b"hello")
+    one_of_one = {"ratelimit": '"requests";r=0;t=3600', "ratelimit-policy": '"requests";q=1;w=3600'}
+    assert get(app) == get(app, "192.0.2.2") == (200, one_of_one, b"hello")
     status, headers, body = get(app)
     assert (status, headers["content-type"]) == (429, "application/problem+json")
     why = {"reason": "key", "resource": "requests", "limit": "1/h"}
@@ -180,6 +181,73 @@ def test_a_broker_that_never_answered_is_a_503_that_is_logged_once_and_blocks_no
     assert address in message
 
 
+PLANS = """
+pools:
+  api:
+    resources:
+      requests: {capacity: unlimited, per_key: 1/min}
+      exports: {capacity: unlimited, per_key: 2/d}
+    plans:
+      pro: {requests: [3/min, 100/d]}
+  logins:
+    resources:
+      tries: {capacity: unlimited, per_key: 2/h}
+"""
+
+
+@pytest.fixture(params=[FakeClient, AsyncFakeClient])
+def with_plans(request, tmp_path):
+    (pools := tmp_path / "pools.yaml").write_text(PLANS)
+    return request.param(pools, clock=Clock())
+
+
+def statuses(app, count, **more):
+    return [get(app, **more).status for _ in range(count)]
+
+
+def test_each_request_has_its_plan_and_its_reply_says_what_is_left(with_plans):
+    async def plan_of(scope):
+        return scope["plan"]
+
+    app = RateLimitMiddleware(hello, with_plans.limiter("api"), {"requests": 1}, plan=plan_of)
+    assert statuses(app, 2, plan=None) == [200, 429]
+    replies = [get(app, plan="pro") for _ in range(3)]
+    assert [reply.status for reply in replies] == [200, 200, 429]
+    assert [reply.headers["ratelimit"][:14] for reply in replies] == [
+        f'"requests";r={left}' for left in (1, 0, 0)
+    ]
+    assert {reply.headers["ratelimit-policy"] for reply in replies} == {'"requests";q=3;w=60'}
+    assert ["retry-after" in reply.headers for reply in replies] == [False, False, True]
+    with pytest.raises(UsageError, match='no plan "por"; did you mean "pro"'):
+        get(app, plan="por")
+
+
+def test_a_route_has_its_own_amounts_or_its_own_pool(with_plans):
+    routes = {
+        "POST /login": with_plans.limiter("logins"),
+        "GET /items/{id}/export": {"exports": 1},
+        "/static/*": 0,
+    }
+    limiter = with_plans.limiter("api")
+    app = RateLimitMiddleware(hello, limiter, {"requests": 1}, plan="pro", routes=routes)
+    assert statuses(app, 3, method="POST", path="/login") == [200, 200, 429]
+    for path, root in (("/login/", ""), ("/login\n", ""), ("/v1/login", "/v1")):
+        assert get(app, method="POST", path=path, root_path=root).status == 429
+    assert statuses(app, 2, method="GET", path="/items/7/export") == [200, 200]
+    assert get(app, method="HEAD", path="/items/8/export").status == 429
+    assert statuses(app, 9, method="GET", path="/static/a/b.css") == [200] * 9
+    # None of that came out of the three requests.
+    assert statuses(app, 4, method="GET", path="/login") == [200, 200, 200, 429]
+
+
+def test_a_preflight_is_free_and_any_other_options_request_is_not(limiter):
+    app, origin = RateLimitMiddleware(hello, limiter), (b"origin", b"https://example.test")
+    preflight = [origin, (b"access-control-request-method", b"PUT")]
+    assert statuses(app, 3, method="OPTIONS", headers=preflight) == [200] * 3
+    assert statuses(app, 2, method="OPTIONS", headers=[origin]) == [200, 429]
+    assert get(app, method="PUT", headers=preflight).status == 429
+
+
 def test_lifespan_takes_nothing(limiter):
     app = RateLimitMiddleware(hello, limiter)
     for _ in range(2):
@@ -203,6 +271,10 @@ def test_the_authors_mistakes_are_explained(limiter):
         RateLimitMiddleware(hello, limiter, key="X-Customer")
     with pytest.raises(UsageError, match="gave int; return str, bytes or None"):
         get(RateLimitMiddleware(hello, limiter, key=lambda scope: 7))
+    with pytest.raises(UsageError, match="the route is 'login'; write a path"):
+        RateLimitMiddleware(hello, limiter, routes={"login": 1})
+    with pytest.raises(UsageError, match="give the middleware a key too"):
+        RateLimitMiddleware(hello, limiter, key=None, plan="pro")
     with pytest.raises(UsageError, match="tokens"):
         get(RateLimitMiddleware(hello, limiter, {"tokens": 1}))
 

@@ -10,6 +10,7 @@ import httpx
 import httpx2
 import pytest
 
+import commonpool
 from commonpool import Client, UsageError, WaitTimeoutError
 from commonpool._base.clock import monotonic
 from commonpool.httpx import AsyncTransport, Transport
@@ -194,3 +195,14 @@ def test_by_default_the_wait_for_a_permit_outlasts_the_call_s_timeout(limiter, l
 def test_a_transport_takes_a_limiter():
     with pytest.raises(UsageError, match=r"pass client\.limiter"):
         Transport(FakeClient())
+
+
+@pytest.mark.parametrize(
+    "limiter", [FakeClient(rates={"api": {"n": 99}}, per_key={"api": {"n": "1/h"}}).limiter("api")]
+)
+def test_a_scope_gives_each_request_its_key(get, request):
+    with commonpool.scope(key=request.node.name):
+        assert get().status_code == 200
+        with pytest.raises(WaitTimeoutError, match="1/h"):
+            get(timeout=0.01)
+    assert get().status_code == 200

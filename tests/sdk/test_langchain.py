@@ -9,6 +9,7 @@ import socket
 import pytest
 from langchain_core.language_models import FakeListChatModel
 
+import commonpool
 from commonpool import Client, UsageError, WaitTimeoutError, aio
 from commonpool.langchain import RateLimiter
 from commonpool.testing import FakeClient
@@ -138,3 +139,14 @@ def test_without_langchain_the_import_names_the_extra(script):
     assert program.finish() == [
         "commonpool.langchain needs langchain-core; install the [langchain] extra"
     ]
+
+
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_a_scope_gives_each_call_its_key(call):
+    limiter = FakeClient(rates={"p": {"n": 99}}, per_key={"p": {"n": "1/h"}}).limiter("p")
+    model = chat(RateLimiter(limiter, timeout=0.05))
+    with commonpool.scope(key="ann"):
+        assert call(model) == "a"
+        with pytest.raises(WaitTimeoutError, match="1/h"):
+            call(model)
+    assert call(model) == "b"

@@ -2,15 +2,14 @@
 
 import asyncio
 import queue
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from commonpool import Client, ClosedError, CostError, UsageError, WaitTimeoutError, aio
 from commonpool._base.clock import monotonic
-from commonpool._fake.quotas import FakeQuota
-from commonpool._model.quota_text import parse_quota
-from commonpool._model.windows import counts_until
-from commonpool.testing import AsyncFakeClient, FakeClient
+from commonpool.testing import AsyncFakeClient, Clock, FakeClient
 
 POOLS = {
     "rates": {"api": {"requests": 5}},
@@ -128,20 +127,6 @@ def test_try_acquire_on_an_event_loop_is_answered_at_once():
     asyncio.run(main())
 
 
-@pytest.mark.parametrize("period", ["min", "h", "d", "week", "month"])
-def test_quotas_are_read_and_reset_as_the_broker_does(period):
-    for text in (f"1.5k/{period}", f"2M/{period}", "5/10s"):
-        ours, theirs = FakeQuota(text), parse_quota(text)
-        assert (ours.amount, ours.period) == (theirs.amount, theirs.period)
-    for zone in ("America/Los_Angeles", "Asia/Kolkata"):
-        ours, theirs = (
-            FakeQuota({"amount": f"5/{period}", "resets": zone}),
-            parse_quota(f"5/{period}", zone),
-        )
-        for at in range(1_767_225_600, 1_798_761_600, 40_001):
-            assert at + ours.counts_for(at) == counts_until(theirs, at)
-
-
 def test_a_pause_for_the_provider_costs_a_quota_nothing():
     client = FakeClient(rates={"api": {"requests": 1000}}, quotas={"api": {"requests": "100/h"}})
     limiter = client.limiter("api")
@@ -152,3 +137,74 @@ def test_a_pause_for_the_provider_costs_a_quota_nothing():
     limiter._holder.tick(monotonic())
     limiter.acquire(1, timeout=30)
     assert limiter.check(1).remaining == {"requests": 100 - 20 - 20 - 1 - 1}
+
+
+FILE = """
+pools:
+  api:
+    resources:
+      requests: {capacity: 10/s, per_key: {amount: 5/d, resets: Asia/Tokyo}}
+    tenants:
+      batch: {quotas: {requests: 3/h}}
+  exports:
+    policy: binary
+    resources: {export: {capacity: 5, per_key: 1}}
+    plans: {pro: {export: 2}}
+"""
+
+
+@pytest.fixture
+def pools(tmp_path):
+    (path := tmp_path / "pools.yaml").write_text(FILE)
+    return path
+
+
+def test_a_day_s_quota_ends_when_the_clock_is_moved_to_its_midnight(pools):
+    clock = Clock(datetime(2026, 3, 1, 12, tzinfo=UTC))
+    limiter = FakeClient(pools, clock=clock).limiter("api")
+    assert limiter.check(5, key="ann")
+    assert limiter.check(key="ann").retry_after == pytest.approx(3 * 3600)
+    clock.advance(timedelta(hours=3, seconds=-1))
+    assert not limiter.check(key="ann")
+    clock.advance(1)
+    assert limiter.check(5, key="ann")
+
+
+def test_a_waiting_caller_goes_when_the_clock_has_earned_its_permits(pools):
+    clock = Clock()
+    limiter = FakeClient(pools, clock=clock).limiter("api")
+    limiter.acquire(10)
+    assert limiter.check(5).retry_after == pytest.approx(0.5)
+    with ThreadPoolExecutor(1) as thread:
+        waiting = thread.submit(limiter.acquire, 5, timeout=30)
+        clock.advance(0.4)
+        with pytest.raises(TimeoutError):
+            waiting.result(0.05)
+        clock.advance(0.1)
+        waiting.result(30)
+
+
+def test_a_file_s_limits_apply_as_they_do_to_the_tenant(pools):
+    limiter = FakeClient(pools, tenant="batch", clock=Clock()).limiter("api")
+    assert [limiter.check().limit for _ in range(4)] == [None, None, None, "3/h"]
+
+
+def test_a_key_has_its_plan_s_slots(pools):
+    slots = FakeClient(pools).slots("exports")
+    with slots.hold(key="ann"), slots.hold(key="bob"), slots.hold(key="ann", plan="pro"):
+        with pytest.raises(WaitTimeoutError) as raised:
+            slots.hold(key="ann", plan="pro", timeout=0.01)
+        assert (raised.value.reason, raised.value.limit) == ("key", "2 at a time")
+    slots.hold(key="ann", timeout=30).release()
+
+
+def test_a_bad_file_or_clock_is_explained(pools, tmp_path):
+    pools.write_text(FILE.replace("5/d", "5/dy"))
+    with pytest.raises(UsageError, match=r"pools.yaml:5: .*5/dy"):
+        FakeClient(pools)
+    with pytest.raises(UsageError, match=r"missing\.yaml"):
+        FakeClient(tmp_path / "missing.yaml")
+    with pytest.raises(UsageError, match="has a zone"):
+        Clock(datetime(2026, 3, 1))
+    with pytest.raises(UsageError, match="the time to advance by"):
+        Clock().advance(-1)

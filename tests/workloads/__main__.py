@@ -38,7 +38,7 @@ def main(arguments=None):
     seeds = range(given.first, given.first + given.count)
     with ProcessPoolExecutor(given.processes) as processes:
         scores = list(processes.map(partial(_score, dict(given.fixed)), seeds))
-    for name in ("admitted", "modest", "beside_refusals", "reasons"):
+    for name in ("admitted", "modest", "beside_refusals", "favoured", "reasons"):
         judged = sorted(
             (getattr(s, name), s.seed, s) for s in scores if getattr(s, name) is not None
         )
@@ -47,13 +47,15 @@ def main(arguments=None):
         for value, seed, score in judged[: given.worst]:
             choices = " ".join(f"{k}={v}" for k, v in score.choices.items() if v)
             print(f"  {value:.1%} seed {seed}: {choices}")
-    refusals, true_reasons, retries, true_retries = (
-        sum(getattr(score, name) for score in scores)
-        for name in ("refusals", "true_reasons", "retries", "true_retries")
+    counted = ("refusals", "true_reasons", "retries", "true_retries", "shadows", "true_shadows")
+    refusals, true_reasons, retries, true_retries, shadows, true_shadows = (
+        sum(getattr(score, name) for score in scores) for name in counted
     )
     print(
-        f"truth: {true_reasons:,} of {refusals:,} reasons, {true_retries:,} of {retries:,} retries"
+        f"truth: {true_reasons:,} of {refusals:,} reasons, {true_retries:,} of {retries:,} "
+        f"retries, {true_shadows:,} of {shadows:,} shadows"
     )
+    print(f"{sum(bool(score.choices['customers']) for score in scores)} workloads have customers")
     failed = [score.seed for score in scores if score.faults]
     print(f"{len(failed)} of {len(scores)} workloads fail", *failed[:50])
     is_idle = sum(score.admitted >= USUAL for score in scores) < 0.9 * len(scores)

@@ -11,6 +11,8 @@ POOL, RESOURCE = "p", "r"
 NEAR, FAR = 0.001, 0.02
 #: The tenant that asks for under half of its share, and the one whose calls can never go.
 MODEST, HOPELESS = "modest", "hopeless"
+#: The priority of the few calls that should go first, and how the keys of small customers begin.
+URGENT, SMALL = 1, "small"
 # The pool earns at least this many permits in a workload, so that 1% is more than a few calls.
 _PERMITS, _SHORTEST = 1000, 20
 
@@ -28,6 +30,8 @@ class Workload:
     calls: list[tuple[int, Arrival]] = field(default_factory=list)
     #: What was chosen, for a person.
     choices: dict = field(default_factory=dict)
+    #: By key: a plan's name, or quotas by resource.
+    overrides: dict = field(default_factory=dict)
 
     def without(self, tenant):
         return replace(self, calls=[each for each in self.calls if each[1].tenant != tenant])
@@ -81,6 +85,13 @@ def generate(seed, **fixed):
     if choose("hopeless", False, False, False, True):
         _add_hopeless(workload, rng, seconds)
     workload.calls.sort(key=lambda each: each[1].at)
+    # These have a generator of their own, so that a seed has the same calls with and without them.
+    rng = random.Random(f"customers {seed}")
+    kinds = choose("customers", None, *CUSTOMERS, *["all"] * 2, "plans", "priorities")
+    calls = [call for _, call in workload.calls if call.tenant not in (MODEST, HOPELESS)]
+    for kind, add in CUSTOMERS.items():
+        if kinds in (kind, "all"):
+            add(workload, rng, calls)
     return workload
 
 
@@ -140,3 +151,32 @@ def _add_hopeless(workload, rng, seconds):
     workload.processes.append(HOPELESS)
     while (at := at + rng.expovariate(2)) < seconds:
         workload.calls.append((process, Arrival(at, HOPELESS, {RESOURCE: 1e6})))
+
+
+def _add_plans(workload, rng, calls):
+    """Keys have three plans and some change theirs. Two have overrides, and there are shadows."""
+    spec, rate = workload.spec, workload.choices["rate"]
+    free = (QuotaSpec(10, 10.0), QuotaSpec(4, 5.0, shadow=True))
+    pro = (QuotaSpec(30, 10.0), QuotaSpec(45, 20.0), QuotaSpec(20, 10.0, shadow=True))
+    resource = replace(spec.resources[0], per_key=free)
+    plans = {"pro": {RESOURCE: pro}, "staff": {RESOURCE: ()}}
+    workload.spec = replace(spec, resources=(resource,), plans=plans)
+    workload.overrides = {"k0": "pro", "k1": {RESOURCE: (QuotaSpec(3, 10.0),)}}
+    for call in calls:
+        number = int(rate * 2 * rng.random() ** 2)
+        changes = number % 2 and call.at > 12
+        call.key, call.plan = f"k{number}", ("", "", "pro", "staff", "")[(number + changes) % 5]
+
+
+def _add_priorities(workload, rng, calls):
+    for call in calls:
+        call.priority = rng.choices((URGENT, 0, -1), (1, 6, 3))[0] * bool(call.wait)
+
+
+def _add_fair_keys(workload, rng, calls):
+    """One key floods. Keys that have limits already stay as they are."""
+    for call in calls:
+        call.key = call.key or (f"{SMALL}{rng.randrange(50)}" if rng.random() < 0.15 else "large")
+
+
+CUSTOMERS = {"plans": _add_plans, "priorities": _add_priorities, "fair keys": _add_fair_keys}

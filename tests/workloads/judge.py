@@ -1,13 +1,16 @@
 """Runs a workload on the real limiters and on the reference, and compares what they admit."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from commonpool._base.customers import Customer
+from commonpool._model.key_limits import Override
 from commonpool_broker.simulation.limiter import WorldLimiter
 from commonpool_broker.simulation.reference import Reference
 from commonpool_broker.simulation.world import World, WorldClient
-from tests.workloads.generator import HOPELESS, MODEST, NEAR, POOL, RESOURCE
+from tests.workloads.generator import HOPELESS, MODEST, NEAR, POOL, RESOURCE, SMALL, URGENT
 from tests.workloads.truth import truth_of_reasons, truth_of_retries
 
 #: Of what the reference admits: the least for any workload, and for nine in ten.
@@ -28,9 +31,14 @@ class Score(NamedTuple):
     modest: float | None
     #: A refusal is free: what the others got beside the hopeless caller, of what they got without.
     beside_refusals: float | None
+    #: In order: what urgent calls and small customers got, of what the reference gives them.
+    favoured: float | None
     #: Truth: the refusals, and those whose reason is the reference's.
     refusals: int
     true_reasons: int
+    #: The admitted calls that either side says a shadow would refuse, and those that both do.
+    shadows: int
+    true_shadows: int
     #: The times to retry that were tried with no other traffic, and those that proved right.
     retries: int
     true_retries: int
@@ -46,6 +54,7 @@ class Score(NamedTuple):
             "idle": self.admitted < LEAST,
             "unfair": self.modest is not None and self.modest < MODEST_LEAST,
             "a refusal costs": self.beside_refusals is not None and self.beside_refusals < USUAL,
+            "out of order": self.favoured is not None and self.favoured < LEAST,
             "false retry_after": self.true_retries < self.retries,
         }
         return [name for name, failed in each.items() if failed]
@@ -64,7 +73,7 @@ class _Network(World):
 def on_reference(workload):
     """Copies of the calls, each with when it was admitted."""
     calls = [replace(call) for _, call in workload.calls]
-    Reference(workload.spec).decide(calls)
+    Reference(workload.spec, workload.overrides).decide(calls)
     return calls
 
 
@@ -73,6 +82,14 @@ def world_of(workload):
     world = _Network([workload.spec], replicas=workload.replicas, seed=workload.seed)
     world.round_trip, world.epoch = workload.round_trip, _AN_HOUR - JOINING
     limiters = [WorldLimiter(world, POOL, tenant) for tenant in workload.processes]
+    # An override has a second to reach every replica.
+    world.run_until(JOINING - 1)
+    pool = world.brokers[0].replica.pools[POOL]
+    for key, given in workload.overrides.items():
+        override = Override(given, {}) if isinstance(given, str) else Override("", given)
+        pool.overrides.set(key, override, math.inf, "", world.now)
+        pool.write_soon(world.now)
+        world.brokers[0].replica.on_change(pool)
     world.run_until(JOINING)
     return world, limiters
 
@@ -84,13 +101,18 @@ def on_limiters(workload, reasons=None):
 
     def note(call, decision):
         if decision:
-            call.admitted_at = world.now - JOINING
+            call.admitted_at, call.shadowed = world.now - JOINING, decision.shadowed
         elif reasons is not None:
             call.refused_at, reasons[call] = world.now - JOINING, decision.reason
 
     for (process, _), call in zip(workload.calls, calls, strict=True):
         world.run_until(JOINING + call.at)
-        limiters[process].check(call.amounts, call.wait, partial(note, call), call.key)
+        limiters[process].check(
+            call.amounts,
+            call.wait,
+            partial(note, call),
+            Customer(call.key, call.plan, call.priority),
+        )
     world.run(1.2 + max((call.wait for call in calls), default=0.0))
     return calls
 
@@ -111,7 +133,18 @@ def judge(workload):
         *truth_of_retries(workload, *world_of(workload)),
     )
     admitted = _part(total(ours), total(theirs))
-    return Score(workload.seed, admitted, modest, beside, *truth, workload.choices)
+    favoured = _favoured(ours, theirs)
+    return Score(workload.seed, admitted, modest, beside, favoured, *truth, workload.choices)
+
+
+def _favoured(ours, theirs):
+    """These are counted in calls, and not if they are too few for 3% to be more than one."""
+
+    def admitted(calls):
+        first = (c for c in calls if c.priority == URGENT or c.key.startswith(SMALL))
+        return sum(call.admitted_at is not None for call in first if call.wait)
+
+    return admitted(ours) / admitted(theirs) if admitted(theirs) >= 2 / (1 - LEAST) else None
 
 
 def _part(part, whole):

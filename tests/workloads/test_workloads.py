@@ -24,6 +24,7 @@ _PLAIN = {
     "waiting": "none",
     "processes": 6,
     "hopeless": False,
+    "customers": None,
 }
 
 
@@ -50,7 +51,7 @@ def test_limiters_admit_what_the_reference_does(seed):
     ],
 )
 def test_limiters_admit_what_the_reference_does_when(seed):
-    assert judge(generate(seed)).faults == []
+    assert judge(generate(seed, customers=None)).faults == []
 
 
 def test_the_sample_has_every_kind_of_workload():

@@ -4,6 +4,7 @@ import math
 import random
 from dataclasses import replace
 
+from commonpool._base.customers import Customer
 from commonpool_broker.simulation.reference import Reference
 from tests.workloads.generator import HOPELESS, RESOURCE
 
@@ -13,14 +14,16 @@ _PROBES = 8
 
 
 def truth_of_reasons(workload, calls, reasons):
-    """How many refusals there were, and how many have the reference's reason.
+    """How many refusals there were, how many have the reference's reason, and the same for shadows.
 
     Where the reference finds no limit short, the refusal was a miss that "nothing idle" counts. Its
     reason is still true if it is the rate, the tenant's max, or a quota that is nearly spent.
     """
-    copies = {replace(call): reasons.get(call) for call in calls}
-    judged = Reference(workload.spec).judge_reasons(copies)
-    return len(judged), sum(is_true(copies[call], waits) for call, waits in judged.items())
+    copies = {replace(call, shadowed=False): call for call in calls}
+    judged = Reference(workload.spec, workload.overrides).judge_reasons(copies)
+    true = sum(is_true(reasons.get(copies[call]), waits) for call, waits in judged.items())
+    shadows = [(a.shadowed, b.shadowed) for a, b in copies.items() if a.shadowed or b.shadowed]
+    return len(judged), true, len(shadows), sum(map(all, shadows))
 
 
 def is_true(reason, waits):
@@ -42,7 +45,7 @@ def truth_of_retries(workload, world, limiters):
 
     def check(amount):
         told = []
-        limiter.check({RESOURCE: amount}, 0.0, told.append, key)
+        limiter.check({RESOURCE: amount}, 0.0, told.append, Customer(key))
         while not told:
             world.run(0.001)
         return told[0]

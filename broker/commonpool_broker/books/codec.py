@@ -17,20 +17,23 @@ import numpy as np
 from commonpool_broker.books import documents
 from commonpool_broker.model import columns as col
 from commonpool_broker.model.control import Control
-from commonpool_broker.model.gossip import Ask, Credit, Gossip, Head, Lent, Settled
+from commonpool_broker.model.gossip import Ask, Credit, First, Gossip, Head, KeyTurns, Lent, Settled
 from commonpool_broker.model.inquiries import Question, Response, Selection
 from commonpool_broker.model.records import (
     Entry,
     LimiterSums,
+    Next,
     Notice,
     Override,
     Parcel,
+    Rank,
     Refresh,
     Refreshed,
     Release,
     Reply,
     Round,
     Row,
+    SeatKeys,
     Turn,
     Withdrawal,
     Write,
@@ -105,7 +108,7 @@ def encode_write(pool: str, write: Write, channel: str) -> tuple[str, bytes]:
     ]
     if row.secret:
         about += [row.secret, row.checksums]
-        optional: list[object] = [row.overstated, row.limiters, row.turns]
+        optional: list[object] = [row.overstated, row.limiters, row.turns, row.nexts, row.keys]
         while optional and not optional[-1]:
             optional.pop()
         about += optional
@@ -182,8 +185,8 @@ def encode_inquiry(message: Question | Response) -> str:
 def decode_inquiry(message: bytes) -> Question | Response | None:
     """A published message, or None if it is of another kind."""
     if message.startswith(b'{"question"'):
-        number, pools, selection = _read_object(message)["question"][:3]
-        return Question(number, pools, selection and Selection(*selection[:2]))
+        number, pools, selection, *more = _read_object(message)["question"][:4]
+        return Question(number, pools, selection and Selection(*selection[:2]), *more)
     if message.startswith(b'{"response"'):
         number, parts = _read_object(message)["response"][:2]
         return Response(
@@ -226,6 +229,11 @@ def _decode_gossip(message: bytes) -> tuple[str, Gossip]:
         loans=[Lent(*each[:5]) for each in news.loans],
         settled=[Settled(*each[:3]) for each in news.settled],
         credits=[Credit(*each[:5]) for each in news.credits],
+        firsts={tenant: First(*each[:3]) for tenant, each in news.firsts.items()},
+        key_turns={
+            tenant: KeyTurns(each[0], [(key, turn) for key, turn in each[1]])
+            for tenant, each in news.key_turns.items()
+        },
     )
     return str(given["pool"]), news
 
@@ -283,6 +291,10 @@ def _decode_entry(replica: int, value: bytes, now: int) -> Entry:
         row = row._replace(limiters=LimiterSums(plain, idle, spending, tuple(map(int, more[3][3]))))
     if len(more) > 4:
         row = row._replace(turns=tuple(_decode_turn(each, len(resources)) for each in more[4]))
+    if len(more) > 5:
+        row = row._replace(nexts=tuple(map(_decode_next, more[5])))
+    if len(more) > 6:
+        row = row._replace(keys=tuple(map(_decode_keys, more[6])))
     return Entry(row, (now - int(written)) / _MICRO, (int(ends) - now) / _MICRO)
 
 
@@ -291,7 +303,21 @@ def _decode_turn(stored: Sequence[Any], resources: int) -> Turn:
     amounts = tuple(map(_finite, given))
     if len(amounts) != resources or min(amounts) < 0:
         raise ValueError("a row has a hold whose slots do not match its resources")
-    return Turn(_finite(at), str(tenant), amounts, None if since is None else _finite(since))
+    since, priority = None if since is None else _finite(since), int(*stored[4:5])
+    return Turn(_finite(at), str(tenant), amounts, since, priority)
+
+
+def _decode_next(stored: Sequence[Any]) -> Next:
+    tenant, amounts, rank, is_ranked = stored[:4]
+    rank = Rank(int(rank[0]), _finite(rank[1]), _finite(rank[2]))
+    return Next(str(tenant), tuple(map(_finite, amounts)), rank, bool(is_ranked))
+
+
+def _decode_keys(stored: Sequence[Any]) -> SeatKeys:
+    holdings = tuple((int(key), str(name), _finite(slots)) for key, name, slots in stored[2])
+    if not all(slots > 0 for _, _, slots in holdings):
+        raise ValueError("a row has a key that holds no slots, or fewer")
+    return SeatKeys(int(stored[0]), str(stored[1]), holdings)
 
 
 def _encode_parcel(parcel: Parcel) -> str:

@@ -4,11 +4,13 @@ import json
 import math
 from functools import lru_cache
 
+from commonpool._model.spec import QuotaSpec
 from commonpool_broker.model.documents import (
     DEBT,
     EVICTED,
     HISTORY,
     ISSUER,
+    KEY,
     LEARNED,
     TALLY,
     Debt,
@@ -16,6 +18,7 @@ from commonpool_broker.model.documents import (
     Eviction,
     History,
     Issuer,
+    KeyOverride,
     Learned,
     Tally,
 )
@@ -29,11 +32,14 @@ def encode(document: Document) -> str:
     fields: list[object] = list(document[1:])
     if isinstance(document, History):
         fields[-1] = {name: list(spent.items()) for name, spent in document.spent.items()}
+    if isinstance(document, KeyOverride):
+        each = document.quotas.items()
+        fields[-1] = {name: [(q.amount, q.period, q.resets) for q in own] for name, own in each}
     return f"{document.rank} {json.dumps(fields, separators=(',', ':'), allow_nan=False)}"
 
 
 # Every write reads all documents, and most have not changed.
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=16384)
 def decode(name: str, value: bytes) -> Document | None:
     """A field's value, or None if a later release wrote a kind that this one does not know."""
     rank, _, rest = value.partition(b" ")
@@ -65,6 +71,10 @@ def decode(name: str, value: bytes) -> Document | None:
         return Issuer(int(rank), _finite(fields[0]), str(fields[1]))
     if name.startswith(DEBT):
         return Debt(int(rank), _finite(fields[0]), {r: _pair(t) for r, t in fields[1].items()})
+    if name.startswith(KEY):
+        quotas = {r: tuple(QuotaSpec(*_pair(q), q[2]) for q in own) for r, own in fields[5].items()}
+        key, by, plan = map(str, fields[2:5])
+        return KeyOverride(int(rank), *_pair(fields[:2]), key, by, plan, quotas)
     return None
 
 

@@ -15,17 +15,19 @@ from typing import NamedTuple
 from redis.crc import key_slot
 
 from commonpool._inputs.limits import AMOUNT
+from commonpool._model.key_limits import KeyLimits
 from commonpool._model.spec import PoolSpec, QuotaSpec
-from commonpool._model.windows import counts_until, lowest, same_windows
+from commonpool._model.windows import counts_until, same_windows
 from commonpool_broker.books.codec import key_of
-from commonpool_broker.model.keys import KeyCount, KeyVerdict
+from commonpool_broker.model.keys import Action, KeyCount, KeyVerdict
 
 #: The wait of a count that can never fit.
 NEVER = -1
-#: The wait of a count that came after its batch's deadline.
-LATE = -2
+#: The kinds of rule. One that only counts belongs to another plan.
+ENFORCES, SHADOWS, ONLY_COUNTS = 0, 1, 2
 # Redis's clock picks among this many calendar resets, which start a little before the estimate.
 _RESETS, _LEEWAY = 4, 5.0
+_dumps = json.JSONEncoder(separators=(",", ":")).encode
 
 
 class Rule(NamedTuple):
@@ -40,86 +42,88 @@ class Rule(NamedTuple):
     resets: list[int]
     #: The ids that its log has under the other names of its zone.
     aliases: list[int]
+    kind: int
 
 
-class CountChange(NamedTuple):
-    """One count. Its lists are by rule."""
-
-    amounts: list[float]
-    force: bool
-    #: When the spending that a refund undoes was to stop counting. Empty if that is not known.
-    undoes: list[int]
-    check_only: bool
-    #: Stands for its tenant.
-    owner: int
-
-
-class Outcome(NamedTuple):
-    """What came of one count. The lists are by rule."""
-
-    wait: int
-    #: The place of the rule with that wait.
-    rule: int
-    used: Sequence[float]
-    used_before: Sequence[float]
+#: One count: the place of its rules in the batch, its action, its amounts by resource, a number
+#: that stands for its tenant, whether it is exempt from `max_keys`, and for a refund by rule when
+#: the spending that it undoes was to stop counting, if that is known.
+Change = tuple[int, Action, Sequence[float], int, bool, Sequence[int]]
 
 
 class Batch:
     """Counts for one pool, at about the time `now`."""
 
     def __init__(self, spec: PoolSpec, counts: Sequence[KeyCount], now: float) -> None:
-        self._spec = spec
-        found = [
-            (number, resource.name, quota)
-            for number, resource in enumerate(spec.resources)
-            for quota in _distinct(resource.per_key)
-        ]
-        self._quotas = [quota for _, _, quota in found]
-        self.rules = [
-            Rule(
-                _id_of(name, quota),
-                number,
-                float(quota.amount),
-                _period(quota),
-                _resets(quota, now),
-                _aliases_of(name, quota),
-            )
-            for number, name, quota in found
-        ]
-        self.changes = [self._change(count) for count in counts]
+        self._spec, self._counts = spec, counts
+        places: dict[KeyLimits, int] = {}
+        self.changes = [self._change(c, places.setdefault(c.limits, len(places))) for c in counts]
+        minute = int((now - _LEEWAY) // 60) * 60
+        each = [_rules_of(limits, minute) for limits in places]
+        self.rules, self._texts = [rules for rules, _ in each], [text for _, text in each]
 
     def encode(self, deadline: float) -> str:
         """The script's argument. After the deadline nobody waits for a count, so none is made."""
-        return json.dumps([self.rules, self.changes, deadline * 1000], separators=(",", ":"))
+        rules, changes = ",".join(self._texts), _dumps(self.changes)
+        return f"[[{rules}],{changes},{deadline * 1000},{self._spec.max_keys}]"
 
-    def verdict(self, now: int, outcome: Outcome) -> KeyVerdict:
-        """The outcome by resource."""
-        wait, size = outcome.wait, len(self._spec.resources)
-        remaining, debt = [math.inf] * size, [0.0] * size
-        for rule, used, before in zip(self.rules, outcome.used, outcome.used_before, strict=True):
-            index, limit = rule.resource, rule.limit
-            remaining[index] = min(remaining[index], max(0.0, limit - used))
-            if used > limit or before > limit:
-                debt[index] = max(debt[index], max(used, limit) - max(before, limit), key=abs)
-        if wait == 0:
-            return KeyVerdict(True, 0.0, remaining, now / 1000, None, debt if any(debt) else ())
-        refuser = self.rules[outcome.rule].resource, self._quotas[outcome.rule]
-        retry_after = math.inf if wait == NEVER else wait / 1000
-        return KeyVerdict(False, retry_after, remaining, now / 1000, refuser)
+    def verdicts(self, numbers: Sequence[float]) -> list[KeyVerdict]:
+        """Reads the numbers that `lua/keys.lua` gives."""
+        verdicts, at, start = [], numbers[0] / 1000, 2
+        keys, size = int(numbers[1]), len(self._spec.resources)
+        for count, change in zip(self._counts, self.changes, strict=True):
+            rules, counts = self.rules[change[0]], count.limits.counts
+            wait, place, middle = numbers[start], int(numbers[start + 1]), start + 2 + len(rules)
+            used, more = numbers[start + 2 : middle], numbers[middle : middle + len(rules)]
+            start, remaining = middle + len(rules), [math.inf] * size
+            for rule, amount in zip(rules, used, strict=True):
+                if rule.kind == ENFORCES and rule.limit - amount < remaining[rule.resource]:
+                    remaining[rule.resource] = max(rule.limit - amount, 0.0)
+            debt = _debt(rules, more, used, size) if count.action is Action.CORRECT else ()
+            retry_after = math.inf if wait == NEVER else wait / 1000
+            limit = counts[place - 1] if place else None
+            verdicts.append(
+                KeyVerdict(
+                    not wait, retry_after, remaining, at, counts, used, more, limit, debt, keys
+                )
+            )
+        return verdicts
 
-    def _change(self, count: KeyCount) -> CountChange:
-        least, size = -AMOUNT if count.force else 0, len(self._spec.resources)
-        if len(count.amounts) != size or not all(least <= x <= AMOUNT for x in count.amounts):
+    def _change(self, count: KeyCount, place: int) -> Change:
+        amounts, size = count.amounts, len(self._spec.resources)
+        least = -AMOUNT if count.action is Action.CORRECT else 0
+        if len(amounts) != size or not all(least <= x <= AMOUNT for x in amounts):
             raise ValueError(
-                f"a count for a key of pool {self._spec.name!r} has the amounts {count.amounts}; "
+                f"a count for a key of pool {self._spec.name!r} has the amounts {amounts}; "
                 f"give {size}, each from {least:g} to {AMOUNT:g}"
             )
-        amounts = [float(count.amounts[rule.resource]) for rule in self.rules]
         at = count.spent_at
-        undoes = [] if at is None else [_end_of(quota, at) for quota in self._quotas]
-        return CountChange(
-            amounts, bool(count.force), undoes, count.check_only, _owner(count.tenant)
-        )
+        undoes = () if at is None else [_end_of(each.quota, at) for each in count.limits.counts]
+        return place, count.action, amounts, _owner(count.tenant), count.is_exempt, undoes
+
+
+def _debt(
+    rules: Sequence[Rule], before: Sequence[float], after: Sequence[float], size: int
+) -> Sequence[float]:
+    debt = [0.0] * size
+    for rule, had, used in zip(rules, before, after, strict=True):
+        if rule.kind == ENFORCES:
+            change = max(used, rule.limit) - max(had, rule.limit)
+            debt[rule.resource] = max(debt[rule.resource], change, key=abs)
+    return debt if any(debt) else ()
+
+
+@lru_cache(maxsize=4096)
+def _rules_of(limits: KeyLimits, minute: int) -> tuple[list[Rule], str]:
+    """The rules from that time on, and the same as JSON. Calendars reset on whole minutes."""
+    rules = []
+    for number, quota, applies in limits.counts:
+        name = limits.spec.names[number]
+        aliases = [_id_of(name, same) for same in same_windows(quota) if same != quota]
+        kind = ONLY_COUNTS if not applies else SHADOWS if quota.shadow else ENFORCES
+        window = _period(quota), _resets(quota, minute)
+        rules.append(Rule(_id_of(name, quota), number, float(quota.amount), *window, aliases, kind))
+    return rules, _dumps(rules)
 
 
 def redis_key(pool: str, key: str) -> str:
@@ -133,6 +137,11 @@ def shares_key(counts_key: str) -> str:
     return f"{counts_key}+"
 
 
+def census_key(pool: str) -> str:
+    """Where the number of a pool's keys is kept. No caller's key is empty."""
+    return f"{redis_key(pool, '')}#"
+
+
 @lru_cache(maxsize=4096)
 def prefix_of(pool: str) -> str:
     """Puts keys in the cluster slot of the pool's books, without the bytes of a long name."""
@@ -143,13 +152,8 @@ def prefix_of(pool: str) -> str:
 
 @lru_cache(maxsize=4096)
 def _id_of(resource: str, quota: QuotaSpec) -> int:
-    text = f"{_period(quota)} {quota.resets or ''} {resource}"
+    text = f"{_period(quota)} {quota.resets or ''} {resource}" + "\nshadow" * quota.shadow
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4])
-
-
-@lru_cache(maxsize=4096)
-def _aliases_of(resource: str, quota: QuotaSpec) -> list[int]:
-    return [_id_of(resource, same) for same in same_windows(quota) if same != quota]
 
 
 @lru_cache(maxsize=4096)
@@ -157,16 +161,12 @@ def _owner(tenant: str) -> int:
     return int.from_bytes(hashlib.sha256(tenant.encode()).digest()[:4])
 
 
-# Quotas that differ only in amount share a log, and the smallest decides.
-_distinct = lru_cache(maxsize=4096)(lowest)
-
-
 def _period(quota: QuotaSpec) -> int:
     return math.ceil(quota.period * 1000)
 
 
-def _resets(quota: QuotaSpec, now: float) -> list[int]:
-    resets, at = [], now - _LEEWAY
+def _resets(quota: QuotaSpec, at: float) -> list[int]:
+    resets = []
     for _ in range(_RESETS if quota.resets else 0):
         at = counts_until(quota, at)
         resets.append(round(at * 1000))

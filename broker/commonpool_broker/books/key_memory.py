@@ -8,20 +8,36 @@ A refund cancels only what its own tenant spent. Most keys have one tenant, and 
 as the owner. When a second tenant comes, each gets logs of its own beside the counts: its share.
 When the shares outgrow their bytes they forget old entries, which can then no longer be refunded.
 Counts that an earlier release wrote name nobody, and any tenant may refund those.
+
+A pool's census says how many keys it has. It groups them by when they end, rounded up by about a
+twentieth of their time to live, so that it needs no word of each key's end.
 """
 
 import heapq
 import math
 import struct
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from commonpool._model.spec import PoolSpec
-from commonpool_broker.books.key_codec import NEVER, Batch, CountChange, Outcome, Rule
-from commonpool_broker.model.keys import KeyCount, KeyVerdict
+from commonpool_broker.books.key_codec import (
+    ENFORCES,
+    NEVER,
+    ONLY_COUNTS,
+    SHADOWS,
+    Batch,
+    Change,
+    Rule,
+)
+from commonpool_broker.model.keys import Action, KeyCount, KeyVerdict
 
-# With Redis's own four bytes, a value then fits an allocation of 128.
-_MOST_BYTES, _MOST_SHARED_BYTES = 124, 1020
+# With Redis's own four bytes, a value of up to four rules fits an allocation of 128.
+_LEAST_BYTES, _BYTES_PER_RULE, _MOST_SHARED_BYTES = 124, 31, 1020
+# A shadow brings bytes of its own, so that trying one makes the real limits no less exact.
+_BYTES_PER_SHADOW = 93
+# A window that only other plans have matters only after a change of plan, so it is merged first.
+_OTHER_PLANS_WEIGHT = 1 / 32
 # Fractions may pass a quota by this part of it, so that three times 0.1 fits in 0.3.
 _SLACK = 1e-12
 _NOBODY = 0
@@ -47,6 +63,8 @@ class _Counts:
     owner: int | None = None
     #: Otherwise each tenant's logs, by the sum of its id and the rule's.
     shares: _Logs = field(default_factory=dict)
+    #: Its group in the census, or None if it has nothing that counts.
+    group: int | None = None
 
 
 class MemoryKeys:
@@ -56,6 +74,7 @@ class MemoryKeys:
         self._keys: dict[tuple[str, str], _Counts] = {}
         # A heap with one item for each key: when to see whether it can be forgotten.
         self._visits: list[tuple[int, tuple[str, str]]] = []
+        self._censuses: defaultdict[str, Counter[int]] = defaultdict(Counter)
 
     def __len__(self) -> int:
         return len(self._keys)
@@ -65,10 +84,12 @@ class MemoryKeys:
         # Rounding to microseconds first makes a verdict's `at` give its own millisecond again.
         batch, clock = Batch(spec, counts, now), round(now * 1e6) // 1000
         self._forget(clock)
-        return [
-            batch.verdict(clock, self._apply((spec.name, count.key), batch.rules, change, clock))
-            for count, change in zip(counts, batch.changes, strict=True)
-        ]
+        census, numbers = self._censuses[spec.name], []
+        for group in [group for group, size in census.items() if group <= clock or not size]:
+            del census[group]
+        for count, change in zip(counts, batch.changes, strict=True):
+            numbers += self._apply(spec, count.key, batch.rules[change[0]], change, clock)
+        return batch.verdicts((clock, census.total(), *numbers))
 
     def _forget(self, now: int) -> None:
         while self._visits and self._visits[0][0] <= now:
@@ -79,23 +100,72 @@ class MemoryKeys:
                 del self._keys[key]
 
     def _apply(
-        self, key: tuple[str, str], rules: Sequence[Rule], change: CountChange, now: int
-    ) -> Outcome:
-        counts = _read(self._keys.get(key) or _Counts(), rules, change.owner, now)
-        logs, wait, refuser = counts.logs, 0, 0
-        for n, (rule, amount) in enumerate(zip(rules, change.amounts, strict=True)):
-            own = 0 if change.force else _wait(logs[rule.id], amount, rule.limit, now)
-            if wait != NEVER and (own == NEVER or own > wait):
-                wait, refuser = own, n
-        before = [_total(logs[rule.id]) for rule in rules]
-        if wait == 0 and any(change.amounts) and not change.check_only:
-            _change(counts, rules, change, now)
-            if key not in self._keys and any(logs.values()):
-                heapq.heappush(self._visits, (_last_end(logs), key))
-            if key in self._keys or any(logs.values()):
-                self._keys[key] = counts
-        used = [_total(logs[rule.id]) for rule in rules]
-        return Outcome(wait, refuser, used, before if change.force else used)
+        self, spec: PoolSpec, name: str, rules: Sequence[Rule], change: Change, now: int
+    ) -> list[float]:
+        _, action, by_resource, owner, is_exempt, undoes = change
+        key, census = (spec.name, name), self._censuses[spec.name]
+        counts = _read(self._keys.get(key) or _Counts(), rules, owner, now)
+        amounts = [float(by_resource[rule.resource]) for rule in rules]
+        has_room = counts.group is not None or is_exempt or census.total() < spec.max_keys
+        wait, place, before = 0, 0, [_total(counts.logs[rule.id]) for rule in rules]
+        if action is Action.RESET:
+            counts = _Counts({rule.id: [] for rule in rules}, group=counts.group)
+            self._store(key, counts, now)
+        elif action is not Action.CORRECT:
+            wait, place = _longest_wait(counts.logs, rules, amounts, ENFORCES, now)
+            is_limited = any(n and r.kind == ENFORCES for r, n in zip(rules, amounts, strict=True))
+            if not wait and is_limited and not has_room:
+                wait = min(+census) - now
+        if not wait and any(amounts) and action in (Action.TAKE, Action.CORRECT):
+            if action is Action.TAKE:
+                _, place = _longest_wait(counts.logs, rules, amounts, SHADOWS, now)
+            if place:
+                amounts = [n * (r.kind != SHADOWS) for r, n in zip(rules, amounts, strict=True)]
+            if has_room:
+                _change(counts, rules, amounts, owner, undoes, now)
+                self._store(key, counts, now)
+        logs = [counts.logs[rule.id] for rule in rules]
+        ends = [_more_at(log, rule.limit) for log, rule in zip(logs, rules, strict=True)]
+        return [wait, place, *map(_total, logs), *(before if action is Action.CORRECT else ends)]
+
+    def _store(self, key: tuple[str, str], counts: _Counts, now: int) -> None:
+        census, last = self._censuses[key[0]], _last_end(counts.logs)
+        if counts.group is not None and census[counts.group]:
+            census[counts.group] -= 1
+        counts.group = _group_of(now, last) if last else None
+        if counts.group is not None:
+            census[counts.group] += 1
+            if key not in self._keys:
+                heapq.heappush(self._visits, (last, key))
+        if last or key in self._keys:
+            self._keys[key] = counts
+
+
+def _group_of(written: int, last: int) -> int:
+    width: int = 2 ** max((last - written).bit_length() - 5, 7)
+    return -(-last // width) * width
+
+
+def _longest_wait(
+    logs: _Logs, rules: Sequence[Rule], amounts: Sequence[float], kind: int, now: int
+) -> tuple[int, int]:
+    """Under the rules of one kind, and the place of that rule, from 1."""
+    wait = place = 0
+    for n, (rule, amount) in enumerate(zip(rules, amounts, strict=True), 1):
+        own = _wait(logs[rule.id], amount, rule.limit, now) if rule.kind == kind else 0
+        if wait != NEVER and (own == NEVER or own > wait):
+            wait, place = own, n
+    return wait, place
+
+
+def _more_at(log: _Log, limit: float) -> float:
+    """When more is left, in seconds. A debt has to end first."""
+    used = 0.0
+    for entry in reversed(log):
+        used = _add(used, entry.amount)
+        if used >= limit > 0 or entry is log[0]:
+            return entry.ends / 1000
+    return 0.0
 
 
 def _live(logs: _Logs, now: int) -> _Logs:
@@ -109,30 +179,40 @@ def _read(stored: _Counts, rules: Sequence[Rule], owner: int, now: int) -> _Coun
     for id_, log in (live := _live(stored.logs, now)).items():
         place = places.get(id_, id_)
         logs[id_ if logs.get(place) else place] = log
-    return _Counts(logs, stored.owner if live else owner, _live(stored.shares, now))
+    owned_by, group = (stored.owner, stored.group) if live else (owner, None)
+    return _Counts(logs, owned_by, _live(stored.shares, now), group)
 
 
-def _change(counts: _Counts, rules: Sequence[Rule], change: CountChange, now: int) -> None:
-    logs, is_shared = counts.logs, counts.owner != change.owner
+def _change(
+    counts: _Counts,
+    rules: Sequence[Rule],
+    amounts: Sequence[float],
+    owner: int,
+    undoes: Sequence[int],
+    now: int,
+) -> None:
+    logs, is_shared = counts.logs, counts.owner != owner
     if is_shared and (counts.owner is not None or not counts.shares):
-        owner = counts.owner or _NOBODY
-        each = {_share_id(owner, rule): list(map(replace, logs[rule.id])) for rule in rules}
+        earlier = counts.owner or _NOBODY
+        each = {_share_id(earlier, rule): list(map(replace, logs[rule.id])) for rule in rules}
         counts.owner, counts.shares = None, each
-    for n, (rule, amount) in enumerate(zip(rules, change.amounts, strict=True)):
+    for n, (rule, amount) in enumerate(zip(rules, amounts, strict=True)):
         log = logs[rule.id]
-        own = counts.shares.setdefault(_share_id(change.owner, rule), []) if is_shared else log
+        own = counts.shares.setdefault(_share_id(owner, rule), []) if is_shared else log
         if amount > 0:
             for each_log in (own, log)[: 1 + is_shared]:
                 _charge(each_log, amount, _end(rule, now))
         elif amount < 0:
-            rest, undoes = -amount, change.undoes[n] if change.undoes else math.inf
+            rest, until = -amount, undoes[n] if undoes else math.inf
             unnamed = counts.shares.setdefault(_share_id(_NOBODY, rule), []) if is_shared else []
             for each_log in (own, unnamed):
-                for ends, piece in _refund(each_log, rest, undoes, now):
+                for ends, piece in _refund(each_log, rest, until, now):
                     rest -= piece
                     if is_shared:
                         _refund(log, piece, ends, now, only_one=True)
-    while _stored_size(logs, counts.owner, now) > _MOST_BYTES:
+    most = max(_LEAST_BYTES, _BYTES_PER_RULE * len(rules))
+    most += _BYTES_PER_SHADOW * sum(rule.kind == SHADOWS for rule in rules)
+    while _stored_size(logs, counts.owner, now) > most:
         _shrink(logs, rules, now)
     while is_shared and _stored_size(counts.shares, None, now) > _MOST_SHARED_BYTES:
         del max(counts.shares.values(), key=len)[0]
@@ -211,13 +291,17 @@ def _refund(
 
 def _shrink(logs: _Logs, rules: Sequence[Rule], now: int) -> None:
     """Merges the two neighbours that hold back the least of their quota, as amount times time."""
-    scales = {rule.id: rule.limit * rule.period for rule in rules}
+    known = {rule.id: rule for rule in rules}
     least, place = math.inf, 0
     chosen: _Log = []
     for id_, log in logs.items():
         if len(log) < 2:
             continue
-        scale = scales.get(id_) or _total(log) * (log[-1].ends - now)
+        rule = known.get(id_)
+        scale = max(rule.limit if rule else 0, _total(log))
+        scale *= rule.period if rule else log[-1].ends - now
+        if rule and rule.kind == ONLY_COUNTS:
+            scale /= _OTHER_PLANS_WEIGHT
         # An entry may hold spending that would have ended just after the entry before it, or now.
         # Leaving that out would let one entry swallow a steady stream, and never end.
         first = now if log[0].merged else log[0].ends
@@ -233,7 +317,7 @@ def _shrink(logs: _Logs, rules: Sequence[Rule], now: int) -> None:
             True,
         )
     else:
-        # A pool's four quotas always fit with one entry each, so this is not one of them.
+        # A key's own rules always fit with one entry each, so this is not one of them.
         logs.popitem()
 
 

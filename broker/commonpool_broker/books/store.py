@@ -5,6 +5,7 @@ import hashlib
 import json
 import logging
 import math
+import struct
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -79,20 +80,17 @@ class Store:
         if not counts:
             return []
         batch = key_codec.Batch(spec, counts, books_time)
-        keys = [key_codec.prefix_of(spec.name) + "clock"]
+        keys = [key_codec.prefix_of(spec.name) + "clock", key_codec.census_key(spec.name)]
         for count in counts:
             keys += (key := key_codec.redis_key(spec.name, count.key), key_codec.shares_key(key))
         words = (*keys, batch.encode(books_time + seconds))
         script, what = self._scripts.keys, "count keys"
-        now, *answers = await self._run_on_plain_keys(script, words, seconds, len(keys), what)
-        outcomes, size = [], len(batch.rules)
-        for wait, rule, *words_ in map(bytes.split, answers):
-            used = list(map(float, words_))
-            outcomes.append(key_codec.Outcome(int(wait), int(rule), used[:size], used[-size:]))
-        if not outcomes or any(outcome.wait == key_codec.LATE for outcome in outcomes):
-            ahead = now / 1000 - books_time
+        raw = await self._run_on_plain_keys(script, words, seconds, len(keys), what)
+        numbers = struct.unpack(f"<{len(raw) // 8}d", raw)
+        if len(numbers) == 1:
+            ahead = numbers[0] / 1000 - books_time
             raise BooksError(f"Redis's clock is {ahead:.0f} s later than expected; try again")
-        return [batch.verdict(now, outcome) for outcome in outcomes]
+        return batch.verdicts(numbers)
 
     async def swap_receipt(self, pool: str, name: str, old: str, new: str, life: float) -> str:
         """Replaces a receipt with one that lasts `life` seconds, but only if it is still `old`.

@@ -19,6 +19,7 @@ _COMMANDS = {
     "check": "check a config file",
     "status": "show a running broker's pools and tenants",
     "pool": "list pools, show one, override its capacity, or set what is spent",
+    "key": "show, reset or override one customer's counts, or list the most refused",
     "members": "list a pool's members: where each runs, what it holds and what it owes",
     "evict": "end one member, so that what it holds is free within a lease",
     "run": "wait for slots, and hold them while a command runs",

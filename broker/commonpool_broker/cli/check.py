@@ -8,7 +8,7 @@ from pathlib import Path
 from commonpool import _config as config
 from commonpool._inputs.text import printable
 from commonpool._inputs.units import format_amount, format_in
-from commonpool._model.quota_text import format_quota, window_name
+from commonpool._model.quota_text import format_limits, format_quota, window_name
 from commonpool._model.spec import ANY_TENANT, PoolSpec, QuotaSpec, ResourceSpec
 from commonpool_broker.cli.flags import add_json
 
@@ -29,7 +29,12 @@ def run(options: argparse.Namespace) -> int:
                 "policy": pool.policy,
                 "enforce": pool.enforce,
                 "resources": [
-                    {"name": r.name, "capacity": r.capacity, "rate": r.rate} for r in pool.resources
+                    {
+                        "name": r.name,
+                        "capacity": None if r.is_unlimited else r.capacity,
+                        "rate": r.rate,
+                    }
+                    for r in pool.resources
                 ],
                 "tenants": list(pool.tenants),
                 "learn": pool.learn,
@@ -38,11 +43,14 @@ def run(options: argparse.Namespace) -> int:
                         "resource": resource.name,
                         "tenant": tenant,
                         "per_key": per_key,
-                        "amount": quota.amount,
-                        "window": window_name(quota),
+                        **_in_json(quota),
                     }
                     for resource, tenant, per_key, quota in _quotas(pool)
                 ],
+                "plans": {
+                    name: {resource: list(map(_in_json, own)) for resource, own in plan.items()}
+                    for name, plan in pool.plans.items()
+                },
                 "warnings": list(_warnings(pool)),
             }
             for pool in pools
@@ -53,6 +61,11 @@ def run(options: argparse.Namespace) -> int:
     for pool in pools:
         print(*map(printable, _lines(pool)), sep="\n")
     return 0
+
+
+def _in_json(quota: QuotaSpec) -> dict[str, object]:
+    window = window_name(quota) if quota.period else None
+    return {"amount": quota.amount, "window": window} | ({"shadow": True} if quota.shadow else {})
 
 
 def _lines(pool: PoolSpec) -> Iterator[str]:
@@ -67,13 +80,18 @@ def _lines(pool: PoolSpec) -> Iterator[str]:
     if any(resource.rate for resource in pool.resources):
         settings.append(f"burst {pool.burst:g}s")
     settings += [f"burst of {r.name} {r.burst:g}s" for r in pool.resources if r.burst is not None]
+    if pool.max_keys != PoolSpec.max_keys:
+        settings.append(f"at most {pool.max_keys:,} keys")
     if pool.learn:
         settings.append("learns from refusals")
     yield f"    {', '.join(settings)}"
     for r in pool.resources:
         for label, quotas in (("quotas", r.quotas), ("per_key", r.per_key)):
             if quotas:
-                yield f"    {label} of {r.name}: {', '.join(map(format_quota, quotas))}"
+                yield f"    {label} of {r.name}: {format_limits(quotas)}"
+    for name, plan in pool.plans.items():
+        own = "; ".join(f"{resource} {format_limits(each)}" for resource, each in plan.items())
+        yield f"    plan {name}: {own or 'as per_key'}"
     if pool.allow is not None:
         yield f"    allows {', '.join(pool.allow) or 'nobody'}"
     for name, tenant in pool.tenants.items():
@@ -105,8 +123,22 @@ def _quotas(pool: PoolSpec) -> Iterator[tuple[ResourceSpec, str | None, bool, Qu
 
 
 def _warnings(pool: PoolSpec) -> Iterator[str]:
-    """The quotas that are too high to have any effect, which suggests a wrong unit."""
+    """What is likely to be a mistake, such as a quota that is too high to have any effect."""
+    for name, plan in pool.plans.items():
+        for resource in pool.resources:
+            given = plan.get(resource.name)
+            if (
+                given
+                and all(q.shadow for q in given)
+                and not all(q.shadow for q in resource.per_key)
+            ):
+                yield (
+                    f"plan {name} has only a shadow for {resource.name}, so it refuses nothing; "
+                    "to keep the per_key limits as well, list them in the plan"
+                )
     for resource, tenant, per_key, quota in _quotas(pool):
+        if not quota.period:
+            continue
         rate, limit = resource.capacity, "the capacity"
         if tenant and (own := pool.tenants[tenant].max.get(resource.name, rate)) < rate:
             rate, limit = own, "its max"

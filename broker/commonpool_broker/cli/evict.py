@@ -5,9 +5,9 @@ import json
 
 from commonpool._inputs.text import quote
 from commonpool.v1 import admin_pb2 as admin
-from commonpool_broker.cli import tables
 from commonpool_broker.cli.flags import add_json, checked, parse_name
 from commonpool_broker.cli.remote import Remote, add_admin, add_by, who
+from commonpool_broker.server.admin.plain import plain
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +25,7 @@ def run(options: argparse.Namespace) -> int:
     request = admin.EvictMemberRequest(pool=options.pool, member=options.member, by=who(options))
     done = Remote(options).call(lambda stub: stub.EvictMember, request)
     if options.json:
-        print(json.dumps(tables.plain(done), indent=2))
+        print(json.dumps(plain(done), indent=2))
         return 0
     member = done.member
     pid = f", pid {member.pid}" if member.pid else ""

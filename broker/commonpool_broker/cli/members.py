@@ -10,6 +10,7 @@ from commonpool_broker.cli import tables
 from commonpool_broker.cli.flags import add_json, checked, parse_name
 from commonpool_broker.cli.remote import Remote, add_admin
 from commonpool_broker.server.admin import wording
+from commonpool_broker.server.admin.plain import plain
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +33,7 @@ def run(options: argparse.Namespace) -> int:
             break
     members = wording.by_urgency(members, {each.name: each.capacity for each in pool.resources})
     if options.json:
-        print(json.dumps([tables.plain(member) for member in members], indent=2))
+        print(json.dumps([plain(member) for member in members], indent=2))
     else:
         print(tables.table(*wording.members(pool, members, time.time())))
     if silent:

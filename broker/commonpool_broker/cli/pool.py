@@ -5,9 +5,16 @@ import sys
 from collections import Counter
 from collections.abc import Iterable
 
+from commonpool._inputs import limits
 from commonpool._inputs.errors import InputError
 from commonpool._inputs.text import quote
-from commonpool._inputs.units import format_amount, format_in, parse_amount, split_amount
+from commonpool._inputs.units import (
+    format_amount,
+    format_in,
+    is_unlimited,
+    parse_amount,
+    split_amount,
+)
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.cli import tables
 from commonpool_broker.cli.flags import add_json, checked, parse_name
@@ -87,7 +94,9 @@ def _capacity(text: str) -> tuple[str, float, bool]:
     name, equals, amount = text.rpartition("=")
     if not equals:
         raise ValueError(f"{quote(text)} has no amount; write RESOURCE=AMOUNT, as tokens=90k/min")
-    return parse_name(name), *parse_amount(amount)
+    return parse_name(name), *(
+        (limits.UNLIMITED, True) if is_unlimited(amount) else parse_amount(amount)
+    )
 
 
 def _spent(text: str) -> tuple[str, float]:
@@ -115,7 +124,7 @@ def _in_units(given: list[tuple[str, float, bool]], pool: admin.PoolStatus) -> d
     capacities: dict[str, float] = {}
     _check_once(name for name, _, _ in given)
     for name, amount, rate in given:
-        if name in known and amount and rate != known[name].rate:
+        if name in known and amount not in (0, limits.UNLIMITED) and rate != known[name].rate:
             kind = "is a rate" if known[name].rate else "is not a rate"
             example = format_in(known[name].configured, wording.unit_of(known[name]))
             raise InputError(f"{quote(name)} {kind}; write its amount as in {name}={example}")

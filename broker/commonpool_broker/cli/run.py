@@ -2,10 +2,12 @@
 
 import argparse
 import contextlib
+import re
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from commonpool import Client, WaitTimeoutError
+from commonpool._base.customers import checked_key, checked_priority
 from commonpool._inputs import limits
 from commonpool._inputs.errors import Failure, InputError
 from commonpool._inputs.text import printable, quote
@@ -13,7 +15,7 @@ from commonpool._inputs.units import parse_number
 from commonpool._slots.holds import Wanted
 from commonpool._transport.settings import DEFAULT_ADDRESS, variable
 from commonpool_broker.cli import remote
-from commonpool_broker.cli.flags import Parser, checked, parse_seconds
+from commonpool_broker.cli.flags import Parser, checked, parse_name, parse_seconds
 from commonpool_broker.cli.job.command import CannotRun, Command
 from commonpool_broker.cli.job.lease import Lease
 from commonpool_broker.cli.job.signals import Signals, exit_status, parse_signal
@@ -39,6 +41,11 @@ def add_arguments(parser: Parser) -> None:
     add("--wait", type=checked(parse_seconds), metavar="D", help=text)
     text = "a signal to send when the pool asks for the slots back, such as TERM (default: none)"
     add("--on-recall", type=checked(parse_signal), metavar="SIGNAL", help=text)
+    text = "whom the slots are for, under the pool's per_key"
+    add("--key", type=checked(checked_key), metavar="KEY", help=text)
+    add("--plan", type=checked(parse_name), metavar="NAME", help="the key's plan")
+    text = "within a tenant, the higher goes first (default: 0)"
+    add("--priority", type=checked(_priority), metavar="N", help=text)
     text = "the broker, or several, separated by commas (default: %(default)s)"
     add("--broker", default=DEFAULT_ADDRESS, metavar="HOST:PORT", help=text)
     add("--tenant", metavar="NAME", help="default: the token's tenant, or else `default`")
@@ -86,7 +93,8 @@ def _hold_and_run(options: argparse.Namespace, wanted: Wanted) -> int | None:
 
         def hold() -> Lease:
             slots = client.slots(options.pool)
-            return Lease(slots, slots.hold(wanted, timeout=options.wait))
+            whom = {name: getattr(options, name) for name in ("key", "plan", "priority")}
+            return Lease(slots, slots.hold(wanted, timeout=options.wait, **whom))
 
         # The wait has a thread of its own, so that no signal has to interrupt the SDK's code.
         waiting = thread.submit(hold)
@@ -98,6 +106,10 @@ def _hold_and_run(options: argparse.Namespace, wanted: Wanted) -> int | None:
                     return -number
             if granted:
                 return supervisor.run(waiting.result(), options.on_recall)
+
+
+def _priority(text: str) -> int:
+    return checked_priority(int(text) if re.fullmatch(r"[-+]?[0-9]{1,18}", text) else text)
 
 
 def _wanted(words: list[str]) -> Wanted:

@@ -1,16 +1,14 @@
 """Pools' status as text and as JSON."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
-from google.protobuf.descriptor import FieldDescriptor
-from google.protobuf.message import Message
 from rich.cells import cell_len
 
 from commonpool._inputs.text import printable
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.server.admin import wording
+from commonpool_broker.server.admin.plain import plain
 
 
 def to_json(pools: Iterable[admin.PoolStatus], indent: int | None = 2) -> str:
@@ -47,20 +45,3 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
         for row in cells
     )
     return "\n".join("  ".join(row).rstrip() for row in padded)
-
-
-def plain(message: Message) -> dict[str, Any]:
-    """An RPC's own fields, with numbers as numbers and None for what is absent."""
-
-    def convert(field: FieldDescriptor) -> Any:
-        value = getattr(message, field.name)
-        if field.has_presence and not message.HasField(field.name):
-            return None
-        if isinstance(value, Mapping):
-            return dict(sorted(value.items()))
-        if field.is_repeated:
-            return [plain(item) if isinstance(item, Message) else item for item in value]
-        return plain(value) if isinstance(value, Message) else value
-
-    fields: Any = message.DESCRIPTOR.fields
-    return {field.name: convert(field) for field in fields}

@@ -1,1 +1,1 @@
-"""The plain records that every later folder shares: a pool's definition, and its books."""
+"""The plain records that every later folder shares: what a pool's books and replicas exchange."""

@@ -49,6 +49,7 @@ def _of_keys(spec: PoolSpec) -> dict[tuple[str, float, str], str]:
         (each.name, quota.period, same_windows(quota)[0].resets or ""): (
             f"{format_quota(quota)} for {quote(each.name)}"
         )
-        for each in spec.resources
-        for quota in each.per_key
+        for each, quotas in zip(spec.resources, spec.key_quotas, strict=True)
+        for quota in quotas
+        if quota.period
     }

@@ -7,8 +7,10 @@ removes none, and replicas put back those that are missing. Quotas are named by 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from commonpool._model.spec import Plan
+
 HISTORY, LEARNED, TALLY, EVICTED = "history", "learned", "tally/", "evicted/"
-ISSUER, DEBT = "issuer/", "debt/"
+ISSUER, DEBT, KEY = "issuer/", "debt/", "key/"
 
 
 class Tally(NamedTuple):
@@ -74,4 +76,19 @@ class Debt(NamedTuple):
     paid_at: Mapping[str, tuple[float, float]]
 
 
-Document = Tally | History | Learned | Eviction | Issuer | Debt
+class KeyOverride(NamedTuple):
+    """What an operator has given a key. Its name is KEY and the key's digest, in hex."""
+
+    #: When it was made, in microseconds.
+    rank: int
+    #: When to remove it. That is a while after it was made, so that an older one cannot come back.
+    until: float
+    #: When it stops applying. One that only removes another never applies.
+    ends: float
+    key: str
+    by: str
+    plan: str
+    quotas: Plan
+
+
+Document = Tally | History | Learned | Eviction | Issuer | Debt | KeyOverride

@@ -19,6 +19,21 @@ class Head(NamedTuple):
     backlog: Amounts
 
 
+class First(NamedTuple):
+    """One tenant's first request in a replica's queue. The fields are as in `Request`."""
+
+    arrived: float
+    priority: int
+    key: int
+
+
+class KeyTurns(NamedTuple):
+    """Of one tenant: the present turn, and the next turns of the keys that were just served."""
+
+    present: float
+    keys: Sequence[tuple[int, float]]
+
+
 class Ask(NamedTuple):
     """Asks another replica to lend permits."""
 
@@ -98,3 +113,7 @@ class Gossip(NamedTuple):
     #: For how many more seconds each tenant's rates are recalled.
     recalled: Mapping[str, float] = {}
     credits: Sequence[Credit] = ()
+    #: These three are by tenant. The first has the permits that came back with its rates.
+    returned: Mapping[str, Amounts] = {}
+    firsts: Mapping[str, First] = {}
+    key_turns: Mapping[str, KeyTurns] = {}

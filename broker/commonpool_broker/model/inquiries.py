@@ -18,6 +18,8 @@ class Question(NamedTuple):
     id: int
     pools: Sequence[str]
     selection: Selection | None
+    #: Asks for their notable keys instead. An earlier release answers as if it did not.
+    of_keys: bool = False
 
 
 class Response(NamedTuple):

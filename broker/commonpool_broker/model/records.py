@@ -22,7 +22,7 @@ class LimiterSums(NamedTuple):
 
 
 class Turn(NamedTuple):
-    """A waiting hold of several slots whose turn has come."""
+    """A hold in the pool's queue whose turn has come."""
 
     at: float
     tenant: str
@@ -30,6 +30,37 @@ class Turn(NamedTuple):
     amounts: tuple[float, ...]
     #: Since when it has been first in the queue, if it is.
     first_since: float | None
+    priority: int = 0
+
+
+class Rank(NamedTuple):
+    """Orders one tenant's waiting holds. The lowest goes first."""
+
+    #: The priority with its sign turned.
+    lateness: int
+    #: What its key holds, with the key's earlier waiters.
+    held: float
+    #: When it was ready, or when its key last got a slot if that is later.
+    since: float
+
+
+class Next(NamedTuple):
+    """A tenant's first hold that waits on a replica, and that its key does not hold back."""
+
+    tenant: str
+    amounts: tuple[float, ...]
+    rank: Rank
+    #: Whether it has a key or a priority.
+    is_ranked: bool
+
+
+class SeatKeys(NamedTuple):
+    """What one seat's member may be holding for keys."""
+
+    seat: int
+    tenant: str
+    #: Each has a key's digest, a resource's name and the slots.
+    holdings: tuple[tuple[int, str, float], ...]
 
 
 class Row(NamedTuple):
@@ -59,8 +90,10 @@ class Row(NamedTuple):
     overstated: tuple[tuple[float, ...], ...] = ()
     #: None if it has no limiters, or does not tell them from other members.
     limiters: LimiterSums | None = None
-    #: Its part of the queue for holds of several slots.
+    #: Its part of the queue for holds.
     turns: tuple[Turn, ...] = ()
+    nexts: tuple[Next, ...] = ()
+    keys: tuple[SeatKeys, ...] = ()
 
 
 class Release(NamedTuple):

@@ -5,6 +5,7 @@ A charge is paid in pieces that wait in the queue, so no tenant can pass its sha
 
 import math
 
+from commonpool._inputs import limits
 from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus
 from commonpool_broker.permits.queue import FairQueue, Request
 
@@ -37,7 +38,9 @@ class Charges:
         owed = self.owed.pop(tenant, self._nothing)
         if any(piece := list(map(min, owed, (size * _PIECE for size in whole)))):
             self.owed[tenant] = minus(owed, piece)
-            self._queue.add(Request(tenant, piece, 0.0, now, math.inf, True, None))
+            request = Request(tenant, piece, 0.0, now, math.inf, True, None)
+            request.priority = limits.PRIORITY + 1
+            self._queue.add(request)
 
     def clear(self) -> dict[str, Amounts]:
         """Takes the pieces out of the queue, and gives all that each tenant owed."""

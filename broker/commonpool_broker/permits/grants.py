@@ -29,7 +29,10 @@ class Grants:
     def grant(self, draw: Request, needs: Amounts, excess: Amounts | None, now: float) -> None:
         """Gives a request its `needs`. `excess` is what did not fit in the reserve."""
         state = self._state
-        state.queue.remove(draw)
+        is_caller = draw.in_queue and draw.answer
+        state.queue.remove(
+            draw, state.seconds_of_share(draw.tenant, draw.amounts) if is_caller else None
+        )
         if draw.spare:
             draw.spare = self._spare_for(draw, now)
             needs = plus(needs, draw.spare)

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from itertools import zip_longest
 
-from commonpool_broker.model.keys import KeyCount, KeyVerdict
+from commonpool_broker.model.keys import Action, KeyCount, KeyVerdict
 
 #: Gets the books' verdict, or None if they gave none, and the time.
 OnVerdict = Callable[[KeyVerdict | None, float], object]
@@ -54,27 +54,41 @@ class KeyQueue:
 
     def give_up(self, now: float) -> None:
         """The books are slow or gone, so whoever waits for a verdict gets none."""
-        asked = [e for e in (*self._sent, *self._waiting) if not e[0].force]
-        self._sent = [entry if entry[0].force else (entry[0], None) for entry in self._sent]
-        self._waiting = deque(entry for entry in self._waiting if entry[0].force)
+        asked = [e for e in (*self._sent, *self._waiting) if not _corrects(e)]
+        self._sent = [entry if _corrects(entry) else (entry[0], None) for entry in self._sent]
+        self._waiting = deque(entry for entry in self._waiting if _corrects(entry))
         for _, on_verdict in asked:
             if on_verdict:
                 on_verdict(None, now)
 
-    def counted(self, verdicts: Sequence[KeyVerdict], now: float) -> None:
-        """Takes the verdicts on the batch. With none, those that wait behind it fail too."""
+    def counted(
+        self, verdicts: Sequence[KeyVerdict], now: float
+    ) -> list[tuple[KeyCount, KeyVerdict]]:
+        """Takes the verdicts on the batch. With none, those that wait behind it fail too.
+
+        Gives the counts that were admitted.
+        """
         self._crowding = self._crowding + 1 if len(self._sent) + len(self._waiting) > 1 else 0
         if not verdicts:
             self.give_up(now)
-        sent, self._sent = self._sent, []
+        sent, self._sent, admitted = self._sent, [], []
         for (count, on_verdict), verdict in zip_longest(sent, verdicts):
             if on_verdict:
                 on_verdict(verdict, now)
-            elif verdict and verdict.allowed and not (count.force or count.check_only):
-                # It came too late. Its caller's next try must not find it counted.
-                self._waiting.appendleft((undoing(count, verdict.at), None))
+            if verdict and verdict.allowed and count.action is Action.TAKE:
+                if on_verdict:
+                    admitted.append((count, verdict))
+                else:
+                    # It came too late. Its caller's next try must not find it counted.
+                    self._waiting.appendleft((undoing(count, verdict.at), None))
+        return admitted
 
 
 def undoing(count: KeyCount, at: float) -> KeyCount:
     """The refund of a count that the books made at that time."""
-    return count._replace(amounts=[-amount for amount in count.amounts], force=True, spent_at=at)
+    refund = [-amount for amount in count.amounts]
+    return count._replace(amounts=refund, action=Action.CORRECT, spent_at=at)
+
+
+def _corrects(entry: _Entry) -> bool:
+    return entry[0].action is Action.CORRECT

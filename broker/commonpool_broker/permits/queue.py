@@ -1,25 +1,28 @@
-"""The requests that wait for the reserve: tenants by weight, and in a tenant first come first.
+"""The requests that wait for the reserve: tenants by weight, and within a tenant by `Turns`.
 
-This is start-time fair queueing (Goyal, Vin and Cheng, 1996). Each tenant has a turn, which moves
-on by the seconds of its own share that a request costs, and the earliest turn goes first.
+Tenants take turns as keys do there. A tenant's turn moves on by the seconds of its own share that a
+request costs, whatever that request's priority, and the earliest turn goes first.
 """
 
 import math
-from bisect import bisect_left, insort
+from bisect import insort
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from operator import attrgetter
 from typing import NamedTuple
 
+from commonpool._base.turns import Turns
 from commonpool._inputs import limits
 from commonpool_broker.model.amounts import Amounts, minus, plus
+from commonpool_broker.model.gossip import First, KeyTurns
 from commonpool_broker.permits.part import Reservation
 
 #: A request that has waited this many seconds may be starving, so room is made for it.
 LONG_WAIT = 0.75
-
-_arrival = attrgetter("arrived")
+# A request that passes one on another replica counts as having come this many seconds before it.
+_JUST_BEFORE = 1e-5
+# The most keys of one tenant whose turns one gossip message has.
+_MOST_NEWS = 64
 
 
 class Refusal(NamedTuple):
@@ -37,7 +40,7 @@ class Request:
 
     tenant: str
     amounts: Amounts
-    #: By the books' clock, so that replicas can compare.
+    #: By the books' clock, so that replicas can compare. See `FairQueue.pass_others`.
     arrived: float
     #: When the caller began to wait and when it will stop, on this replica's clock.
     began: float
@@ -51,6 +54,9 @@ class Request:
     spare: Amounts | None = None
     #: Its limiter, as `Takings` knows it.
     taker: str = ""
+    #: Its place within its tenant. The key is a digest, or 0 for none.
+    priority: int = 0
+    key: int = 0
     #: Has the books check the request's key again, if it has one.
     check_key: Callable[[float], object] | None = None
     #: Whether its tenant's stock covers it. It then goes first, even during a debt.
@@ -72,10 +78,16 @@ class FairQueue:
         self.backlog = self._nothing = [0.0] * resources
         #: The resources whose quotas keep requests waiting, each with its tenant, or "" for all.
         self.stalls: set[tuple[str, int]] = set()
-        self._queues: dict[str, list[Request]] = {}
+        # The tenants that have requests here. `_all` also has the rest, for their keys' turns.
+        self._queues: dict[str, Turns[Request, int]] = {}
+        self._all: dict[str, Turns[Request, int]] = {}
+        # By tenant, the keys that have been served since the last gossip message.
+        self._served_keys: dict[str, set[int]] = {}
         # By tenant, how many requests take each combination of resources.
         self._kinds: dict[str, Counter[tuple[bool, ...]]] = {}
         self._backlogs: dict[str, Amounts] = {}
+        # By tenant, when the last of its waiting callers gives up.
+        self._ends: dict[str, float] = {}
         self._turns: dict[str, float] = {}
         self._served = 0.0
 
@@ -91,38 +103,49 @@ class FairQueue:
 
     def first_of(self, tenant: str) -> Request | None:
         """A tenant's first request."""
-        return queue[0] if (queue := self._queues.get(tenant)) else None
+        return queue.first if (queue := self._queues.get(tenant)) else None
 
     def backlog_of(self, tenant: str) -> Amounts:
         """What a tenant's waiting requests need."""
         return self._backlogs.get(tenant, self._nothing)
 
+    def lasts(self, tenant: str, now: float) -> float:
+        """The most seconds for which a tenant's requests here go on waiting. Infinity with none."""
+        return max(self._ends.get(tenant, math.inf) - now, _JUST_BEFORE)
+
     def add(self, draw: Request) -> None:
         """Puts a request in its place."""
-        insort(self._queues.setdefault(draw.tenant, []), draw, key=_arrival)
+        queue = self._queues[draw.tenant] = self._of(draw.tenant)
+        queue.add(draw, draw.priority, draw.key, draw.arrived)
         if len(draw.amounts) > 1:
             self._kinds.setdefault(draw.tenant, Counter())[tuple(map(bool, draw.amounts))] += 1
+        self._ends[draw.tenant] = max(self._ends.get(draw.tenant, -math.inf), draw.deadline)
         self._backlogs[draw.tenant] = plus(self.backlog_of(draw.tenant), draw.amounts)
         self.backlog, draw.in_queue = plus(self.backlog, draw.amounts), True
 
-    def remove(self, draw: Request) -> None:
-        """Takes a request out, if it is in the queue."""
+    def remove(self, draw: Request, cost: float | None = None) -> None:
+        """Takes a request out, if it is in the queue. Give its cost to its key if it was served."""
         if not draw.in_queue:
             return
         draw.in_queue, queue = False, self._queues[draw.tenant]
-        del queue[queue.index(draw, bisect_left(queue, draw.arrived, key=_arrival))]
+        queue.remove(draw, cost)
+        if (
+            cost is not None
+            and len(keys := self._served_keys.setdefault(draw.tenant, set())) < _MOST_NEWS
+        ):
+            keys.add(draw.key)
         if queue:
             self._backlogs[draw.tenant] = minus(self._backlogs[draw.tenant], draw.amounts)
             if len(draw.amounts) > 1:
                 self._kinds[draw.tenant][tuple(map(bool, draw.amounts))] -= 1
         else:
-            del self._queues[draw.tenant], self._backlogs[draw.tenant]
+            del self._queues[draw.tenant], self._backlogs[draw.tenant], self._ends[draw.tenant]
             self._kinds.pop(draw.tenant, None)
         self.backlog = minus(self.backlog, draw.amounts) if self._queues else self._nothing
 
     def heads(self) -> list[Request]:
         """Each tenant's first request, in the order in which they are served."""
-        heads = [queue[0] for queue in self._queues.values()]
+        heads = [first for queue in self._queues.values() if (first := queue.first)]
         return sorted(heads, key=self._order)
 
     def candidates(self) -> Iterator[Request]:
@@ -137,12 +160,42 @@ class FairQueue:
     def ahead_of(self, tenant: str) -> Amounts:
         """About how much would be served before a new request of this tenant."""
         ahead, turn = self.backlog_of(tenant), self.turn(tenant)
-        if self.stalls and tenant in self._queues and self._is_stalled(self._queues[tenant][0]):
+        if self.stalls and (own := self.first_of(tenant)) and self._is_stalled(own):
             ahead = self._nothing
         for other, queue in self._queues.items():
-            if other != tenant and self.turn(other) <= turn and not self._is_stalled(queue[0]):
-                ahead = plus(ahead, queue[0].amounts)
+            first = queue.first if other != tenant and self.turn(other) <= turn else None
+            if first and not self._is_stalled(first):
+                ahead = plus(ahead, first.amounts)
         return ahead
+
+    def has_priorities(self, tenant: str) -> bool:
+        """Whether any of a tenant's waiting callers has given a priority."""
+        return any(abs(each) <= limits.PRIORITY and each for each in self._of(tenant).priorities)
+
+    def firsts(self) -> dict[str, First]:
+        """For the other replicas: each tenant's first request."""
+        heads = (head for head in self.heads() if head.answer)
+        return {head.tenant: First(head.arrived, head.priority, head.key) for head in heads}
+
+    def pass_others(self, draw: Request, others: Iterable[First]) -> None:
+        """Puts a tenant's first request ahead of those on other replicas that it should precede.
+
+        Replicas order their requests by arrival. So it takes over the place of the earliest that it
+        passes, which leaves its tenant no better off against other tenants.
+        """
+        turn = self._of(draw.tenant).turn
+        rank = (-draw.priority, turn(draw.key))
+        passed = [each.arrived for each in others if rank < (-each.priority, turn(each.key))]
+        draw.arrived = min(draw.arrived, min(passed, default=math.inf) - _JUST_BEFORE)
+
+    def key_turns(self) -> dict[str, KeyTurns]:
+        """For the other replicas: the turns of the keys that were served since the last call."""
+        served, self._served_keys = self._served_keys, {}
+        return {
+            tenant: KeyTurns(turns.present, [(key, turns.turn(key)) for key in keys])
+            for tenant, keys in served.items()
+            if (turns := self._all.get(tenant)) is not None
+        }
 
     def turn(self, tenant: str) -> float:
         """A tenant that has been away comes back at the present turn, with no credit."""
@@ -167,12 +220,21 @@ class FairQueue:
         """The turns that are still to come, and under "" the present one."""
         return {name: t for name, t in self._turns.items() if t > self._served} | {"": self._served}
 
-    def merge(self, turns: Mapping[str, float]) -> None:
+    def merge(self, turns: Mapping[str, float], of_keys: Mapping[str, KeyTurns]) -> None:
         """Takes another replica's turns."""
+        for name, (present, keys) in of_keys.items():
+            self._of(name).merge(present, keys)
         self._served = max(self._served, turns.get("", 0.0))
         for name, turn in turns.items():
             if name and turn > self.turn(name):
                 self.delay(name, turn - self.turn(name))
+
+    def _of(self, tenant: str) -> Turns[Request, int]:
+        if (turns := self._all.get(tenant)) is None:
+            if len(self._all) > len(self._queues) + limits.TENANTS_PER_POOL:
+                self._all, self._served_keys = dict(self._queues), {}
+            turns = self._all[tenant] = Turns()
+        return turns
 
     def _order(self, draw: Request) -> tuple[bool, float, float]:
         return not draw.from_stock, self.turn(draw.tenant), draw.arrived

@@ -43,6 +43,13 @@ class Recaller:
                 self._state.recalls.recall_tenant(tenant, now + wait)
                 self._gossip.announce(now)
 
+    def for_priorities(self, tenant: str, now: float) -> None:
+        """Priorities order only the queue, so while they wait all of the tenant's callers draw."""
+        if self._state.queue.has_priorities(tenant):
+            if tenant not in self._state.recalls.tenants:
+                self._gossip.announce(now)
+            self._state.recalls.recall_tenant(tenant, now)
+
     def _recall_all(self, now: float) -> bool:
         self._gossip.announce(now)
         return self._state.recalls.recall_all(now, 2 + 2 * max(self._state.view.burst))

@@ -190,7 +190,11 @@ class Reserve(ReserveState):
         if peers.each:
             peers.look(now, in_need=bool(self.queue))
         for draw in self.queue.heads():
+            if peers.each:
+                firsts = (peer.first_of(draw.tenant, now) for peer in peers.each.values())
+                self.queue.pass_others(draw, filter(None, firsts))
             self._check_stock(draw, draw.amounts, now)
+            self._recaller.for_priorities(draw.tenant, now)
         self._drop_claims()
         head = None
         while self.queue and head is None and wake_at == math.inf:

@@ -1,7 +1,7 @@
 """Why the reserve has refused a request: the limit that would do so for longest.
 
 Each wait is what a retry would find if nobody else called. It counts debts, unpaid charges and the
-requests that the retry would be behind.
+requests that the retry would be behind, as far as those can go before their callers give up.
 """
 
 import math
@@ -25,7 +25,7 @@ class Shortage(NamedTuple):
     reason: str
     resource: int
     quota: Quota | None = None
-    #: The longest wait for any quota, even if another limit's is longer.
+    #: The longest wait for any quota that is already short, even if another limit's is longer.
     quota_wait: float = 0.0
     #: For "unavailable": whether a retry within a second would fare no better.
     is_for_long: bool = False
@@ -36,9 +36,10 @@ def shortage_of(reserve: Reserve, draw: Request, refusal: Refusal, now: float) -
     supply = Supply(reserve, now, for_stock=draw.from_stock)
     before = supply.permits
     supply.set_aside_for_queue(draw)
-    queued = minus(before, supply.permits)
+    queued = _in_time(reserve, draw.tenant, minus(before, supply.permits), now, within_max=False)
+    supply.permits = minus(before, queued)
     of_quotas = _of_quotas(reserve, draw, now)
-    quota_wait = max((short.seconds for short in of_quotas), default=0.0)
+    quota_wait = max((short.quota_wait for short in of_quotas), default=0.0)
     # On a tie the first counts. A quota with enough left is no cause, unless others hold that.
     each = [short for short in of_quotas if short.seconds or _is_held(reserve, draw, short, now)]
     for resource, amount in enumerate(draw.amounts):
@@ -91,28 +92,39 @@ def _for_max(reserve: Reserve, draw: Request, resource: int, now: float) -> floa
     return seconds
 
 
+def _in_time(
+    reserve: Reserve, tenant: str, queued: Amounts, now: float, *, within_max: bool = True
+) -> Amounts:
+    """How much of that can go before the tenant's waiting callers give up."""
+    rates, seconds = reserve.view.whole_rate, reserve.queue.lasts(tenant, now)
+    if within_max:
+        rates = list(map(min, rates, reserve.view.full_maximums.get(tenant, rates)))
+    return [min(n, rate * seconds) if rate else n for n, rate in zip(queued, rates, strict=True)]
+
+
 def _ahead_in_tenant(reserve: Reserve, tenant: str, now: float) -> Amounts:
     """What a tenant's waiting requests and unpaid charges need, as far as this replica knows."""
-    ahead = plus(
-        reserve.queue.backlog_of(tenant), reserve.charges.owed.get(tenant, reserve.nothing)
-    )
+    ahead = reserve.queue.backlog_of(tenant)
     for peer in reserve.peers.each.values():
         if (head := peer.head(now)) and head.tenant == tenant:
             ahead = plus(ahead, head.backlog)
-    return ahead
+    owed = reserve.charges.owed.get(tenant, reserve.nothing)
+    return plus(_in_time(reserve, tenant, ahead, now), owed)
 
 
 def _of_quotas(reserve: Reserve, draw: Request, now: float) -> list[Shortage]:
-    """One for each quota of which this replica holds too little."""
+    """One for each quota of which this replica holds too little for the request and the queue."""
     allotment, each = reserve.allotment, []
+    queued = _ahead_in_tenant(reserve, draw.tenant, now) if allotment.quotas else []
     for quota in allotment.of(draw.tenant):
-        need, ahead = draw.amounts[quota.resource], 0.0
-        if quota.is_claimed:
-            own = _ahead_in_tenant(reserve, draw.tenant, now)[quota.resource]
-            ahead = max(own, quota.claim[1] if quota.claim else 0.0)
+        need, time = draw.amounts[quota.resource], allotment.earliest(now)
+        ahead = max(queued[quota.resource], quota.claim[1] if quota.claim else 0.0)
         if need and not quota.has(need + ahead):
-            seconds = quota.time_to(need, draw.arrived, allotment.earliest(now), ahead)
-            each.append(Shortage(seconds, "quota", quota.resource, quota))
+            seconds = quota.time_to(need, draw.arrived, time, ahead)
+            # A queue that waits for the rate may yet leave some of the quota.
+            is_sure = quota.is_claimed or not ahead
+            sure = seconds if is_sure else quota.time_to(need, draw.arrived, time)
+            each.append(Shortage(seconds, "quota", quota.resource, quota, sure))
     return each
 
 

@@ -6,6 +6,7 @@ the same rows, and uses it only for its own members.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -52,6 +53,15 @@ class Excess:
             return 0.0
         share = _shares(rules, totals, rules.capacity)[totals.tenants.index(tenant)]
         return min(float((excess / np.maximum(share, 1e-9)).max()), _memory(rules))
+
+
+def is_short(rules: Rules, totals: Totals, tenant: str, needs: Sequence[float]) -> bool:
+    """Whether a tenant's weighted share has room for these slots beside those that it holds."""
+    place = totals.tenants.index(tenant)
+    room = _shares(rules, totals, rules.capacity)[place] - totals.by_tenant[place, col.HELD]
+    return len(totals.tenants) > 1 and all(
+        not n or n <= r + 1e-9 for n, r in zip(needs, room, strict=True)
+    )
 
 
 def _memory(rules: Rules) -> float:

@@ -1,11 +1,13 @@
-"""The pool's queue for holds of several slots: which of them start now, and what is kept free.
+"""The pool's queue for holds: which of them start now, and what is kept free.
 
+It has the holds that have several slots, a key or a priority.
 A hold starts with all of its slots or not at all, so nobody holds a part and waits for the rest.
 
 Holds that have a turn are tried in its order. The first that does not fit is *first in the queue*,
 and from then on its time is cut into periods that grow. In an open period, whatever fits may pass
 it. In a closed one, the slots that come free are kept for it, and others are recalled.
 
+- A hold of one slot, whose tenant has its share already, gets no more than a slot of that share.
 - It cannot starve. A closed period comes that outlasts the holds in its way.
 - It cannot block the pool for good. An open period always follows, so a caller that needs one more
   slot before it can release its others gets that slot.
@@ -59,38 +61,56 @@ class Division:
         #: What running holds must leave to the queue, in the pool and under each tenant's max.
         self.kept: Array = np.zeros(self.free.shape)
         self.kept_by_tenant: Array = np.zeros(self.rooms.shape)
+        #: What each tenant's plain holds must give up to its own holds in the queue.
+        self.passed_on: Array = np.zeros(self.rooms.shape)
         sums = totals.by_tenant
         waiting = sums[:, col.ASK] + sums[:, col.SPARE] - sums[:, col.HELD]
-        # Holds of one slot are not in the queue. These are the ones that ask, and since when.
+        # Plain holds of one slot are not in the queue. These are the ones that ask, and since when.
         self._singles = np.maximum(np.minimum(waiting, np.minimum(sums[:, col.ASK], self.rooms)), 0)
         self._singles_since = sums[:, col.SINCE]
         # The resources that an earlier turn waits for, in the pool and under each tenant's max.
         self._awaited = np.zeros(self.free.shape, dtype=bool)
         self._awaited_by_tenant = np.zeros(self.rooms.shape, dtype=bool)
 
-    def offer(self, turn: Turn, tenant: int, now: float) -> tuple[bool, bool]:
-        """Says whether a hold that has its turn starts, and if not whether it heads the queue."""
+    def offer(
+        self, turn: Turn, tenant: int, now: float, *, is_short: bool = False
+    ) -> tuple[bool, bool]:
+        """Says whether a hold that has its turn starts, and if not whether it heads the queue.
+
+        `is_short` says that its tenant's share has room for it.
+        """
         needs = np.array(turn.amounts)
         closed, _ = period(turn.first_since, now)
-        earlier = self._singles * (self._singles_since < (-math.inf if closed else turn.at))
+        earlier = self._singles * (self._singles_since < turn.at)
+        is_single = needs.sum() == 1
+        within_share = is_single and not is_short
+        if is_short if is_single else closed:
+            earlier *= (np.arange(len(earlier)) == tenant)[:, None]
+        if turn.priority or closed:
+            earlier[tenant] = self._singles[tenant] * (turn.priority < 0)
         within_max = _fits(needs, self.rooms[tenant] - earlier[tenant])
         if within_max and (not self._hard or _fits(needs, self.free - earlier.sum(axis=0))):
             self._keep(needs, tenant, in_pool=True)
             return True, False
         # A hold that waits for its own tenant's max has no claim on other tenants' slots.
-        awaited = self._awaited if within_max else self._awaited_by_tenant[tenant]
-        first = not awaited[needs > 0].any()
+        in_pool = within_max and not within_share
+        awaited = self._awaited if in_pool else self._awaited_by_tenant[tenant]
+        first = not (awaited[needs > 0].any() or (within_share and turn.priority < 0))
         awaited |= needs > 0
-        if first and closed:
-            self._keep(needs, tenant, in_pool=within_max)
+        if first and closed and within_share:
+            self.passed_on[tenant] += needs
+        elif first and closed:
+            self._keep(needs, tenant, in_pool=in_pool)
         return False, first
 
-    def fill(self, amounts: Sequence[float], tenant: int) -> bool:
-        """Says whether a hold starts out of turn, in slots that nobody else asks for."""
-        needs = np.array(amounts)
-        room = np.minimum(
-            self.free - self._singles.sum(axis=0), self.rooms[tenant] - self._singles[tenant]
-        )
+    def fill(self, amounts: Sequence[float], tenant: int, priority: int) -> bool:
+        """Says whether a hold starts out of turn, in slots that nobody else asks for.
+
+        With a priority above 0 it may pass its own tenant's plain holds.
+        """
+        needs, own = np.array(amounts), self._singles[tenant]
+        passed = own * (priority > 0)
+        room = np.minimum(self.free - self._singles.sum(axis=0), self.rooms[tenant] - own) + passed
         if fits := _fits(needs, room):
             self._keep(needs, tenant, in_pool=True)
         return fits

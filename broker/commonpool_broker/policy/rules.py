@@ -42,13 +42,12 @@ class Rules:
             max(r.capacity * r.period, 1.0) if r.rate else 0.0 for r in spec.resources
         ]
         self.any_rate = any(resource.rate for resource in spec.resources)
-        #: A soft pool grants every ask, and under `keep` a limiter needs a grant that it can keep.
-        self.has_reserve = self.any_rate and self.hard and spec.fallback == "stop"
+        self.has_reserve = spec.has_reserve
         #: Whether it has quotas, and whether it has any rule that an old SDK would go around.
         self.counts = spec.counts
         self.is_guarded = self.counts or spec.learn
         #: The format of its books, which shuts out the replicas that would go around a rule.
-        self.format = 3 if ANY_TENANT in spec.tenants else 2 if self.is_guarded else 1
+        self.format = 3 if _is_past_format_2(spec) else 2 if self.is_guarded else 1
         self._tenant_rules: dict[tuple[str, ...], TenantRules] = {}
 
     def has_max(self, tenant: str) -> bool:
@@ -71,3 +70,14 @@ class Rules:
                 any(tenant.max for tenant in each),
             )
         return self._tenant_rules[tenants]
+
+
+def _is_past_format_2(spec: PoolSpec) -> bool:
+    """Format 2 has at most four quotas for a key, all of rates, and the same for every key."""
+    of_keys = [quota for quotas in spec.key_quotas for quota in quotas]
+    return (
+        bool(ANY_TENANT in spec.tenants or spec.plans)
+        or len(of_keys) > 4
+        or any(quota.shadow or not quota.period for quota in of_keys)
+        or (bool(of_keys) and spec.max_keys != PoolSpec.max_keys)
+    )

@@ -6,7 +6,7 @@ from dataclasses import asdict, fields, replace
 from functools import lru_cache
 from typing import Any
 
-from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
+from commonpool._model.spec import Plan, PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
 from commonpool._model.windows import lowest
 from commonpool_broker.model.documents import LEARNED, Document, Learned
 from commonpool_broker.model.records import Override, Row
@@ -33,7 +33,8 @@ class Agreement:
         if not spec.learn or (part := learning.fraction(self.learned, time)) == 1:
             return spec
         resources = (
-            replace(r, capacity=r.capacity * part) if r.rate else r for r in spec.resources
+            replace(r, capacity=r.capacity * part) if r.rate and not r.is_unlimited else r
+            for r in spec.resources
         )
         return replace(spec, resources=tuple(resources))
 
@@ -116,14 +117,27 @@ def agree(texts: Iterable[str], overrides: Mapping[str, Override]) -> PoolSpec:
         least = {resource: _lowest(own.get(resource, ()) for own in each) for resource in named}
         tenants[name] = replace(specs[0].tenant(name), quotas=least)
     hard, learn = any(spec.enforce == "hard" for spec in specs), any(spec.learn for spec in specs)
+    has_keys = any(spec.has_keys for spec in specs)
     return replace(
         specs[0],
         resources=tuple(resources),
         tenants=tenants,
         enforce="hard" if hard else "soft",
-        fallback="stop" if counted or learn else specs[0].fallback,
+        fallback="stop" if counted or learn or has_keys else specs[0].fallback,
         learn=learn,
+        plans={name: _strictest(name, specs) for spec in specs for name in spec.plans},
+        max_keys=min(spec.max_keys for spec in specs),
     )
+
+
+def _strictest(plan: str, specs: list[PoolSpec]) -> Plan:
+    """Every quota that a definition with this plan gives its keys."""
+    having = [spec for spec in specs if plan in spec.plans]
+    return {
+        name: _lowest(s.plans[plan].get(name, s.resources[index].per_key) for s in having)
+        for index, name in enumerate(specs[0].names)
+        if any(name in spec.plans[plan] for spec in having)
+    }
 
 
 def _lowest(lists: Iterable[tuple[QuotaSpec, ...]]) -> tuple[QuotaSpec, ...]:
@@ -135,6 +149,7 @@ def _from_json(text: str) -> PoolSpec:
     given = _known(PoolSpec, json.loads(text))
     given["resources"] = tuple(map(_resource, given["resources"]))
     given["tenants"] = {name: _tenant(tenant) for name, tenant in given["tenants"].items()}
+    given["plans"] = {name: _by_resource(plan) for name, plan in given.get("plans", {}).items()}
     return PoolSpec(**given)
 
 
@@ -144,8 +159,12 @@ def _resource(given: dict[str, Any]) -> ResourceSpec:
 
 
 def _tenant(given: dict[str, Any]) -> TenantSpec:
-    quotas = {name: _quotas(each) for name, each in given.get("quotas", {}).items()}
+    quotas = _by_resource(given.get("quotas", {}))
     return replace(TenantSpec(**_known(TenantSpec, given)), quotas=quotas)
+
+
+def _by_resource(given: dict[str, Any]) -> Plan:
+    return {name: _quotas(each) for name, each in given.items()}
 
 
 def _quotas(given: Iterable[dict[str, Any]]) -> tuple[QuotaSpec, ...]:

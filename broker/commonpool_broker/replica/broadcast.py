@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from commonpool._model.quota_text import format_quota, format_rate
-from commonpool._model.spec import ResourceSpec, TenantSpec
-from commonpool._protocol.member import REVISION
+from commonpool._protocol.terms import terms_of
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.seats import Seat
 from commonpool_broker.policy.rounds import Rounds
@@ -61,7 +59,7 @@ class Broadcast:
         name = member.seat.tenant
         if name not in self._tenants:
             parameters = rounds.parameters(rules, name)
-            terms, signal = terms_of(rules, name, parameters), rounds.signal(rules, name)
+            terms, signal = terms_of(rules.spec, name, parameters), rounds.signal(rules, name)
             self._tenants[name] = _Audience(rules, parameters, terms, signal)
         tenant = self._tenants[name]
         tenant.members[member] = None
@@ -91,7 +89,7 @@ class Broadcast:
             parameters = rounds.parameters(rules, name)
             if rules is not tenant.rules or parameters != tenant.parameters:
                 tenant.rules, tenant.parameters = rules, parameters
-                tenant.terms = terms_of(rules, name, parameters)
+                tenant.terms = terms_of(rules.spec, name, parameters)
                 for member in tenant.members:
                     member.outbox().terms.CopyFrom(tenant.terms)
             signal = rounds.signal(rules, name)
@@ -112,46 +110,3 @@ def _signal(member: ConnectedMember, signal: wire.Signal) -> None:
             member.unanswered.pop()
         member.unanswered.append(signal.round)
         update.signal.CopyFrom(signal)
-
-
-def terms_of(rules: Rules, tenant: str, parameters: list[dict[str, float]]) -> wire.Terms:
-    """The terms for a tenant that has these parameters for its resources."""
-    spec = rules.spec
-    own = spec.tenant(tenant)
-    return wire.Terms(
-        policy=spec.policy,
-        resources=[
-            wire.Resource(
-                name=r.name,
-                capacity=r.capacity,
-                rate=r.rate,
-                parameters=given,
-                burst=spec.burst_of(r) if r.rate else 0.0,
-                quota=bool(r.quotas or own.quotas.get(r.name)),
-                per_key=bool(r.per_key),
-                max=own.max.get(r.name) if rules.in_slots or r.rate else None,
-                most_per_key=min((quota.amount for quota in r.per_key), default=None),
-                limits=_limits_of(r, own) if r.rate else None,
-            )
-            for r, given in zip(spec.resources, parameters, strict=True)
-        ],
-        soft=not rules.hard,
-        round=spec.round,
-        lease=spec.lease,
-        window=spec.window or 0,
-        burst=min((spec.burst_of(r) for r in spec.resources if r.rate), default=spec.burst),
-        keep=spec.fallback == "keep",
-        reserve=rules.has_reserve,
-        learn=spec.learn,
-        line=rules.in_slots,
-        revision=REVISION,
-    )
-
-
-def _limits_of(resource: ResourceSpec, tenant: TenantSpec) -> dict[str, str]:
-    limits = {"rate": format_rate(resource.capacity, resource.period)}
-    if resource.name in tenant.max:
-        limits["max"] = format_rate(tenant.max[resource.name], resource.period)
-    if resource.per_key:
-        limits["key"] = format_quota(min(resource.per_key, key=lambda quota: quota.amount))
-    return limits

@@ -24,12 +24,16 @@ class ContractError(Exception):
 
 
 class Listed(NamedTuple):
-    """A waiting hold of several slots, as a report lists it."""
+    """A hold in the pool's queue, as a report lists it."""
 
     id: int
     amounts: tuple[float, ...]
     #: The seconds until its turn. Below zero if that has come, and infinity if it has none.
     delay: float
+    #: A digest, or 0 for none.
+    key: int = 0
+    plan: str = ""
+    priority: int = 0
 
 
 def read_waiters(report: wire.Report, in_slots: bool) -> list[Listed]:
@@ -40,10 +44,20 @@ def read_waiters(report: wire.Report, in_slots: bool) -> list[Listed]:
         raise ContractError("only a binary pool has waiters")
     if len(report.waiters) > limits.WAITERS_PER_MEMBER:
         raise ContractError(f"a report may list at most {limits.WAITERS_PER_MEMBER} waiters")
-    listed = [Listed(w.id, tuple(w.amounts), w.turn - report.clock) for w in report.waiters]
+    listed = [
+        Listed(
+            w.id,
+            tuple(w.amounts),
+            w.turn - report.clock,
+            w.key,
+            w.plan[: limits.NAME_LENGTH + 1],
+            read_priority(w.priority),
+        )
+        for w in report.waiters
+    ]
     if len({waiter.id for waiter in listed}) != len(listed):
         raise ContractError("each waiter needs an id of its own")
-    for _, amounts, delay in listed:
+    for _, amounts, delay, *_ in listed:
         whole = all(slots >= 0 and slots.is_integer() for slots in amounts)
         if not (whole and any(amounts) and len(amounts) == len(report.claims)):
             raise ContractError("a waiter needs a whole number for each resource, and not all 0")
@@ -53,6 +67,24 @@ def read_waiters(report: wire.Report, in_slots: bool) -> list[Listed]:
         if sum(waiter.amounts[index] for waiter in listed) > claim.want - claim.ask - claim.spare:
             raise ContractError("want must have the waiters' slots, on top of ask and spare")
     return listed
+
+
+def read_keys(
+    keys: Sequence[wire.KeyHolding], names: Sequence[str], in_slots: bool
+) -> dict[tuple[int, str], float]:
+    """What a member says it holds for keys. A resource that the pool has lost is left out."""
+    if len(keys) > limits.HELD_KEYS_PER_MEMBER:
+        raise ContractError(f"a member may hold slots for {limits.HELD_KEYS_PER_MEMBER:,} keys")
+    if not all(1 <= each.slots <= limits.AMOUNT for each in keys):
+        raise ContractError("a key's slots must be a number from 1")
+    return {(k.key, k.resource): k.slots for k in keys if in_slots and k.resource in names}
+
+
+def read_priority(priority: int) -> int:
+    """That of a draw or a waiter."""
+    if abs(priority) > limits.PRIORITY:
+        raise ContractError(f"a priority must be within ±{limits.PRIORITY:,}")
+    return priority
 
 
 def read_holds(holds: Sequence[float], resources: int, in_slots: bool) -> list[float]:

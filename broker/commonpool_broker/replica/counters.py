@@ -9,6 +9,7 @@ from commonpool_broker.model import columns as col
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import Totals
 from commonpool_broker.replica.history import UseHistory
+from commonpool_broker.replica.key_stats import KeyStats
 from commonpool_broker.replica.outcomes import PoolOutcomes
 
 # Longer than any usual scrape interval, so that every overshoot is seen by some scrape.
@@ -38,6 +39,7 @@ class Counters:
         self.expired_leases = 0
         self.restarts = 0
         self.outcomes = PoolOutcomes(resources)
+        self.keys = KeyStats()
         self.history = UseHistory()
         #: How late the latest round began, in seconds, or 0 if another replica committed it.
         self.round_lag = 0.0

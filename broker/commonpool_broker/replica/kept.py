@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Generic, TypeVar
 
-from commonpool_broker.model.documents import Debt, Document, Eviction, Issuer
+from commonpool_broker.model.documents import Debt, Document, Eviction, Issuer, KeyOverride
 
-_Kind = TypeVar("_Kind", Eviction, Issuer, Debt)
+_Kind = TypeVar("_Kind", Eviction, Issuer, Debt, KeyOverride)
 
 
 class Kept(Generic[_Kind]):

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 from commonpool._inputs import limits
-from commonpool._model.quota_text import format_quota, format_rate
+from commonpool._model.quota_text import format_max_keys, format_quota, format_rate
 from commonpool._model.spec import PoolSpec
-from commonpool._protocol.outcomes import MOST_CAUSES, WAIT_BOUNDS, Cause
+from commonpool._protocol.outcomes import MOST_CAUSES, MOST_KEYS, WAIT_BOUNDS, Cause
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.replica.claims import ContractError
@@ -41,6 +41,8 @@ class OutcomeSeries:
         #: what was held times the seconds for which it was.
         self.amounts, self.charged, self.refunded, self.held = ([0.0] * resources for _ in range(4))
         self.refusals: Counter[Cause] = Counter()
+        #: The admitted requests that shadow limits would have refused.
+        self.shadowed: Counter[Cause] = Counter()
         #: As in `wire.Outcomes`.
         self.waits = [0] * len(WAIT_BOUNDS)
         self.waited = 0.0
@@ -60,9 +62,13 @@ class OutcomeSeries:
         for index, count in enumerate(counts.waits):
             self.waits[index] += count
         for cause, count in refusals.items():
-            # A capacity that keeps changing must not add series without end.
-            has_room = cause in self.refusals or len(self.refusals) < MOST_CAUSES
-            self.refusals[cause if has_room else (*cause[:2], "")] += count
+            _count(self.refusals, cause, count)
+
+
+def _count(counts: Counter[Cause], cause: Cause, count: int) -> None:
+    # A limit that keeps changing must not add series without end.
+    has_room = cause in counts or len(counts) < MOST_CAUSES
+    counts[cause if has_room else (*cause[:2], "")] += count
 
 
 @dataclass(slots=True)
@@ -74,6 +80,7 @@ class _Slice:
     #: By resource name.
     spent: dict[str, float] = field(default_factory=dict)
     refusals: Counter[Cause] = field(default_factory=Counter)
+    shadowed: Counter[Cause] = field(default_factory=Counter)
 
 
 @dataclass(slots=True)
@@ -83,6 +90,11 @@ class _TenantOutcomes:
     since: float
     held_until: float = -math.inf
     slices: deque[_Slice] = field(default_factory=lambda: deque(maxlen=int(_RECENT / _SLICE) + 1))
+
+    def slice_at(self, now: float) -> _Slice:
+        if not self.slices or now >= self.slices[-1].began + _SLICE:
+            self.slices.append(_Slice(now))
+        return self.slices[-1]
 
 
 class PoolOutcomes:
@@ -106,9 +118,7 @@ class PoolOutcomes:
             return
         refusals = _refusals(counts, spec, name)
         tenant.series.add(counts, refusals)
-        if not tenant.slices or now >= tenant.slices[-1].began + _SLICE:
-            tenant.slices.append(_Slice(now))
-        latest = tenant.slices[-1]
+        latest = tenant.slice_at(now)
         latest.admitted += counts.admitted
         latest.refused += counts.refused
         latest.waited += counts.waited
@@ -117,6 +127,12 @@ class PoolOutcomes:
         for amounts, sign in ((counts.amounts, 1), (counts.charged, 1), (counts.refunded, -1)):
             for resource, amount in zip(spec.names, amounts, strict=False):
                 latest.spent[resource] = latest.spent.get(resource, 0.0) + sign * amount
+
+    def add_shadowed(self, name: str, cause: Cause, spec: PoolSpec, now: float) -> None:
+        """A shadow limit would have refused one of a tenant's requests."""
+        tenant = self._tenants.get(name) or self._open(name, name in spec.tenants, now)
+        _count(tenant.series.shadowed, cause, 1)
+        _count(tenant.slice_at(now).shadowed, cause, 1)
 
     def hold(self, holdings: dict[str, list[float]], listed: Collection[str], now: float) -> None:
         """Counts what tenants have held until now, and takes what they hold from now on."""
@@ -152,6 +168,9 @@ class PoolOutcomes:
             for cause in counts.keys() - {UNKNOWN}:
                 entry = requests.refused_by.add(reason=cause[0], resource=cause[1], limit=cause[2])
                 entry.count, entry.lately = as_count(counts[cause]), as_count(lately[cause])
+            shadowed: Counter[Cause] = sum((each.shadowed for each in slices), Counter())
+            for (reason, resource, limit), count in shadowed.items():
+                requests.shadowed_by.add(reason=reason, resource=resource, limit=limit, count=count)
             yield requests
 
     def tidy(self, seated: Collection[str], now: float) -> None:
@@ -188,7 +207,8 @@ def _refusals(counts: wire.Outcomes, spec: PoolSpec, tenant: str) -> Counter[Cau
         if each.reason in ("rate", "max", "quota", "key") and each.resource in spec.names:
             limits_ = _limits(spec, tenant, each.reason, spec.names.index(each.resource))
             is_known = each.limit in limits_
-            only = limits_[0] if len(limits_) == 1 else ""
+            # A limit of a key that is not in the file is an override's.
+            only = limits_[0] if len(limits_) == 1 and each.reason != "key" else ""
             cause = (each.reason, each.resource, each.limit if is_known else only)
         refusals[cause] += each.count
     refusals[UNKNOWN] += counts.refused - refusals.total()
@@ -200,8 +220,9 @@ def _limits(spec: PoolSpec, tenant: str, reason: str, index: int) -> list[str]:
     if reason in ("rate", "max"):
         rate = resource.capacity if reason == "rate" else own.max.get(resource.name)
         return [] if rate is None else [format_rate(rate, resource.period)]
-    of_pool = (*resource.quotas, *own.quotas.get(resource.name, ()))
-    return list(map(format_quota, resource.per_key if reason == "key" else of_pool))
+    if reason == "key":
+        return [*map(format_quota, spec.key_quotas[index]), format_max_keys(spec.max_keys)]
+    return list(map(format_quota, (*resource.quotas, *own.quotas.get(resource.name, ()))))
 
 
 def _check(counts: wire.Outcomes, resources: int) -> None:
@@ -214,3 +235,8 @@ def _check(counts: wire.Outcomes, resources: int) -> None:
         raise ContractError("outcomes have more waits than admitted requests")
     if len(counts.refusals) > MOST_CAUSES or sum(r.count for r in counts.refusals) > counts.refused:
         raise ContractError(f"outcomes have over {MOST_CAUSES} causes, or more than their refusals")
+    keys = counts.refused_keys
+    if len(keys) > MOST_KEYS or sum(keys.values()) > counts.refused:
+        raise ContractError(f"outcomes have over {MOST_KEYS} keys, or more than their refusals")
+    if any(len(key.encode()) > limits.KEY_BYTES for key in keys):
+        raise ContractError(f"a key may have at most {limits.KEY_BYTES:,} bytes")

@@ -35,7 +35,7 @@ class Planner:
         # Others must learn what became of the growth that this row booked.
         if reply.others and write.row.sums[:, col.GROWTH].any():
             pace.change(now)
-        if roster.waiters.turns != write.row.turns:
+        if roster.waiters.has_news(write.row, is_shared=bool(reply.others)):
             pace.change(now)
         pace.look_again(now + roster.waiters.look_again_at - reply.now)
         uneven = False

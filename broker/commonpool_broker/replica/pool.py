@@ -26,6 +26,7 @@ from commonpool_broker.replica.definition import Definition
 from commonpool_broker.replica.evictor import Evictor
 from commonpool_broker.replica.health import Health
 from commonpool_broker.replica.issuers import Issuers
+from commonpool_broker.replica.key_overrides import KeyOverrides
 from commonpool_broker.replica.limiters.pool_limiters import PoolLimiters
 from commonpool_broker.replica.pace import Pace
 from commonpool_broker.replica.planner import Planner, Step
@@ -46,12 +47,13 @@ class Pool:
         self.shape = shape_of(spec)
         self.ledger = ledger
         self.rounds = Rounds()
-        self.limiters = limiters = PoolLimiters(ledger, rules, self.shape)
+        self.overrides = overrides = KeyOverrides(spec, clock)
+        self.limiters = limiters = PoolLimiters(ledger, rules, self.shape, overrides)
         #: The counts for keys that wait for the books. The driver answers with `keys_counted`.
         self.keys = limiters.keys
         #: The pool's and its tenants' quotas, and what is spent of them.
         self.quotas = limiters.allotment
-        self.roster = roster = Roster(ledger, self.rounds, rules, limiters)
+        self.roster = roster = Roster(ledger, self.rounds, rules, limiters, overrides)
         self.definition = Definition(rules, roster, limiters, clock, self.write_soon)
         self.evictor = Evictor(roster, self.definition, clock, self.write_soon)
         self.counters = counters or Counters(len(spec.resources))
@@ -67,7 +69,7 @@ class Pool:
         #: Rounds last at least this long. The driver raises it while it is behind with its work.
         self.shortest_round = 0.0
         self.issuers = Issuers(ledger.replica, ledger.secret)
-        self._kept = (roster.evictions, self.issuers, limiters.debts)
+        self._kept = (roster.evictions, self.issuers, limiters.debts, overrides)
         self._clock = clock
         self._row = OwnRow(ledger, self.shape, self.definition, limiters, roster.waiters)
         self._heard: list[str] = []
@@ -184,7 +186,8 @@ class Pool:
 
     def keys_counted(self, verdicts: Sequence[KeyVerdict], now: float) -> None:
         """Takes the books' verdicts on a batch of keys, or none if the trip failed."""
-        self.keys.counted(verdicts, now)
+        admitted = self.keys.counted(verdicts, now)
+        self.recorder.count_keys(admitted, verdicts[-1].keys if verdicts else None, now)
         self.serve(now)
         if not verdicts:
             # A write finds out whether this is an outage, and then members are told of it.
@@ -201,6 +204,7 @@ class Pool:
         self.roster.evictions.each = dict(earlier.roster.evictions.each)
         self.issuers.each = dict(earlier.issuers.each)
         self.limiters.inherit(earlier.limiters)
+        self.overrides.inherit(earlier.overrides)
         old, new = earlier.definition.agreement, self.definition.agreement
         new.overrides, new.learned = old.overrides, old.learned
         self.definition.apply(now)
@@ -295,7 +299,7 @@ class Pool:
         self.limiters.prepare(now)
         self.pace.begin()
         totals = self.totals()
-        allocations = self.roster.waiters.share_out(rules, totals, self.books_time(now))
+        allocations = self.roster.waiters.share_out(rules, totals, self.books_time(now), books=True)
         sums = totals.by_replica[totals.own, totals.places]
         if ledger.plan(rules, totals, allocations, self.pace.tolerance(now)):
             np.add.at(sums[:, col.GROWTH], seats.tenant, seats.table[:, col.GROWTH])
@@ -306,7 +310,9 @@ class Pool:
         row = self._row.build(sums, closed=self.closed)
         lifetime = ledger.lifetime(0.0 if self.closed else rules.spec.lease, now)
         write = Write(row, lifetime, True, intact_until=self.intact_until, confirmed=ledger.version)
-        write = write._replace(handovers=handovers, format=rules.format)
+        # An earlier release would go around a key's override.
+        least = 3 if self.overrides.in_force(now) else 1
+        write = write._replace(handovers=handovers, format=max(rules.format, least))
         # After a refusal the row goes alone, in case something that went with it was the cause.
         if not self.health.refused:
             write = self._load(write, totals, now)
@@ -395,7 +401,7 @@ class Pool:
         self.roster.announce(self.rules)
         if not self._untouched:
             totals = self.totals()
-            allocations = self.roster.waiters.share_out(self.rules, totals, reply.now)
+            allocations = self.roster.waiters.share_out(self.rules, totals, reply.now, books=False)
         tolerance = self.pace.tolerance(now)
         before = ledger.seats.table[:, col.HELD].copy()
         changed = ledger.settle(self.rules, totals, allocations, tolerance, reply.fence, reply.now)
@@ -424,7 +430,7 @@ class Pool:
                     self.roster.vacate(release)
                 self.changed(now)
         self.definition.read(reply, self.others.read(reply, self.rules.names), now)
-        if self.evictor.read(reply):
+        if self.evictor.read(reply) | self.overrides.read(reply.documents, reply.now):
             self.changed(now)
         self.issuers.read(reply.documents, reply.now)
         self.limiters.debts.read(reply.documents, reply.now)

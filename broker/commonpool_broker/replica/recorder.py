@@ -1,8 +1,12 @@
 """Feeds a pool's counters with what its callers were told and what it has in use."""
 
+from collections.abc import Iterable
+
+from commonpool._model.quota_text import format_quota
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.seats import Seats
 from commonpool_broker.model import columns as col
+from commonpool_broker.model.keys import KeyCount, KeyVerdict
 from commonpool_broker.policy.totals import Totals
 from commonpool_broker.replica.counters import Counters
 from commonpool_broker.replica.definition import Definition
@@ -22,6 +26,24 @@ class Recorder:
         """Takes what a member's callers were told, or raises ContractError."""
         self._counters.outcomes.tidy(self._seats.tenants, now)
         self._counters.outcomes.add(tenant, counts, self._definition.rules.spec, now)
+        for key, refused in counts.refused_keys.items():
+            self._counters.keys.at(now).refused.add(key, refused)
+
+    def count_keys(
+        self, admitted: Iterable[tuple[KeyCount, KeyVerdict]], stored: int | None, now: float
+    ) -> None:
+        """Takes the counts that the books admitted, and how many keys they have."""
+        counters, spec = self._counters, self._definition.rules.spec
+        span = counters.keys.at(now)
+        if stored is not None:
+            counters.keys.note_stored(stored, now)
+        for count, verdict in admitted:
+            if any(count.amounts):
+                span.admitted.add(count.key)
+            if shadow := verdict.limit:
+                span.shadowed.add(count.key)
+                cause = ("key", spec.names[shadow.resource], format_quota(shadow.quota))
+                counters.outcomes.add_shadowed(count.tenant, cause, spec, now)
 
     def observe(self, totals: Totals, now: float) -> None:
         """Notes the books as they stand after a write."""

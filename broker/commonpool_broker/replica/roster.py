@@ -21,9 +21,11 @@ from commonpool_broker.replica.claims import (
     read_brought,
     read_claims,
     read_holds,
+    read_keys,
     read_waiters,
 )
 from commonpool_broker.replica.evictions import EVICTED_DETAIL, Evictions
+from commonpool_broker.replica.key_overrides import KeyOverrides
 from commonpool_broker.replica.limiters.amounts import read_amounts, read_by_name
 from commonpool_broker.replica.limiters.pool_limiters import PoolLimiters
 from commonpool_broker.replica.moves import Moves
@@ -36,7 +38,12 @@ class Roster:
     """Sans-IO. After a change here, call `Pool.changed` so that the books hear of it."""
 
     def __init__(
-        self, ledger: Ledger, rounds: Rounds, rules: Rules, limiters: PoolLimiters
+        self,
+        ledger: Ledger,
+        rounds: Rounds,
+        rules: Rules,
+        limiters: PoolLimiters,
+        overrides: KeyOverrides,
     ) -> None:
         self.members: dict[Seat, ConnectedMember] = {}
         #: The seconds that members must wait between reports; see `Grant.pause`.
@@ -45,7 +52,7 @@ class Roster:
         self.obstacle = wire.Obstacle()
         self.evictions = Evictions()
         self.moves = Moves(ledger)
-        self.waiters = Waiters(ledger)
+        self.waiters = Waiters(ledger, overrides)
         self._ledger = ledger
         self._limiters = limiters
         self._rounds = rounds
@@ -95,6 +102,8 @@ class Roster:
         if unfit := _why_unfit(rules, join.revision, join.limiter):
             raise ContractError(unfit)
         holds = read_brought(join.holds, rules.names, rules.in_slots)
+        keys = read_keys(join.keys, rules.names, rules.in_slots)
+        self.waiters.keys.check_room(tenant, keys)
         has_ticket = join.HasField("ticket")
         if has_ticket and (seat := self.moves.unconfirmed(join.ticket, tenant)):
             if earlier := self.members.get(seat):
@@ -105,6 +114,7 @@ class Roster:
             seat = self._ledger.seat(seat_id, tenant, rules.spec.lease, now)
             if has_ticket:
                 self.moves.arrive(seat, join.ticket, holds, rules, now)
+        self.waiters.keys.bring(seat, keys if has_ticket else {})
         seat.limiter, seat.badge = join.limiter and join.revision >= 1, badge
         self._ledger.seats.table[seat.index, LIMITER] = seat.limiter
         member = self.members[seat] = ConnectedMember(seat, *port, join.revision)
@@ -126,6 +136,7 @@ class Roster:
         controls = self._rounds.controls(rules, seat.tenant)
         claims = read_claims(report.claims, report.agents, self._ceilings, controls, rules.in_slots)
         listed = read_waiters(report, rules.in_slots)
+        keys = read_keys(report.keys, rules.names, rules.in_slots) if report.keys else {}
         returned, spending = self._limiters.read_report(report) if seat.limiter else ([], [])
         if report.spent_before and seat.origin and seat.origin[1].seat == report.seat_before:
             replica, release = seat.origin
@@ -143,6 +154,7 @@ class Roster:
         if seat.limiter:
             changed |= self._limiters.report(member, report, spending, now)
         changed |= self.waiters.report(seat, listed, report.grant, stamp)
+        changed |= self.waiters.keys.report(seat, keys, report.grant)
         member.confirmed = True
         self._broadcast.catch_up(member, report.round)
         if seat.column == col.ARRIVING:
@@ -235,7 +247,8 @@ class Roster:
 
     def deliver(self, changed: list[Seat], gifts: Mapping[Seat, list[float]], stamp: float) -> None:
         """Sends the grants that a write made possible, and the permits that come with them."""
-        members = (self.members[seat] for seat in changed if seat.tenant != RESERVE)
+        seats = (*changed, *self.waiters.to_tell())
+        members = (self.members[seat] for seat in seats if seat.tenant != RESERVE)
         due = dict.fromkeys([*members, *self._to_answer])
         for member in self._to_welcome:
             if member in self._unwelcomed:
@@ -251,6 +264,7 @@ class Roster:
                 if gift := gifts.get(member.seat):
                     permits = member.outbox().grant.permits
                     permits[:] = plus(gift, permits) if permits else gift
+        self.waiters.keys.booked = {}
         self.renew_waiting(stamp)
 
     def renew_waiting(self, stamp: float) -> None:

@@ -54,6 +54,8 @@ class OwnRow:
             ledger.overstated.by_tenant(),
             self._limiters.sums,
             self._waiters.turns,
+            self._waiters.nexts,
+            self._waiters.keys.for_row(),
         )
 
     def is_news(self, row: Row) -> bool:
@@ -61,7 +63,7 @@ class OwnRow:
         last = self.stored
         if last is None or (last.spec, last.tenants) != (row.spec, row.tenants):
             return True
-        if last.turns != row.turns:
+        if (last.turns, last.nexts, last.keys) != (row.turns, row.nexts, row.keys):
             return True
         if (last.limiters and last.limiters.fenced) != (row.limiters and row.limiters.fenced):
             return True

@@ -1,12 +1,12 @@
-"""One replica's members' holds of several slots, from the report that lists one to its grant.
+"""One replica's holds in the pool's queue, from the report that lists one to its grant.
 
-`policy/hold_queue.py` has the rules. This keeps the state that they need, and turns their
-result into allocations for the ledger.
+`ranking.py` puts them in order, and `policy/hold_queue.py` says which fit. This keeps the state
+that those need, and turns their result into allocations for the ledger.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,44 +16,43 @@ from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import GRANTED, Seat
 from commonpool_broker.ledger.sharing import share_out
 from commonpool_broker.model import columns as col
-from commonpool_broker.model.records import Reply, Turn
+from commonpool_broker.model.records import Next, Reply, Row, Turn
 from commonpool_broker.policy.allocations import allocate
 from commonpool_broker.policy.division import longest_wait_first
-from commonpool_broker.policy.excess import Excess
+from commonpool_broker.policy.excess import Excess, is_short
 from commonpool_broker.policy.hold_queue import Division, largest_holds, period
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import Totals, is_fresh
 from commonpool_broker.replica.claims import Listed
-
-
-@dataclass(eq=False, slots=True)
-class _Waiter:
-    seat: Seat
-    id: int
-    amounts: tuple[float, ...]
-    #: When it was first listed, and when its member says that its turn comes.
-    arrived: float
-    ready_at: float
-    #: Set once it is the next of its tenant's holds here.
-    turn: Turn | None = None
+from commonpool_broker.replica.held_keys import HeldKeys
+from commonpool_broker.replica.key_overrides import KeyOverrides
+from commonpool_broker.replica.ranking import Ranking, Waiter
 
 
 class Waiters:
     """Times are by the books' clock."""
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, overrides: KeyOverrides) -> None:
         #: What the row must say, as of the latest `share_out`.
         self.turns: tuple[Turn, ...] = ()
+        self.nexts: tuple[Next, ...] = ()
+        self.keys = HeldKeys()
         #: When `share_out` may give another result although nothing has changed.
         self.look_again_at = math.inf
-        self._ledger = ledger
-        self._waiting: dict[Seat, dict[int, _Waiter]] = {}
+        self._ledger, self._ranking = ledger, Ranking(self.keys, overrides)
+        self._nexts_elsewhere: dict[str, list[Next]] = {}
+        # Whether a hold could start, if only its key's slots had been in the latest row.
+        self._lacks_booking = False
+        self._told_blocked: dict[Seat, list[wire.Blocked]] = {}
+        self._waiting: dict[Seat, dict[int, Waiter]] = {}
+        # The seats that have had a hold in the queue.
+        self._listers: dict[Seat, None] = {}
         self._elsewhere: list[tuple[int, Turn]] = []
         # The waiters that the latest allocations are for, and each seat's allocation.
         self._chosen: dict[Seat, tuple[list[int], Array]] = {}
         # Waiters that were granted, with the sequence of the grant, until the member has seen it.
         self._started: dict[Seat, dict[int, int]] = {}
-        # None until the pool has had a hold of several slots.
+        # None until the pool has had a queue.
         self._excess: Excess | None = None
 
     @property
@@ -69,39 +68,49 @@ class Waiters:
         if unseen := {number: at for number, at in started.items() if at > grant}:
             self._started[seat] = unseen
         changed, after = unseen != started, {}
-        for number, amounts, delay in listed:
-            if number in unseen:
+        for each in listed:
+            if (number := each.id) in unseen:
                 continue
-            waiter = before.get(number)
-            if waiter is None or waiter.amounts != amounts:
-                waiter, changed = _Waiter(seat, number, amounts, now, now + delay), True
+            waiter, delay, each = before.get(number), each.delay, each._replace(delay=0.0)
+            if waiter is None or waiter.listed != each:
+                waiter, changed = Waiter(seat, each, now, now + delay), True
             elif waiter.ready_at == math.inf and delay < math.inf:
                 waiter.ready_at, changed = now + delay, True
             after[number] = waiter
         if after:
-            self._waiting[seat] = after
+            self._waiting[seat], self._listers[seat] = after, None
         return changed or len(after) != len(before)
 
     def forget(self, seat: Seat) -> None:
         """The seat's member has gone. It lists its waiters again wherever it joins."""
-        for each in (self._waiting, self._chosen, self._started):
+        for each in (self._waiting, self._chosen, self._started, self._told_blocked, self._listers):
             each.pop(seat, None)
 
     def read(self, reply: Reply, shape: str) -> bool:
-        """Takes the other replicas' turns, and says whether they changed."""
-        before, self._elsewhere = (
-            self._elsewhere,
-            [
-                (entry.row.replica, turn)
-                for entry in reply.others
-                if entry.row.turns and entry.row.shape == shape and is_fresh(entry)
-                for turn in entry.row.turns
-            ],
-        )
-        return before != self._elsewhere
+        """Takes the other replicas' queues and keys, and says whether they changed."""
+        before = self._elsewhere, self._nexts_elsewhere
+        self._elsewhere, self._nexts_elsewhere = [], {}
+        for row in (e.row for e in reply.others if e.row.shape == shape and is_fresh(e)):
+            self._elsewhere += [(row.replica, turn) for turn in row.turns]
+            for each in row.nexts:
+                self._nexts_elsewhere.setdefault(each.tenant, []).append(each)
+        return self.keys.read(reply) or before != (self._elsewhere, self._nexts_elsewhere)
+
+    def has_news(self, row: Row, *, is_shared: bool) -> bool:
+        """Whether another write must follow the one that had this row."""
+        if self._lacks_booking or self.turns != row.turns:
+            return True
+        return is_shared and (self.nexts, self.keys.for_row()) != (row.nexts, row.keys)
+
+    def to_tell(self) -> list[Seat]:
+        """The seats whose latest grant is wrong about which waiters are blocked."""
+        blocked, told = self._ranking.blocked, self._told_blocked
+        return [
+            s for s in {**blocked, **told} if s in self._waiting and blocked.get(s) != told.get(s)
+        ]
 
     def name(self, seat: Seat, grant: wire.Grant) -> None:
-        """Says in a grant which waiters it is for."""
+        """Says in a grant which waiters it is for, and which their keys hold back."""
         if seat in self._chosen:
             numbers, allocation = self._chosen[seat]
             # Another replica may have booked the slots first. The member gives a part back.
@@ -114,12 +123,24 @@ class Waiters:
         if seat in self._started:
             grant.started.extend(self._started[seat])
             grant.acknowledge = True
+            for number in self._started[seat]:
+                self.keys.start(seat, number, grant.sequence)
+        self._told_blocked.pop(seat, None)
+        if blocked := self._ranking.blocked.get(seat):
+            self._told_blocked[seat] = blocked
+            grant.blocked.extend(blocked)
 
-    def share_out(self, rules: Rules, totals: Totals, now: float) -> Array:
-        """Seats × resources: what each member should hold, with the holds that start now."""
+    def share_out(self, rules: Rules, totals: Totals, now: float, *, books: bool) -> Array:
+        """Seats × resources: what each member should hold, with the holds that start now.
+
+        Before a write it `books` their keys' slots. After the reply, only those holds can start.
+        """
         ledger, table = self._ledger, self._ledger.seats.table
         allocations = share_out(ledger, rules, totals)
-        self.turns, self.look_again_at, self._chosen = (), math.inf, {}
+        self.turns, self.nexts, self.look_again_at, self._chosen = (), (), math.inf, {}
+        self._lacks_booking, self._ranking.blocked = False, {}
+        if books:
+            self.keys.booked = {}
         if self._excess is None and not self.idle:
             self._excess = Excess()
         if self._excess is not None:
@@ -128,14 +149,16 @@ class Waiters:
             return allocations
         # During a recovery nobody knows which slots are free, so the queue stands still.
         if ledger.recovery is None or not rules.hard:
-            allocations = self._with_queue(rules, totals, allocations, now)
+            allocations = self._with_queue(rules, totals, allocations, now, books)
         for seat in self._started:
             # Its claims do not have these slots yet, and that must not look like a cut.
             allocation = allocations[seat.index]
             np.maximum(allocation, table[seat.index, GRANTED], out=allocation)
         return allocations
 
-    def _with_queue(self, rules: Rules, totals: Totals, plain: Array, now: float) -> Array:
+    def _with_queue(
+        self, rules: Rules, totals: Totals, plain: Array, now: float, books: bool
+    ) -> Array:
         seats = self._ledger.seats
         taken = totals.booked_elsewhere.copy()
         np.add.at(taken, totals.places[seats.tenant], seats.table[:, col.COUNTED].sum(axis=1))
@@ -143,40 +166,66 @@ class Waiters:
         starting = self._choose(rules, totals, division, now)
         allocations = self._around(rules, totals, division, plain)
         held = seats.table[:, col.HELD]
+        self._pass_on(totals, division.passed_on, allocations)
         for waiter in starting:
+            name = waiter.seat, waiter.listed.id
+            if books and waiter.listed.key:
+                self.keys.booked[name] = waiter.holdings(rules.names)
+            elif waiter.listed.key and self.keys.booked.get(name) != waiter.holdings(rules.names):
+                self._lacks_booking = True
+                continue
             # New slots come on top of the count, which has any that were recalled and are in use.
-            index, needs = waiter.seat.index, np.array(waiter.amounts)
+            index, needs = waiter.seat.index, np.array(waiter.listed.amounts)
             on_top = np.maximum(allocations[index], held[index]) + needs
             np.copyto(allocations[index], on_top, where=needs > 0)
             numbers, _ = self._chosen.setdefault(waiter.seat, ([], allocations[index]))
-            numbers.append(waiter.id)
+            numbers.append(waiter.listed.id)
         return allocations
 
-    def _choose(
-        self, rules: Rules, totals: Totals, division: Division, now: float
-    ) -> list[_Waiter]:
+    def _pass_on(self, totals: Totals, owed: Array, allocations: Array) -> None:
+        """Recalls slots from plain holds, which would otherwise pass them to each other for ever.
+
+        A slot that was taken through the queue comes back to it by itself.
+        """
+        if not owed.any():
+            return
+        seats = self._ledger.seats
+        held = seats.table[:, col.HELD]
+        is_plain = seats.table[:, col.ASK] + seats.table[:, col.SPARE] > held
+        has_listed = np.zeros(len(held), dtype=bool)
+        has_listed[[seat.index for seat in self._listers if seat.index >= 0]] = True
+        has = held * (is_plain | ~has_listed[:, None])
+        for place, resource in np.argwhere(owed):
+            own = has[:, resource] * (totals.places[seats.tenant] == place)
+            if own.any():
+                at = own.argmax(), resource
+                allocations[at] = min(allocations[at], held[at] - 1)
+
+    def _choose(self, rules: Rules, totals: Totals, division: Division, now: float) -> list[Waiter]:
         """The waiters here that start now. It also sets `turns` and `look_again_at`."""
         place = {tenant: index for index, tenant in enumerate(totals.tenants)}
-        waiters = sorted(
-            (
-                waiter
-                for seat, listed in self._waiting.items()
-                if seat.column == col.HELD
-                for waiter in listed.values()
-            ),
-            key=lambda waiter: (waiter.ready_at, waiter.arrived),
+        seated = (listed for seat, listed in self._waiting.items() if seat.column == col.HELD)
+        ranked = self._ranking.order(
+            [w for each in seated for w in each.values()], rules.names, now
         )
+        waiters = []
+        for each in ranked:
+            if (others := self._nexts_elsewhere.get(each.seat.tenant)) and each.yields_to(others):
+                each.turn = None
+            else:
+                waiters.append(each)
         self._give_turns(rules, totals, waiters, place, now)
-        queue: list[tuple[int, Turn, _Waiter | None]] = [
+        queue: list[tuple[int, Turn, Waiter | None]] = [
             (self._ledger.replica, w.turn, w) for w in waiters if w.turn and w.turn.at <= now
         ]
         queue += [
             (replica, turn, None) for replica, turn in self._elsewhere if turn.tenant in place
         ]
         starting, turns = [], []
-        times = [w.turn.at if w.turn else w.ready_at for w in waiters]
+        times = [self._ranking.changes_at, *(w.turn.at if w.turn else w.ready_at for w in ranked)]
         for _, turn, waiter in sorted(queue, key=lambda entry: (entry[1].at, entry[0])):
-            starts, first = division.offer(turn, place[turn.tenant], now)
+            short = is_short(rules, totals, turn.tenant, turn.amounts)
+            starts, first = division.offer(turn, place[turn.tenant], now, is_short=short)
             if waiter and starts:
                 # It is left out of the row, where its slots are booked as growth.
                 starting.append(waiter)
@@ -187,13 +236,15 @@ class Waiters:
         tried = {waiter for _, _, waiter in queue}
         too_large: set[tuple[str, tuple[float, ...]]] = set()
         for waiter in waiters:
-            size = waiter.seat.tenant, waiter.amounts
+            size = waiter.seat.tenant, waiter.listed.amounts
             if waiter not in tried and size not in too_large:
-                if division.fill(waiter.amounts, place[waiter.seat.tenant]):
+                if division.fill(size[1], place[size[0]], waiter.listed.priority):
                     starting.append(waiter)
                 else:
                     too_large.add(size)
-        self.turns = tuple(turns)
+        gone = set(starting)
+        left = {w.seat.tenant: w for w in reversed(ranked) if w not in gone and w.ready_at <= now}
+        self.turns, self.nexts = tuple(turns), tuple(sorted(w.as_next() for w in left.values()))
         turns += [turn for _, turn in self._elsewhere]
         times += [period(turn.first_since, now)[1] for turn in turns]
         self.look_again_at = min((time for time in times if time > now), default=math.inf)
@@ -203,26 +254,37 @@ class Waiters:
         self,
         rules: Rules,
         totals: Totals,
-        waiters: list[_Waiter],
+        waiters: list[Waiter],
         place: dict[str, int],
         now: float,
     ) -> None:
-        """Gives a turn to each tenant's next hold for each resource. A turn is never put off."""
+        """Gives a turn to each tenant's next hold for each resource.
+
+        A turn is never put off, but a higher priority takes it over.
+        """
         assert self._excess is not None
         largest = largest_holds(rules, totals).tolist()
         has_turn: dict[str, set[int]] = {}
-        for waiter in sorted(waiters, key=lambda waiter: waiter.turn is None):
+        earliest: dict[tuple[str, int], float] = {}
+        for turn in (waiter.turn for waiter in waiters if waiter.turn):
+            for name in ((turn.tenant, n) for n, slots in enumerate(turn.amounts) if slots):
+                earliest[name] = min(earliest.get(name, math.inf), turn.at)
+        for waiter in sorted(waiters, key=lambda w: (-w.listed.priority, w.turn is None)):
             if waiter.turn is None and waiter.ready_at > now:
-                break
-            tenant, amounts = waiter.seat.tenant, waiter.amounts
+                continue
+            tenant, amounts = waiter.seat.tenant, waiter.listed.amounts
             resources = {index for index, slots in enumerate(amounts) if slots}
             if any(amounts[index] > largest[place[tenant]][index] for index in resources):
                 waiter.turn = None
                 continue
             taken = has_turn.setdefault(tenant, set())
-            if waiter.turn is None and taken.isdisjoint(resources):
+            if not taken.isdisjoint(resources):
+                waiter.turn = None
+            elif waiter.turn is None:
                 delay = self._excess.delay(rules, totals, tenant, np.array(amounts))
-                waiter.turn = Turn(now + delay if delay else waiter.ready_at, tenant, amounts, None)
+                at = max(earliest.get((tenant, index), math.inf) for index in resources)
+                at = min(at, now + delay if delay else waiter.ready_at)
+                waiter.turn = Turn(at, tenant, amounts, None, waiter.listed.priority)
             taken |= resources
 
     def _around(self, rules: Rules, totals: Totals, division: Division, plain: Array) -> Array:

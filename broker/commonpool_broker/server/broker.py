@@ -28,6 +28,8 @@ from commonpool_broker.server.access.naming import Naming
 from commonpool_broker.server.access.tls import Certificate
 from commonpool_broker.server.access.tokens import Keyring, doubts
 from commonpool_broker.server.addresses import Address
+from commonpool_broker.server.admin.changes import Changes
+from commonpool_broker.server.admin.keys import KeyDesk
 from commonpool_broker.server.admin.survey import Survey
 from commonpool_broker.server.driver import Driver
 from commonpool_broker.server.envoy.service import RateLimitService
@@ -95,6 +97,7 @@ class Broker:
         self._driver = Driver(store, meters, intact=intact)
         self._survey = Survey(self._driver, store, setup.files)
         self._local = LocalMembers(self._driver.replica, store)
+        self._keys = KeyDesk(store, Changes(self._driver))
         keyring = None if setup.tokens is None else setup.tokens.value
         self._gate = GrpcGate(Authenticator(keyring, setup.naming, meters))
         self._exchange = ExchangeService(self._driver.replica, self._gate, meters)
@@ -162,14 +165,14 @@ class Broker:
         tls = (lambda: certificate.value.for_http) if certificate else None
         callers, is_local = self._gate.callers, Address(*bound.getsockname()[:2]).is_loopback()
         page = Page(State(self._driver.replica, self._survey), callers, is_local=is_local)
-        return serve(bound, Api(self._local, callers, page).answer, tls)
+        return serve(bound, Api(self._local, self._keys, callers, page).answer, tls)
 
     def _server(self) -> tuple[grpc.aio.Server, Address]:
         listen, credentials = self._setup.listen, self._setup.credentials
         server = grpc.aio.server(interceptors=[self._gate], options=_OPTIONS)
         self._exchange.add_to(server)
         RateLimitService(self._local, self._gate, self._meters).add_to(server)
-        admin = AdminService(self._driver, self._survey, self._gate)
+        admin = AdminService(self._driver, self._survey, self._gate, self._keys)
         add_AdminServiceServicer_to_server(admin, server)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
         names = (*_SERVICES, health.SERVICE_NAME, reflection.SERVICE_NAME)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+from commonpool._base.customers import NOBODY, Customer
 from commonpool._base.waiting import Wait
 from commonpool._limiter.call import Call
 from commonpool._limiter.callers import Callers
@@ -52,11 +53,14 @@ class WorldLimiter:
         self, amounts: Amounts = 1, timeout: float = math.inf, then: Then = ignore, key: str = ""
     ) -> None:
         """Starts a wait, and calls `then` with whether it was admitted."""
-        self._start(amounts, Call(key), timeout, then)
+        self._start(amounts, self.permits.keys.give(Call(), Customer(key)), timeout, then)
 
-    def check(self, amounts: Amounts, timeout: float, then: Told, key: str = "") -> None:
+    def check(
+        self, amounts: Amounts, timeout: float, then: Told, customer: Customer = NOBODY
+    ) -> None:
         """As `acquire`. `then` gets what `check` says, or what the error of a timeout has."""
-        needs, call = self.permits.needs(amounts), Call(key, explains=not timeout)
+        needs = self.permits.needs(amounts)
+        call = self.permits.keys.give(Call(explains=not timeout), customer)
 
         def tell(admitted: bool) -> None:
             now = self.client.now

@@ -4,6 +4,7 @@ import math
 
 from commonpool._model.spec import DEFAULT_TENANT, PoolSpec
 from commonpool._protocol.group import Group
+from commonpool._protocol.terms import terms_of
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.ledger.ledger import Ledger
 from commonpool_broker.ledger.seats import GRANTED, Seat
@@ -12,7 +13,6 @@ from commonpool_broker.policy.allocations import allocate
 from commonpool_broker.policy.rounds import Rounds
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import Totals, add_up
-from commonpool_broker.replica.broadcast import terms_of
 from commonpool_broker.replica.claims import read_claims
 
 
@@ -95,7 +95,7 @@ class Lockstep:
         parameters = self.rounds.parameters(self.rules, seat.tenant)
         if changed := parameters != self._parameters.get(seat):
             self._parameters[seat] = parameters
-            group.configure(terms_of(self.rules, "", parameters), 0.0)
+            group.configure(terms_of(self.rules.spec, "", parameters), 0.0)
         return changed
 
     def _count(self) -> Totals:

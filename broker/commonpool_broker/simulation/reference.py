@@ -7,8 +7,10 @@ them. A call is admitted, with all of its amounts or none, when these allow it:
    A request that is larger than the bucket goes when the bucket is full, and leaves a debt. One
    that is also larger than the capacity as written has to be saved for, which is left out here.
 2. The bucket of its tenant's `max`, which works in the same way.
-3. Each quota of the pool, of its tenant and of its key.
-4. The queue. Tenants take turns by their shares, and within a tenant the first to come goes first.
+3. Each quota of the pool, of its tenant and of its key. A key has those of its override, or else of
+   its call's plan, or else `per_key`. A shadow among them only notes what it would have refused.
+4. The queue. Tenants take turns by their shares. Within a tenant the highest priority goes first,
+   then the key whose turn is earliest, and then the first to come.
    A call that waits for a limit of its own, or cannot go by its deadline, holds nobody else back.
 5. Other tenants' stocks; see `_Tenant`.
 
@@ -17,12 +19,12 @@ A call that is refused takes nothing. Its reason is the limit that would refuse 
 
 import heapq
 import math
+from bisect import insort
 from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from itertools import islice
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
-from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
+from commonpool._model.spec import Plan, PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
 from commonpool._model.windows import counts_until
 
 # A tenant counts for this many seconds after its last call, or after it took more than its stock.
@@ -44,6 +46,10 @@ class Arrival:
     #: For how long its caller will wait.
     wait: float = 0.0
     key: str = ""
+    plan: str = ""
+    priority: int = 0
+    #: Whether a shadow limit would have refused it.
+    shadowed: bool = False
     #: When it was admitted, or None if it was refused.
     admitted_at: float | None = None
     #: For `judge_reasons`: when something else refused it.
@@ -68,29 +74,70 @@ class _TokenBucket:
         self._level, self._at = self.level(now) - amount, now
 
 
-class _Window:
-    """What has been spent of one quota."""
+@dataclass
+class _Spent:
+    """What has been spent in one window: each entry's end and amount, and their sum."""
 
-    def __init__(self, quota: QuotaSpec) -> None:
-        self.amount, self._quota, self._total = quota.amount, quota, 0.0
-        self._spent: deque[tuple[float, float]] = deque()
+    entries: deque[tuple[float, float]] = field(default_factory=deque)
+    total: float = 0.0
+
+
+class _Window:
+    """One quota. Those of a key that differ only in amount share what is spent."""
+
+    def __init__(self, quota: QuotaSpec, spent: _Spent) -> None:
+        self.amount, self._quota, self._spent = quota.amount, quota, spent
 
     def wait(self, amount: float, now: float) -> float:
-        while self._spent and self._spent[0][0] <= now + _TINY:
-            self._total -= self._spent.popleft()[1]
-        over, until = self._total + amount - self._quota.amount, now
-        for ends, spent in self._spent:
+        spent = self._spent
+        while spent.entries and spent.entries[0][0] <= now + _TINY:
+            spent.total -= spent.entries.popleft()[1]
+        over, until = spent.total + amount - self.amount, now
+        for ends, each in spent.entries:
             if over <= _TINY:
                 break
-            over, until = over - spent, ends
+            over, until = over - each, ends
         return until - now if over <= _TINY else math.inf
 
     def take(self, amount: float, now: float) -> None:
         quota = self._quota
-        self._spent.append(
-            (counts_until(quota, now) if quota.resets else now + quota.period, amount)
-        )
-        self._total += amount
+        ends = counts_until(quota, now) if quota.resets else now + quota.period
+        self._spent.entries.append((ends, amount))
+        self._spent.total += amount
+
+
+class _Queue:
+    """One tenant's waiting calls. A key's turn moves on by what it is given while calls wait."""
+
+    def __init__(self) -> None:
+        self._calls: dict[tuple[int, str], list[Arrival]] = {}
+        self._turns: dict[str, float] = {}
+        # The turn of the latest call that was served, and that of a key that comes now.
+        self._served = self._present = 0.0
+
+    def __bool__(self) -> bool:
+        return bool(self._calls)
+
+    def __iter__(self) -> Iterator[Arrival]:
+        return (call for calls in self._calls.values() for call in calls)
+
+    def first(self) -> Arrival:
+        heads = (calls[0] for calls in self._calls.values())
+        return min(heads, key=lambda call: (-call.priority, self._turns[call.key], call.at))
+
+    def add(self, call: Arrival) -> None:
+        if (call.priority, call.key) not in self._calls:
+            self._turns[call.key] = max(self._turns.get(call.key, 0.0), self._present)
+        insort(self._calls.setdefault((call.priority, call.key), []), call, key=lambda c: c.at)
+
+    def remove(self, call: Arrival, cost: float = 0.0) -> None:
+        if cost:
+            start = self._served = max(self._turns[call.key], self._served)
+            self._turns[call.key] = start + cost
+            self._present = max(self._present, start + cost / (len(self._calls) + 1))
+        self._calls[call.priority, call.key].remove(call)
+        if not self._calls[call.priority, call.key]:
+            del self._calls[call.priority, call.key]
 
 
 @dataclass(eq=False)
@@ -105,7 +152,7 @@ class _Tenant:
     """
 
     spec: TenantSpec
-    queue: deque[Arrival] = field(default_factory=deque)
+    queue: _Queue = field(default_factory=_Queue)
     turn: float = 0.0
     first_call: float = math.inf
     last_call: float = -math.inf
@@ -125,16 +172,21 @@ class _Tenant:
 
 
 class Reference:
-    """One pool. Times are seconds from 0, which is also the epoch of calendar quotas."""
+    """One pool. Times are seconds from 0, which is also the epoch of calendar quotas.
 
-    def __init__(self, spec: PoolSpec) -> None:
+    `overrides` gives some keys a plan, by its name, or quotas of their own.
+    """
+
+    def __init__(self, spec: PoolSpec, overrides: Mapping[str, str | Plan] | None = None) -> None:
+        self._overrides = overrides or {}
         self._spec, self._now, self._turn = spec, 0.0, 0.0
         self._resources: dict[str, ResourceSpec] = {r.name: r for r in spec.resources}
         self._bursts = {r.name: spec.burst_of(r) for r in spec.resources}
         self._buckets = {
             r.name: _TokenBucket(r.capacity * r.target, spec.burst_of(r)) for r in spec.resources
         }
-        self._limits: dict[tuple[str, ...], list[_TokenBucket | _Window]] = {}
+        self._maximums: dict[tuple[str, str], _TokenBucket] = {}
+        self._spent: defaultdict[object, _Spent] = defaultdict(_Spent)
         self._tenants: dict[str, _Tenant] = {}
         # The calls that have stepped out of the queue, by when they come back.
         self._aside: list[tuple[float, int, Arrival]] = []
@@ -161,7 +213,9 @@ class Reference:
             if any(self._must_be_saved_for(name, n) for name, n in call.amounts.items()):
                 continue
             if not has_ended:
-                self._note(call).queue.extend([call] * bool(call.wait))
+                queue = self._note(call).queue
+                if call.wait:
+                    queue.add(call)
                 continue
             if call.wait:
                 self._tenants[call.tenant].queue.remove(call)
@@ -172,16 +226,28 @@ class Reference:
         return waits
 
     def _waits(self, call: Arrival) -> dict[str, float]:
-        ahead = [each for each in self._ahead_of(call) if not self._wait_for_key(each)]
-        waits = {"rate": self._wait_for_pool(call, ahead)}
-        of_key = {limit for limit, _ in self._limits_of_key(call)}
-        own = sum(sum(each.amounts.values()) for each in ahead if each.tenant == call.tenant)
-        for limit, amount in self._own_limits(call):
+        """A retry is behind its tenant's queue, as far as that can go before its callers give up.
+
+        Other tenants' queues take their turns meanwhile.
+        """
+        tenant, (name, *_) = self._tenants[call.tenant], call.amounts
+        ahead = [each for each in self._ahead_of(call) if not self._wait_for(each, "key")]
+        mine = [each for each in ahead if each.tenant == call.tenant]
+        own, rate = _total(mine, name), self._buckets[name].rate
+        lasts = max((each.at + each.wait - self._now for each in mine), default=0.0)
+        shared = sum(
+            min(_total(other.queue, name), own * other.spec.weight / tenant.spec.weight)
+            for other in self._tenants.values()
+        )
+        first = self._wait_for_pool(call, [each for each in ahead if each.tenant != call.tenant])
+        behind = min(self._wait_for_pool(call, ahead) + (shared - own) / rate, first + lasts)
+        waits = {"rate": behind}
+        own = min(own, min(rate, tenant.spec.max.get(name, rate)) * lasts)
+        for kind, limit, amount in self._own_limits(call):
             if isinstance(limit, _TokenBucket):
                 lacking = min(amount, limit.size) + own - limit.level(self._now)
-                kind, seconds = "max", max(lacking, 0.0) / limit.rate
+                seconds = max(lacking, 0.0) / limit.rate
             else:
-                kind = "key" if limit in of_key else "quota"
                 amount = min(amount + own * (kind == "quota"), max(limit.amount, amount))
                 is_near = limit.wait(amount + limit.amount * _NEAR, self._now) > 0
                 seconds = max(limit.wait(amount, self._now), _TINY * is_near)
@@ -204,7 +270,7 @@ class Reference:
             return
         tenant = self._note(call)
         if call.wait:
-            tenant.queue.append(call)
+            tenant.queue.add(call)
         elif not (
             self._must_leave_own_limits(call) or self._wait_for_pool(call, self._ahead_of(call))
         ):
@@ -212,14 +278,9 @@ class Reference:
 
     def _must_leave_own_limits(self, call: Arrival) -> bool:
         """A call that does not wait gets only what its tenant's waiting calls leave of its max."""
-        tenant = self._tenants[call.tenant]
-        waits_for_max = any(
-            limit.wait(amount, self._now) > _TINY
-            for first in islice(tenant.queue, 1)
-            for limit, amount in self._own_limits(first)
-            if isinstance(limit, _TokenBucket)
-        )
-        return waits_for_max or bool(self._wait_for_own_limits(call))
+        queue = self._tenants[call.tenant].queue
+        waits_for_max = queue and self._wait_for(queue.first(), "max")
+        return bool(waits_for_max or self._wait_for(call))
 
     def _serve_until(self, time: float) -> None:
         """Admits waiting calls, each at the first moment when it may go."""
@@ -232,25 +293,26 @@ class Reference:
         """Deals with the first call in the queue. Gives the seconds until there is more to do."""
         while self._aside and self._aside[0][0] <= self._now:
             call = heapq.heappop(self._aside)[2]
-            queue = self._tenants[call.tenant].queue
-            queue.insert(next((n for n, c in enumerate(queue) if c.at > call.at), len(queue)), call)
+            self._tenants[call.tenant].queue.add(call)
         soonest = self._aside[0][0] - self._now if self._aside else math.inf
         for call in sorted(
-            (t.queue[0] for t in self._tenants.values() if t.queue), key=self._place
+            (t.queue.first() for t in self._tenants.values() if t.queue), key=self._place
         ):
-            queue, for_key = self._tenants[call.tenant].queue, self._wait_for_key(call)
-            own, for_pool = self._wait_for_own_limits(call), self._wait_for_pool(call, [])
+            queue, for_key = self._tenants[call.tenant].queue, self._wait_for(call, "key")
+            own, for_pool = self._wait_for(call), self._wait_for_pool(call, [])
             if self._now + max(own, for_pool) > call.at + call.wait:
-                queue.popleft()
+                queue.remove(call)
             elif for_key:
-                heapq.heappush(self._aside, (self._now + for_key, id(call), queue.popleft()))
+                queue.remove(call)
+                heapq.heappush(self._aside, (self._now + for_key, id(call), call))
             elif own:
                 soonest = min(soonest, own)
                 continue
             elif for_pool:
                 return min(soonest, for_pool)
             else:
-                self._admit(queue.popleft())
+                queue.remove(call, max(n / self._buckets[r].rate for r, n in call.amounts.items()))
+                self._admit(call)
             return 0.0
         return soonest
 
@@ -260,11 +322,13 @@ class Reference:
 
     def _ahead_of(self, call: Arrival) -> list[Arrival]:
         """The waiting calls whose permits a call that does not wait must leave."""
-        heads = [t.queue[0] for name, t in self._tenants.items() if t.queue and name != call.tenant]
+        heads = [
+            t.queue.first() for name, t in self._tenants.items() if t.queue and name != call.tenant
+        ]
         first = [head for head in heads if self._place(head) < self._place(call)]
         return [
             *self._tenants[call.tenant].queue,
-            *(c for c in first if not self._wait_for_own_limits(c)),
+            *(c for c in first if not self._wait_for(c)),
         ]
 
     def _wait_for_pool(self, call: Arrival, ahead: list[Arrival]) -> float:
@@ -307,43 +371,54 @@ class Reference:
             return 0.0
         return sum(max(self._stock(tenant, name), 0.0) for tenant in others)
 
-    def _wait_for_key(self, call: Arrival) -> float:
-        return self._longest(self._limits_of_key(call))
-
-    def _wait_for_own_limits(self, call: Arrival) -> float:
-        return self._longest(self._own_limits(call))
-
-    def _longest(self, limits: Iterable[tuple[_TokenBucket | _Window, float]]) -> float:
-        longest = max((limit.wait(amount, self._now) for limit, amount in limits), default=0.0)
+    def _wait_for(self, call: Arrival, only: str = "") -> float:
+        """Seconds until a call's own limits allow it, or those of one kind."""
+        limits = (each for each in self._own_limits(call) if only in ("", each[0]))
+        longest = max((limit.wait(amount, self._now) for _, limit, amount in limits), default=0.0)
         return longest if longest > _TINY else 0.0
 
-    def _limits_of_key(self, call: Arrival) -> Iterator[tuple[_TokenBucket | _Window, float]]:
-        for name, amount in call.amounts.items() if call.key else ():
-            for limit in self._windows(("key", call.key, name), self._resources[name].per_key):
-                yield limit, amount
-
-    def _own_limits(self, call: Arrival) -> Iterator[tuple[_TokenBucket | _Window, float]]:
-        """Every limit on a call but the pool's bucket, each with the amount that it counts."""
+    def _own_limits(self, call: Arrival) -> Iterator[tuple[str, _TokenBucket | _Window, float]]:
+        """Every limit on a call but the pool's bucket: its kind, and the amount that it counts."""
         spec = self._tenants[call.tenant].spec
         for name, amount in call.amounts.items():
-            if name in spec.max and ("max", call.tenant, name) not in self._limits:
-                self._limits["max", call.tenant, name] = [
-                    _TokenBucket(spec.max[name], self._bursts[name])
-                ]
-            for limit in (
-                *self._limits.get(("max", call.tenant, name), ()),
-                *self._windows(("pool", name), self._resources[name].quotas),
-                *self._windows(("tenant", call.tenant, name), spec.quotas.get(name, ())),
-            ):
-                yield limit, amount
-        yield from self._limits_of_key(call)
+            if name in spec.max:
+                full = _TokenBucket(spec.max[name], self._bursts[name])
+                yield "max", self._maximums.setdefault((call.tenant, name), full), amount
+            for quota in self._resources[name].quotas:
+                yield "quota", self._window("pool", name, quota), amount
+            for quota in spec.quotas.get(name, ()):
+                yield "quota", self._window(f"tenant {call.tenant}", name, quota), amount
+            for quota in self._quotas_of_key(call, name):
+                if not quota.shadow:
+                    yield "key", self._window(f"key {call.key}", name, quota), amount
 
-    def _windows(
-        self, whose: tuple[str, ...], quotas: Iterable[QuotaSpec]
-    ) -> list[_TokenBucket | _Window]:
-        if whose not in self._limits:
-            self._limits[whose] = [_Window(quota) for quota in quotas]
-        return self._limits[whose]
+    def _quotas_of_key(self, call: Arrival, name: str) -> tuple[QuotaSpec, ...]:
+        override, plans = self._overrides.get(call.key, {}), self._spec.plans
+        if isinstance(override, str):
+            sources = [plans[override]]
+        else:
+            sources = [override, plans.get(call.plan, {})]
+        quotas = next(
+            (each[name] for each in sources if name in each), self._resources[name].per_key
+        )
+        return quotas if call.key else ()
+
+    def _window(self, whose: str, name: str, quota: QuotaSpec) -> _Window:
+        return _Window(quota, self._spent[whose, name, quota.period, quota.resets, quota.shadow])
+
+    def _count_for_key(self, call: Arrival) -> None:
+        """It counts in the windows of every plan. A shadow counts only what it would admit."""
+        shadows = []
+        for name, amount in call.amounts.items():
+            own, whose = self._quotas_of_key(call, name), f"key {call.key}"
+            of_plans = (quota for plan in self._spec.plans.values() for quota in plan.get(name, ()))
+            every = (*own, *self._resources[name].per_key, *of_plans)
+            for window in {replace(quota, amount=0, shadow=False) for quota in every}:
+                self._window(whose, name, window).take(amount, self._now)
+            shadows += [(self._window(whose, name, quota), amount) for quota in own if quota.shadow]
+        call.shadowed = any(shadow.wait(amount, self._now) for shadow, amount in shadows)
+        for shadow, amount in () if call.shadowed else shadows:
+            shadow.take(amount, self._now)
 
     def _must_be_saved_for(self, name: str, amount: float) -> bool:
         resource, bucket = self._resources[name], self._buckets[name]
@@ -359,8 +434,11 @@ class Reference:
         tenant.turn = start + max(n / tenant.share[name] for name, n in call.amounts.items())
         if not self._is_from_stock(call):
             self._turn = start
-        for limit, amount in self._own_limits(call):
-            limit.take(amount, self._now)
+        for kind, limit, amount in self._own_limits(call):
+            if kind != "key":
+                limit.take(amount, self._now)
+        if call.key:
+            self._count_for_key(call)
         for name, amount in call.amounts.items():
             self._buckets[name].take(amount, self._now)
             size, burst = tenant.stock_size(name, self._bursts[name]), self._bursts[name]
@@ -389,3 +467,7 @@ class Reference:
                 by_weight = left * tenant.spec.weight / weights
                 tenant.share[name] = max(by_weight, tenant.spec.min.get(name, 0.0), _TINY)
                 left -= tenant.share[name]
+
+
+def _total(calls: Iterable[Arrival], name: str) -> float:
+    return sum(call.amounts.get(name, 0.0) for call in calls)

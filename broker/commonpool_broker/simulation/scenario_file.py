@@ -34,7 +34,7 @@ def load_scenario(path: Path, seed: int) -> Scenario:
         raise version.error(f"only version {VERSION} is known; write that, or upgrade commonpool")
     fields = root.fields(["pool", "members"], ["version", "rounds"])
     pool = config.read_pool(fields["pool"], "pool")
-    for key, node, _ in config.reserve_keys(fields["pool"], pool):
+    for key, node, *_ in config.reserve_keys(fields["pool"], pool):
         raise node.error(f"a scenario has no limiters, so {key} would have no effect; remove it")
     rng = np.random.default_rng(seed)
     cohorts, room = [], SHARES // len(pool.resources)

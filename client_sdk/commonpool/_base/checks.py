@@ -16,7 +16,7 @@ def number(value: Any, what: str, *, signed: bool = False) -> float:
     result = _as_float(value)
     least = -_LARGEST if signed else 0
     if not least <= result <= _LARGEST:
-        raise UsageError(f"{what} is {_shown(value)}; give a number from {least:g} to {_LARGEST:g}")
+        raise UsageError(f"{what} is {shown(value)}; give a number from {least:g} to {_LARGEST:g}")
     return result
 
 
@@ -24,7 +24,7 @@ def seconds(timeout: Any) -> float:
     """Checks a timeout. None becomes infinity."""
     result = math.inf if timeout is None else _as_float(timeout)
     if not result >= 0:
-        raise UsageError(f"the timeout is {_shown(timeout)}; give 0 or more seconds, or None")
+        raise UsageError(f"the timeout is {shown(timeout)}; give 0 or more seconds, or None")
     return result
 
 
@@ -32,7 +32,7 @@ def name(value: object, what: str) -> str:
     """Checks the name of a pool, a tenant or a resource."""
     if not (isinstance(value, str) and 0 < len(value) <= _LONGEST_NAME and value.isprintable()):
         raise UsageError(
-            f"{what} is {_shown(value)}; give a string of 1 to {_LONGEST_NAME} printable characters"
+            f"{what} is {shown(value)}; give a string of 1 to {_LONGEST_NAME} printable characters"
         )
     return value
 
@@ -40,7 +40,7 @@ def name(value: object, what: str) -> str:
 def function(value: object, what: str) -> None:
     """Checks that the value can be called."""
     if not callable(value):
-        raise UsageError(f"{what} is {_shown(value)}; give a function")
+        raise UsageError(f"{what} is {shown(value)}; give a function")
 
 
 def is_async(callable_: object) -> bool:
@@ -57,7 +57,8 @@ def _as_float(value: Any) -> float:
         return math.nan
 
 
-def _shown(value: object) -> str:
+def shown(value: object) -> str:
+    """A caller's value, cut short for an error."""
     try:
         return reprlib.repr(value)
     except ValueError:

@@ -24,7 +24,7 @@ class DeniedError(CommonpoolError, PermissionError):
 class WaitTimeoutError(CommonpoolError, TimeoutError):
     """A permit or a slot did not come within the timeout. Nothing was taken.
 
-    From a limiter it has the fields of a refused `Decision`.
+    From a limiter, or for a hold that its key kept waiting, it has a refused `Decision`'s fields.
     """
 
     reason: str | None = None

@@ -9,6 +9,7 @@ import yaml
 from commonpool._inputs import limits
 from commonpool._inputs.errors import InputError
 from commonpool._inputs.text import excerpt, quote, suggest
+from commonpool._inputs.units import is_unlimited
 
 NULL_TAG = "tag:yaml.org,2002:null"
 _MERGE_TAG = "tag:yaml.org,2002:merge"
@@ -36,6 +37,11 @@ class Node:
         """Whether the value is a mapping, for a key that has a short and a long form."""
         return isinstance(self.raw, yaml.MappingNode)
 
+    @property
+    def is_unlimited(self) -> bool:
+        """Whether the value is that word."""
+        return isinstance(self.raw, yaml.ScalarNode) and is_unlimited(self.raw.value)
+
     def text(self) -> str:
         """A single value, as it was written."""
         if not isinstance(self.raw, yaml.ScalarNode):
@@ -59,6 +65,13 @@ class Node:
             if option == text:
                 return option
         raise self.error(f"{quote(text)} is not a choice here; {suggest(text, options)}")
+
+    def switch(self) -> bool:
+        """A single value that is true or false."""
+        text = self.text()
+        if text.lower() not in ("true", "false"):
+            raise self.error(f"{quote(text)} is not a choice here; write true or false")
+        return text.lower() == "true"
 
     def items(self, limit: int) -> list["Node"]:
         """The values in a list of at most `limit`."""

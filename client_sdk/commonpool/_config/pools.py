@@ -17,7 +17,8 @@ from commonpool._inputs.units import (
     parse_unit,
     seconds_in,
 )
-from commonpool._model.spec import PoolSpec, ResourceSpec, TenantSpec
+from commonpool._model.quota_text import parse_slots
+from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
 
 VERSION = "1"
 LONGEST_DURATION = "30d"
@@ -37,16 +38,15 @@ def read_pools(root: Node) -> dict[str, PoolSpec]:
     node = root.fields(["pools"], ["version"])["pools"]
     pools = node.named(limits.POOLS)
     if not pools:
-        raise node.error("has no pools; add one, with its policy and resources")
+        raise node.error("has no pools; add one, with its resources")
     return {name: read_pool(pool, name) for name, pool in pools.items()}
 
 
 def read_pool(node: Node, name: str) -> PoolSpec:
     """The pool that `node` defines. What it leaves out takes PoolSpec's default."""
     node.check_name(name)
-    hints = {"policy": f"as one of {', '.join(PARAMETERS)}"}
-    fields = node.fields(["resources", "policy"], [*_SETTINGS, "tenants"], hints)
-    policy = fields["policy"].choice(PARAMETERS)
+    fields = node.fields(["resources"], ["policy", *_SETTINGS, "tenants", "plans"])
+    policy = fields["policy"].choice(PARAMETERS) if "policy" in fields else "level"
     _check_policy(fields, policy)
     resources = {
         key: _resource(value, key, policy)
@@ -57,6 +57,10 @@ def read_pool(node: Node, name: str) -> PoolSpec:
     settings = {key: read(fields[key]) for key, read in _SETTINGS.items() if key in fields}
     if "tenants" in fields:
         settings["tenants"] = _tenants(fields["tenants"], resources, policy)
+    if "plans" in fields:
+        read = partial(_key_quotas, policy=policy)
+        plans = fields["plans"].named(limits.PLANS_PER_POOL)
+        settings["plans"] = {n: _by_resource(plan, resources, read) for n, plan in plans.items()}
     pool = PoolSpec(name, policy, tuple(resources.values()), **settings)
     check_reserve_keys(node, pool)
     return pool
@@ -104,11 +108,11 @@ def _allow(node: Node) -> tuple[str, ...]:
     return tuple(lines)
 
 
-def _switch(node: Node) -> bool:
-    text = node.text()
-    if text.lower() not in ("true", "false"):
-        raise node.error(f"{quote(text)} is not a choice here; write true or false")
-    return text.lower() == "true"
+def _max_keys(node: Node) -> int:
+    keys = node.read(parse_number)
+    if keys < 1 or not keys.is_integer():
+        raise node.error(f"{quote(node.text())} is not a count of keys; write one such as 5M")
+    return int(keys)
 
 
 _SETTINGS: dict[str, Callable[[Node], Any]] = {
@@ -120,7 +124,8 @@ _SETTINGS: dict[str, Callable[[Node], Any]] = {
     "backoff": lambda node: node.choice(("random", "expected")),
     "fallback": lambda node: node.choice(("stop", "keep")),
     "allow": _allow,
-    "learn": _switch,
+    "learn": Node.switch,
+    "max_keys": _max_keys,
 }
 
 _POSITIVE: tuple[Callable[[float], bool], str] = (lambda x: x > 0, "above 0")
@@ -145,12 +150,16 @@ def _resource(node: Node, name: str, policy: str) -> ResourceSpec:
             ["capacity"], ["target", "burst", "quotas", "per_key", *PARAMETERS[policy]]
         )
     written = fields.pop("capacity")
-    capacity, rate = _amount(written, policy)
-    unit = written.read(parse_unit)
+    if written.is_unlimited:
+        capacity, rate = limits.UNLIMITED, policy != "binary"
+        unit = "/min" * rate
+    else:
+        (capacity, rate), unit = _amount(written, policy), written.read(parse_unit)
     parameters: dict[str, Any] = {"unit": unit, "period": seconds_in(unit)}
-    for key in ("quotas", "per_key"):
-        if key in fields:
-            parameters[key] = read_quotas(fields.pop(key), rate)
+    if "quotas" in fields:
+        parameters["quotas"] = read_quotas(fields.pop("quotas"), rate)
+    if "per_key" in fields:
+        parameters["per_key"] = _key_quotas(fields.pop("per_key"), rate, policy)
     if burst := fields.pop("burst", None):
         if not rate:
             raise burst.error(
@@ -162,6 +171,15 @@ def _resource(node: Node, name: str, policy: str) -> ResourceSpec:
         value = _share(field, rate, policy) if key == "alpha" else field.read(parse_number)
         parameters[key] = _in_range(field, key, value)
     return ResourceSpec(name, capacity, rate, **parameters)
+
+
+def _key_quotas(node: Node, rate: bool, policy: str) -> tuple[QuotaSpec, ...]:
+    """What `per_key` or a plan gives a key of one resource."""
+    if node.is_unlimited:
+        return ()
+    if policy == "binary":
+        return (node.read(parse_slots),)
+    return read_quotas(node, rate, of_key=True)
 
 
 def _amount(node: Node, policy: str) -> tuple[float, bool]:
@@ -222,7 +240,7 @@ def _tenants(node: Node, resources: dict[str, ResourceSpec], policy: str) -> dic
 def _by_resource(
     node: Node, resources: dict[str, ResourceSpec], read: Callable[[Node, bool], object]
 ) -> dict[str, object]:
-    """A tenant's values by resource. `read` is told whether the resource is a rate."""
+    """A tenant's or a plan's values by resource. `read` is told whether the resource is a rate."""
     values = {}
     for name, amount in node.named(limits.RESOURCES_PER_POOL).items():
         if name not in resources:

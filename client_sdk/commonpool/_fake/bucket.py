@@ -2,24 +2,21 @@
 
 import math
 
-from commonpool._fake.quotas import SLACK
-
-#: The seconds of its rate that a bucket holds.
-BURST = 1.0
+from commonpool._fake.counts import SLACK
 
 
 class FakeBucket:
     """A token bucket that starts full, and pays for large requests as the broker's reserve does."""
 
-    def __init__(self, rate: float, written: float, now: float) -> None:
-        self.rate, self._stamp, self._goal = 0.0, now, 0.0
+    def __init__(self, rate: float, period: float, burst: float, now: float) -> None:
+        self.rate, self._burst, self._stamp, self._goal = 0.0, burst, now, 0.0
         self.level = self._saved = self._top = self._most_debt = math.inf
-        self.resize(rate, written)
+        self.resize(rate, period)
 
-    def resize(self, rate: float, written: float) -> None:
-        """Sets the rate, and its amount as written, which is the largest overdraft."""
-        self.rate, self._top = rate, rate * BURST
-        self._most_debt = max(max(written, 1.0) - self._top, 0.0)
+    def resize(self, rate: float, period: float) -> None:
+        """Sets the rate. The largest overdraft is what it earns in `period`, its written unit."""
+        self.rate, self._top = rate, rate * self._burst
+        self._most_debt = max(max(rate * period, 1.0) - self._top, 0.0)
         self.level, self._saved = min(self.level, self._top), min(self._saved, self._most_debt)
 
     def fill(self, now: float) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from commonpool._base import checks
 from commonpool._base.clock import monotonic
+from commonpool._base.customers import Customer, in_scope
 from commonpool._base.errors import CommonpoolError, UsageError
 from commonpool._base.waiting import block, suspend
 from commonpool._http.refusals import pause_for
@@ -40,14 +41,14 @@ class LimiterGate:
         return await suspend(partial(self._limiter._resources, seconds))
 
     def acquire(self, amounts: Amounts, seconds: float | None) -> None:
-        self._limiter._acquire(amounts, seconds)
+        self._limiter._acquire(amounts, seconds, in_scope())
 
     async def acquire_async(self, amounts: Amounts, seconds: float | None) -> None:
-        await self._limiter._acquire_async(amounts, seconds)
+        await self._limiter._acquire_async(amounts, seconds, in_scope())
 
-    def adjust(self, amounts: Amounts, admitted_at: float | None) -> None:
+    def adjust(self, amounts: Amounts, customer: Customer, admitted_at: float | None) -> None:
         with contextlib.suppress(CommonpoolError):
-            self._limiter._adjust(amounts, None, admitted_at)
+            self._limiter._adjust(amounts, customer, admitted_at)
 
     def heed(self, response: Any, sent: float) -> None:
         """Pauses if the response is a refusal. `sent` is when its request left."""

@@ -1,7 +1,6 @@
 """Users' text: reading it as it was saved, and showing it back safely."""
 
 import codecs
-import difflib
 from collections.abc import Collection
 
 from commonpool._inputs.errors import InputError
@@ -75,6 +74,9 @@ def quote(text: str) -> str:
 
 def closest(word: str, options: Collection[str]) -> str | None:
     """The option of which `word` is most likely a misspelling, if any is near."""
+    # It is slow to import, and is needed only for an error.
+    import difflib
+
     folded = {option.casefold(): option for option in options}
     matches = difflib.get_close_matches(word[:256].casefold(), folded, n=1)
     return folded[matches[0]] if matches else None

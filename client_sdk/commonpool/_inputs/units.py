@@ -11,6 +11,8 @@ from decimal import Decimal
 from commonpool._inputs import limits
 from commonpool._inputs.text import closest, quote
 
+UNLIMITED = "unlimited"
+
 _DECIMAL: dict[str, int] = {prefix: 1000**power for power, prefix in enumerate("kMGTPE", 1)}
 _BINARY: dict[str, int] = {f"{prefix}i": 1024**power for power, prefix in enumerate("KMGTPE", 1)}
 _MULTIPLES = {"": 1, "K": 1000, **_DECIMAL, **_BINARY}
@@ -61,6 +63,11 @@ def parse_amount(text: str) -> tuple[float, bool]:
         raise ValueError(f"{quote(text)} {fault}") from None
 
 
+def is_unlimited(text: str) -> bool:
+    """Whether the text is that word, in place of an amount."""
+    return text.strip().casefold() == UNLIMITED
+
+
 def parse_unit(text: str) -> str:
     """What follows the digits of a valid amount: `k/min` for `90k/min`, and nothing for `20`."""
     count, *period = _PER.split(_tidy(text), maxsplit=1)
@@ -98,6 +105,8 @@ def format_amount(value: float, rate: bool = False) -> str:
 
     A rate takes the shortest period that shows it exactly and as at least 1, as with `500/min`.
     """
+    if value == limits.UNLIMITED:
+        return UNLIMITED
     if not rate:
         return _format_count(value)[0]
     for period, seconds in _PERIODS.items():
@@ -109,6 +118,8 @@ def format_amount(value: float, rate: bool = False) -> str:
 
 def format_in(value: float, unit: str, digits: int = 12) -> str:
     """An amount in a unit from `parse_unit`. Less than a tenth of `Gi` is in `Mi`, and so on."""
+    if value == limits.UNLIMITED:
+        return UNLIMITED
     suffix, slash, period = unit.partition("/")
     count = value * seconds_in(unit)
     smaller = ["", *(_BINARY if suffix in _BINARY else _DECIMAL)]
@@ -169,6 +180,8 @@ def _digits(digits: str) -> Decimal:
 def _count(text: str, period: str) -> Decimal:
     match = _QUANTITY.fullmatch(text)
     if not match:
+        if not is_unlimited(text) and closest(text.casefold(), [UNLIMITED]):
+            raise _Fault(f'is not a number; did you mean "{UNLIMITED}"?')
         raise _Fault("is not a number; write one such as 20, 0.5, 16Gi or, for a rate, 90k/min")
     digits, suffix = match.groups()
     number = _digits(digits)

@@ -3,7 +3,9 @@
 import io
 from functools import cache
 from importlib import resources
-from zoneinfo import ZoneInfo
+from importlib.util import find_spec
+from pathlib import Path
+from zoneinfo import TZPATH, ZoneInfo, available_timezones
 
 from commonpool._inputs.text import closest, quote
 
@@ -69,11 +71,17 @@ def _by_data() -> dict[int, list[str]]:
 
 
 def _data_of(name: str) -> bytes:
-    return resources.files("tzdata").joinpath("zoneinfo", *name.split("/")).read_bytes()
+    if find_spec("tzdata"):
+        return resources.files("tzdata").joinpath("zoneinfo", *name.split("/")).read_bytes()
+    return next(path for root in TZPATH if (path := Path(root, name)).is_file()).read_bytes()
 
 
 @cache
 def _zones() -> dict[str, str]:
     # The system's own list differs between hosts, and has names such as "localtime".
-    names = resources.files("tzdata").joinpath("zones").read_text("utf-8").split()
+    # Only a fake client makes do with it, since the SDK does not require tzdata.
+    if find_spec("tzdata"):
+        names = resources.files("tzdata").joinpath("zones").read_text("utf-8").split()
+    else:
+        names = sorted(available_timezones())
     return {name.casefold(): name for name in names if name != "Factory"}

@@ -24,6 +24,8 @@ class Bucket:
         #: Its tenant's max, and the texts of `Resource.limits` in the protocol.
         self.max = math.inf
         self.limits: dict[str, str] = {}
+        #: Whether nothing but a key can refuse it.
+        self.is_unlimited = False
         #: Below zero after `adjust` has charged more than there was.
         self.balance = 0.0
         self.saved = self._largest_draw = 0.0

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from commonpool._base import checks
+from commonpool._base.customers import NOBODY
 from commonpool._base.errors import UsageError
 from commonpool.v1 import broker_pb2 as wire
 
@@ -27,17 +28,30 @@ def checked_timeout(timeout: float | None) -> float:
 
 
 class Call:
-    """It has a key or an empty one, and the broker's latest answer to it.
+    """`KeyRules.give` sets whom it is for. It keeps the broker's latest answer to it.
 
-    `explains` says that its caller is told when to try again and what is left.
+    `explains` says that its caller is told when to try again and what is left, and `wants_usage`
+    that it is told how each of its key's limits stands.
     """
 
-    __slots__ = ("answer", "answered_at", "explains", "key", "key_remaining", "timeout")
+    __slots__ = (
+        "answer",
+        "answered_at",
+        "customer",
+        "explains",
+        "key",
+        "key_remaining",
+        "timeout",
+        "wants_usage",
+    )
 
     def __init__(
-        self, key: str = "", timeout: float = ANSWER_TIMEOUT, *, explains: bool = False
+        self, timeout: float = ANSWER_TIMEOUT, *, explains: bool = False, wants_usage: bool = False
     ) -> None:
-        self.key, self.timeout, self.explains = key, timeout, explains
+        self.timeout, self.explains, self.wants_usage = timeout, explains, wants_usage
+        self.customer = NOBODY
+        #: The customer's key, if the pool counts keys.
+        self.key = ""
         self.answer: wire.Answer | None = None
         #: The time from which that answer's delays count.
         self.answered_at = 0.0

@@ -57,7 +57,7 @@ class Callers:
             while outcome is None:
                 if call.key:
                     outcome = yield from self._wait_for_key(needs, call, since, deadline, wake)
-                elif permits.is_local(needs):
+                elif self._waits_here(needs, call):
                     outcome = yield from self._wait_here(needs, call, deadline, wake)
                 else:
                     outcome = yield from self._wait_in_queue(needs, call, since, deadline, wake)
@@ -80,21 +80,33 @@ class Callers:
         by = now + call.timeout
         return (yield from trips.draw(needs, call, wake, by, key_only=True, spends=False))
 
-    def adjust(self, changes: Needs, key: str = "", admitted_at: float | None = None) -> None:
+    def ask_only(self, call: Call, wake: Wake) -> Steps[bool]:
+        """Takes nothing, and says whether the broker told the call what is left."""
+        self._alive()
+        with self._permits.lock:
+            self._permits.allowance.account()
+        by = self._clock() + call.timeout
+        yield from self._trips.draw([], call, wake, by, key_only=bool(call.key), spends=False)
+        return not call.is_undecided
+
+    def adjust(
+        self, changes: Needs, key: str = "", admitted_at: float | None = None, plan: str = ""
+    ) -> None:
         """Charges amounts, or refunds those below zero, for a request that went at that time."""
         permits = self._permits
         with permits.lock:
             self.adjust_rates(changes, key)
             admitted_at = admitted_at or permits.keys.time_of(key, changes)
             if changes and (key or permits.allowance.counted):
-                self._draws.correct(Subject(key, admitted_at), permits.in_order(changes))
+                subject = Subject(key, admitted_at, plan=plan or permits.keys.plan_of(key))
+                self._draws.correct(subject, permits.in_order(changes))
         self._trips.flush()
 
     def adjust_rates(self, changes: Needs, key: str) -> None:
         """The part of `adjust` that is not the replica's to do. Hold the lock."""
         permits = self._permits
         # Only the replica can tell how much of a charge its key allows.
-        keyed = permits.keys.most if key else ()
+        keyed = permits.keys.counted if key else ()
         permits.adjust([(b, n) for b, n in changes if n < 0 or b.name not in keyed], self._clock())
         # A refund can cancel only spending that the replica has heard of.
         permits.allowance.account()
@@ -149,12 +161,17 @@ class Callers:
                 return None if self._clock() < deadline else False
         return (yield from self._wait_in_queue(needs, call, since, deadline, wake))
 
+    def _waits_here(self, needs: Needs, call: Call) -> bool:
+        """Only the pool's queue can count a key, or order priorities across processes."""
+        needs_pool = call.key or (call.customer.priority and self._permits.has_reserve)
+        return not needs_pool and self._permits.is_local(needs)
+
     def _wait_here(
         self, needs: Needs, call: Call, deadline: float, wake: Wake
     ) -> Steps[bool | None]:
         """Waits for the limiter's own bucket. None means that it no longer has one that will do."""
         permits, clock = self._permits, self._clock
-        waiter, late = Waiter(needs, wake), False
+        waiter, late = Waiter(needs, wake, call.customer), False
         try:
             while permits.is_hopeless(needs, deadline, now := clock()):
                 self._alive()
@@ -216,11 +233,13 @@ class Callers:
                     if draw and ((draw.id and draws.answers_all) or not draws.is_seated):
                         call.hear(NO_ANSWER, now)
                     return False
-                if permits.is_local(needs) and not call.key:
+                if self._waits_here(needs, call):
                     return None
                 if draw is None and now >= (draw_at := max(draw_at, permits.paused_until)):
                     draw = Draw(permits.in_order(needs), since, last, wake)
-                    draw.key = call.key
+                    draw.key = call.customer.key if draws.answers_all else call.key
+                    draw.plan, draw.priority = call.customer.plan, call.customer.priority
+                    draw.wants_usage = call.wants_usage
                     draws.ask(draw)
                 trips.flush()
                 yield (deadline + draws.answer_time if draw else min(deadline, draw_at)) - now

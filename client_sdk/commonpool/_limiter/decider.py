@@ -7,13 +7,18 @@ from typing import Literal, NamedTuple
 
 from commonpool._base import checks
 from commonpool._base.clock import monotonic
-from commonpool._base.errors import OutageTimeoutError, UsageError, WaitTimeoutError
+from commonpool._base.customers import Customer
+from commonpool._base.errors import (
+    OutageTimeoutError,
+    UnavailableError,
+    UsageError,
+    WaitTimeoutError,
+)
 from commonpool._base.waiting import Steps, Wake, as_long_as, block
 from commonpool._limiter.bucket import Needs
 from commonpool._limiter.call import NO_ANSWER, Call
 from commonpool._limiter.callers import Callers
-from commonpool._limiter.decision import Decision, describe
-from commonpool._limiter.keys import checked_key
+from commonpool._limiter.decision import Decision, Usage, describe, usage_of
 from commonpool._limiter.membership import RateMembership
 from commonpool._limiter.offline import OfflineRates
 from commonpool._limiter.permits import Amounts, Permits
@@ -66,25 +71,27 @@ class Decider:
         )
 
     def request(
-        self, amounts: Amounts, key: str | None, call: Call, *, signed: bool = False
+        self, amounts: Amounts, customer: Customer, call: Call, *, signed: bool = False
     ) -> Request:
-        """`call` gets its key here. If the broker has failed to decide it, `offline=` applies."""
+        """`call` gets its customer here. `offline=` applies if the broker fails to decide it."""
         membership = self._membership
         if self._offline is not None:
             offline = membership.offline(self._offline)
             if signed:
-                needs = offline.changes(amounts, checked_key(key))
+                needs = offline.changes(amounts, customer.key)
             else:
-                needs = offline.needs(amounts, checked_key(key), undecided=call.is_undecided)
+                needs = offline.needs(amounts, customer.key, undecided=call.is_undecided)
             if needs is not None:
-                return Request(offline.callers, offline.permits, needs, Call())
+                instead = Call()
+                instead.customer = customer
+                return Request(offline.callers, offline.permits, needs, instead)
         permits = membership.permits
-        needs, call.key = permits.needs(amounts, signed=signed), permits.keys.check(key)
-        return Request(membership.callers, permits, needs, call)
+        needs = permits.needs(amounts, signed=signed)
+        return Request(membership.callers, permits, needs, permits.keys.give(call, customer))
 
-    def try_now(self, amounts: Amounts, key: str | None, call: Call) -> Decided:
+    def try_now(self, amounts: Amounts, customer: Customer, call: Call) -> Decided:
         """Decides a call that does not wait for permits. Off a loop it may block for an answer."""
-        callers, _, needs, call = request = self.request(amounts, key, call)
+        callers, _, needs, call = request = self.request(amounts, customer, call)
         on_loop = on_event_loop()
         if on_loop and call.key:
             raise UsageError(
@@ -96,21 +103,21 @@ class Decider:
             self._membership.holder.notice_loop(monotonic())
         admitted = callers.on_loop(needs) if on_loop else callers.at_once(needs, call, counts=True)
         if admitted is None:
-            return block(partial(self.ask, request, amounts, key))
+            return block(partial(self.ask, request, amounts, customer))
         return request, admitted
 
     def ask(
-        self, request: Request, amounts: Amounts, key: str | None, wake: Wake
+        self, request: Request, amounts: Amounts, customer: Customer, wake: Wake
     ) -> Steps[Decided]:
         """Puts a request that does not wait to the broker."""
         callers, permits, needs, call = request
         if (yield from callers.decide(needs, call, 0.0, wake)):
             permits.counts.admit(needs)
             return request, True
-        return self._fall_back(request, amounts, key)
+        return self._fall_back(request, amounts, customer)
 
     def queue(
-        self, amounts: Amounts, timeout: float | None, key: str | None, since: float, wake: Wake
+        self, amounts: Amounts, timeout: float | None, customer: Customer, since: float, wake: Wake
     ) -> Steps[None]:
         """Waits for the permits, or raises."""
         patience = checks.seconds(timeout)
@@ -122,25 +129,47 @@ class Decider:
             raise
         admitted: bool | None = None
         while admitted is None:
-            callers, permits, needs, call = request = self.request(amounts, key, Call())
+            callers, permits, needs, call = request = self.request(amounts, customer, Call())
             left = max(since + patience - monotonic(), 0.0)
             wait: Steps[bool | None] = callers.decide(needs, call, left, wake)
             if self._offline is not None:
-                is_same = partial(self._is_decided_by, permits, amounts, key)
+                is_same = partial(self._is_decided_by, permits, amounts, customer)
                 wait = as_long_as(is_same, _OFFLINE_POLL, wait)
             admitted = yield from wait
         if admitted:
             permits.counts.admit(needs, monotonic() - since)
             return
-        request, admitted = self._fall_back(request, amounts, key)
+        request, admitted = self._fall_back(request, amounts, customer)
         if not admitted:
             raise self._timed_out(request, patience)
+
+    def usage(self, customer: Customer, timeout: float, wake: Wake) -> Steps[list[Usage]]:
+        """Asks the broker how a key's limits stand, or with no key the quotas."""
+        yield from self.joined(wake, timeout)
+        membership, call = self._membership, Call(timeout, explains=True, wants_usage=True)
+        permits, member = membership.permits, membership.member
+        if member.served:
+            permits.keys.give(call, customer._replace(priority=0))
+            if not permits.has_reserve or (customer.key and not call.key):
+                return []
+            if not permits.draws.answers_all:
+                raise UnavailableError(
+                    f"the broker that serves pool {member.pool!r} is too old to tell usage; "
+                    "upgrade every replica"
+                )
+            if (yield from membership.callers.ask_only(call, wake)):
+                return usage_of(call)
+        what = f"no usage from pool {member.pool!r} within {timeout:g} s"
+        why = in_words(Refusal(*UNAVAILABLE, OUTAGE_RETRY), call.key)
+        error = OutageTimeoutError(*self._seating.timed_out(member, what, why).args)
+        error.reason, error.retry_after = UNAVAILABLE[0], OUTAGE_RETRY
+        raise error
 
     def describe(self, request: Request, admitted: bool) -> Decision:
         """Gives a caller of `check` its answer, and counts a refusal."""
         refusal = None if admitted else self._explain(request)
         if refusal is not None:
-            self.refuse(request.permits, refusal[:3])
+            self.refuse(request.permits, refusal[:3], request.call.customer.key)
         return describe(request.permits, request.call, refusal, monotonic())
 
     def not_joined(self) -> Decision:
@@ -149,13 +178,13 @@ class Decider:
             self.refuse(self._membership.permits, UNAVAILABLE), OUTAGE_RETRY, {}, UNAVAILABLE[0]
         )
 
-    def refuse(self, permits: Permits, cause: Cause) -> Literal[False]:
+    def refuse(self, permits: Permits, cause: Cause, key: str = "") -> Literal[False]:
         """Counts a caller that is told no, or raises if that is because the member has ended."""
         check(self._membership.member)
-        permits.counts.outcomes.refuse(cause=cause)
+        permits.counts.outcomes.refuse(cause=cause, key=key)
         return False
 
-    def _fall_back(self, request: Request, amounts: Amounts, key: str | None) -> Decided:
+    def _fall_back(self, request: Request, amounts: Amounts, customer: Customer) -> Decided:
         """Has `offline=` decide a refused request, if the broker did not."""
         obstacle = self._membership.member.obstacle
         # A recovery keeps permits back for leases that may still run. That is no outage.
@@ -166,7 +195,7 @@ class Decider:
             and request.call.is_undecided
             and (is_silent or not is_kept_back)
         ):
-            callers, permits, needs, call = instead = self.request(amounts, key, request.call)
+            callers, permits, needs, call = instead = self.request(amounts, customer, request.call)
             if permits is not request.permits:
                 return instead, bool(callers.at_once(needs, call))
         return request, False
@@ -192,13 +221,13 @@ class Decider:
             error = OutageTimeoutError(*error.args)
         elif isinstance(error, OutageTimeoutError):
             refusal = Refusal(*UNAVAILABLE, OUTAGE_RETRY)
-        request.permits.counts.outcomes.refuse(cause=refusal[:3])
+        request.permits.counts.outcomes.refuse(cause=refusal[:3], key=request.call.customer.key)
         error.reason, error.retry_after = refusal.reason, refusal.retry_after
         error.resource, error.limit = refusal.resource or None, refusal.limit or None
         return error
 
-    def _is_decided_by(self, permits: Permits, amounts: Amounts, key: str | None) -> bool:
-        return self.request(amounts, key, Call()).permits is permits
+    def _is_decided_by(self, permits: Permits, amounts: Amounts, customer: Customer) -> bool:
+        return self.request(amounts, customer, Call()).permits is permits
 
 
 def on_event_loop() -> bool:

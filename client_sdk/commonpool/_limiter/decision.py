@@ -1,16 +1,19 @@
-"""What `check` tells its caller."""
+"""What `check` and `usage` tell their callers."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from commonpool._limiter.call import Call
 from commonpool._limiter.permits import Permits
 from commonpool._limiter.refusal import Refusal
+from commonpool.v1 import broker_pb2 as wire
 
 
 class Decision:
     """What `check` decided. It is true if the request was allowed."""
 
-    __slots__ = ("allowed", "limit", "reason", "remaining", "resource", "retry_after")
+    __slots__ = ("allowed", "limit", "reason", "remaining", "resource", "retry_after", "shadowed")
 
     def __init__(
         self,
@@ -20,6 +23,7 @@ class Decision:
         reason: str | None = None,
         resource: str | None = None,
         limit: str | None = None,
+        shadowed: bool = False,
     ) -> None:
         self.allowed = allowed
         #: About how many seconds until the same request would be allowed. Zero if it was.
@@ -30,26 +34,61 @@ class Decision:
         self.reason = reason
         #: The resource that was short, and its limit as a pools file has it, such as "90k/min".
         self.resource, self.limit = resource, limit
+        #: Whether it was allowed though a shadow limit would have refused it. `resource` and
+        #: `limit` then name that limit.
+        self.shadowed = shadowed
 
     def __bool__(self) -> bool:
         return self.allowed
 
     def __repr__(self) -> str:
-        why = f", reason={self.reason!r}, resource={self.resource!r}, limit={self.limit!r}"
+        what = "shadowed=True" if self.shadowed else f"reason={self.reason!r}"
+        why = f", {what}, resource={self.resource!r}, limit={self.limit!r}"
         return (
             f"Decision(allowed={self.allowed}, retry_after={self.retry_after:g}, "
-            f"remaining={self.remaining}{why if self.reason else ''})"
+            f"remaining={self.remaining}{why if self.reason or self.shadowed else ''})"
         )
+
+
+class Usage(NamedTuple):
+    """How one limit stands."""
+
+    resource: str
+    #: As a pools file has it, such as "1k/d".
+    limit: str
+    #: A charge can take this past the limit.
+    used: float
+    left: float
+    #: The seconds until more is left. It is 0 for a sliding window with nothing used.
+    resets_in: float
+
+
+def usage_of(call: Call) -> list[Usage]:
+    """What the broker said to a call that wanted it."""
+    return [
+        Usage(
+            each.resource, each.limit, each.used, max(each.amount - each.used, 0.0), each.resets_in
+        )
+        for each in (call.answer.usage if call.answer else ())
+    ]
+
+
+def tightest_usage(usage: Iterable[wire.Usage], resource: str, refuser: str) -> wire.Usage | None:
+    """Of a resource's limits: the one that refused, or else the one with the least left."""
+    own = (each for each in usage if each.resource == resource)
+    return min(own, key=lambda each: (each.limit != refuser, each.amount - each.used), default=None)
 
 
 def describe(permits: Permits, call: Call, refusal: Refusal | None, now: float) -> Decision:
     """Describes a decision that was just made."""
     remaining = remaining_in(permits, now)
-    of_key = dict(zip(permits.names, call.key_remaining, strict=False))
-    for name, left in (of_key or permits.keys.most if call.key else {}).items():
+    for name, left in zip(permits.names, call.key_remaining, strict=False):
         if name in remaining:
             remaining[name] = min(remaining[name], left)
     if refusal is None:
+        if call.key and call.answer is not None and call.answer.HasField("shadow"):
+            shadow = call.answer.shadow
+            return Decision(True, 0.0, remaining, None, shadow.resource, shadow.limit, True)
         return Decision(True, 0.0, remaining)
     reason, resource, limit, retry_after = refusal
     return Decision(False, retry_after, remaining, reason, resource or None, limit or None)
@@ -62,6 +101,9 @@ def remaining_in(permits: Permits, now: float) -> dict[str, float]:
             return dict.fromkeys(permits.buckets, 0.0)
         reserve, remaining = dict(zip(permits.names, permits.draws.remaining, strict=False)), {}
         for name, bucket in permits.buckets.items():
+            if bucket.is_unlimited:
+                remaining[name] = math.inf
+                continue
             bucket.fill(now)
             has = min(max(bucket.available, 0.0), bucket.allowance) + reserve.get(name, 0.0)
             # Rounding hides what is shaved off a divided rate, so that 99 does not read as 98.

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from commonpool._base.errors import UsageError
+from commonpool._inputs.limits import UNLIMITED
 from commonpool._limiter.bucket import Bucket
 from commonpool._limiter.demand import Demand
 from commonpool._limiter.mode import Mode
@@ -90,6 +91,8 @@ class RateHolder(Holder):
                 resource = rates[bucket.name]
                 bucket.capacity, bucket.burst = resource.capacity, resource.burst or terms.burst
                 bucket.max = resource.max if resource.HasField("max") else math.inf
+                is_limited = resource.quota or bucket.max < math.inf
+                bucket.is_unlimited = resource.capacity == UNLIMITED and not is_limited
                 bucket.limits = dict(resource.limits)
                 bucket.memory = _MEMORY * max(1.0, bucket.burst, 1 / (bucket.capacity or 1.0))
                 bucket.saves_for_head = not terms.reserve

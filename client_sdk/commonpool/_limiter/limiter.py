@@ -8,11 +8,12 @@ from typing import Any, TypeVar, overload
 
 from commonpool._base import checks
 from commonpool._base.clock import monotonic
+from commonpool._base.customers import NOBODY, Customer, customer_of, in_scope
 from commonpool._base.errors import OutageTimeoutError, UsageError
 from commonpool._base.waiting import Steps, Wake, block, suspend
 from commonpool._limiter.call import Call, checked_timeout
 from commonpool._limiter.decider import Decider, on_event_loop
-from commonpool._limiter.decision import Decision
+from commonpool._limiter.decision import Decision, Usage
 from commonpool._limiter.holder import RateHolder
 from commonpool._limiter.membership import RateMembership
 from commonpool._limiter.offline import OfflineRates
@@ -49,13 +50,16 @@ class BaseLimiter:
     def _permits(self) -> Permits:
         return self._membership.permits
 
-    def try_acquire(self, amounts: Amounts = None, *, key: str | None = None) -> bool:
+    def try_acquire(
+        self, amounts: Amounts = None, *, key: str | None = None, plan: str | None = None
+    ) -> bool:
         """Takes the amounts if they are there and nobody is waiting. It never waits for permits.
 
         It may wait up to 1 s for the broker's answer, but never on an event loop's thread.
 
         Give the amounts by resource, or as one number if the pool has only one rate. The default is
-        one of each. With `key` they count for that key too, which needs the broker's answer.
+        one of each. With `key` they count for that key too, under its `plan`. That needs the
+        broker's answer.
         """
         permits = self._membership.permits
         # This is `Permits.admit` inlined for a pool of one resource, because function calls are
@@ -65,7 +69,7 @@ class BaseLimiter:
             # A `with` statement would add a sixth to the cost of this call.
             permits.lock.acquire()
             bucket = permits.direct
-            if bucket is not None and key is None:
+            if bucket is not None and key is None and plan is None and in_scope() is NOBODY:
                 need: Any = 1.0
                 if amounts is not None:
                     need = amounts
@@ -104,17 +108,21 @@ class BaseLimiter:
             except RuntimeError:
                 # Ctrl-C came during the wait for the lock.
                 pass
+        customer = customer_of(key, plan)
         self._settle_after_fork()
         if self._decider.can_decide():
-            (_, permits, needs, call), admitted = self._decider.try_now(amounts, key, Call())
+            (_, permits, needs, call), admitted = self._decider.try_now(amounts, customer, Call())
             return admitted or self._decider.refuse(
-                permits, cause_of(permits, needs, call, monotonic())
+                permits, cause_of(permits, needs, call, monotonic()), customer.key
             )
         return self._decider.refuse(self._permits, UNAVAILABLE)
 
-    def adjust(self, amounts: Amounts, *, key: str | None = None) -> None:
-        """Corrects an estimate. Pass what was used minus what was acquired; below 0 is a refund."""
-        self._adjust(amounts, key, None)
+    def adjust(self, amounts: Amounts, *, key: str | None = None, plan: str | None = None) -> None:
+        """Corrects an estimate. Pass what was used minus what was acquired; below 0 is a refund.
+
+        The plan is by default that of the key's latest call here.
+        """
+        self._adjust(amounts, customer_of(key, plan), None)
 
     def pause(self, seconds: float) -> None:
         """Admits nothing in this process for that long. Other processes may use its part."""
@@ -158,24 +166,26 @@ class BaseLimiter:
 
         @wraps(function)
         async def limited_async(*args: Any, **kwargs: Any) -> Any:
-            await self._acquire_async(amounts, timeout)
+            await self._acquire_async(amounts, timeout, in_scope())
             return await function(*args, **kwargs)
 
         @wraps(function)
         def limited(*args: Any, **kwargs: Any) -> Any:
-            self._acquire(amounts, timeout)
+            self._acquire(amounts, timeout, in_scope())
             return function(*args, **kwargs)
 
         return limited_async if checks.is_async(function) else limited
 
-    def _adjust(self, amounts: Amounts, key: str | None, admitted_at: float | None) -> None:
+    def _adjust(self, amounts: Amounts, customer: Customer, admitted_at: float | None) -> None:
         self._settle_after_fork()
         check(self._member)
         if not self._decider.can_decide():
             raise UsageError("there is nothing to adjust before the first acquire")
-        callers, permits, changes, call = self._decider.request(amounts, key, Call(), signed=True)
+        callers, permits, changes, call = self._decider.request(
+            amounts, customer, Call(), signed=True
+        )
         permits.counts.outcomes.correct({bucket.name: amount for bucket, amount in changes})
-        callers.adjust(changes, call.key, admitted_at)
+        callers.adjust(changes, call.key, admitted_at, call.customer.plan)
 
     def _check_alive(self) -> None:
         self._membership.join_if_forked()
@@ -196,50 +206,49 @@ class BaseLimiter:
         if self._member.served:
             yield from self._membership.warm_up(wake)
 
-    def _check(self, amounts: Amounts, key: str | None, timeout: float | None) -> Decision:
-        call = Call("", checked_timeout(timeout), explains=True)
+    def _check(self, amounts: Amounts, customer: Customer, call: Call) -> Decision:
         self._settle_after_fork()
         check(self._member)
         if not self._decider.can_decide():
             return self._decider.not_joined()
-        return self._decider.describe(*self._decider.try_now(amounts, key, call))
+        return self._decider.describe(*self._decider.try_now(amounts, customer, call))
 
     async def _check_async(
         self,
         amounts: Amounts,
-        key: str | None,
+        customer: Customer,
         timeout: float | None = None,  # noqa: ASYNC109
+        call: Call | None = None,
     ) -> Decision:
-        call = Call("", checked_timeout(timeout), explains=True)
-        if not self._decider.can_decide():
+        """Give the call in order to read the broker's answer afterwards."""
+        decider, call = self._decider, call or Call(checked_timeout(timeout), explains=True)
+        if not decider.can_decide():
             try:
-                await suspend(partial(self._decider.joined, timeout=checks.seconds(timeout)))
+                await suspend(partial(decider.joined, timeout=checks.seconds(timeout)))
             except OutageTimeoutError:
-                return self._decider.not_joined()
-        callers, _, needs, call = request = self._decider.request(amounts, key, call)
+                return decider.not_joined()
+        callers, _, needs, call = request = decider.request(amounts, customer, call)
         if (admitted := callers.at_once(needs, call, counts=True)) is None:
-            return self._decider.describe(
-                *await suspend(partial(self._decider.ask, request, amounts, key))
-            )
-        return self._decider.describe(request, admitted)
+            request, admitted = await suspend(partial(decider.ask, request, amounts, customer))
+        return decider.describe(request, admitted)
 
-    def _acquire(self, amounts: Amounts, timeout: float | None, key: str | None = None) -> None:
-        if key is None and self._at_once(amounts, timeout):
+    def _acquire(self, amounts: Amounts, timeout: float | None, customer: Customer) -> None:
+        if self._at_once(amounts, timeout, customer):
             return
         if asyncio._get_running_loop() in self._membership.suspended:
             raise UsageError(
                 "this call would block the event loop behind that loop's own waiting tasks; "
                 "make it async, or run it with asyncio.to_thread"
             )
-        block(partial(self._decider.queue, amounts, timeout, key, monotonic()))
+        block(partial(self._decider.queue, amounts, timeout, customer, monotonic()))
 
     async def _acquire_async(
         self,
         amounts: Amounts,
         timeout: float | None,  # noqa: ASYNC109
-        key: str | None = None,
+        customer: Customer,
     ) -> None:
-        if key is None and self._at_once(amounts, timeout):
+        if self._at_once(amounts, timeout, customer):
             return
         loop, since = asyncio.get_running_loop(), monotonic()
 
@@ -248,7 +257,7 @@ class BaseLimiter:
             suspended = self._membership.suspended
             suspended[loop] += 1
             try:
-                yield from self._decider.queue(amounts, timeout, key, since, wake)
+                yield from self._decider.queue(amounts, timeout, customer, since, wake)
             finally:
                 suspended[loop] -= 1
                 if not suspended[loop]:
@@ -256,13 +265,15 @@ class BaseLimiter:
 
         await suspend(queue)
 
-    def _at_once(self, amounts: Amounts, timeout: float | None) -> bool:
+    def _at_once(self, amounts: Amounts, timeout: float | None, customer: Customer) -> bool:
         if timeout is not None:
             checks.seconds(timeout)
         membership = self._membership
         if not membership.member.served:
             return False
         permits = membership.permits
+        if customer is not NOBODY and permits.keys.give(Call(), customer).key:
+            return False
         return permits.admit(permits.needs(amounts), monotonic(), will_wait=True, counts=True)
 
     def _resources(self, timeout: float | None, wake: Wake) -> Steps[list[str]]:
@@ -284,16 +295,40 @@ class Limiter(BaseLimiter):
     """This process's part of a pool of rates. Any number of threads may share it."""
 
     def acquire(
-        self, amounts: Amounts = None, timeout: float | None = None, *, key: str | None = None
+        self,
+        amounts: Amounts = None,
+        timeout: float | None = None,
+        *,
+        key: str | None = None,
+        plan: str | None = None,
+        priority: int | None = None,
     ) -> None:
-        """Waits its turn and takes all of the amounts, or none and raises WaitTimeoutError."""
-        self._acquire(amounts, timeout, key)
+        """Waits its turn and takes all of the amounts, or none and raises WaitTimeoutError.
+
+        Within a tenant the higher priority (0 by default) goes first, and then keys take turns.
+        """
+        self._acquire(amounts, timeout, customer_of(key, plan, priority))
 
     def check(
-        self, amounts: Amounts = None, *, key: str | None = None, timeout: float | None = None
+        self,
+        amounts: Amounts = None,
+        *,
+        key: str | None = None,
+        plan: str | None = None,
+        timeout: float | None = None,
     ) -> Decision:
         """As `try_acquire`, and also says why not, when to try again and what is left.
 
         `timeout` is for the broker's answer, and is 1 s by default.
         """
-        return self._check(amounts, key, timeout)
+        call = Call(checked_timeout(timeout), explains=True)
+        return self._check(amounts, customer_of(key, plan), call)
+
+    def usage(
+        self, *, key: str | None = None, plan: str | None = None, timeout: float | None = None
+    ) -> list[Usage]:
+        """How each of a key's limits stands, or with no key each quota. It spends nothing.
+
+        It raises OutageTimeoutError if the broker does not answer within `timeout`, by default 1 s.
+        """
+        return block(partial(self._decider.usage, customer_of(key, plan), checked_timeout(timeout)))

@@ -117,7 +117,7 @@ class Offline:
     def _latest_of_pool(self, key: str) -> object:
         """Changes whenever the pool admits a call with that key."""
         pools = self._pools
-        if key and pools.keys.most:
+        if key and pools.keys.counted:
             return pools.keys.time_of(key, [])
         return pools.counts.total(pools.buckets.values())
 

@@ -2,12 +2,13 @@
 
 import math
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Protocol
 
 from commonpool._base.checks import number
+from commonpool._base.customers import NOBODY, Customer
 from commonpool._base.errors import UsageError
+from commonpool._base.turns import Turns
 from commonpool._base.wants import unknown_resource
 from commonpool._limiter.allowance import Allowance
 from commonpool._limiter.bucket import Bucket, Needs
@@ -29,9 +30,10 @@ _NEARLY = 0.95
 class Waiter:
     """A place in the queue. `wake` is called, under the lock, when another attempt is due."""
 
-    def __init__(self, needs: Needs, wake: Callable[[], object]) -> None:
-        self.needs = needs
-        self.wake = wake
+    def __init__(
+        self, needs: Needs, wake: Callable[[], object], customer: Customer = NOBODY
+    ) -> None:
+        self.needs, self.wake, self.customer = needs, wake, customer
 
 
 class Watcher(Protocol):
@@ -51,7 +53,7 @@ class Watcher(Protocol):
 
 
 class Permits:
-    """Spends the granted rates, first come first served.
+    """Spends the granted rates. Callers that wait for them go in the order of `Turns`.
 
     It has a lock of its own, so callers never wait for the connection's. Hold `lock` to alter the
     buckets from outside.
@@ -78,6 +80,8 @@ class Permits:
         self.refusals = RefusalCache()
         #: Whether the pool has a reserve, and whether callers wait for this limiter's own rate.
         self.has_reserve, self.local = False, True
+        #: Whether the pool's time passes by itself. That of a fake pool with a `Clock` does not.
+        self.time_passes = True
         #: Whether the buckets save up for requests that are larger than they are.
         self.saves = True
         #: One for each waiting caller, wherever it waits.
@@ -87,7 +91,7 @@ class Permits:
         self._pool = pool
         self.names: list[str] = []
         self._one_of_each: Needs = []
-        self._queue: OrderedDict[Waiter, None] = OrderedDict()
+        self._queue: Turns[Waiter, str] = Turns()
         self._idle = True
 
     @property
@@ -98,7 +102,7 @@ class Permits:
     @property
     def head(self) -> Waiter | None:
         """The first of them."""
-        return next(iter(self._queue), None)
+        return self._queue.first
 
     def needs(self, amounts: Amounts, *, signed: bool = False) -> Needs:
         """Checks a caller's amounts against the pool."""
@@ -249,11 +253,11 @@ class Permits:
             self.rouse(now)
 
     def enqueue(self, waiter: Waiter, now: float) -> None:
-        """Puts a caller at the back of the queue. It must `attempt` until admitted, or `cancel`."""
+        """Puts a caller in the queue. It must `attempt` until admitted, or `cancel`."""
         with self.lock:
             self.fill(now)
             self.direct = None
-            self._queue[waiter] = None
+            self._queue.add(waiter, waiter.customer.priority, waiter.customer.key, now)
             for bucket, amount in waiter.needs:
                 bucket.backlog += amount
             self.rouse(now)
@@ -284,7 +288,8 @@ class Permits:
                 # If the bucket is too small for even one permit, keep saving for one, so that only
                 # the first caller has to wait.
                 self._expect(bucket, min(amount, 1.0), now)
-            self._dequeue(waiter, now)
+            costs = (amount / bucket.capacity for bucket, amount in waiter.needs if bucket.capacity)
+            self._dequeue(waiter, now, max(costs, default=0.0))
             return None
 
     def cancel(self, waiter: Waiter, now: float, *, timed_out: bool) -> None:
@@ -393,7 +398,7 @@ class Permits:
     def after_fork(self) -> None:
         """Resets the copy in a forked child, where the parent's other threads do not exist."""
         self.lock = self.draws.lock = self.counts.outcomes.lock = threading.RLock()
-        self._queue.clear()
+        self._queue = Turns()
         self.wakes.clear()
         self.queueing.clear()
 
@@ -419,9 +424,9 @@ class Permits:
         if changes:
             self.draws.adjust(self.in_order(changes))
 
-    def _dequeue(self, waiter: Waiter, now: float) -> None:
+    def _dequeue(self, waiter: Waiter, now: float, cost: float | None = None) -> None:
         was_head = waiter is self.head
-        del self._queue[waiter]
+        self._queue.remove(waiter, cost)
         for bucket, amount in waiter.needs:
             bucket.backlog = max(bucket.backlog - amount, 0.0) if self._queue else 0.0
         if was_head:

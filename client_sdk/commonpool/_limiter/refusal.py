@@ -67,7 +67,8 @@ def explain(permits: Permits, needs: Needs, call: Call, now: float) -> Refusal:
         if answer is not None and not answer.granted and not call.is_undecided:
             # The broker is not asked again for as long as its refusal is remembered.
             remembered = 0.0 if call.key else permits.refusals.until - now
-            told = max(call.retry_after(now), min(remembered, OUTAGE_RETRY)) or _BRIEF
+            left = call.retry_after(now if permits.time_passes else call.answered_at)
+            told = max(left, min(remembered, OUTAGE_RETRY)) or _BRIEF
             seconds = told if answer.limit else min(seconds, told)
             if not call.is_stopped_by_key and len(permits.queueing) > MOST_WAITING:
                 # The broker has not heard of them all.
@@ -96,6 +97,8 @@ def in_words(refusal: Refusal, key: str) -> str:
     again = f"has enough again in {seconds:,.1f} s" if seconds < math.inf else "earns none"
     if reason == "paused":
         return f"the limiter is paused for {seconds:.1f} s more"
+    if reason == "key" and limit.endswith(" keys"):
+        return f"the pool has its max_keys of {limit}, so it refuses new ones, and {again}"
     if reason == "key":
         return (
             f"the key has spent its per_key quota of {of}, and {again}; it is {reprlib.repr(key)}"

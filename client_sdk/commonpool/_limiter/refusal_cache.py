@@ -14,6 +14,7 @@ _MOST_KEYS = 10_000
 
 class _Refused(NamedTuple):
     key: str
+    plan: str
     #: What the request asked for, and the part of that which was short.
     asked: Needs
     short: Needs
@@ -43,7 +44,9 @@ class RefusalCache:
         """Remembers the call's answer."""
         assert call.answer is not None
         key, cause = call.key if call.is_stopped_by_key else "", call.answer.cause
-        self._each[key] = _Refused(call.key, asked, short, call.answer, call.answered_at, until)
+        self._each[key] = _Refused(
+            call.key, call.customer.plan, asked, short, call.answer, call.answered_at, until
+        )
         self._each.move_to_end(key)
         if len(self._each) > _MOST_KEYS:
             self._each.popitem(last=False)
@@ -59,6 +62,8 @@ class RefusalCache:
         With `exact`, it stands only for a call whose reason and time to retry follow from it.
         """
         if (known := self._each.get(key)) is None or now >= known.until:
+            return False
+        if key and known.plan != call.customer.plan:
             return False
         amounts = dict(needs)
         if any(amounts.get(bucket, 0.0) < amount for bucket, amount in known.short):

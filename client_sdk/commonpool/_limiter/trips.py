@@ -51,9 +51,6 @@ class Trips:
     def is_refused(self, key: str, needs: Needs, call: Call, now: float) -> bool:
         """Whether a key, or with "" the pool, is known to lack the needs."""
         permits = self._permits
-        if key and (answer := permits.keys.never_fits(needs)):
-            call.hear(answer, now)
-            return True
         # In a flood, the exact time to retry is not worth a trip for each caller.
         exact = call.explains and self._draws.waiting - len(permits.queueing) < MOST_DRAWS / 4
         with permits.lock:
@@ -111,7 +108,7 @@ class Trips:
                 return False
             if call.key and needs:
                 permits.keyed_calls += 1
-                permits.keys.note_admission(call.key, now)
+                permits.keys.note_admission(call, now)
             if not draw.key_only:
                 permits.note_drawn(needs, answer, now)
         if self._draws.due_at < due_at and (draw.key_only or self._draws.due_at > -math.inf):
@@ -134,6 +131,7 @@ class Trips:
             return False
         draw = Draw(permits.in_order(needs), now, None, wake)
         draw.key, draw.key_only = call.key, key_only
+        draw.plan, draw.wants_usage = call.customer.plan, call.wants_usage
         # If each of several draws asked to fill the same room, the bucket would overflow.
         if permits.local and not (call.key or draws.has_asked_for_spare):
             draw.spare = permits.in_order([(b, max(b.top / 2 - b.balance, 0.0)) for b, _ in needs])

@@ -2,6 +2,7 @@
 
 import os
 
+from commonpool._base.customers import in_scope
 from commonpool._base.errors import UsageError
 from commonpool._http.gate import LimiterGate
 from commonpool._llm.estimates import Estimate
@@ -21,7 +22,8 @@ class TokenReservation:
             )
         #: A refund goes to the window that counted this time.
         self.admitted_at: float | None = None
-        self._gate = gate
+        # A stream may be read to its end outside the scope that it began in.
+        self._gate, self._customer = gate, in_scope()
         # A pop is atomic, so two threads cannot both settle. Nor can a forked child.
         self._open = {os.getpid(): True}
 
@@ -30,7 +32,7 @@ class TokenReservation:
             used = _amounts(requests, input_, output)
             changes = {name: used[name] - taken for name, taken in self.amounts.items()}
             if any(changes.values()):
-                self._gate.adjust(changes, self.admitted_at)
+                self._gate.adjust(changes, self._customer, self.admitted_at)
 
 
 def _amounts(requests: int, input_: float, output: float) -> dict[str, float]:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
+from commonpool._inputs.limits import UNLIMITED
+
 DEFAULT_TENANT = "default"
 #: Under `tenants`, it stands for each tenant that is not listed.
 ANY_TENANT = "*"
@@ -16,12 +18,17 @@ MONTH = 31 * 86400.0
 
 @dataclass(frozen=True)
 class QuotaSpec:
-    """At most `amount` in any `period` seconds, or in each such period of a zone's calendar."""
+    """At most `amount` in any `period` seconds, or in each such period of a zone's calendar.
+
+    For slots the period is 0, and the amount is the most that a key may hold at a time.
+    """
 
     amount: float
     period: float
     #: The name of that zone. The period is then a minute, an hour, a day, a week or `MONTH`.
     resets: str | None = None
+    #: Only a key's quota can be a shadow, which reports what it would refuse and refuses nothing.
+    shadow: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,11 +48,16 @@ class ResourceSpec:
     burst: float | None = None
     #: For a rate, the seconds that its capacity was written over: 60 for `90k/min`.
     period: float = 1.0
-    #: For a rate: the quotas of the whole pool, and those that are counted for each key.
+    #: The quotas of the whole pool, for a rate, and those of each key that has no plan.
     quotas: tuple[QuotaSpec, ...] = ()
     per_key: tuple[QuotaSpec, ...] = ()
     #: What followed the digits of its capacity, such as `k/min` or `Gi`. Amounts are shown in it.
     unit: str = ""
+
+    @property
+    def is_unlimited(self) -> bool:
+        """Whether only quotas, tenants' maximums and keys limit it."""
+        return self.capacity == UNLIMITED
 
 
 @dataclass(frozen=True)
@@ -59,6 +71,9 @@ class TenantSpec:
 
 
 _NO_RULES = TenantSpec()
+
+#: A key's quotas by resource name. A resource that it has with no quotas is unlimited.
+Plan = Mapping[str, tuple[QuotaSpec, ...]]
 
 
 @dataclass(frozen=True)
@@ -79,17 +94,41 @@ class PoolSpec:
     allow: tuple[str, ...] | None = None
     #: Whether the capacity of its rates follows the provider's refusals.
     learn: bool = False
+    plans: Mapping[str, Plan] = field(default_factory=dict)
+    #: The most keys that may have counts in the books at once.
+    max_keys: int = 1_000_000
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The resources' names, in order."""
         return tuple(resource.name for resource in self.resources)
 
+    @cached_property
+    def key_quotas(self) -> tuple[tuple[QuotaSpec, ...], ...]:
+        """By resource: every quota that `per_key` or any plan gives a key."""
+        plans = self.plans.values()
+        return tuple(
+            (*each.per_key, *(quota for plan in plans for quota in plan.get(each.name, ())))
+            for each in self.resources
+        )
+
+    @cached_property
+    def has_keys(self) -> bool:
+        """Whether anything is counted for each key."""
+        return any(self.key_quotas)
+
+    @property
+    def has_reserve(self) -> bool:
+        """A soft pool grants every ask, and under `keep` a limiter needs a grant to keep."""
+        has_rate = any(resource.rate for resource in self.resources)
+        return has_rate and self.enforce == "hard" and self.fallback == "stop"
+
     @property
     def counts(self) -> bool:
-        """Whether it has quotas of any kind, which only limiters can keep to."""
+        """Whether it has quotas of rates, which only limiters can keep to."""
         tenants = any(any(tenant.quotas.values()) for tenant in self.tenants.values())
-        return tenants or any(resource.quotas or resource.per_key for resource in self.resources)
+        of_keys = self.has_keys and self.policy != "binary"
+        return tenants or of_keys or any(resource.quotas for resource in self.resources)
 
     def tenant(self, name: str) -> TenantSpec:
         """A tenant's standing, whether or not it is listed."""

@@ -20,11 +20,16 @@ def same_windows(quota: QuotaSpec) -> list[QuotaSpec]:
     return [replace(quota, resets=zone) for zone in zones]
 
 
+def window_of(quota: QuotaSpec) -> tuple[float, str | None, bool]:
+    """The same for two quotas that share a count."""
+    return quota.period, quota.resets and zone_names(quota.resets)[0], quota.shadow
+
+
 def lowest(quotas: Iterable[QuotaSpec]) -> tuple[QuotaSpec, ...]:
     """For each window that any of the quotas has, the one with the lowest amount."""
-    found: dict[tuple[float, str | None], QuotaSpec] = {}
+    found: dict[object, QuotaSpec] = {}
     for quota in quotas:
-        window = (quota.period, quota.resets and zone_names(quota.resets)[0])
+        window = window_of(quota)
         if window not in found or quota.amount < found[window].amount:
             found[window] = quota
     return tuple(found.values())

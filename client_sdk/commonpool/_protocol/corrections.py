@@ -18,6 +18,7 @@ class Subject(NamedTuple):
     admitted_at: float | None = None
     #: Whether it leaves the pool alone.
     key_only: bool = False
+    plan: str = ""
 
 
 class Corrections:
@@ -52,10 +53,10 @@ class Corrections:
         add_to(draws.adjust, self._of_rate)
         self._of_rate = []
         for subject in list(islice(self._of_counts, _PER_NOTE)):
-            (key, admitted_at, key_only), amounts = subject, self._of_counts.pop(subject)
+            (key, admitted_at, key_only, plan), amounts = subject, self._of_counts.pop(subject)
             if self.are_read and not key_only:
                 age = None if admitted_at is None else max(now - admitted_at, 0.0)
-                draws.corrections.add(amounts=amounts, key=key, age=age)
+                draws.corrections.add(amounts=amounts, key=key, age=age, plan=plan)
                 continue
             if key:
                 draws.keys.add(key=key, amounts=amounts)

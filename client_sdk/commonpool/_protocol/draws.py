@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from itertools import chain
 
+from commonpool._base.turns import Turns
 from commonpool._protocol.corrections import Corrections, Subject
 from commonpool.v1 import broker_pb2 as wire
 
@@ -38,10 +39,13 @@ class Draw:
         "id",
         "key",
         "key_only",
+        "plan",
+        "priority",
         "sent_at",
         "since",
         "spare",
         "wake",
+        "wants_usage",
     )
 
     def __init__(
@@ -50,9 +54,14 @@ class Draw:
         self.amounts, self.since, self.wake = amounts, since, wake
         #: None if the caller waits only for the answer.
         self.deadline = deadline
-        #: The key that it counts for, if any, and whether it counts for nothing else.
-        self.key, self.key_only = "", False
-        #: See `Draw.spare` in the protocol.
+        #: These are as in the protocol.
+        self.key, self.key_only, self.plan, self.priority, self.wants_usage = (
+            "",
+            False,
+            "",
+            0,
+            False,
+        )
         self.spare: list[float] = []
         #: Zero until it is sent.
         self.id, self.sent_at = 0, 0.0
@@ -84,8 +93,8 @@ class Draws:
         #: The seconds that a draw takes, less its wait for permits. A busy replica makes it longer.
         self.round_trip = 0.0
         self._trips: deque[float] = deque(maxlen=_TRIPS)
-        self._unsent: dict[Draw, None] = {}
-        # Those of them whose callers wait only for the answer.
+        # The draws that have not been sent: of callers that wait for permits, and of the rest.
+        self._queued: Turns[Draw, str] = Turns()
         self._hurried: dict[Draw, None] = {}
         self._sent: dict[int, Draw] = {}
         self._last_id = 0
@@ -98,13 +107,13 @@ class Draws:
     @property
     def waiting(self) -> int:
         """How many callers have a draw."""
-        return len(self._unsent) + len(self._sent)
+        return len(self._queued) + len(self._hurried) + len(self._sent)
 
     @property
     def has_asked_for_spare(self) -> bool:
         """Whether spare permits may be on their way."""
         with self.lock:
-            return any(any(draw.spare) for draw in chain(self._unsent, self._sent.values()))
+            return any(any(draw.spare) for draw in chain(self._hurried, self._sent.values()))
 
     @property
     def answer_time(self) -> float:
@@ -119,12 +128,9 @@ class Draws:
     def ask(self, draw: Draw) -> None:
         """Queues a draw. End it with `take` or `withdraw`."""
         with self.lock:
-            draw.id, draw.answer = 0, None
-            self._unsent[draw] = None
-            if draw.deadline is None:
-                self._hurried[draw] = None
-                if any(draw.amounts):
-                    self.silent_since = min(self.silent_since, draw.since)
+            self._put_back(draw)
+            if draw.deadline is None and any(draw.amounts):
+                self.silent_since = min(self.silent_since, draw.since)
             self._send_by(-math.inf)
 
     def take(self, draw: Draw, now: float) -> bool:
@@ -134,14 +140,16 @@ class Draws:
                 return False
             del self._sent[draw.id]
             self._spent.append(draw.id)
-            self._send_by(-math.inf if answer.urgent or self._unsent else now + _LAZY)
+            is_due = answer.urgent or self._hurried or self._queued
+            self._send_by(-math.inf if is_due else now + _LAZY)
             return True
 
     def withdraw(self, draw: Draw) -> None:
         """Ends a draw that was not taken. Its permits go back, if it has any."""
         with self.lock:
-            was_unsent = self._unsent.pop(draw, False) is None
-            self._hurried.pop(draw, None)
+            was_unsent = self._hurried.pop(draw, False) is None
+            if draw.deadline is not None and draw in self._queued:
+                self._queued.remove(draw)
             if was_sent := self._sent.pop(draw.id, None):
                 self._withdrawn.append(draw.id)
                 self._send_by(-math.inf)
@@ -180,13 +188,12 @@ class Draws:
     def unseat(self) -> None:
         """The seat has ended, and its permits with it. Unanswered draws go to the next seat."""
         with self.lock:
-            for draw in self._sent.values():
-                draw.id, draw.answer = 0, None
-            self._unsent = dict.fromkeys([*self._sent.values(), *self._unsent])
-            self._hurried = {draw: None for draw in self._unsent if draw.deadline is None}
+            later, self._hurried = self._hurried, {}
+            for draw in (*self._sent.values(), *later):
+                self._put_back(draw)
             self._sent, self._spent, self._withdrawn, self.has_pulse = {}, [], [], False
             self.is_seated = self.is_overloaded = False
-            pending = self._unsent or self._corrections
+            pending = self.waiting or self._corrections
             self._send_at = -math.inf if pending or self._composed is not None else math.inf
             self.due_at, self._ping_at, self.stalls_at = self._send_at, math.inf, math.inf
 
@@ -200,9 +207,8 @@ class Draws:
         with self.lock:
             self._corrections.reorder(in_new_order)
             self.remaining, self._composed = [], None
-            self._hurried.clear()
-            while self._unsent:
-                draw, _ = self._unsent.popitem()
+            unsent, self._queued, self._hurried = [*self._queued, *self._hurried], Turns(), {}
+            for draw in unsent:
                 draw.answer = wire.Answer(cause=wire.Cause(reason="unavailable"))
                 draw.wake()
 
@@ -212,7 +218,7 @@ class Draws:
             note.clock = now
             if leaving:
                 self._withdrawn += self._sent
-                self._sent, self._unsent, self._hurried = {}, {}, {}
+                self._sent, self._queued, self._hurried = {}, Turns(), {}
             if self._spent:
                 note.draws.spent.extend(self._spent)
             if self._withdrawn:
@@ -225,8 +231,10 @@ class Draws:
                 self._corrections.write(note.draws, now)
             expects, key_text = False, 0
             while key_text < _KEY_TEXT_PER_NOTE and (draw := self._next_to_send()):
-                del self._unsent[draw]
-                self._hurried.pop(draw, None)
+                if draw.deadline is None:
+                    del self._hurried[draw]
+                else:
+                    self._queued.remove(draw, 1.0)
                 draw.id = self._last_id = self._last_id + 1
                 draw.sent_at = now
                 self._sent[draw.id] = draw
@@ -240,6 +248,9 @@ class Draws:
                 if draw.key:
                     sent.key, sent.key_only = draw.key, draw.key_only
                     key_text += len(draw.key)
+                if draw.plan or draw.priority or draw.wants_usage:
+                    sent.plan, sent.priority = draw.plan, draw.priority
+                    sent.wants_usage = draw.wants_usage
                 expects |= not wait
             if now >= self._ping_at and (self._sent or self.silent_since < math.inf):
                 note.draws.ping = expects = True
@@ -278,7 +289,15 @@ class Draws:
     def _next_to_send(self) -> Draw | None:
         if len(self._sent) >= MOST_DRAWS:
             return None
-        return next(iter(self._unsent if len(self._sent) < MOST_WAITING else self._hurried), None)
+        first = self._queued.first if len(self._sent) < MOST_WAITING else None
+        return first or next(iter(self._hurried), None)
+
+    def _put_back(self, draw: Draw) -> None:
+        draw.id, draw.answer = 0, None
+        if draw.deadline is None:
+            self._hurried[draw] = None
+        else:
+            self._queued.add(draw, draw.priority, draw.key, draw.since)
 
     def _send_by(self, time: float) -> None:
         self._send_at = min(self._send_at, time)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from commonpool._protocol.draws import Draws
 from commonpool._protocol.outcomes import Outcomes
@@ -69,11 +69,15 @@ class Holder(ABC):
         """Does the work that was due at `wake_at`, and moves `wake_at` on."""
 
     def waiters(self) -> list[wire.Waiter]:
-        """The holds of several slots that wait in the pool's queue."""
+        """The holds that wait in the pool's queue."""
         return []
 
-    def receive_started(self, waiters: Sequence[int]) -> None:  # noqa: B027
-        """Notes the waiters that the grant which is about to be taken is for."""
+    def keys(self) -> Mapping[tuple[int, str], int]:
+        """The slots that it holds for keys, by a key's digest and the resource."""
+        return {}
+
+    def hear_of_waiters(self, grant: wire.Grant, now: float) -> None:  # noqa: B027
+        """Notes which waiters a grant that is about to be taken starts, and which are blocked."""
 
     def count_outcomes(self) -> Outcomes | None:
         """What its callers have been told, brought up to date. A share has no callers."""

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Mapping
 
 from commonpool._base.errors import CommonpoolError, DeniedError, UnavailableError, UsageError
 from commonpool._protocol.draws import Draws
@@ -35,6 +36,11 @@ def is_answer(update: wire.Update) -> bool:
     """Whether an update shows a replica at work. One that only names an obstacle does not."""
     has = update.HasField
     return has("grant") or has("signal") or has("terms") or has("end") or has("reserve")
+
+
+def key_holdings(keys: Mapping[tuple[int, str], int]) -> list[wire.KeyHolding]:
+    """`Holder.keys` as a note has them."""
+    return [wire.KeyHolding(key=key, resource=name, slots=n) for (key, name), n in keys.items()]
 
 
 class Member:
@@ -85,6 +91,7 @@ class Member:
         self._told_holds: list[float] = []
         self._told_claims: list[wire.Claim] = []
         self._told_waiters: list[wire.Waiter] = []
+        self._told_keys: dict[tuple[int, str], int] = {}
         self._told_pooled = False
         if self.holder.draws:
             self.holder.draws.unseat()
@@ -207,7 +214,7 @@ class Member:
     def _report(self, now: float) -> wire.Report | None:
         holder = self.holder
         holds, claims, waiters = holder.holds(), holder.claims(), holder.waiters()
-        self._owes_report |= waiters != self._told_waiters
+        self._owes_report |= waiters != self._told_waiters or self._told_keys != holder.keys()
         renew, self._resume_at = now >= self._renew_at, math.inf
         told = (self._told_holds, self._told_claims, self._told_pooled)
         if not (renew or self._owes_report or (holds, claims, holder.pooled) != told):
@@ -220,6 +227,7 @@ class Member:
         self._owes_report, self._silent_signals = False, 0
         self._told_holds, self._told_claims = list(holds), list(claims)
         self._told_pooled, self._told_waiters = holder.pooled, waiters
+        self._told_keys = dict(holder.keys())
         renew = renew or len(self._sent) > _REPORTS_AHEAD
         if renew and self.stalls_at == math.inf:
             self._renewal, self._renew_at = self._sequence, math.inf
@@ -233,6 +241,7 @@ class Member:
             claims=claims,
             agents=self.holder.agents,
             renew=renew,
+            keys=key_holdings(self._told_keys),
         )
         if waiters:
             report.waiters.extend(waiters)
@@ -330,6 +339,7 @@ class Member:
             revision=REVISION,
             limiter=self.holder.draws is not None,
             process=self._process,
+            keys=key_holdings(self.holder.keys()),
         )
 
     def _welcome(self, update: wire.Update, now: float) -> None:
@@ -362,7 +372,7 @@ class Member:
             self.holder.draws.is_overloaded = grant.pause > 0
         if now < self.holder.until:
             self.holder.receive_permits(grant.permits)
-            self.holder.receive_started(grant.started)
+            self.holder.hear_of_waiters(grant, now)
             self.holder.take(amounts, grant.token, now)
         self._told_holds = list(grant.amounts)
         self._owes_report |= grant.acknowledge

@@ -4,6 +4,7 @@ import threading
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 
+from commonpool._base.frequent import Frequent
 from commonpool.v1 import broker_pb2 as wire
 
 #: In seconds. The protocol fixes these; see `Outcomes.waits`.
@@ -12,6 +13,8 @@ WAIT_BOUNDS = (0.01, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 300.0)
 Cause = tuple[str, str, str]
 #: The most causes that one note has.
 MOST_CAUSES = 32
+#: And the most keys.
+MOST_KEYS = 64
 
 
 class Outcomes:
@@ -31,10 +34,12 @@ class Outcomes:
             if waited > WAIT_BOUNDS[0]:
                 self._waits[bisect_left(WAIT_BOUNDS, waited) - 1] += 1
 
-    def refuse(self, requests: int = 1, cause: Cause | None = None) -> None:
+    def refuse(self, requests: int = 1, cause: Cause | None = None, key: str = "") -> None:
         """Counts requests that were turned away, or whose wait timed out."""
         with self.lock:
             self._refused += requests
+            if key:
+                self._keys.add(key, requests)
             if cause and cause[0] and (cause in self._causes or len(self._causes) < MOST_CAUSES):
                 self._causes[cause] = self._causes.get(cause, 0) + requests
 
@@ -56,6 +61,7 @@ class Outcomes:
                 amounts=[self._amounts.get(name, 0.0) for name in resources],
                 waits=self._waits if any(self._waits) else (),
                 waited=self._waited,
+                refused_keys=dict(self._keys.most(MOST_KEYS)),
             )
             for (reason, resource, limit), count in self._causes.items():
                 counts.refusals.add(reason=reason, resource=resource, limit=limit, count=count)
@@ -70,5 +76,6 @@ class Outcomes:
         self._charged: dict[str, float] = {}
         self._refunded: dict[str, float] = {}
         self._causes: dict[Cause, int] = {}
+        self._keys = Frequent(MOST_KEYS)
         self._waits = [0] * len(WAIT_BOUNDS)
         self._waited = 0.0

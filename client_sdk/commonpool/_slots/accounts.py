@@ -6,6 +6,7 @@ The numbers of all agents that hold or wait share one array, so a round is vecto
 import math
 from collections import OrderedDict
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,9 +60,10 @@ class AgentAccount:
         self.cost: CostLike | None = None
         #: Its holds that have started, and whether each counts toward RECALLED.
         self.held: dict[Hold, bool] = {}
-        #: Its waiting holds of one slot, by resource, and of several.
+        #: Waiting holds: plain ones of one slot by resource, plain ones of several, and the rest.
         self.singles: dict[str, OrderedDict[Hold, None]] = {}
         self.several: OrderedDict[Hold, None] = OrderedDict()
+        self.ranked: OrderedDict[Hold, None] = OrderedDict()
 
     @property
     def only(self) -> slice:
@@ -70,7 +72,7 @@ class AgentAccount:
 
     def waiting(self) -> list[Hold]:
         """All of its holds that wait."""
-        return [*self.several, *(hold for queue in self.singles.values() for hold in queue)]
+        return list(chain(self.several, self.ranked, *self.singles.values()))
 
 
 class AgentAccounts:

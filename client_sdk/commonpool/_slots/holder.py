@@ -4,12 +4,13 @@ import heapq
 import itertools
 import math
 import threading
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from commonpool._base.arrays import Array
+from commonpool._base.customers import NOBODY, Customer
 from commonpool._base.errors import CommonpoolError, CostError, UsageError
 from commonpool._policy.marginals import CostLike
 from commonpool._policy.paper import chance_of_asking
@@ -41,9 +42,9 @@ class SlotHolder(Holder):
     A slot is counted as held until its caller releases it, whatever the grant says. It then goes
     back to the broker, since a waiter gets slots only from a grant with fresh tokens.
 
-    A waiting hold of several slots neither asks nor bids. It is listed for the pool's queue, and
-    starts when a grant names it. No slot is ever kept for a hold that has not started, so two
-    holds cannot each have a part of what the other needs.
+    A waiting hold that has several slots, a key or a priority neither asks nor bids. It is listed
+    for the pool's queue, and starts when a grant names it. No slot is ever kept for a hold that has
+    not started, so two holds cannot each have a part of what the other needs.
     """
 
     def __init__(self, pool: str, rng: "np.random.Generator") -> None:
@@ -65,6 +66,9 @@ class SlotHolder(Holder):
         self._began = math.inf
         self._grant_token = self._next_token = 0
         self._started: Sequence[int] = ()
+        self._blocked: list[Hold] = []
+        # What its running holds have, by key and resource.
+        self._keys: Counter[tuple[int, str]] = Counter()
         self._claims: list[wire.Claim] | None = None
 
     @property
@@ -80,10 +84,19 @@ class SlotHolder(Holder):
             for r in self._terms.resources
         }
 
-    def request(self, wanted: Wanted, agent: str, cost: CostLike | None, now: float) -> Hold:
+    def request(
+        self,
+        wanted: Wanted,
+        agent: str,
+        cost: CostLike | None,
+        now: float,
+        customer: Customer = NOBODY,
+    ) -> Hold:
         """Starts a wait, which `release` ends whether or not the slots came."""
-        accounts = self._accounts
-        hold = Hold(next(self._numbers), agent, amounts_of(wanted, self._pool, self.names), now)
+        accounts, terms = self._accounts, self._terms
+        amounts = amounts_of(wanted, self._pool, self.names)
+        customer = customer.checked_for(self._pool, terms.plans, terms.revision)
+        hold = Hold(next(self._numbers), agent, amounts, now, customer)
         hold.patient = not isinstance(wanted, Mapping)
         if error := obstacle(hold, self._pool, self._terms) or self._too_many(hold):
             raise error
@@ -132,9 +145,9 @@ class SlotHolder(Holder):
                 f"pool {self._pool!r} has policy {terms.policy!r}, so it has no slots; use "
                 "client.limiter or client.join, or give the pool `policy: binary`"
             )
-        accounts, before = self._accounts, (self.limits, self._terms.line)
+        accounts, before = self._accounts, (self.limits, self._terms.line, self._terms.revision)
         self._terms = terms
-        if (self.limits, terms.line) != before:
+        if (self.limits, terms.line, terms.revision) != before:
             self._end_the_impossible(now)
         names = tuple(resource.name for resource in terms.resources)
         if names != self.names:
@@ -162,8 +175,17 @@ class SlotHolder(Holder):
         self._reweigh(now)
         self._toss_all(now)
 
-    def receive_started(self, waiters: Sequence[int]) -> None:
-        self._started = waiters
+    def hear_of_waiters(self, grant: wire.Grant, now: float) -> None:
+        self._started = grant.started
+        while self._blocked:
+            self._blocked.pop().blocked = None
+        for blocked in grant.blocked:
+            hold = self._queue.by_number.get(blocked.id)
+            if hold and blocked.resource in hold.amounts:
+                hold.blocked = blocked
+                self._blocked.append(hold)
+                if error := obstacle(hold, self._pool, self._terms):
+                    self._fail(hold, error, now)
 
     def take(self, amounts: Sequence[float], token: int, now: float) -> None:
         fresh = token != self._grant_token
@@ -211,6 +233,9 @@ class SlotHolder(Holder):
 
     def waiters(self) -> list[wire.Waiter]:
         return self._queue.listed(self.names)
+
+    def keys(self) -> Mapping[tuple[int, str], int]:
+        return self._keys
 
     def _claim(self, resource: int) -> wire.Claim:
         table = self._accounts.table[:, resource]
@@ -280,12 +305,13 @@ class SlotHolder(Holder):
     def _grant(self, hold: Hold, now: float) -> None:
         account, table = self._accounts.active[hold.agent], self._accounts.table
         self._accounts.settle(account.only, now)
-        if not hold.several:
+        if not hold.is_queued:
             self._count(account, field.WINNING, hold, -1)
             winning = table[field.WINNING, :, account.index]
             np.maximum(winning, 0.0, out=winning)
         self._dequeue(account, hold, now)
         account.held[hold] = False
+        self._count_key(hold, 1)
         self._count(account, field.HELD, hold, 1)
         self._count(account, field.KEEPING, hold, 1)
         hold.token, hold.since = self._next_token, now
@@ -335,6 +361,7 @@ class SlotHolder(Holder):
             self._dequeue(account, hold, now)
         else:
             self._count(account, field.HELD, hold, -1)
+            self._count_key(hold, -1)
             if account.held.pop(hold):
                 self._count(account, field.RECALLED, hold, -1)
         self._limit_asks(account)
@@ -343,7 +370,7 @@ class SlotHolder(Holder):
         hold.wake()
 
     def _enqueue(self, account: AgentAccount, hold: Hold, now: float) -> None:
-        if not hold.several:
+        if not hold.is_queued:
             [name] = hold.amounts
             account.singles.setdefault(name, OrderedDict())[hold] = None
             self._count_singles(account, name)
@@ -351,13 +378,16 @@ class SlotHolder(Holder):
         for name, slots in hold.amounts.items():
             place = field.LARGEST, self.names.index(name), account.index
             self._accounts.table[place] = max(self._accounts.table[place], slots)
-        account.several[hold] = None
+        if hold.is_ranked:
+            account.ranked[hold], hold.turn = None, now
+        else:
+            account.several[hold] = None
         self._queue.add(hold)
         self._give_turn(account, now)
 
     def _dequeue(self, account: AgentAccount, hold: Hold, now: float) -> None:
-        if hold.several:
-            del account.several[hold]
+        if hold.is_queued:
+            del (account.ranked if hold.is_ranked else account.several)[hold]
             self._queue.remove(hold)
             self._give_turn(account, now)
         else:
@@ -366,7 +396,7 @@ class SlotHolder(Holder):
             self._count_singles(account, name)
 
     def _give_turn(self, account: AgentAccount, now: float) -> None:
-        """Only an agent's first hold has a turn, which comes once it is no longer ahead."""
+        """Only an agent's first plain hold has a turn, which comes once it is no longer ahead."""
         first = next(iter(account.several), None)
         if first is not None and first.turn == math.inf:
             self._queue.remove(first)
@@ -387,6 +417,12 @@ class SlotHolder(Holder):
         for name, slots in hold.amounts.items():
             self._accounts.table[column, self.names.index(name), account.index] += sign * slots
         self._claims = None
+
+    def _count_key(self, hold: Hold, sign: int) -> None:
+        for name, slots in hold.amounts.items() if hold.digest else ():
+            self._keys[hold.digest, name] += sign * slots
+            if not self._keys[hold.digest, name]:
+                del self._keys[hold.digest, name]
 
     def _limit_asks(self, account: AgentAccount) -> None:
         numbers = self._accounts.table[:, :, account.index]

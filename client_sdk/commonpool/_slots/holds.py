@@ -4,8 +4,10 @@ import math
 from collections.abc import Callable, Mapping
 
 from commonpool._base import checks
+from commonpool._base.customers import NOBODY, Customer, digest_of
 from commonpool._base.errors import CommonpoolError, UnavailableError, UsageError
 from commonpool._base.wants import unknown_resource
+from commonpool._protocol.outcomes import Cause
 from commonpool.v1 import broker_pb2 as wire
 
 #: One slot of the pool's only resource, one slot of a named resource, or slots by resource.
@@ -15,19 +17,32 @@ Wanted = str | Mapping[str, int] | None
 class Hold:
     """One caller's request for slots, from its wait to its release."""
 
-    def __init__(self, number: int, agent: str, amounts: dict[str, int], since: float) -> None:
+    def __init__(
+        self,
+        number: int,
+        agent: str,
+        amounts: dict[str, int],
+        since: float,
+        customer: Customer = NOBODY,
+    ) -> None:
         #: Rises with each of a member's holds.
         self.number = number
         self.agent = agent
         #: By resource, and never zero.
         self.amounts = amounts
-        #: A hold of several slots waits in the pool's queue, and a hold of one does not.
+        self.customer, self.digest = customer, digest_of(customer.key)
         self.several = sum(amounts.values()) > 1
+        #: Whether its key or its priority gives it its place, and not its agent's cost.
+        self.is_ranked = bool(customer.key or customer.priority)
+        #: Those two kinds wait in the pool's queue. A plain hold of one slot does not.
+        self.is_queued = self.several or self.is_ranked
+        #: Set while its key has no room for it.
+        self.blocked: wire.Blocked | None = None
         #: Whether it waits even for a resource that has no capacity, as a hold by name does.
         self.patient = False
         #: When it began to wait, and then when it was granted.
         self.since = since
-        #: For a hold of several slots, when its turn comes.
+        #: For a hold in the pool's queue, when its turn comes.
         self.turn = math.inf
         #: Set when the slots are granted.
         self.token: int | None = None
@@ -95,6 +110,16 @@ def obstacle(hold: Hold, pool: str, terms: wire.Terms) -> CommonpoolError | None
                     f"a hold of {amount} {name!r} can never fit in pool {pool!r}, where {what} is "
                     f"{limit:g}; ask for fewer, or raise {what}"
                 )
+    if (blocked := hold.blocked) and hold.amounts[blocked.resource] > blocked.limit > 0:
+        return UsageError(
+            f"a hold of {describe(hold.amounts)} can never fit in pool {pool!r}, where its key may "
+            f"have {blocked.limit:g} {blocked.resource!r}; ask for fewer, or raise per_key"
+        )
+    if hold.is_ranked and terms.revision < 3:
+        return UnavailableError(
+            f"the broker that serves pool {pool!r} is too old for holds with a key or a priority; "
+            "upgrade every replica"
+        )
     if hold.several and not terms.line:
         return UnavailableError(
             f"the broker that serves pool {pool!r} is too old for holds of several slots; "
@@ -106,3 +131,14 @@ def obstacle(hold: Hold, pool: str, terms: wire.Terms) -> CommonpoolError | None
 def describe(amounts: Mapping[str, int]) -> str:
     """Slots in words, for an error."""
     return " and ".join(f"{amount} {name!r}" for name, amount in amounts.items())
+
+
+def why_waiting(hold: Hold) -> tuple[Cause | None, str]:
+    """Why a hold has not started: the cause if that is its key, and in any case in words."""
+    if (blocked := hold.blocked) is None:
+        return None, "the pool is full; wait longer, or raise its capacity"
+    limit = f"{blocked.limit:.0f} at a time"
+    return ("key", blocked.resource, limit), (
+        f"its key may hold {limit} of {blocked.resource!r}, and has no room for more; wait "
+        "longer, or raise per_key"
+    )

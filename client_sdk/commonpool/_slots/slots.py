@@ -12,13 +12,14 @@ import numpy as np
 
 from commonpool._base import checks
 from commonpool._base.clock import monotonic
+from commonpool._base.customers import Customer, customer_of
 from commonpool._base.errors import UsageError, WaitTimeoutError
 from commonpool._base.waiting import Steps, Wake, block
 from commonpool._policy.marginals import CostLike
 from commonpool._policy.saved import dump_slots, load_slots
 from commonpool._slots.callers import stack
 from commonpool._slots.holder import SlotHolder
-from commonpool._slots.holds import Hold, Wanted, checked, describe
+from commonpool._slots.holds import Hold, Wanted, checked, describe, why_waiting
 from commonpool._transport.membership import Membership
 from commonpool._transport.seating import LiveMember, check
 
@@ -85,6 +86,7 @@ class BaseSlots:
         self,
         wanted: Wanted,
         agent: str | int | None,
+        customer: Customer,
         timeout: float | None,
         caller: Caller,
         since: float,
@@ -111,7 +113,7 @@ class BaseSlots:
                         self._release(hold)
                         hold = None
                     if hold is None:
-                        hold = self._holder.request(wanted, name, self._cost, monotonic())
+                        hold = self._holder.request(wanted, name, self._cost, monotonic(), customer)
                         if patience == math.inf:
                             self._refuse_to_wait_for_itself(hold, caller)
                         hold.wakes.add(wake)
@@ -125,7 +127,9 @@ class BaseSlots:
         except BaseException as error:
             if isinstance(error, WaitTimeoutError):
                 with self._seating.lock:
-                    self._holder.outcomes.refuse()
+                    self._holder.outcomes.refuse(
+                        cause=why_waiting(hold)[0] if hold else None, key=customer.key
+                    )
             if hold is not None:
                 self._release(hold)
             raise
@@ -143,8 +147,11 @@ class BaseSlots:
         what = f"no {slots} from pool {self._member.pool!r} within {patience:g} s"
         if own:
             return WaitTimeoutError(f"{what}: {own}")
-        full = "the pool is full; wait longer, or raise its capacity"
-        return self._seating.timed_out(self._member, what, full)
+        cause, why = why_waiting(hold)
+        error = self._seating.timed_out(self._member, what, why)
+        if cause and not error.reason:
+            error.reason, error.resource, error.limit = cause
+        return error
 
     def _in_own_way(self, hold: Hold, caller: Caller, held: Counter[str]) -> str | None:
         """Says so if what the caller holds already leaves no room for this hold."""
@@ -269,15 +276,19 @@ class Slots(BaseSlots):
         *,
         agent: str | int | None = None,
         timeout: float | None = None,
+        key: str | None = None,
+        plan: str | None = None,
+        priority: int | None = None,
     ) -> Slot:
         """Waits for a slot, or raises WaitTimeoutError. The hold counts toward `agent`.
 
         With a mapping such as `{"gpu": 4, "licence": 1}`, it takes all of those slots or none.
+        `key`, `plan` and `priority` are as for a limiter's `acquire`.
         """
         caller: Caller = weakref.ref(threading.current_thread())
-        return Slot(
-            self, block(partial(self._queue, resource, agent, timeout, caller, monotonic()))
-        )
+        customer = customer_of(key, plan, priority)
+        wait = partial(self._queue, resource, agent, customer, timeout, caller, monotonic())
+        return Slot(self, block(wait))
 
 
 def _agent(agent: object) -> str:

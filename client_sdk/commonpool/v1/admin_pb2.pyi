@@ -384,6 +384,403 @@ class EvictMemberResponse(_message.Message):
 Global___EvictMemberResponse: _TypeAlias = EvictMemberResponse  # noqa: Y015
 
 @_typing.final
+class GetKeyRequest(_message.Message):
+    """Asks about a key."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
+    PLAN_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    key: _builtins.str
+    plan: _builtins.str
+    """Shows the limits of a call that names this plan. Empty means a call that names none."""
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+        key: _builtins.str = ...,
+        plan: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "plan", b"plan", "pool", b"pool"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetKeyRequest: _TypeAlias = GetKeyRequest  # noqa: Y015
+
+@_typing.final
+class GetKeyResponse(_message.Message):
+    """The key as it stands."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def key(self) -> Global___KeyStatus: ...
+    def __init__(
+        self,
+        *,
+        key: Global___KeyStatus | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["key", b"key"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetKeyResponse: _TypeAlias = GetKeyResponse  # noqa: Y015
+
+@_typing.final
+class ResetKeyRequest(_message.Message):
+    """Asks for a key's counts to be forgotten."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
+    BY_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    key: _builtins.str
+    by: _builtins.str
+    """As in SetCapacityRequest."""
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+        key: _builtins.str = ...,
+        by: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["by", b"by", "key", b"key", "pool", b"pool"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ResetKeyRequest: _TypeAlias = ResetKeyRequest  # noqa: Y015
+
+@_typing.final
+class ResetKeyResponse(_message.Message):
+    """The key just after the change."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def key(self) -> Global___KeyStatus: ...
+    def __init__(
+        self,
+        *,
+        key: Global___KeyStatus | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["key", b"key"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ResetKeyResponse: _TypeAlias = ResetKeyResponse  # noqa: Y015
+
+@_typing.final
+class SetKeyRequest(_message.Message):
+    """Asks for an override, in place of any earlier one. With no plan and no limits, it removes that."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
+    PLAN_FIELD_NUMBER: _builtins.int
+    LIMITS_FIELD_NUMBER: _builtins.int
+    SECONDS_FIELD_NUMBER: _builtins.int
+    BY_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    key: _builtins.str
+    plan: _builtins.str
+    seconds: _builtins.float
+    """After how many seconds the override ends. 0 means never."""
+    by: _builtins.str
+    """As in SetCapacityRequest."""
+    @_builtins.property
+    def limits(self) -> _containers.RepeatedCompositeFieldContainer[Global___KeyLimit]:
+        """In place of a plan. A resource may be named several times, with different windows."""
+
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+        key: _builtins.str = ...,
+        plan: _builtins.str = ...,
+        limits: _abc.Iterable[Global___KeyLimit] | None = ...,
+        seconds: _builtins.float = ...,
+        by: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["by", b"by", "key", b"key", "limits", b"limits", "plan", b"plan", "pool", b"pool", "seconds", b"seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetKeyRequest: _TypeAlias = SetKeyRequest  # noqa: Y015
+
+@_typing.final
+class SetKeyResponse(_message.Message):
+    """The key just after the change."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def key(self) -> Global___KeyStatus: ...
+    def __init__(
+        self,
+        *,
+        key: Global___KeyStatus | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["key", b"key"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetKeyResponse: _TypeAlias = SetKeyResponse  # noqa: Y015
+
+@_typing.final
+class ListKeysRequest(_message.Message):
+    """Asks for a pool's notable keys."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["pool", b"pool"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListKeysRequest: _TypeAlias = ListKeysRequest  # noqa: Y015
+
+@_typing.final
+class ListKeysResponse(_message.Message):
+    """The counts are from the last five to ten minutes. Among many keys they can be too low."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEYS_FIELD_NUMBER: _builtins.int
+    OVERRIDES_FIELD_NUMBER: _builtins.int
+    SILENT_REPLICAS_FIELD_NUMBER: _builtins.int
+    silent_replicas: _builtins.int
+    """As in PoolStatus."""
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___KeyRequests]:
+        """At most 100, with the most refused first."""
+
+    @_builtins.property
+    def overrides(self) -> _containers.RepeatedCompositeFieldContainer[Global___KeyOverride]: ...
+    def __init__(
+        self,
+        *,
+        keys: _abc.Iterable[Global___KeyRequests] | None = ...,
+        overrides: _abc.Iterable[Global___KeyOverride] | None = ...,
+        silent_replicas: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys", "overrides", b"overrides", "silent_replicas", b"silent_replicas"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListKeysResponse: _TypeAlias = ListKeysResponse  # noqa: Y015
+
+@_typing.final
+class KeyRequests(_message.Message):
+    """What one key's callers were told."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    ADMITTED_FIELD_NUMBER: _builtins.int
+    REFUSED_FIELD_NUMBER: _builtins.int
+    SHADOWED_FIELD_NUMBER: _builtins.int
+    key: _builtins.str
+    admitted: _builtins.int
+    refused: _builtins.int
+    shadowed: _builtins.int
+    """The admitted ones that a shadow limit would have refused."""
+    def __init__(
+        self,
+        *,
+        key: _builtins.str = ...,
+        admitted: _builtins.int = ...,
+        refused: _builtins.int = ...,
+        shadowed: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["admitted", b"admitted", "key", b"key", "refused", b"refused", "shadowed", b"shadowed"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___KeyRequests: _TypeAlias = KeyRequests  # noqa: Y015
+
+@_typing.final
+class KeyStatus(_message.Message):
+    """One key."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    PLAN_FIELD_NUMBER: _builtins.int
+    OVERRIDE_FIELD_NUMBER: _builtins.int
+    USAGE_FIELD_NUMBER: _builtins.int
+    key: _builtins.str
+    plan: _builtins.str
+    """The plan whose limits are shown, if any."""
+    @_builtins.property
+    def override(self) -> Global___KeyOverride:
+        """Present while an override is in force."""
+
+    @_builtins.property
+    def usage(self) -> _containers.RepeatedCompositeFieldContainer[Global___KeyUsage]: ...
+    def __init__(
+        self,
+        *,
+        key: _builtins.str = ...,
+        plan: _builtins.str = ...,
+        override: Global___KeyOverride | None = ...,
+        usage: _abc.Iterable[Global___KeyUsage] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["override", b"override"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "override", b"override", "plan", b"plan", "usage", b"usage"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___KeyStatus: _TypeAlias = KeyStatus  # noqa: Y015
+
+@_typing.final
+class KeyUsage(_message.Message):
+    """One of a key's counts."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESOURCE_FIELD_NUMBER: _builtins.int
+    WINDOW_FIELD_NUMBER: _builtins.int
+    USED_FIELD_NUMBER: _builtins.int
+    RESETS_IN_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    LEFT_FIELD_NUMBER: _builtins.int
+    SHADOW_FIELD_NUMBER: _builtins.int
+    resource: _builtins.str
+    window: _builtins.str
+    """Such as "min" or "d America/Los_Angeles". Empty for slots."""
+    used: _builtins.float
+    resets_in: _builtins.float
+    """The seconds until more is left."""
+    limit: _builtins.str
+    """These are absent if only other plans have a limit with this window. The limit is such as
+    "60/min" or "2 at a time".
+    """
+    left: _builtins.float
+    shadow: _builtins.bool
+    def __init__(
+        self,
+        *,
+        resource: _builtins.str = ...,
+        window: _builtins.str = ...,
+        used: _builtins.float = ...,
+        resets_in: _builtins.float = ...,
+        limit: _builtins.str | None = ...,
+        left: _builtins.float | None = ...,
+        shadow: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_left", b"_left", "_limit", b"_limit", "left", b"left", "limit", b"limit"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_left", b"_left", "_limit", b"_limit", "left", b"left", "limit", b"limit", "resets_in", b"resets_in", "resource", b"resource", "shadow", b"shadow", "used", b"used", "window", b"window"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__left: _TypeAlias = _typing.Literal["left"]  # noqa: Y015
+    _WhichOneofArgType__left: _TypeAlias = _typing.Literal["_left", b"_left"]  # noqa: Y015
+    _WhichOneofReturnType__limit: _TypeAlias = _typing.Literal["limit"]  # noqa: Y015
+    _WhichOneofArgType__limit: _TypeAlias = _typing.Literal["_limit", b"_limit"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__left) -> _WhichOneofReturnType__left | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__limit) -> _WhichOneofReturnType__limit | None: ...
+
+Global___KeyUsage: _TypeAlias = KeyUsage  # noqa: Y015
+
+@_typing.final
+class KeyLimit(_message.Message):
+    """One limit of an override."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESOURCE_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    resource: _builtins.str
+    limit: _builtins.str
+    """Such as "600/min", "100k/d America/Los_Angeles", "10" for slots, or "unlimited"."""
+    def __init__(
+        self,
+        *,
+        resource: _builtins.str = ...,
+        limit: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["limit", b"limit", "resource", b"resource"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___KeyLimit: _TypeAlias = KeyLimit  # noqa: Y015
+
+@_typing.final
+class KeyOverride(_message.Message):
+    """What an operator has given a key. Times are as in CapacityOverride."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    PLAN_FIELD_NUMBER: _builtins.int
+    LIMITS_FIELD_NUMBER: _builtins.int
+    BY_FIELD_NUMBER: _builtins.int
+    AT_FIELD_NUMBER: _builtins.int
+    UNTIL_FIELD_NUMBER: _builtins.int
+    key: _builtins.str
+    plan: _builtins.str
+    by: _builtins.str
+    at: _builtins.float
+    until: _builtins.float
+    @_builtins.property
+    def limits(self) -> _containers.RepeatedCompositeFieldContainer[Global___KeyLimit]: ...
+    def __init__(
+        self,
+        *,
+        key: _builtins.str = ...,
+        plan: _builtins.str = ...,
+        limits: _abc.Iterable[Global___KeyLimit] | None = ...,
+        by: _builtins.str = ...,
+        at: _builtins.float = ...,
+        until: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_until", b"_until", "until", b"until"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_until", b"_until", "at", b"at", "by", b"by", "key", b"key", "limits", b"limits", "plan", b"plan", "until", b"until"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__until: _TypeAlias = _typing.Literal["until"]  # noqa: Y015
+    _WhichOneofArgType__until: _TypeAlias = _typing.Literal["_until", b"_until"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__until) -> _WhichOneofReturnType__until | None: ...
+
+Global___KeyOverride: _TypeAlias = KeyOverride  # noqa: Y015
+
+@_typing.final
 class MemberStatus(_message.Message):
     """One member of a pool. Times are as in CapacityOverride."""
 
@@ -530,6 +927,9 @@ class PoolStatus(_message.Message):
     BROKEN_FILES_FIELD_NUMBER: _builtins.int
     REQUESTS_FIELD_NUMBER: _builtins.int
     SILENT_REPLICAS_FIELD_NUMBER: _builtins.int
+    PLANS_FIELD_NUMBER: _builtins.int
+    KEYS_FIELD_NUMBER: _builtins.int
+    MAX_KEYS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     policy: _builtins.str
     enforce: _builtins.str
@@ -551,6 +951,11 @@ class PoolStatus(_message.Message):
     """Present while the pool pauses after a provider's refusal. A time as in CapacityOverride."""
     silent_replicas: _builtins.int
     """How many other replicas did not answer in time, so that `requests` lacks their part."""
+    keys: _builtins.int
+    """For a pool that counts keys in Redis: about how many it has there, if this replica has counted
+    one in the last minute, and the most that it may have.
+    """
+    max_keys: _builtins.int
     @_builtins.property
     def resources(self) -> _containers.RepeatedCompositeFieldContainer[Global___ResourceStatus]: ...
     @_builtins.property
@@ -571,6 +976,8 @@ class PoolStatus(_message.Message):
     def requests(self) -> _containers.RepeatedCompositeFieldContainer[Global___TenantRequests]:
         """For each tenant whose limiters or slots have had callers in the last five minutes."""
 
+    @_builtins.property
+    def plans(self) -> _containers.RepeatedCompositeFieldContainer[Global___PlanStatus]: ...
     def __init__(
         self,
         *,
@@ -592,16 +999,55 @@ class PoolStatus(_message.Message):
         broken_files: _abc.Iterable[_builtins.str] | None = ...,
         requests: _abc.Iterable[Global___TenantRequests] | None = ...,
         silent_replicas: _builtins.int = ...,
+        plans: _abc.Iterable[Global___PlanStatus] | None = ...,
+        keys: _builtins.int | None = ...,
+        max_keys: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_paused_until", b"_paused_until", "paused_until", b"paused_until"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_keys", b"_keys", "_max_keys", b"_max_keys", "_paused_until", b"_paused_until", "keys", b"keys", "max_keys", b"max_keys", "paused_until", b"paused_until"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_paused_until", b"_paused_until", "agents", b"agents", "broken_files", b"broken_files", "config_refused", b"config_refused", "enforce", b"enforce", "members", b"members", "name", b"name", "obstacle", b"obstacle", "paused_until", b"paused_until", "policy", b"policy", "quotas", b"quotas", "recovering", b"recovering", "replicas", b"replicas", "requests", b"requests", "resources", b"resources", "round", b"round", "silent_replicas", b"silent_replicas", "stale", b"stale", "tenants", b"tenants"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_keys", b"_keys", "_max_keys", b"_max_keys", "_paused_until", b"_paused_until", "agents", b"agents", "broken_files", b"broken_files", "config_refused", b"config_refused", "enforce", b"enforce", "keys", b"keys", "max_keys", b"max_keys", "members", b"members", "name", b"name", "obstacle", b"obstacle", "paused_until", b"paused_until", "plans", b"plans", "policy", b"policy", "quotas", b"quotas", "recovering", b"recovering", "replicas", b"replicas", "requests", b"requests", "resources", b"resources", "round", b"round", "silent_replicas", b"silent_replicas", "stale", b"stale", "tenants", b"tenants"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__keys: _TypeAlias = _typing.Literal["keys"]  # noqa: Y015
+    _WhichOneofArgType__keys: _TypeAlias = _typing.Literal["_keys", b"_keys"]  # noqa: Y015
+    _WhichOneofReturnType__max_keys: _TypeAlias = _typing.Literal["max_keys"]  # noqa: Y015
+    _WhichOneofArgType__max_keys: _TypeAlias = _typing.Literal["_max_keys", b"_max_keys"]  # noqa: Y015
     _WhichOneofReturnType__paused_until: _TypeAlias = _typing.Literal["paused_until"]  # noqa: Y015
     _WhichOneofArgType__paused_until: _TypeAlias = _typing.Literal["_paused_until", b"_paused_until"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__keys) -> _WhichOneofReturnType__keys | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_keys) -> _WhichOneofReturnType__max_keys | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__paused_until) -> _WhichOneofReturnType__paused_until | None: ...
 
 Global___PoolStatus: _TypeAlias = PoolStatus  # noqa: Y015
+
+@_typing.final
+class PlanStatus(_message.Message):
+    """One plan of the pools file."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    LIMITS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    @_builtins.property
+    def limits(self) -> _containers.RepeatedCompositeFieldContainer[Global___KeyLimit]:
+        """A shadow's limit ends with " (shadow)"."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        limits: _abc.Iterable[Global___KeyLimit] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PlanStatus: _TypeAlias = PlanStatus  # noqa: Y015
 
 @_typing.final
 class TenantRequests(_message.Message):
@@ -636,6 +1082,7 @@ class TenantRequests(_message.Message):
     SPENT_FIELD_NUMBER: _builtins.int
     SECONDS_FIELD_NUMBER: _builtins.int
     REFUSED_BY_FIELD_NUMBER: _builtins.int
+    SHADOWED_BY_FIELD_NUMBER: _builtins.int
     tenant: _builtins.str
     admitted: _builtins.int
     refused: _builtins.int
@@ -651,6 +1098,10 @@ class TenantRequests(_message.Message):
     def refused_by(self) -> _containers.RepeatedCompositeFieldContainer[Global___RefusedBy]:
         """The most frequent first. Slots, and SDKs from before there were reasons, add none."""
 
+    @_builtins.property
+    def shadowed_by(self) -> _containers.RepeatedCompositeFieldContainer[Global___RefusedBy]:
+        """The admitted ones that shadow limits would have refused."""
+
     def __init__(
         self,
         *,
@@ -661,10 +1112,11 @@ class TenantRequests(_message.Message):
         spent: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         seconds: _builtins.float = ...,
         refused_by: _abc.Iterable[Global___RefusedBy] | None = ...,
+        shadowed_by: _abc.Iterable[Global___RefusedBy] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["admitted", b"admitted", "refused", b"refused", "refused_by", b"refused_by", "seconds", b"seconds", "spent", b"spent", "tenant", b"tenant", "waited", b"waited"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["admitted", b"admitted", "refused", b"refused", "refused_by", b"refused_by", "seconds", b"seconds", "shadowed_by", b"shadowed_by", "spent", b"spent", "tenant", b"tenant", "waited", b"waited"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -804,6 +1256,7 @@ class ResourceStatus(_message.Message):
     UNIT_FIELD_NUMBER: _builtins.int
     MINIMUMS_FIELD_NUMBER: _builtins.int
     BURST_NEEDED_FIELD_NUMBER: _builtins.int
+    UNLIMITED_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     rate: _builtins.bool
     capacity: _builtins.float
@@ -832,13 +1285,15 @@ class ResourceStatus(_message.Message):
     """Present while a rate's bucket cannot hold one request of each tenant that is calling, so that
     nothing is kept for any of them: the least `burst`, in seconds, at which it could.
     """
+    unlimited: _builtins.bool
+    """The capacity in force is `unlimited`, for which `capacity` has 2^50."""
     @_builtins.property
     def override(self) -> Global___CapacityOverride:
         """Present while an override is in force."""
 
     @_builtins.property
     def per_key(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """The quotas that are counted for each key, as in QuotaStatus.quota."""
+        """The quotas that are counted for each key, as in PlanStatus."""
 
     def __init__(
         self,
@@ -857,10 +1312,11 @@ class ResourceStatus(_message.Message):
         unit: _builtins.str | None = ...,
         minimums: _builtins.float = ...,
         burst_needed: _builtins.float | None = ...,
+        unlimited: _builtins.bool | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_burst_needed", b"_burst_needed", "_learned_fraction", b"_learned_fraction", "_unit", b"_unit", "_used", b"_used", "burst_needed", b"burst_needed", "learned_fraction", b"learned_fraction", "override", b"override", "unit", b"unit", "used", b"used"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_burst_needed", b"_burst_needed", "_learned_fraction", b"_learned_fraction", "_unit", b"_unit", "_unlimited", b"_unlimited", "_used", b"_used", "burst_needed", b"burst_needed", "learned_fraction", b"learned_fraction", "override", b"override", "unit", b"unit", "unlimited", b"unlimited", "used", b"used"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_burst_needed", b"_burst_needed", "_learned_fraction", b"_learned_fraction", "_unit", b"_unit", "_used", b"_used", "asked", b"asked", "burst_needed", b"burst_needed", "capacity", b"capacity", "configured", b"configured", "granted", b"granted", "learned_fraction", b"learned_fraction", "minimums", b"minimums", "name", b"name", "override", b"override", "per_key", b"per_key", "rate", b"rate", "unit", b"unit", "used", b"used", "want", b"want"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_burst_needed", b"_burst_needed", "_learned_fraction", b"_learned_fraction", "_unit", b"_unit", "_unlimited", b"_unlimited", "_used", b"_used", "asked", b"asked", "burst_needed", b"burst_needed", "capacity", b"capacity", "configured", b"configured", "granted", b"granted", "learned_fraction", b"learned_fraction", "minimums", b"minimums", "name", b"name", "override", b"override", "per_key", b"per_key", "rate", b"rate", "unit", b"unit", "unlimited", b"unlimited", "used", b"used", "want", b"want"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__burst_needed: _TypeAlias = _typing.Literal["burst_needed"]  # noqa: Y015
     _WhichOneofArgType__burst_needed: _TypeAlias = _typing.Literal["_burst_needed", b"_burst_needed"]  # noqa: Y015
@@ -868,6 +1324,8 @@ class ResourceStatus(_message.Message):
     _WhichOneofArgType__learned_fraction: _TypeAlias = _typing.Literal["_learned_fraction", b"_learned_fraction"]  # noqa: Y015
     _WhichOneofReturnType__unit: _TypeAlias = _typing.Literal["unit"]  # noqa: Y015
     _WhichOneofArgType__unit: _TypeAlias = _typing.Literal["_unit", b"_unit"]  # noqa: Y015
+    _WhichOneofReturnType__unlimited: _TypeAlias = _typing.Literal["unlimited"]  # noqa: Y015
+    _WhichOneofArgType__unlimited: _TypeAlias = _typing.Literal["_unlimited", b"_unlimited"]  # noqa: Y015
     _WhichOneofReturnType__used: _TypeAlias = _typing.Literal["used"]  # noqa: Y015
     _WhichOneofArgType__used: _TypeAlias = _typing.Literal["_used", b"_used"]  # noqa: Y015
     @_typing.overload
@@ -876,6 +1334,8 @@ class ResourceStatus(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__learned_fraction) -> _WhichOneofReturnType__learned_fraction | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__unit) -> _WhichOneofReturnType__unit | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__unlimited) -> _WhichOneofReturnType__unlimited | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__used) -> _WhichOneofReturnType__used | None: ...
 

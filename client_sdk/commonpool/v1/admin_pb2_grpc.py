@@ -7,7 +7,7 @@ from commonpool.v1 import admin_pb2 as commonpool_dot_v1_dot_admin__pb2
 
 class AdminServiceStub(object):
     """Where the broker has tokens, every call needs the admin token: "authorization: Bearer TOKEN".
-    The calls that only list take a viewer's token too.
+    The calls that only list or get take a viewer's token too.
     Any replica answers for the whole pool. Amounts of a rate are per second.
     """
 
@@ -47,11 +47,31 @@ class AdminServiceStub(object):
                 request_serializer=commonpool_dot_v1_dot_admin__pb2.EvictMemberRequest.SerializeToString,
                 response_deserializer=commonpool_dot_v1_dot_admin__pb2.EvictMemberResponse.FromString,
                 )
+        self.GetKey = channel.unary_unary(
+                '/commonpool.v1.AdminService/GetKey',
+                request_serializer=commonpool_dot_v1_dot_admin__pb2.GetKeyRequest.SerializeToString,
+                response_deserializer=commonpool_dot_v1_dot_admin__pb2.GetKeyResponse.FromString,
+                )
+        self.ResetKey = channel.unary_unary(
+                '/commonpool.v1.AdminService/ResetKey',
+                request_serializer=commonpool_dot_v1_dot_admin__pb2.ResetKeyRequest.SerializeToString,
+                response_deserializer=commonpool_dot_v1_dot_admin__pb2.ResetKeyResponse.FromString,
+                )
+        self.SetKey = channel.unary_unary(
+                '/commonpool.v1.AdminService/SetKey',
+                request_serializer=commonpool_dot_v1_dot_admin__pb2.SetKeyRequest.SerializeToString,
+                response_deserializer=commonpool_dot_v1_dot_admin__pb2.SetKeyResponse.FromString,
+                )
+        self.ListKeys = channel.unary_unary(
+                '/commonpool.v1.AdminService/ListKeys',
+                request_serializer=commonpool_dot_v1_dot_admin__pb2.ListKeysRequest.SerializeToString,
+                response_deserializer=commonpool_dot_v1_dot_admin__pb2.ListKeysResponse.FromString,
+                )
 
 
 class AdminServiceServicer(object):
     """Where the broker has tokens, every call needs the admin token: "authorization: Bearer TOKEN".
-    The calls that only list take a viewer's token too.
+    The calls that only list or get take a viewer's token too.
     Any replica answers for the whole pool. Amounts of a rate are per second.
     """
 
@@ -97,6 +117,34 @@ class AdminServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetKey(self, request, context):
+        """One key's counts and its override.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ResetKey(self, request, context):
+        """Starts one key's counts from zero.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SetKey(self, request, context):
+        """Sets or removes one key's override, for every replica. Returns once the books have it.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListKeys(self, request, context):
+        """The keys that were refused most and that called most, on all replicas, and every override.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_AdminServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -130,6 +178,26 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     request_deserializer=commonpool_dot_v1_dot_admin__pb2.EvictMemberRequest.FromString,
                     response_serializer=commonpool_dot_v1_dot_admin__pb2.EvictMemberResponse.SerializeToString,
             ),
+            'GetKey': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetKey,
+                    request_deserializer=commonpool_dot_v1_dot_admin__pb2.GetKeyRequest.FromString,
+                    response_serializer=commonpool_dot_v1_dot_admin__pb2.GetKeyResponse.SerializeToString,
+            ),
+            'ResetKey': grpc.unary_unary_rpc_method_handler(
+                    servicer.ResetKey,
+                    request_deserializer=commonpool_dot_v1_dot_admin__pb2.ResetKeyRequest.FromString,
+                    response_serializer=commonpool_dot_v1_dot_admin__pb2.ResetKeyResponse.SerializeToString,
+            ),
+            'SetKey': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetKey,
+                    request_deserializer=commonpool_dot_v1_dot_admin__pb2.SetKeyRequest.FromString,
+                    response_serializer=commonpool_dot_v1_dot_admin__pb2.SetKeyResponse.SerializeToString,
+            ),
+            'ListKeys': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListKeys,
+                    request_deserializer=commonpool_dot_v1_dot_admin__pb2.ListKeysRequest.FromString,
+                    response_serializer=commonpool_dot_v1_dot_admin__pb2.ListKeysResponse.SerializeToString,
+            ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
             'commonpool.v1.AdminService', rpc_method_handlers)
@@ -139,7 +207,7 @@ def add_AdminServiceServicer_to_server(servicer, server):
  # This class is part of an EXPERIMENTAL API.
 class AdminService(object):
     """Where the broker has tokens, every call needs the admin token: "authorization: Bearer TOKEN".
-    The calls that only list take a viewer's token too.
+    The calls that only list or get take a viewer's token too.
     Any replica answers for the whole pool. Amounts of a rate are per second.
     """
 
@@ -242,5 +310,73 @@ class AdminService(object):
         return grpc.experimental.unary_unary(request, target, '/commonpool.v1.AdminService/EvictMember',
             commonpool_dot_v1_dot_admin__pb2.EvictMemberRequest.SerializeToString,
             commonpool_dot_v1_dot_admin__pb2.EvictMemberResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def GetKey(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/commonpool.v1.AdminService/GetKey',
+            commonpool_dot_v1_dot_admin__pb2.GetKeyRequest.SerializeToString,
+            commonpool_dot_v1_dot_admin__pb2.GetKeyResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def ResetKey(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/commonpool.v1.AdminService/ResetKey',
+            commonpool_dot_v1_dot_admin__pb2.ResetKeyRequest.SerializeToString,
+            commonpool_dot_v1_dot_admin__pb2.ResetKeyResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def SetKey(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/commonpool.v1.AdminService/SetKey',
+            commonpool_dot_v1_dot_admin__pb2.SetKeyRequest.SerializeToString,
+            commonpool_dot_v1_dot_admin__pb2.SetKeyResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def ListKeys(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/commonpool.v1.AdminService/ListKeys',
+            commonpool_dot_v1_dot_admin__pb2.ListKeysRequest.SerializeToString,
+            commonpool_dot_v1_dot_admin__pb2.ListKeysResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)

@@ -28,7 +28,7 @@ GRPC_VERSION: str
 
 class AdminServiceStub:
     """Where the broker has tokens, every call needs the admin token: "authorization: Bearer TOKEN".
-    The calls that only list take a viewer's token too.
+    The calls that only list or get take a viewer's token too.
     Any replica answers for the whole pool. Amounts of a rate are per second.
     """
 
@@ -48,11 +48,19 @@ class AdminServiceStub:
     """One page of a pool's members, on all replicas."""
     EvictMember: _grpc.UnaryUnaryMultiCallable[_admin_pb2.EvictMemberRequest, _admin_pb2.EvictMemberResponse]
     """Ends a member, and has every replica refuse its renewals. Returns once the books have it."""
+    GetKey: _grpc.UnaryUnaryMultiCallable[_admin_pb2.GetKeyRequest, _admin_pb2.GetKeyResponse]
+    """One key's counts and its override."""
+    ResetKey: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ResetKeyRequest, _admin_pb2.ResetKeyResponse]
+    """Starts one key's counts from zero."""
+    SetKey: _grpc.UnaryUnaryMultiCallable[_admin_pb2.SetKeyRequest, _admin_pb2.SetKeyResponse]
+    """Sets or removes one key's override, for every replica. Returns once the books have it."""
+    ListKeys: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ListKeysRequest, _admin_pb2.ListKeysResponse]
+    """The keys that were refused most and that called most, on all replicas, and every override."""
 
 @_typing.type_check_only
 class AdminServiceAsyncStub(AdminServiceStub):
     """Where the broker has tokens, every call needs the admin token: "authorization: Bearer TOKEN".
-    The calls that only list take a viewer's token too.
+    The calls that only list or get take a viewer's token too.
     Any replica answers for the whole pool. Amounts of a rate are per second.
     """
 
@@ -69,10 +77,18 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """One page of a pool's members, on all replicas."""
     EvictMember: _aio.UnaryUnaryMultiCallable[_admin_pb2.EvictMemberRequest, _admin_pb2.EvictMemberResponse]  # type: ignore[assignment]
     """Ends a member, and has every replica refuse its renewals. Returns once the books have it."""
+    GetKey: _aio.UnaryUnaryMultiCallable[_admin_pb2.GetKeyRequest, _admin_pb2.GetKeyResponse]  # type: ignore[assignment]
+    """One key's counts and its override."""
+    ResetKey: _aio.UnaryUnaryMultiCallable[_admin_pb2.ResetKeyRequest, _admin_pb2.ResetKeyResponse]  # type: ignore[assignment]
+    """Starts one key's counts from zero."""
+    SetKey: _aio.UnaryUnaryMultiCallable[_admin_pb2.SetKeyRequest, _admin_pb2.SetKeyResponse]  # type: ignore[assignment]
+    """Sets or removes one key's override, for every replica. Returns once the books have it."""
+    ListKeys: _aio.UnaryUnaryMultiCallable[_admin_pb2.ListKeysRequest, _admin_pb2.ListKeysResponse]  # type: ignore[assignment]
+    """The keys that were refused most and that called most, on all replicas, and every override."""
 
 class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
     """Where the broker has tokens, every call needs the admin token: "authorization: Bearer TOKEN".
-    The calls that only list take a viewer's token too.
+    The calls that only list or get take a viewer's token too.
     Any replica answers for the whole pool. Amounts of a rate are per second.
     """
 
@@ -123,5 +139,37 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_admin_pb2.EvictMemberResponse, _abc.Awaitable[_admin_pb2.EvictMemberResponse]]:
         """Ends a member, and has every replica refuse its renewals. Returns once the books have it."""
+
+    @_abc_1.abstractmethod
+    def GetKey(
+        self,
+        request: _admin_pb2.GetKeyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.GetKeyResponse, _abc.Awaitable[_admin_pb2.GetKeyResponse]]:
+        """One key's counts and its override."""
+
+    @_abc_1.abstractmethod
+    def ResetKey(
+        self,
+        request: _admin_pb2.ResetKeyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.ResetKeyResponse, _abc.Awaitable[_admin_pb2.ResetKeyResponse]]:
+        """Starts one key's counts from zero."""
+
+    @_abc_1.abstractmethod
+    def SetKey(
+        self,
+        request: _admin_pb2.SetKeyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.SetKeyResponse, _abc.Awaitable[_admin_pb2.SetKeyResponse]]:
+        """Sets or removes one key's override, for every replica. Returns once the books have it."""
+
+    @_abc_1.abstractmethod
+    def ListKeys(
+        self,
+        request: _admin_pb2.ListKeysRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.ListKeysResponse, _abc.Awaitable[_admin_pb2.ListKeysResponse]]:
+        """The keys that were refused most and that called most, on all replicas, and every override."""
 
 def add_AdminServiceServicer_to_server(servicer: AdminServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -245,6 +245,26 @@ class Outcomes(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class RefusedKeysEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     ADMITTED_FIELD_NUMBER: _builtins.int
     REFUSED_FIELD_NUMBER: _builtins.int
     AMOUNTS_FIELD_NUMBER: _builtins.int
@@ -253,6 +273,7 @@ class Outcomes(_message.Message):
     REFUSALS_FIELD_NUMBER: _builtins.int
     CHARGED_FIELD_NUMBER: _builtins.int
     REFUNDED_FIELD_NUMBER: _builtins.int
+    REFUSED_KEYS_FIELD_NUMBER: _builtins.int
     admitted: _builtins.int
     """Requests that were admitted, and those that were turned away or timed out."""
     refused: _builtins.int
@@ -278,6 +299,10 @@ class Outcomes(_message.Message):
 
     @_builtins.property
     def refunded(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def refused_keys(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """How many of the refused requests each key made, for at most the 64 keys with the most."""
+
     def __init__(
         self,
         *,
@@ -289,10 +314,11 @@ class Outcomes(_message.Message):
         refusals: _abc.Iterable[Global___Refused] | None = ...,
         charged: _abc.Iterable[_builtins.float] | None = ...,
         refunded: _abc.Iterable[_builtins.float] | None = ...,
+        refused_keys: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["admitted", b"admitted", "amounts", b"amounts", "charged", b"charged", "refunded", b"refunded", "refusals", b"refusals", "refused", b"refused", "waited", b"waited", "waits", b"waits"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["admitted", b"admitted", "amounts", b"amounts", "charged", b"charged", "refunded", b"refunded", "refusals", b"refusals", "refused", b"refused", "refused_keys", b"refused_keys", "waited", b"waited", "waits", b"waits"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -363,6 +389,7 @@ class Join(_message.Message):
     REVISION_FIELD_NUMBER: _builtins.int
     LIMITER_FIELD_NUMBER: _builtins.int
     PROCESS_FIELD_NUMBER: _builtins.int
+    KEYS_FIELD_NUMBER: _builtins.int
     pool: _builtins.str
     tenant: _builtins.str
     """Empty means the tenant of the token or certificate, or "default" if the broker checks neither."""
@@ -370,7 +397,8 @@ class Join(_message.Message):
     """The revision of this contract that the client was written for. A member needs nothing from
     a later one. Revision 1 added Update.obstacle and Update.reserve. Revision 2 added allowances,
     keys and pauses, and a pool that needs them refuses an earlier client. Revision 3 added
-    Answer.cause, Draws.corrections, and the answer to a draw at the end of its wait.
+    Answer.cause, Draws.corrections, the answer to a draw at the end of its wait, plans,
+    priorities, and keys for holds.
     """
     limiter: _builtins.bool
     """The member spends its grant as permits, reports what it spends, and obeys a Recall."""
@@ -386,6 +414,10 @@ class Join(_message.Message):
 
     @_builtins.property
     def process(self) -> Global___Process: ...
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___KeyHolding]:
+        """As in Report."""
+
     def __init__(
         self,
         *,
@@ -396,14 +428,43 @@ class Join(_message.Message):
         revision: _builtins.int = ...,
         limiter: _builtins.bool = ...,
         process: Global___Process | None = ...,
+        keys: _abc.Iterable[Global___KeyHolding] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["process", b"process", "ticket", b"ticket"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["holds", b"holds", "limiter", b"limiter", "pool", b"pool", "process", b"process", "revision", b"revision", "tenant", b"tenant", "ticket", b"ticket"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["holds", b"holds", "keys", b"keys", "limiter", b"limiter", "pool", b"pool", "process", b"process", "revision", b"revision", "tenant", b"tenant", "ticket", b"ticket"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Join: _TypeAlias = Join  # noqa: Y015
+
+@_typing.final
+class KeyHolding(_message.Message):
+    """The slots of one resource that a member's running holds have for one key."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    RESOURCE_FIELD_NUMBER: _builtins.int
+    SLOTS_FIELD_NUMBER: _builtins.int
+    key: _builtins.int
+    """The first 8 bytes of the SHA-256 of the key, read as a big-endian number."""
+    resource: _builtins.str
+    slots: _builtins.float
+    def __init__(
+        self,
+        *,
+        key: _builtins.int = ...,
+        resource: _builtins.str = ...,
+        slots: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "resource", b"resource", "slots", b"slots"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___KeyHolding: _TypeAlias = KeyHolding  # noqa: Y015
 
 @_typing.final
 class Process(_message.Message):
@@ -529,6 +590,7 @@ class Report(_message.Message):
     CLOCK_FIELD_NUMBER: _builtins.int
     SPENT_BEFORE_FIELD_NUMBER: _builtins.int
     SEAT_BEFORE_FIELD_NUMBER: _builtins.int
+    KEYS_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """Counts up from 1; the Join counts as 0. Read the clock before sending and keep the reading."""
     round: _builtins.int
@@ -568,8 +630,9 @@ class Report(_message.Message):
     @_builtins.property
     def waiters(self) -> _containers.RepeatedCompositeFieldContainer[Global___Waiter]:
         """The rest is for a pool whose Terms have `line`.
-        The member's waiting holds of several slots, or the next 32 of them. Their slots count toward
-        Claim.want, and toward `ask` or `spare` only once they are held.
+        The member's waiting holds that have several slots, a key or a priority, or the next 32 of them.
+        Where Terms.revision is 3 or more, it may list 256. Their slots count toward Claim.want, and
+        toward `ask` or `spare` only once they are held.
         """
 
     @_builtins.property
@@ -577,6 +640,10 @@ class Report(_message.Message):
         """In a limiter's first report after a move: all that it spent of allowances at its last seat, by
         the name of each resource that has `quota`. The quotas get the rest of those allowances back.
         """
+
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___KeyHolding]:
+        """In a binary pool: all that it holds for keys. What is left out is given up for good."""
 
     def __init__(
         self,
@@ -595,10 +662,11 @@ class Report(_message.Message):
         clock: _builtins.float = ...,
         spent_before: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         seat_before: _builtins.int = ...,
+        keys: _abc.Iterable[Global___KeyHolding] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "claims", b"claims", "clock", b"clock", "grant", b"grant", "holds", b"holds", "pooled", b"pooled", "renew", b"renew", "returned", b"returned", "round", b"round", "seat_before", b"seat_before", "sequence", b"sequence", "spending", b"spending", "spent_before", b"spent_before", "waiters", b"waiters"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agents", b"agents", "claims", b"claims", "clock", b"clock", "grant", b"grant", "holds", b"holds", "keys", b"keys", "pooled", b"pooled", "renew", b"renew", "returned", b"returned", "round", b"round", "seat_before", b"seat_before", "sequence", b"sequence", "spending", b"spending", "spent_before", b"spent_before", "waiters", b"waiters"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -613,12 +681,19 @@ class Waiter(_message.Message):
     ID_FIELD_NUMBER: _builtins.int
     AMOUNTS_FIELD_NUMBER: _builtins.int
     TURN_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
+    PLAN_FIELD_NUMBER: _builtins.int
+    PRIORITY_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Chosen by the member, and never used again at this seat."""
     turn: _builtins.float
     """When its turn comes or came, by Report.clock. From then on the pool may keep slots free for it.
     Infinity means that it has no turn yet. Only the first finite value counts.
     """
+    key: _builtins.int
+    """As in KeyHolding, or 0 for none. These three need Terms.revision 3, and are as in Draw."""
+    plan: _builtins.str
+    priority: _builtins.int
     @_builtins.property
     def amounts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Whole numbers, one per resource."""
@@ -629,10 +704,13 @@ class Waiter(_message.Message):
         id: _builtins.int = ...,
         amounts: _abc.Iterable[_builtins.float] | None = ...,
         turn: _builtins.float = ...,
+        key: _builtins.int = ...,
+        plan: _builtins.str = ...,
+        priority: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["amounts", b"amounts", "id", b"id", "turn", b"turn"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amounts", b"amounts", "id", b"id", "key", b"key", "plan", b"plan", "priority", b"priority", "turn", b"turn"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -718,9 +796,12 @@ class Correction(_message.Message):
     AMOUNTS_FIELD_NUMBER: _builtins.int
     KEY_FIELD_NUMBER: _builtins.int
     AGE_FIELD_NUMBER: _builtins.int
+    PLAN_FIELD_NUMBER: _builtins.int
     key: _builtins.str
     age: _builtins.float
     """How long ago the request was admitted. Without it, a refund cancels the latest spending."""
+    plan: _builtins.str
+    """As in Draw."""
     @_builtins.property
     def amounts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     def __init__(
@@ -729,10 +810,11 @@ class Correction(_message.Message):
         amounts: _abc.Iterable[_builtins.float] | None = ...,
         key: _builtins.str = ...,
         age: _builtins.float | None = ...,
+        plan: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_age", b"_age", "age", b"age"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_age", b"_age", "age", b"age", "amounts", b"amounts", "key", b"key"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_age", b"_age", "age", b"age", "amounts", b"amounts", "key", b"key", "plan", b"plan"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__age: _TypeAlias = _typing.Literal["age"]  # noqa: Y015
     _WhichOneofArgType__age: _TypeAlias = _typing.Literal["_age", b"_age"]  # noqa: Y015
@@ -832,6 +914,9 @@ class Draw(_message.Message):
     KEY_FIELD_NUMBER: _builtins.int
     KEY_ONLY_FIELD_NUMBER: _builtins.int
     SPARE_FIELD_NUMBER: _builtins.int
+    PLAN_FIELD_NUMBER: _builtins.int
+    PRIORITY_FIELD_NUMBER: _builtins.int
+    WANTS_USAGE_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Rises with each draw at a seat. One that does not is a repeat, and is ignored."""
     wait: _builtins.float
@@ -841,9 +926,19 @@ class Draw(_message.Message):
     waited: _builtins.float
     """How long the caller has waited already, so that it keeps its place in the queue."""
     key: _builtins.str
-    """Counts the amounts for this key too, where a resource has `per_key`. At most 1,024 bytes."""
+    """Counts the amounts for this key too, where a resource has `per_key`. At most 1,024 bytes. From
+    revision 3, the keys of a tenant's waiting draws take turns in any pool.
+    """
     key_only: _builtins.bool
     """Counts them for the key alone, since the limiter's own bucket has the permits."""
+    plan: _builtins.str
+    """The rest needs Terms.revision 3.
+    One of Terms.plans, whose limits the key then has. Any other name counts as none.
+    """
+    priority: _builtins.int
+    """Of a tenant's waiting draws, the higher goes first."""
+    wants_usage: _builtins.bool
+    """Asks for Answer.usage."""
     @_builtins.property
     def amounts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
@@ -862,10 +957,13 @@ class Draw(_message.Message):
         key: _builtins.str = ...,
         key_only: _builtins.bool = ...,
         spare: _abc.Iterable[_builtins.float] | None = ...,
+        plan: _builtins.str = ...,
+        priority: _builtins.int = ...,
+        wants_usage: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["amounts", b"amounts", "id", b"id", "key", b"key", "key_only", b"key_only", "spare", b"spare", "wait", b"wait", "waited", b"waited"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amounts", b"amounts", "id", b"id", "key", b"key", "key_only", b"key_only", "plan", b"plan", "priority", b"priority", "spare", b"spare", "wait", b"wait", "waited", b"waited", "wants_usage", b"wants_usage"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1107,6 +1205,8 @@ class Answer(_message.Message):
     SPARE_FIELD_NUMBER: _builtins.int
     QUEUED_FIELD_NUMBER: _builtins.int
     CAUSE_FIELD_NUMBER: _builtins.int
+    SHADOW_FIELD_NUMBER: _builtins.int
+    USAGE_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     granted: _builtins.bool
     until: _builtins.float
@@ -1135,6 +1235,16 @@ class Answer(_message.Message):
     def cause(self) -> Global___Cause:
         """For a refusal: what to tell the caller."""
 
+    @_builtins.property
+    def shadow(self) -> Global___Cause:
+        """For a granted draw: the shadow limit of its key that would have refused it, if one would."""
+
+    @_builtins.property
+    def usage(self) -> _containers.RepeatedCompositeFieldContainer[Global___Usage]:
+        """The limits of its key, without shadows. For a draw of nothing with no key: the quotas of the
+        pool and of its tenant.
+        """
+
     def __init__(
         self,
         *,
@@ -1148,14 +1258,54 @@ class Answer(_message.Message):
         spare: _abc.Iterable[_builtins.float] | None = ...,
         queued: _builtins.float = ...,
         cause: Global___Cause | None = ...,
+        shadow: Global___Cause | None = ...,
+        usage: _abc.Iterable[Global___Usage] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "shadow", b"shadow"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "granted", b"granted", "id", b"id", "key_remaining", b"key_remaining", "limit", b"limit", "queued", b"queued", "retry_after", b"retry_after", "spare", b"spare", "until", b"until", "urgent", b"urgent"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "granted", b"granted", "id", b"id", "key_remaining", b"key_remaining", "limit", b"limit", "queued", b"queued", "retry_after", b"retry_after", "shadow", b"shadow", "spare", b"spare", "until", b"until", "urgent", b"urgent", "usage", b"usage"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Answer: _TypeAlias = Answer  # noqa: Y015
+
+@_typing.final
+class Usage(_message.Message):
+    """How one quota stands."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESOURCE_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    AMOUNT_FIELD_NUMBER: _builtins.int
+    PERIOD_FIELD_NUMBER: _builtins.int
+    USED_FIELD_NUMBER: _builtins.int
+    RESETS_IN_FIELD_NUMBER: _builtins.int
+    resource: _builtins.str
+    limit: _builtins.str
+    """As in Cause, and its two parts. The period is in seconds."""
+    amount: _builtins.float
+    period: _builtins.float
+    used: _builtins.float
+    resets_in: _builtins.float
+    """How long until more is left. It is 0 for a sliding window with nothing used."""
+    def __init__(
+        self,
+        *,
+        resource: _builtins.str = ...,
+        limit: _builtins.str = ...,
+        amount: _builtins.float = ...,
+        period: _builtins.float = ...,
+        used: _builtins.float = ...,
+        resets_in: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount", b"amount", "limit", b"limit", "period", b"period", "resets_in", b"resets_in", "resource", b"resource", "used", b"used"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Usage: _TypeAlias = Usage  # noqa: Y015
 
 @_typing.final
 class Cause(_message.Message):
@@ -1173,7 +1323,9 @@ class Cause(_message.Message):
     """
     resource: _builtins.str
     limit: _builtins.str
-    """As a pools file has it, such as "90k/min" or "100k/d America/Los_Angeles"."""
+    """As a pools file has it, such as "90k/min" or "100k/d America/Los_Angeles". For a new key in a
+    pool that is at its `max_keys`, it is such as "1M keys".
+    """
     retry_after: _builtins.float
     """How long until every limit would allow the request, if nobody else called. It may be infinity."""
     def __init__(
@@ -1235,6 +1387,7 @@ class Terms(_message.Message):
     LEARN_FIELD_NUMBER: _builtins.int
     LINE_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
+    PLANS_FIELD_NUMBER: _builtins.int
     policy: _builtins.str
     """"aimd", "binary" or "level"."""
     soft: _builtins.bool
@@ -1258,6 +1411,10 @@ class Terms(_message.Message):
     """The replica's revision, as in Join. It is 0 from a replica before revision 3."""
     @_builtins.property
     def resources(self) -> _containers.RepeatedCompositeFieldContainer[Global___Resource]: ...
+    @_builtins.property
+    def plans(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names that a draw or a waiter may give as its plan."""
+
     def __init__(
         self,
         *,
@@ -1273,10 +1430,11 @@ class Terms(_message.Message):
         learn: _builtins.bool = ...,
         line: _builtins.bool = ...,
         revision: _builtins.int = ...,
+        plans: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "keep", b"keep", "learn", b"learn", "lease", b"lease", "line", b"line", "policy", b"policy", "reserve", b"reserve", "resources", b"resources", "revision", b"revision", "round", b"round", "soft", b"soft", "window", b"window"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "keep", b"keep", "learn", b"learn", "lease", b"lease", "line", b"line", "plans", b"plans", "policy", b"policy", "reserve", b"reserve", "resources", b"resources", "revision", b"revision", "round", b"round", "soft", b"soft", "window", b"window"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1336,10 +1494,10 @@ class Resource(_message.Message):
     QUOTA_FIELD_NUMBER: _builtins.int
     PER_KEY_FIELD_NUMBER: _builtins.int
     MAX_FIELD_NUMBER: _builtins.int
-    MOST_PER_KEY_FIELD_NUMBER: _builtins.int
     LIMITS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     capacity: _builtins.float
+    """2^50 stands for `unlimited`."""
     rate: _builtins.bool
     """The capacity is an amount per second."""
     burst: _builtins.float
@@ -1347,18 +1505,16 @@ class Resource(_message.Message):
     quota: _builtins.bool
     """It has a quota for this member's tenant, so a limiter needs an Allowance."""
     per_key: _builtins.bool
-    """It is counted for each key."""
+    """It is counted for each key, since it has `per_key` or a plan limits it."""
     max: _builtins.float
     """For slots or a rate: the max of this member's tenant, if it has one."""
-    most_per_key: _builtins.float
-    """With `per_key`: the most that one request with a key can take, which is the smallest quota."""
     @_builtins.property
     def parameters(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The policy's parameters for this member's tenant. docs/reference/protocol.md lists them."""
 
     @_builtins.property
     def limits(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
-        """For a rate: Cause.limit for the reasons "rate" and "max", and for "key" that of `most_per_key`."""
+        """For a rate: Cause.limit for the reasons "rate" and "max"."""
 
     def __init__(
         self,
@@ -1371,21 +1527,15 @@ class Resource(_message.Message):
         quota: _builtins.bool = ...,
         per_key: _builtins.bool = ...,
         max: _builtins.float | None = ...,
-        most_per_key: _builtins.float | None = ...,
         limits: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "_most_per_key", b"_most_per_key", "max", b"max", "most_per_key", b"most_per_key"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "max", b"max"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "_most_per_key", b"_most_per_key", "burst", b"burst", "capacity", b"capacity", "limits", b"limits", "max", b"max", "most_per_key", b"most_per_key", "name", b"name", "parameters", b"parameters", "per_key", b"per_key", "quota", b"quota", "rate", b"rate"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "burst", b"burst", "capacity", b"capacity", "limits", b"limits", "max", b"max", "name", b"name", "parameters", b"parameters", "per_key", b"per_key", "quota", b"quota", "rate", b"rate"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max: _TypeAlias = _typing.Literal["max"]  # noqa: Y015
     _WhichOneofArgType__max: _TypeAlias = _typing.Literal["_max", b"_max"]  # noqa: Y015
-    _WhichOneofReturnType__most_per_key: _TypeAlias = _typing.Literal["most_per_key"]  # noqa: Y015
-    _WhichOneofArgType__most_per_key: _TypeAlias = _typing.Literal["_most_per_key", b"_most_per_key"]  # noqa: Y015
-    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max) -> _WhichOneofReturnType__max | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__most_per_key) -> _WhichOneofReturnType__most_per_key | None: ...
 
 Global___Resource: _TypeAlias = Resource  # noqa: Y015
 
@@ -1439,6 +1589,7 @@ class Grant(_message.Message):
     PAUSE_FIELD_NUMBER: _builtins.int
     PERMITS_FIELD_NUMBER: _builtins.int
     STARTED_FIELD_NUMBER: _builtins.int
+    BLOCKED_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """Counts up from 1 for each seat."""
     report: _builtins.int
@@ -1470,6 +1621,10 @@ class Grant(_message.Message):
         give any other slots to holds of one slot or give them up. Never keep a part of a hold.
         """
 
+    @_builtins.property
+    def blocked(self) -> _containers.RepeatedCompositeFieldContainer[Global___Blocked]:
+        """The waiters whose keys have no room for them."""
+
     def __init__(
         self,
         *,
@@ -1484,14 +1639,43 @@ class Grant(_message.Message):
         pause: _builtins.float = ...,
         permits: _abc.Iterable[_builtins.float] | None = ...,
         started: _abc.Iterable[_builtins.int] | None = ...,
+        blocked: _abc.Iterable[Global___Blocked] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["ticket", b"ticket"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "amounts", b"amounts", "lease", b"lease", "pause", b"pause", "permits", b"permits", "report", b"report", "round", b"round", "sequence", b"sequence", "started", b"started", "ticket", b"ticket", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "amounts", b"amounts", "blocked", b"blocked", "lease", b"lease", "pause", b"pause", "permits", b"permits", "report", b"report", "round", b"round", "sequence", b"sequence", "started", b"started", "ticket", b"ticket", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Grant: _TypeAlias = Grant  # noqa: Y015
+
+@_typing.final
+class Blocked(_message.Message):
+    """A waiter that its key's limit holds back."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    RESOURCE_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    resource: _builtins.str
+    limit: _builtins.float
+    """The most slots of that resource which the key may hold at a time."""
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        resource: _builtins.str = ...,
+        limit: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "limit", b"limit", "resource", b"resource"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Blocked: _TypeAlias = Blocked  # noqa: Y015
 
 @_typing.final
 class End(_message.Message):

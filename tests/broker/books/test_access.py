@@ -4,9 +4,10 @@ import time
 
 import pytest
 
+from commonpool._model.key_limits import limits_of
 from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec
 from commonpool_broker.books.faults import BooksError
-from commonpool_broker.model.keys import KeyCount
+from commonpool_broker.model.keys import Action, KeyCount
 from tests.broker.books.desks import FOR_SENTINEL, USUAL, WITHOUT_TIME, RedisDesk, as_user, write
 from tests.certificates import Authority
 from tests.live import tool
@@ -96,7 +97,8 @@ def test_the_documented_acl_is_enough_and_has_nothing_to_spare(debian):
 @pytest.mark.parametrize("rented", [False, True])
 def test_only_counts_for_keys_need_their_three_commands(rented):
     spec = PoolSpec("p", "level", (ResourceSpec("r", 1, per_key=(QuotaSpec(1, 600),)),))
-    counts = [KeyCount("k", [1]), KeyCount("k", [1]), KeyCount("k", [-1], True)]
+    one = KeyCount("k", [1], limits_of(spec))
+    counts = [one, one, one._replace(amounts=[-1], action=Action.CORRECT)]
     rules = [*USUAL, "-time", "-info", *WITHOUT_TIME] if rented else USUAL
     with Server() as redis:
 

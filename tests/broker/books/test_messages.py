@@ -69,7 +69,9 @@ def test_every_kind_is_published_with_its_version(redis):
         notice, gossip, *inquiries = (eventually(channel.get_message)["data"] for _ in range(4))
     assert json.loads(notice)[3:] == [1]
     assert json.loads(gossip)["version"] == 1
-    assert [each.decode() for each in inquiries] == one_of_each(1)[2:]
+    # Readers pass over the items that they do not know.
+    with_keys = [each.replace("null]]", "null],false]") for each in one_of_each(1)[2:]]
+    assert [each.decode() for each in inquiries] == with_keys
 
 
 @pytest.mark.parametrize("version", [None, 1])

@@ -143,7 +143,7 @@ def test_a_refusal_shows_on_the_other_replica(brokers, run):
         ("several calls=1 --window huor", 'did you mean "hour"?'),
         ("several calls=1 --tenant bach", 'for tenant "bach"; did you mean "batch"?'),
         ("several images=1", "of its own; name a tenant: use one of batch"),
-        ("several calls=1 tokens=1 --window h", "The counts of `per_key` cannot be set"),
+        ("several calls=1 tokens=1 --window h", "`per_key`, use `commonpool key`"),
         ("turns calls=1 --tenant batch", "leave the tenant out"),
     ],
 )

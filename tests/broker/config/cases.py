@@ -30,7 +30,14 @@ def tenants(count):
 
 # Faults in the form of one value or mapping, which the schema can see too.
 OF_FORM = {
-    "resources: {cpu: 1}": 'p: the key "policy" is missing; add it as one of ',
+    "resources: {cpu: {capacity: 1, alpha: 1}}": "and this pool's is level",
+    "resources: {a: unlimted}": 'did you mean "unlimited"?',
+    rate("quotas: {amount: 5/h, shadow: true}"): "applies only under per_key or in a plan",
+    rate("per_key: {amount: 5/h, shadow: 1}"): "write true or false",
+    f"{rate('per_key: 5/h')}, plans: [pro]": "p.plans: is a list",
+    f"{rate('per_key: 5/h')}, plans: {{pro: 9/h}}": "p.plans.pro: is the single value",
+    f"{rate('per_key: 5/h')}, max_keys: 0": "is not a count of keys",
+    "policy: binary, resources: {a: {capacity: 9, per_key: 1.5}}": "is not a number of slots",
     "policy: level": 'p: the key "resources" is missing',
     "policy: levle, resources: {cpu: 1}": 'is not a choice here; did you mean "level"?',
     "policy: level, resources: {}": "p.resources: has no resources",
@@ -77,7 +84,7 @@ OF_FORM = {
     rate("quotas: {resets: UTC}"): 'the key "amount" is missing',
     rate("quotas: {amount: 5/d, reset: UTC}"): 'did you mean "resets"?',
     rate(f"quotas: {windows(9)}"): "has 9 entries, and the limit is 8",
-    rate(f"per_key: {windows(5)}"): "per_key quotas to 5, and the limit is 4",
+    rate(f"per_key: {windows(9)}"): "has 9 entries, and the limit is 8",
     f"{LEVEL}, learn: 1": "write true or false",
     f"{LEVEL}, tenants: {{a: {{quotas: 5/h}}}}": "p.tenants.a.quotas: is the single value",
 }
@@ -102,7 +109,15 @@ OF_MEANING = {
         "p.tenants.b.min.cpu: brings the tenants' minimums to 11, above the capacity of 10"
     ),
     "policy: level, resources: {a: {capacity: 9, quotas: 5/h}}": "applies only to a rate",
-    "policy: binary, resources: {a: {capacity: 9, per_key: 5/h}}": "applies only to a rate",
+    "policy: binary, resources: {a: {capacity: 9, per_key: 5/h}}": "is not a number of slots",
+    "resources: {a: {capacity: 9, per_key: 2}}": 'or for slots write "policy: binary"',
+    "resources: {a: {capacity: unlimited, per_key: 2}}": '"2" has no period',
+    "policy: binary, enforce: soft, resources: {a: {capacity: 9, per_key: 2}}": "enforce: hard",
+    "resources: {a: 9/s}, plans: {pro: {b: 5/h}}": "plans.pro.b: the pool has no such resource",
+    "resources: {a: 9/s}, fallback: keep, plans: {pro: {a: 5/h}}": "or remove plans",
+    f"{rate(f'per_key: {windows(8)}')}, plans: {{x: {{a: {{amount: 1/h, shadow: true}}}}}}": (
+        "plans.x.a: brings the counts for each key to 9"
+    ),
     f"{LEVEL}, tenants: {{a: {{quotas: {{cpu: 5/h}}}}}}": "cpu: applies only to a rate",
     f"{LEVEL}, tenants: {{a: {{quotas: {{call: 5/h}}}}}}": 'did you mean "calls"?',
     f"{LEVEL}, tenants: {{a: {{quotas: {{calls: 5/h}}}}}}": 'and "cpu" is not a rate',
@@ -126,13 +141,16 @@ OF_MEANING = {
     f"{LEVEL}, learn: true, enforce: soft": 'write "enforce: hard", or remove learn',
     "policy: binary, resources: {a: 1}, learn: true": "a binary pool has none",
     "policy: level, resources: {a: 1}, learn: true": "a pool with no rate has none",
-    f"policy: level, resources: {{a: &a {{capacity: 9/s, per_key: {windows(3)}}}, b: *a}}": (
-        "b.per_key: brings the pool's per_key quotas to 6"
+    f"policy: level, resources: {{a: &a {{capacity: 9/s, per_key: {windows(5)}}}, b: *a}}": (
+        "b.per_key: brings the counts for each key to 10"
     ),
     f"{rate('quotas: 5/h')}, {tenants(32)}": "to 257, and the limit is 256",
 }
 
 SOUND = [
+    "resources: {a: unlimited, b: {capacity: Unlimited, per_key: unlimited}}, max_keys: 5M",
+    rate("per_key: [5/h, {amount: 2/h, shadow: true}]") + ", plans: {x: , y: {a: unlimited}}",
+    "policy: binary, resources: {a: {capacity: unlimited, per_key: 2}}, plans: {pro: {a: 10}}",
     rate("quotas: [0/s, 5/31d, 5 per Week, '1,000/1h30m'], per_key: {amount: 2M/month}"),
     resets("utc", "5/month"),
     f"{rate(f'per_key: {windows(4)}')}, {tenants(32)}",

@@ -36,7 +36,7 @@ def test_defaults_agree():
     defaults = {
         key: json.dumps(value["default"]).strip('"')
         for key, value in POOL.items()
-        if "default" in value
+        if "default" in value and key != "policy"
     }
     written = ", ".join(f"{key}: {value}" for key, value in defaults.items())
     pool = "policy: aimd, resources: {a: 1}"
@@ -51,7 +51,8 @@ def test_limits_agree():
     assert SCHEMA["definitions"]["name"]["maxLength"] == limits.NAME_LENGTH
     assert SCHEMA["definitions"]["amount"]["maximum"] == limits.AMOUNT
     assert SCHEMA["definitions"]["quotas"]["anyOf"][1]["maxItems"] == limits.QUOTAS_PER_LIST
-    assert KEYS[ResourceSpec]["per_key"]["maxItems"] == limits.KEY_QUOTAS_PER_POOL
+    assert SCHEMA["definitions"]["keyLimits"]["anyOf"][1]["maxItems"] == limits.QUOTAS_PER_LIST
+    assert POOL["plans"]["maxProperties"] == limits.PLANS_PER_POOL
 
 
 def test_both_accept_sound_files():

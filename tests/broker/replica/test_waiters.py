@@ -50,7 +50,7 @@ def test_a_waiter_is_granted_once_however_often_it_is_listed_before_the_grant_is
         (waiting({"turn": -math.inf}), "turn finite"),
         (waiting({}, clock=-math.inf), "clock must be finite"),
         (waiting({}, {}, want=12), "id of its own"),
-        (waiting(*({"id": n, "amounts": [2]} for n in range(33)), want=66), "at most 32"),
+        (waiting(*({"id": n, "amounts": [2]} for n in range(257)), want=66), "at most 256"),
     ],
 )
 def test_a_bad_waiter_ends_its_member(note, message):
@@ -76,7 +76,7 @@ def test_turns_are_the_last_entry_of_a_rows_header():
     row = Row(7, 3, 2, (), "{}", "s", ("gpu",), ("t",), np.zeros((1, 18, 1)), "ab", (1,))
     _, stored = codec.encode_write("pool", Write(row._replace(turns=turns), 10), "channel")
     assert stored.partition(b"\n")[0].endswith(
-        b'"ab",[1],[],null,[[1.5,"t",[4.0],null],[2.5,"t",[2.0],3.0]]]'
+        b'"ab",[1],[],null,[[1.5,"t",[4.0],null,0],[2.5,"t",[2.0],3.0,0]]]'
     )
 
     def read(value):

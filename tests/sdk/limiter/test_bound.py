@@ -15,7 +15,6 @@ import pytest
 from benchmarks.callers import SimulatedLimiter
 from commonpool._limiter.bucket import Bucket
 from commonpool._model.spec import PoolSpec, ResourceSpec
-from commonpool_broker.policy.rules import Rules
 from commonpool_broker.simulation.world import World
 
 RATE = 100.0
@@ -24,7 +23,7 @@ RATE = 100.0
 @pytest.fixture(autouse=True)
 def _no_reserve(monkeypatch):
     """As on a released replica."""
-    monkeypatch.setattr(Rules, "has_reserve", property(lambda _: False, lambda *_: None), False)
+    monkeypatch.setattr(PoolSpec, "has_reserve", False)
 
 
 class Limiter(SimulatedLimiter):

@@ -2,6 +2,7 @@
 
 import random
 import time
+from dataclasses import replace
 from operator import attrgetter
 
 import pytest
@@ -100,7 +101,8 @@ def test_processes_that_come_and_go_stay_within_the_bound(script):
 def with_own_bucket(resource, rate):
     """A fake client whose limiter of "api" has a full bucket of its own, and no reserve."""
     client = FakeClient(rates={"api": {resource: rate}})
-    client._broker._terms["api"].reserve = False
+    specs = client._broker._specs
+    specs["api"] = replace(specs["api"], fallback="keep")
     client._limiter(Limiter, "api", for_loop=False)._permits.buckets[resource].add(rate)
     return client
 
@@ -109,7 +111,13 @@ def with_own_bucket(resource, rate):
 def test_the_short_cut_in_try_acquire_decides_as_the_long_way_does(seed, monkeypatch):
     rng, now = random.Random(seed), 0.0
     of_limiter = ("_limiter.limiter", "_limiter.decider", "_limiter.membership")
-    for module in (*of_limiter, "_fake.broker", "_transport.seating"):
+    for module in (
+        *of_limiter,
+        "_fake.broker",
+        "_fake.reserve",
+        "_fake.clock",
+        "_transport.seating",
+    ):
         monkeypatch.setattr(f"commonpool.{module}.monotonic", lambda: now)
     clients = [with_own_bucket("n", 10) for _ in range(2)]
     quick, plain = limiters = [client.limiter("api") for client in clients]

@@ -4,8 +4,10 @@ from functools import partial
 
 import pytest
 
+from commonpool._base.customers import Customer
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.permits.queue import Request
+from commonpool_broker.simulation.limiter import ignore
 from commonpool_broker.simulation.reference import Arrival, Reference
 from tests.sdk.limiter.cases import Pool, just_after
 from tests.workloads import faults
@@ -103,7 +105,8 @@ def seconds_behind_a_spent_key(pool):
     one, other = pool.limiters(2)
     one.acquire(1500, key="ann")
     pool.after(0.1, partial(one.acquire, 1200, key="ann"))
-    pool.after(0.2, partial(other.acquire, 5, key="bob"))
+    # At the same priority, it would go first just because keys take turns.
+    pool.after(0.2, partial(other.check, 5, 60, ignore, Customer("bob", priority=-1)))
     pool.run_to(10)
     return pool.times(other)[0] - 0.2
 

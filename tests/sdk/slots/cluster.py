@@ -4,7 +4,8 @@ import random
 from collections import Counter
 from functools import partial
 
-from commonpool._model.spec import PoolSpec, ResourceSpec
+from commonpool._base.customers import NOBODY
+from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec
 from commonpool._slots.holder import SlotHolder
 from commonpool_broker.simulation.world import World
 
@@ -12,8 +13,9 @@ from commonpool_broker.simulation.world import World
 class Cluster:
     """Checks at every start that the slots in use fit the capacity and each tenant's max."""
 
-    def __init__(self, capacities, *, seed=0, replicas=1, delay=0.0005, **settings):
-        resources = tuple(ResourceSpec(name, slots) for name, slots in capacities.items())
+    def __init__(self, capacities, *, seed=0, replicas=1, delay=0.0005, per_key=0, **settings):
+        each = (QuotaSpec(per_key, 0.0),) * bool(per_key)
+        resources = tuple(ResourceSpec(name, n, per_key=each) for name, n in capacities.items())
         self.spec = PoolSpec("cluster", "binary", resources, **settings)
         self.world = World([self.spec], seed=seed, replicas=replicas)
         self.world.delay = delay
@@ -29,9 +31,9 @@ class Cluster:
         self.world.run(0.02)
         return client
 
-    def request(self, client, wanted, agent="", then=lambda hold: None):
+    def request(self, client, wanted, agent="", then=lambda hold: None, customer=NOBODY):
         world, asked = self.world, self.world.now
-        hold = client.member.holder.request(wanted, agent, None, asked)
+        hold = client.member.holder.request(wanted, agent, None, asked, customer)
 
         def started():
             if hold.token is not None and not hold.over:
@@ -53,7 +55,7 @@ class Cluster:
         client.member.holder.release(hold, self.world.now)
         client.touch()
 
-    def keep_coming(self, client, agent, wanted, stay, *, heeds=False):
+    def keep_coming(self, client, agent, wanted, stay, *, heeds=False, customer=NOBODY):
         """An agent that runs one job after another. `wanted` and `agent` may be functions.
 
         A job lasts from half to one and a half times `stay`, or with `heeds` until its recall.
@@ -62,7 +64,7 @@ class Cluster:
         def again(hold):
             if hold in self.running:
                 self.release(client, hold)
-                self.keep_coming(client, agent, wanted, stay, heeds=heeds)
+                self.keep_coming(client, agent, wanted, stay, heeds=heeds, customer=customer)
 
         def work(hold):
             world = self.world
@@ -71,7 +73,7 @@ class Cluster:
                 hold.wakes.add(lambda: world.at(world.now, partial(again, hold)))
 
         name = agent() if callable(agent) else agent
-        self.request(client, wanted() if callable(wanted) else wanted, name, work)
+        self.request(client, wanted() if callable(wanted) else wanted, name, work, customer)
 
     def mean(self, resource, agents=None):
         """The slots in use on average so far: by everyone, or by agents whose names start so."""

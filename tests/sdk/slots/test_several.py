@@ -275,7 +275,7 @@ def test_a_grant_with_only_a_part_of_a_hold_starts_nothing_and_is_given_back():
     cluster = Cluster({"gpu": 8})
     process = cluster.process()
     holder, hold = process.member.holder, cluster.request(process, {"gpu": 4})
-    holder.receive_started([hold.number])
+    holder.hear_of_waiters(wire.Grant(started=[hold.number]), 0.0)
     holder.take([3], 1, cluster.world.now)
     assert (hold.token, holder.holds()) == (None, [0])
 

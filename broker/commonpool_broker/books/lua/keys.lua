@@ -1,24 +1,37 @@
 -- Counts for keys. key_memory.py does the same step for step, and explains the steps.
--- KEYS[1] is scratch space for the clock. Each change has two more: its counts, and their shares.
--- ARGV[1] is the rules, the changes and the deadline of key_codec.py, as JSON.
--- Gives the time, then for each change its wait, the rule with that wait, and what is used under each
--- rule. For a correction, what was used before follows. If the clock is past a calendar's last
--- reset, it gives only the time and takes nothing.
-local VERSION, MOST_BYTES, MOST_SHARED_BYTES = 1, 124, 1020
-local NEVER, LATE, NOBODY, SLACK, LAST_TIME = -1, -2, 0, 1e-12, 9e12
+-- KEYS[1] is scratch space for the clock, and KEYS[2] is the census. Each change has two more: its
+-- counts, and their shares. ARGV[1] is what `Batch.encode` in key_codec.py writes.
+-- Gives doubles: the time and the number of keys, and then for each change
+--   its wait, and the place of the rule with that wait or of a shadow that would have refused,
+--   what is used under each rule,
+--   when more is left under each, or for a correction what was used before.
+-- Past the deadline it makes only the corrections, and gives only the time.
+local VERSION, LEAST_BYTES, BYTES_PER_RULE, BYTES_PER_SHADOW = 1, 124, 31, 93
+local MOST_BYTES, MOST_SHARED_BYTES, OTHER_PLANS_WEIGHT = 1020, 1020, 1 / 32
+local NEVER, NOBODY, SLACK, LAST_TIME = -1, 0, 1e-12, 9e12
+local TAKE, CORRECT, RESET, ENFORCES, SHADOWS, ONLY_COUNTS = 0, 1, 3, 0, 1, 2
 local now = math.floor(read_clock() / 1000)
 if GRAIN > 0 then redis.call('DEL', KEYS[1]) end
 
-local request, rules = cjson.decode(ARGV[1]), {}
-for i, words in ipairs(request[1]) do
-  local rule = {id = words[1], limit = words[3], period = words[4], aliases = words[6]}
-  if #words[5] == 0 then rule.ends = now + rule.period + 1 end
-  for _, reset in ipairs(words[5]) do
-    if reset > now and not rule.ends then rule.ends = reset end
+local request, rule_sets = cjson.decode(ARGV[1]), {}
+for n, written in ipairs(request[1]) do
+  local set = {places = {}, bytes = math.max(LEAST_BYTES, BYTES_PER_RULE * #written)}
+  for i, words in ipairs(written) do
+    local rule = {id = words[1], resource = words[2] + 1, limit = words[3], period = words[4]}
+    rule.kind = words[7]
+    if rule.kind == SHADOWS then set.bytes = set.bytes + BYTES_PER_SHADOW end
+    if #words[5] == 0 then rule.ends = now + rule.period + 1 end
+    for _, reset in ipairs(words[5]) do
+      if reset > now and not rule.ends then rule.ends = reset end
+    end
+    if not rule.ends then return struct.pack('<d', now) end
+    set[i], set.places[rule.id] = rule, i
+    for _, alias in ipairs(words[6]) do set.places[alias] = i end
   end
-  if not rule.ends then return {now} end
-  rules[i] = rule
+  rule_sets[n] = set
 end
+-- Those of the change that is being made.
+local rules
 
 local function add(a, b)
   local sum = a + b
@@ -34,10 +47,17 @@ end
 
 local function is_whole(number) return number >= 0 and number % 1 == 0 end
 
+-- The first end of a group in the census that is not before `last`.
+local function group_of(written, last)
+  local _, exponent = math.frexp(last - written)
+  local width = 2 ^ math.max(exponent - 5, 7)
+  return math.ceil(last / width) * width
+end
+
 -- Raises an error for a value that this script cannot have written.
 local function decode(value, most_bytes)
   assert(#value <= most_bytes)
-  local words, logs, at = cmsgpack.unpack(value), {}, 3
+  local words, logs, at, last = cmsgpack.unpack(value), {}, 3, 0
   assert(words[1] == VERSION and is_whole(words[2]))
   while at <= #words do
     local log, ends, size = {id = words[at]}, words[2], words[at + 1]
@@ -50,8 +70,9 @@ local function decode(value, most_bytes)
     end
     if size == 0 then logs.owner = log.id end
     if #log > 0 then logs[#logs + 1] = log end
-    at = at + 2 + 2 * size
+    at, last = at + 2 + 2 * size, math.max(last, ends)
   end
+  if #logs > 0 then logs.group = group_of(words[2], last) end
   return logs
 end
 
@@ -74,10 +95,10 @@ local function encode(logs)
   return cmsgpack.pack(words), last
 end
 
-local function load(key, most_bytes)
+local function load(key, decoder, most_bytes)
   local value = redis.pcall('GET', key)
   if type(value) == 'string' then
-    local sound, decoded = pcall(decode, value, most_bytes)
+    local sound, decoded = pcall(decoder, value, most_bytes)
     if sound then return decoded end
   elseif value and not string.find(value.err, 'WRONGTYPE') then
     -- Only damage is passed over. Any other refusal must end the script.
@@ -86,22 +107,53 @@ local function load(key, most_bytes)
   return {}
 end
 
-local places = {}
-for i, rule in ipairs(rules) do
-  places[rule.id] = i
-  for _, alias in ipairs(rule.aliases) do places[alias] = i end
+local function decode_census(value)
+  local words, groups = cmsgpack.unpack(value), {}
+  assert(words[1] == VERSION)
+  for i = 2, #words, 2 do
+    assert(is_whole(words[i]) and words[i] < LAST_TIME and is_whole(words[i + 1]))
+    if words[i] > now then groups[words[i]] = words[i + 1] end
+  end
+  return groups
+end
+
+local census, keys, has_census_changed = load(KEYS[2], decode_census), 0, false
+for _, size in pairs(census) do keys = keys + size end
+
+local function regroup(from, to)
+  if from == to then return end
+  if from and census[from] then
+    census[from], keys = census[from] > 1 and census[from] - 1 or nil, keys - 1
+  end
+  if to then census[to], keys = (census[to] or 0) + 1, keys + 1 end
+  has_census_changed = true
+end
+
+local function wait_for_room()
+  local first = LAST_TIME
+  for ends in pairs(census) do first = math.min(first, ends) end
+  return first - now
+end
+
+local function write_census()
+  local words, last = {VERSION}, now
+  for ends, size in pairs(census) do
+    words[#words + 1], words[#words + 2], last = ends, size, math.max(last, ends)
+  end
+  if last == now then return redis.call('DEL', KEYS[2]) end
+  redis.call('SET', KEYS[2], cmsgpack.pack(words), 'PXAT', string.format('%.0f', last))
 end
 
 -- Gives a log for each rule in order, and then those of quotas that this replica does not have.
 local function read(key, owner)
-  local stored, logs = load(key, MOST_BYTES), {}
+  local stored, logs = load(key, decode, MOST_BYTES), {}
   for i, rule in ipairs(rules) do logs[i] = {id = rule.id} end
   for _, log in ipairs(stored) do
-    local place = places[log.id]
+    local place = rules.places[log.id]
     if place and #logs[place] == 0 then log.id = rules[place].id else place = #logs + 1 end
     logs[place] = log
   end
-  logs.owner = #stored == 0 and owner or stored.owner
+  logs.owner, logs.group = #stored == 0 and owner or stored.owner, stored.group
   return logs
 end
 
@@ -146,7 +198,9 @@ local function shrink(logs)
   for n, log in ipairs(logs) do
     if #log > 1 then
       local rule = rules[n]
-      local scale = rule and rule.limit * rule.period or total(log) * (log[#log].ends - now)
+      local scale = math.max(rule and rule.limit or 0, total(log))
+      scale = scale * (rule and rule.period or log[#log].ends - now)
+      if rule and rule.kind == ONLY_COUNTS then scale = scale / OTHER_PLANS_WEIGHT end
       local first = log[1].merged == 1 and now or log[1].ends
       for i = 1, #log - 1 do
         local span = log[i + 1].ends - (i > 1 and log[i - 1].ends or first)
@@ -168,14 +222,19 @@ local function forget_one(logs)
   table.remove(longest, 1)
 end
 
+-- Gives the key's group in the census, if the key is still there.
 local function write(key, logs, most_bytes, make_room)
   local value, last = encode(logs)
   while #value > most_bytes do
     make_room(logs)
     value, last = encode(logs)
   end
-  if last == now then return redis.call('DEL', key) end
+  if last == now then
+    redis.call('DEL', key)
+    return nil
+  end
   redis.call('SET', key, value, 'PXAT', string.format('%.0f', last))
+  return group_of(now, last)
 end
 
 local function share_of(shares, owner, rule)
@@ -188,7 +247,7 @@ local function share_of(shares, owner, rule)
 end
 
 local function read_shares(key, logs)
-  local shares = logs.owner and {} or load(key, MOST_SHARED_BYTES)
+  local shares = logs.owner and {} or load(key, decode, MOST_SHARED_BYTES)
   if #shares > 0 then return shares end
   for i, rule in ipairs(rules) do
     local share = share_of(shares, logs.owner or NOBODY, rule)
@@ -217,30 +276,67 @@ local function apply(key, shares_key, logs, amounts, undoes, owner)
       end
     end
   end
-  write(key, logs, MOST_BYTES, shrink)
+  regroup(logs.group, write(key, logs, rules.bytes, shrink))
   if shares then write(shares_key, shares, MOST_SHARED_BYTES, forget_one) end
 end
 
-local function totals(logs)
-  local words = {}
-  for i = 1, #rules do words[i] = string.format('%.17g', total(logs[i])) end
-  return table.concat(words, ' ')
+local function more_at(log, limit)
+  local used = 0
+  for i = #log, 1, -1 do
+    used = add(used, log[i].amount)
+    if i == 1 or (used >= limit and limit > 0) then return log[i].ends / 1000 end
+  end
+  return 0
 end
 
-local reply = {now}
-for n, change in ipairs(request[2]) do
-  local amounts, force, undoes, check_only, owner = unpack(change)
-  local logs, wait, refuser, changes = read(KEYS[2 * n], owner), 0, 0, false
+-- Gives the longest wait under the rules of one kind, and the place of that rule.
+local function longest_wait(logs, amounts, kind)
+  local wait, place = 0, 0
   for i = 1, #rules do
-    local own = force and 0 or wait_for(logs[i], amounts[i], rules[i].limit)
-    if wait ~= NEVER and (own == NEVER or own > wait) then wait, refuser = own, i - 1 end
-    changes = changes or amounts[i] ~= 0
+    local rule = rules[i]
+    local own = rule.kind == kind and wait_for(logs[i], amounts[i], rule.limit) or 0
+    if wait ~= NEVER and (own == NEVER or own > wait) then wait, place = own, i end
   end
-  if now > request[3] and not force then wait = LATE end
-  local before = force and ' ' .. totals(logs) or ''
-  if wait == 0 and changes and not check_only then
-    apply(KEYS[2 * n], KEYS[2 * n + 1], logs, amounts, undoes, owner)
-  end
-  reply[n + 1] = string.format('%.0f %d %s%s', wait, refuser, totals(logs), before)
+  return wait, place
 end
-return reply
+
+local is_late, reply = now > request[3], {}
+for n, change in ipairs(request[2]) do
+  local set, action, by_resource, owner, is_exempt, undoes = unpack(change)
+  local key, shares_key = KEYS[2 * n + 1], KEYS[2 * n + 2]
+  rules = rule_sets[set + 1]
+  local logs, wait, place = read(key, owner), 0, 0
+  local amounts, changes, is_limited, numbers = {}, false, false, {}
+  for i = 1, #rules do
+    amounts[i] = by_resource[rules[i].resource]
+    changes = changes or amounts[i] ~= 0
+    is_limited = is_limited or (amounts[i] ~= 0 and rules[i].kind == ENFORCES)
+  end
+  local has_room = logs.group or is_exempt or keys < request[4]
+  if action == RESET and not is_late then
+    redis.call('DEL', key, shares_key)
+    regroup(logs.group, nil)
+    logs = read(key, owner)
+  elseif action == CORRECT then
+    for i = 1, #rules do numbers[#rules + i] = total(logs[i]) end
+    if changes and has_room then apply(key, shares_key, logs, amounts, undoes, owner) end
+  elseif not is_late then
+    wait, place = longest_wait(logs, amounts, ENFORCES)
+    if wait == 0 and is_limited and not has_room then wait = wait_for_room() end
+    if wait == 0 and action == TAKE and changes then
+      place = select(2, longest_wait(logs, amounts, SHADOWS))
+      for i = 1, place > 0 and #rules or 0 do
+        if rules[i].kind == SHADOWS then amounts[i] = 0 end
+      end
+      if has_room then apply(key, shares_key, logs, amounts, undoes, owner) end
+    end
+  end
+  for i = 1, #rules do
+    numbers[i] = total(logs[i])
+    numbers[#rules + i] = numbers[#rules + i] or more_at(logs[i], rules[i].limit)
+  end
+  reply[n] = struct.pack('<dd' .. string.rep('dd', #rules), wait, place, unpack(numbers, 1, 2 * #rules))
+end
+if has_census_changed then write_census() end
+if is_late then return struct.pack('<d', now) end
+return struct.pack('<dd', now, keys) .. table.concat(reply)

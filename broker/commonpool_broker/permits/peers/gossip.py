@@ -34,6 +34,7 @@ class Gossiper:
         self._requests: dict[str, Amounts] = {}
         self._taken: dict[str, Amounts] = {}
         self._drawn: dict[str, Amounts] = {}
+        self._returned: dict[str, Amounts] = {}
         self._goal: tuple[Amounts, str | None] | None = None
         self._credits: list[Credit] = []
 
@@ -62,6 +63,14 @@ class Gossiper:
             self._drawn[tenant] = plus(self._drawn.get(tenant, nothing), amounts)
             self.announce(now)
 
+    def note_returned(self, tenant: str, permits: Amounts, now: float) -> None:
+        """A limiter has returned permits with its rate, so every copy of its max gets them."""
+        state = self._state
+        state.maximums.give_back(tenant, permits)
+        if state.view.shared and tenant in state.view.maximums:
+            self._returned[tenant] = plus(self._returned.get(tenant, state.nothing), permits)
+            self.announce(now)
+
     def note_goal(self, amounts: Amounts, waiting: str | None, now: float) -> None:
         """Every part is to save for an oversized request."""
         self._goal = (amounts, waiting)
@@ -75,7 +84,7 @@ class Gossiper:
 
     def note_waiting(self, head: Request | None, held_back: dict[str, float], now: float) -> None:
         """Others must keep hearing of our first request, and of those that are held back."""
-        is_stale = bool(head or held_back) and now >= self._told_at + REPEAT * 0.9
+        is_stale = bool(self._state.queue) and now >= self._told_at + REPEAT * 0.9
         if is_stale or head is not self.head or held_back != self.held_back:
             self.head, self.held_back = head, held_back
             self.announce(now)
@@ -104,12 +113,14 @@ class Gossiper:
         state.fill(now)
         if news.goal:
             state.save_for(news.goal[0], now, waiting=news.goal[1])
-        state.queue.merge(news.turns)
+        state.queue.merge(news.turns, news.key_turns)
         state.recalls.merge(news.recalls, news.recalled, now)
         for tenant, amounts in news.requests.items():
             state.stocks.note(tenant, amounts, now)
         for tenant, amounts in news.taken.items():
             state.stocks.take(tenant, amounts, now)
+        for tenant, amounts in news.returned.items():
+            state.maximums.give_back(tenant, amounts)
         for tenant, amounts in news.drawn.items():
             state.maximums.take(tenant, amounts, now)
         state.peers.hear(news, now)
@@ -143,8 +154,11 @@ class Gossiper:
             part.kept,
             recalled,
             self._credits,
+            self._returned,
+            state.queue.firsts(),
+            state.queue.key_turns(),
         )
-        self._credits = []
+        self._credits, self._returned = [], {}
         self.due_at, self._told, self._told_at = math.inf, news, now
         self._requests, self._taken, self._drawn, self._goal = {}, {}, {}, None
         return news

@@ -12,7 +12,7 @@ from functools import partial
 
 from commonpool_broker.ledger.ledger import CLOCK_SLACK
 from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus, times
-from commonpool_broker.model.gossip import Ask, Gossip, Head, Lent, Settled
+from commonpool_broker.model.gossip import Ask, First, Gossip, Head, Lent, Settled
 from commonpool_broker.permits.part import RESERVATION_TIME, Part, Reservation
 
 #: A replica that has a queue says so this often, and is believed for a little over twice as long.
@@ -76,6 +76,11 @@ class Peer:
     def head(self, now: float) -> Head | None:
         """The first request in its queue."""
         return self.news.head if self.news and now < self.heard_at + _BELIEVED else None
+
+    def first_of(self, tenant: str, now: float) -> First | None:
+        """A tenant's first request there."""
+        is_fresh = self.news and now < self.heard_at + _BELIEVED
+        return self.news.firsts.get(tenant) if self.news and is_fresh else None
 
     def held_back_since(self, tenant: str, now: float) -> float:
         """When the first request arrived of the tenant that is held back there."""

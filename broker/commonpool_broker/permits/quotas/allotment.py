@@ -243,6 +243,10 @@ class Allotment:
         if ends := self._ends(whose, self.latest(now)):
             self.takings.note_key_debt(whose, taker, amount, ends, self.earliest(now))
 
+    def largest_charge(self, whose: Whose) -> float:
+        """A huge charge would do no more than this, and would swallow the count's small digits."""
+        return max((quota.spec.amount for quota in self.counting(whose)), default=0.0)
+
     def charge(
         self,
         whose: Whose,
@@ -252,9 +256,7 @@ class Allotment:
         on_cut: Callable[[float], object] | None = None,
     ) -> None:
         """Counts use beyond what was admitted; see `Takings.charge`."""
-        if quotas := self.counting(whose):
-            # A huge charge would do no more than this, and would swallow the count's small digits.
-            amount = min(amount, max(quota.spec.amount for quota in quotas))
+        if amount := min(amount, self.largest_charge(whose)):
             ends = self._ends(whose, self.latest(now))
             self.takings.charge(whose, taker, amount, ends, self.earliest(now), on_cut)
             if self.takings.needs_write:

@@ -50,6 +50,8 @@ class Quota:
         #: What our latest tally has, and the growth in it.
         self.booked, self.growth = 0.0, 0.0
         self.told_claim: tuple[float, float] | None = None
+        # The most that other replicas may still think that we have booked.
+        self._thought = 0.0
         self._entries: Entries = {}
         self._spent = self._held_elsewhere = 0.0
         self._claims_elsewhere: list[tuple[float, float]] = []
@@ -160,6 +162,8 @@ class Quota:
             return not replicas and self.booked > self.out
         # Those who wait elsewhere must hear what became of all that we booked.
         unused = self.booked - self.out - min(self.free, target)
+        if self._thought - self.booked > target * _DRIFT + slack:
+            return True
         return unused > slack and self.is_scarce(time, self.booked - self.out)
 
     def plan(self, time: float, replicas: int) -> bool:
@@ -178,7 +182,10 @@ class Quota:
         # answer each other's writes for as long as anyone waited.
         drift = 0.0 if self.claim or self.kept_for else target * _DRIFT
         drift += self.spec.amount * _ROUNDING
-        return self.told_claim != told or (self.is_claimed and abs(self.booked - booked) > drift)
+        change = max(self.booked - booked, self._thought - self.booked)
+        is_news = self.told_claim != told or (self.is_claimed and change > drift)
+        self._thought = self.booked if is_news else max(self._thought, self.booked)
+        return is_news
 
     def read(self, standing: Standing, time: float) -> None:
         """Takes the books after a write, and keeps as much as fits beside the others."""

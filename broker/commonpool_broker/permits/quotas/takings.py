@@ -144,6 +144,7 @@ class Takings:
             own_only = min(amount, taking.own_only)
             counted = min(amount - own_only, taking.counted)
             taking.own_only, taking.counted = taking.own_only - own_only, taking.counted - counted
+            self._cancel_charges(taking, own_only)
             for quota in self._quotas_of(whose):
                 if (ends := taking.ends.get(quota.name, 0.0)) > time:
                     self._count(quota, -counted - own_only * bool(quota.tenant), ends)
@@ -225,6 +226,14 @@ class Takings:
             takings.append(_Taking(time, time, self._ends))
         takings[-1].last = time
         return takings[-1]
+
+    def _cancel_charges(self, taking: _Taking, amount: float) -> None:
+        """A refund has cancelled this much, so the pool must not count it later."""
+        for charge in reversed((*self._sent, *self._unsent)):
+            if charge.taking is taking:
+                part = min(amount, charge.whole)
+                charge.whole, amount = charge.whole - part, amount - part
+                charge.fits = min(charge.fits, charge.whole)
 
     def _add_unsent(self, charge: _Charge) -> None:
         for earlier in self._unsent:

@@ -11,9 +11,10 @@ from commonpool._inputs.text import quote
 from commonpool._model.spec import PoolSpec
 from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus
 from commonpool_broker.model.gossip import Credit
-from commonpool_broker.model.keys import KeyCount, KeyVerdict
+from commonpool_broker.model.keys import Action, KeyCount, KeyVerdict
 from commonpool_broker.permits.keys import KeyQueue, undoing
 from commonpool_broker.permits.reserve import Reserve
+from commonpool_broker.replica.key_overrides import KeyOverrides
 
 
 class Correction(NamedTuple):
@@ -30,15 +31,21 @@ class Correction(NamedTuple):
     key_only: bool = False
     #: Whether a permit's id shows that the tenant took this much then, and has not refunded it.
     is_proven: bool = False
+    plan: str = ""
 
 
 class Corrector:
     """Keep `spec` the definition in force, and `peers` the other replicas that serve the pool."""
 
     def __init__(
-        self, reserve: Reserve, keys: KeyQueue, spec: PoolSpec, warnings: dict[str, str]
+        self,
+        reserve: Reserve,
+        keys: KeyQueue,
+        overrides: KeyOverrides,
+        spec: PoolSpec,
+        warnings: dict[str, str],
     ) -> None:
-        self.keys, self.spec = keys, spec
+        self.keys, self.overrides, self.spec = keys, overrides, spec
         self.peers: Sequence[int] = ()
         self._reserve, self._allotment, self._warnings = reserve, reserve.allotment, warnings
         # By tenant, the charges that are on their way to their keys, and in how many corrections.
@@ -51,7 +58,7 @@ class Corrector:
 
     def to_counts(self, correction: Correction, now: float) -> None:
         """As `Correction` in the protocol describes."""
-        if not (correction.key and any(each.per_key for each in self.spec.resources)):
+        if not (correction.key and self.spec.has_keys):
             self._to_quotas(correction, now)
             return
         # Tenants share a key. So it is not charged what is beyond the tenant's own quotas, and is
@@ -62,10 +69,13 @@ class Corrector:
         sent = [
             min(n, max(left, 0.0)) if n > 0 else min(n - min(left, 0.0), 0.0) for n, left in pairs
         ]
-        count = KeyCount(correction.key, sent, force=True, spent_at=correction.at, tenant=tenant)
-        self._pending[tenant] = (plus(pending, at_least_zero(correction.amounts)), number + 1)
-        if not self.keys.correct(count, partial(self._hear, correction, sent)):
-            self._hear(correction, sent, None, now)
+        count = self.overrides.count_of(correction.key, correction.plan, sent, tenant, now)
+        count = count._replace(action=Action.CORRECT, spent_at=correction.at)
+        most = (self._allotment.largest_charge((tenant, n)) for n in range(len(sent)))
+        charged = at_least_zero(map(min, correction.amounts, most))
+        self._pending[tenant] = (plus(pending, charged), number + 1)
+        if not self.keys.correct(count, partial(self._hear, correction, count, charged)):
+            self._hear(correction, count, charged, None, now)
 
     def credit(self, credit: Credit, now: float) -> None:
         """Refunds what this replica handed out, and asks the next one for the rest."""
@@ -83,24 +93,29 @@ class Corrector:
         return [self._allotment.own_left(tenant, n, now) for n in range(len(self.spec.resources))]
 
     def _hear(
-        self, correction: Correction, sent: Amounts, verdict: KeyVerdict | None, now: float
+        self,
+        correction: Correction,
+        sent: KeyCount,
+        charged: Amounts,
+        verdict: KeyVerdict | None,
+        now: float,
     ) -> None:
         """The key has counted what was sent, unless there is no verdict."""
         tenant, taker, amounts = correction[:3]
         pending, number = self._pending.pop(tenant)
         if number > 1:
-            self._pending[tenant] = (minus(pending, at_least_zero(correction.amounts)), number - 1)
+            self._pending[tenant] = (minus(pending, charged), number - 1)
         # What both the key and the tenant count, and what is beyond the tenant's quotas.
         counted, beyond, for_rate = [], [], []
-        for index, resource in enumerate(self.spec.resources):
-            amount = amounts[index] if amounts[index] < 0 else sent[index]
+        for index, quotas in enumerate(sent.limits.quotas):
+            amount = amounts[index] if amounts[index] < 0 else sent.amounts[index]
             if verdict is None:
-                debt = max([0.0, *(amount - quota.amount for quota in resource.per_key)])
+                debt = max([0.0, *(amount - quota.amount for quota in quotas if not quota.shadow)])
             else:
                 debt = max(verdict.debt[index], 0.0) if verdict.debt else 0.0
             counted.append(amount - debt)
             beyond.append(0.0 if debt else amounts[index] - amount)
-            for_rate.append(max(counted[-1], 0.0) * bool(resource.per_key))
+            for_rate.append(max(counted[-1], 0.0) * bool(self.spec.key_quotas[index]))
             if debt:
                 self._warn("a key of tenant", tenant, index, debt)
             if debt and not correction.key_only:
@@ -112,14 +127,14 @@ class Corrector:
         if any(for_rate):
             self.to_rate(tenant, for_rate, now)
         # The key keeps only what the tenant's quotas allow, which others may be charging too.
-        take_back = partial(self._take_back, correction, verdict.at) if verdict else None
+        take_back = partial(self._take_back, sent, verdict.at) if verdict else None
         self._to_quotas(correction._replace(amounts=counted), now, take_back)
         if any(beyond):
             self._to_quotas(correction._replace(amounts=beyond), now)
 
-    def _take_back(self, correction: Correction, at: float, resource: int, amount: float) -> None:
-        amounts = [amount * (n == resource) for n in range(len(correction.amounts))]
-        self.keys.correct(undoing(KeyCount(correction.key, amounts, tenant=correction.tenant), at))
+    def _take_back(self, sent: KeyCount, at: float, resource: int, amount: float) -> None:
+        amounts = [amount * (n == resource) for n in range(len(sent.amounts))]
+        self.keys.correct(undoing(sent._replace(amounts=amounts), at))
 
     def _to_quotas(
         self,
@@ -127,7 +142,7 @@ class Corrector:
         now: float,
         on_cut: Callable[[int, float], object] | None = None,
     ) -> None:
-        allotment, (tenant, taker, amounts, _, at, key_only, is_proven) = (
+        allotment, (tenant, taker, amounts, _, at, key_only, is_proven, _) = (
             self._allotment,
             correction,
         )

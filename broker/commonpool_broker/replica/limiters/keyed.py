@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from commonpool._inputs import limits
-from commonpool_broker.model.amounts import Amounts
-from commonpool_broker.model.keys import KeyCount, KeyVerdict
+from commonpool_broker.model.keys import Action, KeyCount, KeyVerdict
 from commonpool_broker.permits.keys import KeyQueue, OnVerdict, undoing
 from commonpool_broker.replica.claims import ContractError
 
@@ -28,8 +27,8 @@ class _Count:
 class KeyedDraws:
     """Draws are named by their ids."""
 
-    def __init__(self, queue: KeyQueue, tenant: str) -> None:
-        self._queue, self._tenant = queue, tenant
+    def __init__(self, queue: KeyQueue) -> None:
+        self._queue = queue
         self._open: dict[int, _Count] = {}
         self._unwanted = self._checks = 0
 
@@ -41,12 +40,12 @@ class KeyedDraws:
         """Whether many counts whose draws have ended are still on their way to the books."""
         return max(self._unwanted, self._checks / 2) >= limits.DRAWS_PER_MEMBER
 
-    def count(self, number: int, key: str, amounts: Amounts, on_verdict: OnVerdict) -> None:
+    def count(self, number: int, asked: KeyCount, on_verdict: OnVerdict) -> None:
         """Asks the books. If the draw ends before they answer, `on_verdict` gets None."""
-        count = self._open[number] = _Count(KeyCount(key, amounts, tenant=self._tenant))
+        count = self._open[number] = _Count(asked)
         self._queue.ask(count.asked, partial(self._hear, number, count, on_verdict))
 
-    def check(self, key: str, amounts: Amounts, on_verdict: OnVerdict) -> None:
+    def check(self, asked: KeyCount, on_verdict: OnVerdict) -> None:
         """Asks the books whether the key has the amounts, and takes nothing."""
 
         def hear(verdict: KeyVerdict | None, now: float) -> None:
@@ -54,7 +53,7 @@ class KeyedDraws:
             on_verdict(verdict, now)
 
         self._checks += 1
-        self._queue.ask(KeyCount(key, amounts, check_only=True), hear)
+        self._queue.ask(asked._replace(action=Action.CHECK), hear)
 
     def end(self, number: int, *, spent: bool) -> None:
         """A draw is over. One that ends before its verdict cannot have been spent."""

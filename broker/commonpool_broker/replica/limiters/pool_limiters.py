@@ -23,6 +23,7 @@ from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import OtherRow, Totals
 from commonpool_broker.replica.broadcast import ConnectedMember
 from commonpool_broker.replica.claims import ContractError
+from commonpool_broker.replica.key_overrides import KeyOverrides
 from commonpool_broker.replica.limiters.allowances import Allowances
 from commonpool_broker.replica.limiters.amounts import read_amounts
 from commonpool_broker.replica.limiters.causes import Causes
@@ -40,7 +41,7 @@ _SPENDING_NEWS = 0.1
 class PoolLimiters:
     """Sans-IO. Methods that can change the row say whether they did."""
 
-    def __init__(self, ledger: Ledger, rules: Rules, shape: str) -> None:
+    def __init__(self, ledger: Ledger, rules: Rules, shape: str, overrides: KeyOverrides) -> None:
         self.allotment, self.keys = Allotment(ledger.replica), KeyQueue()
         self.funding = Funding(ledger, len(rules.names))
         self.outlook = Outlook(len(rules.names))
@@ -55,7 +56,7 @@ class PoolLimiters:
         self.new_counts = NewCounts(self.allotment, self.warnings)
         #: The replica replaces this with one that all of its pools share.
         self.pulsed: Pulsed = {}
-        self._ledger, self._shape = ledger, shape
+        self._ledger, self._shape, self._overrides = ledger, shape, overrides
         self._drawers: dict[ConnectedMember, Drawer] = {}
         # Each limiter that has been told of a stop, with its latest report before that.
         self._warned: dict[ConnectedMember, int] = {}
@@ -90,6 +91,7 @@ class PoolLimiters:
         """Takes the rules in force."""
         self.rules = rules
         self.allotment.define(rules.spec)
+        self._overrides.define(rules.spec)
         self._causes.spec = rules.spec
         if self._corrector is not None:
             self._corrector.spec = rules.spec
@@ -187,7 +189,7 @@ class PoolLimiters:
             permits = np.minimum(returned, fall * self.rules.bursts)
             self.funding.deposit(permits)
             if self.reserve is not None:
-                self.reserve.maximums.give_back(tenant, permits.tolist())
+                self.reserve.gossip.note_returned(tenant, permits.tolist(), self.reserve.now)
 
     def hear(self, member: ConnectedMember, note: wire.Note, now: float, stamp: float) -> None:
         """Takes a note's clock and draws."""
@@ -388,7 +390,9 @@ class PoolLimiters:
 
     def _corrections(self) -> Corrector:
         if self._corrector is None:
-            self._corrector = Corrector(self._reserve(), self.keys, self.rules.spec, self.warnings)
+            self._corrector = Corrector(
+                self._reserve(), self.keys, self._overrides, self.rules.spec, self.warnings
+            )
         return self._corrector
 
     def _reserve(self) -> Reserve:

@@ -15,6 +15,8 @@ _TENANTS = ("/commonpool.v1.BrokerService/", "/envoy.service.ratelimit.v3.RateLi
 _READERS = (
     "/commonpool.v1.AdminService/ListPools",
     "/commonpool.v1.AdminService/ListMembers",
+    "/commonpool.v1.AdminService/GetKey",
+    "/commonpool.v1.AdminService/ListKeys",
     "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo",
 )
 _CODES = {

@@ -61,7 +61,7 @@ def find_quota(pool: Pool, resource: str, tenant: str, window: str) -> Quota:
     if not every:
         raise LookupError(
             f"{subject} has no quota of {quote(resource)} to set; add one under `quotas` in the "
-            "config. The counts of `per_key` cannot be set"
+            "config. For the counts of `per_key`, use `commonpool key`"
         )
     own = {window_name(quota.spec): quota for quota in every if quota.tenant == tenant}
     if not own:

@@ -35,10 +35,11 @@ def _add(total: admin.TenantRequests, part: admin.TenantRequests) -> None:
     total.seconds = max(total.seconds, part.seconds)
     for name, amount in part.spent.items():
         total.spent[name] += amount
-    known = {(each.reason, each.resource, each.limit): each for each in total.refused_by}
-    for each in part.refused_by:
-        if same := known.get((each.reason, each.resource, each.limit)):
-            same.count = as_count(same.count + each.count)
-            same.lately = as_count(same.lately + each.lately)
-        else:
-            total.refused_by.append(each)
+    for sums, more in ((total.refused_by, part.refused_by), (total.shadowed_by, part.shadowed_by)):
+        known = {(each.reason, each.resource, each.limit): each for each in sums}
+        for each in more:
+            if same := known.get((each.reason, each.resource, each.limit)):
+                same.count = as_count(same.count + each.count)
+                same.lately = as_count(same.lately + each.lately)
+            else:
+                sums.append(each)

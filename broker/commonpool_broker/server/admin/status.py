@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from commonpool._base.arrays import Array
-from commonpool._model.quota_text import format_quota
+from commonpool._model.quota_text import format_limits
 from commonpool._model.spec import RESERVE
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.model import columns as col
@@ -42,6 +42,7 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
     learned, time = pool.definition.agreement.learned, pool.books_time(now)
     if rules.spec.learn and learned and time < learned.paused_until:
         status.paused_until = learned.paused_until
+    _add_keys(status, pool, now)
     bursts_needed = pool.bursts_needed(now)
     for index, resource in enumerate(rules.spec.resources):
         entry = status.resources.add(
@@ -55,7 +56,8 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
             asked=sums[:, col.ASK, index].sum(),
             granted=held[:, index].sum(),
             used=max(totals.in_use[index], 0.0),
-            per_key=map(format_quota, resource.per_key),
+            per_key=[format_limits([quota]) for quota in resource.per_key],
+            unlimited=resource.is_unlimited,
             burst_needed=bursts_needed.get(resource.name),
         )
         if rules.spec.learn and resource.rate:
@@ -91,6 +93,19 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
             else:
                 part.limited_by = _limit(part, want, status, index, alone, claimed[index])
     return status
+
+
+def _add_keys(status: admin.PoolStatus, pool: Pool, now: float) -> None:
+    spec = pool.rules.spec
+    for name, plan in spec.plans.items():
+        entry = status.plans.add(name=name)
+        for resource, quotas in plan.items():
+            for limit in [format_limits([quota]) for quota in quotas] or [format_limits([])]:
+                entry.limits.add(resource=resource, limit=limit)
+    if spec.has_keys and not pool.rules.in_slots:
+        status.max_keys = spec.max_keys
+        if (keys := pool.counters.keys.stored(now)) is not None:
+            status.keys = keys
 
 
 def _granted(totals: Totals) -> Array:

@@ -12,13 +12,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from google.protobuf.message import Message
+
 from commonpool._base.clock import monotonic
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.store import Store
 from commonpool_broker.model.inquiries import Question, Response, Selection
+from commonpool_broker.replica import key_stats
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.admin import member_list
+from commonpool_broker.server.admin.keys import describe_override
 from commonpool_broker.server.admin.requests import add_requests
 from commonpool_broker.server.admin.status import describe
 from commonpool_broker.server.driver import Driver
@@ -77,14 +81,34 @@ class Survey:
             lists[-1].silent_replicas = asked.missing(pool)
         return lists
 
-    async def _ask(self, pools: Sequence[Pool], selection: Selection | None) -> _Question:
+    async def keys(self, pools: Sequence[Pool]) -> list[admin.ListKeysResponse]:
+        """Each pool's notable keys, and its overrides."""
+        asked, lists = await self._ask(pools, None, of_keys=True), []
+        for pool in pools:
+            parts = [
+                _keys(pool),
+                *map(admin.ListKeysResponse.FromString, asked.parts[pool.spec.name]),
+            ]
+            overrides = sorted(pool.overrides.in_force(monotonic()), reverse=True)
+            lists.append(
+                admin.ListKeysResponse(
+                    keys=key_stats.add_up(each for part in parts for each in part.keys),
+                    overrides=map(describe_override, overrides),
+                    silent_replicas=asked.missing(pool),
+                )
+            )
+        return lists
+
+    async def _ask(
+        self, pools: Sequence[Pool], selection: Selection | None, *, of_keys: bool = False
+    ) -> _Question:
         asked = _Question(
             {p.spec.name: set(p.others.peers) for p in pools}, {p.spec.name: [] for p in pools}
         )
         shared = [name for name, peers in asked.silent.items() if peers]
         if not shared or self._driver.heartbeat.fault is not None:
             return asked
-        question = Question(secrets.randbits(63), shared, selection)
+        question = Question(secrets.randbits(63), shared, selection, of_keys)
         self._open[question.id] = asked
         try:
             # A timeout must not cancel a call to Redis, since that would close its connection.
@@ -120,7 +144,11 @@ class Survey:
         parts, selection, now = {}, question.selection, monotonic()
         for name in question.pools:
             if pool := self._driver.replica.pools.get(name):
-                part = member_list.select(pool, selection, now) if selection else _requests(pool)
+                part: Message
+                if selection:
+                    part = member_list.select(pool, selection, now)
+                else:
+                    part = _keys(pool) if question.of_keys else _requests(pool)
                 parts[name] = (pool.ledger.replica, part.SerializeToString())
         if parts:
             self._tasks.start(self._publish(Response(question.id, parts)))
@@ -134,3 +162,7 @@ class Survey:
 
 def _requests(pool: Pool) -> admin.PoolStatus:
     return admin.PoolStatus(requests=pool.counters.outcomes.recent(pool.spec.names, monotonic()))
+
+
+def _keys(pool: Pool) -> admin.ListKeysResponse:
+    return admin.ListKeysResponse(keys=pool.counters.keys.top(monotonic()))

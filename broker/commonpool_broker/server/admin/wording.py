@@ -14,6 +14,8 @@ from commonpool_broker.server.admin.quota_status import REMAINDER
 
 # Use is rounded to a percent, so a smaller excess over capacity would not show.
 _VISIBLY = 1.005
+# A pool with this part of its `max_keys` gets a warning.
+_NEARLY = 0.8
 # This many spent quotas get a warning each.
 _MOST_SPENT = 5
 # This many of the limits that refuse a tenant are named.
@@ -79,16 +81,24 @@ def tenants(pool: admin.PoolStatus) -> TextTable:
 def requests(pool: admin.PoolStatus) -> TextTable:
     """What each tenant's callers have lately been told. The most refused come first."""
     rows, rates = [], [resource.name for resource in pool.resources if resource.rate]
+    has_shadows = any(each.shadowed_by for each in pool.requests)
     for each in sorted(pool.requests, key=lambda each: -each.refused):
         part = f" ({each.refused / (each.admitted + each.refused):.1%})" if each.refused else ""
         wait = _seconds(each.waited / each.admitted) if each.admitted else "-"
         rows.append([each.tenant, f"{each.admitted:,}", f"{each.refused:,}{part}", wait])
         if rates:
-            spent = (f"{name}={_count(each.spent[name])}" for name in rates if name in each.spent)
+            spent = (f"{name}={count(each.spent[name])}" for name in rates if name in each.spent)
             causes = map(_refused_by, each.refused_by[:_MOST_CAUSES])
             rows[-1] += ["; ".join(spent) or "-", "; ".join(causes) or "-"]
+            if has_shadows:
+                rows[-1].append("; ".join(map(_refused_by, each.shadowed_by)) or "-")
     header = ("LAST 5 MIN", "ADMITTED", "REFUSED", "MEAN WAIT")
-    return TextTable((*header, "SPENT", "REFUSED BY") if rates else header, rows)
+    return TextTable(
+        (*header, "SPENT", "REFUSED BY", *["A SHADOW WOULD REFUSE"] * has_shadows)
+        if rates
+        else header,
+        rows,
+    )
 
 
 def _refused_by(each: admin.RefusedBy) -> str:
@@ -102,7 +112,7 @@ def members(pool: admin.PoolStatus, listed: Iterable[admin.MemberStatus], now: f
         held = [
             f"{r.name}={amount(by_name[r.name], r)}" for r in pool.resources if r.name in by_name
         ]
-        return ", ".join(held) + (f" for {_age(now - since)}" if since else "") or "-"
+        return ", ".join(held) + (f" for {age(now - since)}" if since else "") or "-"
 
     rows = [
         [
@@ -148,6 +158,11 @@ def warnings(pool: admin.PoolStatus) -> list[str]:
         for r in pool.resources
         if r.HasField("burst_needed")
     ]
+    if pool.HasField("keys") and pool.keys >= pool.max_keys * _NEARLY:
+        lines.append(
+            f"Redis has counts for {pool.keys:,} keys, and new keys are refused from "
+            f"{pool.max_keys:,}. Raise max_keys, or find who makes keys up."
+        )
     if pool.enforce == "hard" and any(r.granted > r.capacity * _VISIBLY for r in pool.resources):
         lines.append("Above capacity until holders acknowledge a cut or finish moving.")
     if pool.recovering:
@@ -155,7 +170,7 @@ def warnings(pool: admin.PoolStatus) -> list[str]:
         if pool.quotas:
             lines.append("Until then, counts may lack spending that a replica has yet to put back.")
     if pool.HasField("paused_until"):
-        lines.append(f"Paused until {_time(pool.paused_until)}: the provider refused a call.")
+        lines.append(f"Paused until {moment(pool.paused_until)}: the provider refused a call.")
     if pool.stale:
         lines.append("Out of date: this replica cannot reach Redis.")
     elif pool.silent_replicas:
@@ -187,7 +202,7 @@ def unit_of(resource: admin.ResourceStatus) -> str:
 
 def _amounts(resource: admin.ResourceStatus) -> list[str]:
     used = resource.used if resource.HasField("used") else resource.granted
-    use = f"{used / resource.capacity:.0%}" if resource.capacity else "-"
+    use = f"{used / resource.capacity:.0%}" if resource.capacity and not resource.unlimited else "-"
     capacity = format_in(resource.capacity, unit_of(resource))
     if _is_lowered(resource):
         capacity = amount(resource.capacity, resource)
@@ -242,7 +257,7 @@ def _spent_quotas(pool: admin.PoolStatus) -> list[str]:
             whose = f"Tenant {printable(quota.tenant)}" if quota.tenant else "The pool"
             lines.append(
                 f"{whose} has spent its quota of {quota.quota} {printable(quota.resource)}, so "
-                f"calls are refused. More comes back at {_time(quota.resets_at)}."
+                f"calls are refused. More comes back at {moment(quota.resets_at)}."
             )
     if len(lines) > _MOST_SPENT:
         lines[_MOST_SPENT:] = [f"{len(lines) - _MOST_SPENT:,} more are spent; see the quotas."]
@@ -254,16 +269,19 @@ def _quota_rows(pool: admin.PoolStatus) -> list[list[str]]:
     for quota in pool.quotas:
         counts = ["unknown", "unknown", "-"]
         if quota.HasField("spent"):
-            counts = [_count(quota.spent), _count(quota.left), _resets(quota)]
+            counts = [count(quota.spent), count(quota.left), _resets(quota)]
         whose = f"tenant {quota.tenant}" if quota.tenant else "the pool"
         if quota.tenant == ANY_TENANT:
             whose, counts = "each other tenant", ["-", "-", "-"]
         rows.append([whose, quota.resource, quota.quota, *counts])
     keyed = [(resource.name, quota) for resource in pool.resources for quota in resource.per_key]
-    return rows + [["each key", name, quota, "-", "-", "-"] for name, quota in keyed]
+    rows += [["each key", name, quota, "-", "-", "-"] for name, quota in keyed]
+    planned = [(plan.name, each) for plan in pool.plans for each in plan.limits]
+    return rows + [[f"plan {name}", x.resource, x.limit, "-", "-", "-"] for name, x in planned]
 
 
-def _count(value: float) -> str:
+def count(value: float) -> str:
+    """An amount that has been spent or is left."""
     return f"{value:,.3f}".rstrip("0").rstrip(".")
 
 
@@ -271,11 +289,12 @@ def _resets(quota: admin.QuotaStatus) -> str:
     if not quota.HasField("resets_at"):
         return "-"
     if quota.clears_at == quota.resets_at:
-        return _time(quota.resets_at)
-    return f"from {_time(quota.resets_at)} to {_time(quota.clears_at)}"
+        return moment(quota.resets_at)
+    return f"from {moment(quota.resets_at)} to {moment(quota.clears_at)}"
 
 
-def _time(at: float) -> str:
+def moment(at: float) -> str:
+    """A time in seconds since 1970."""
     return datetime.fromtimestamp(math.ceil(at), UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
 
 
@@ -287,7 +306,7 @@ def _seconds(seconds: float) -> str:
     return f"{seconds * 1000:.0f}ms" if seconds < 1 else f"{seconds:,.1f}s"
 
 
-def _age(seconds: float) -> str:
+def age(seconds: float) -> str:
     """In the largest unit that it has at least two of."""
     for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:

@@ -5,6 +5,7 @@ a key or a tenant, is answered and never fails the call.
 """
 
 import logging
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ from commonpool_broker.server.envoy.tally import DescriptorTally
 from commonpool_broker.server.local.entry import tenant_of
 from commonpool_broker.server.local.errors import FullError
 from commonpool_broker.server.local.members import LocalMembers
-from commonpool_broker.server.local.standing import LimitStanding, tightest
+from commonpool_broker.server.local.standing import tightest, whole_seconds
 from commonpool_broker.server.telemetry.logs import Quiet
 from commonpool_broker.server.telemetry.meters import BrokerMeters
 
@@ -153,19 +154,19 @@ def _add_status(response: envoy.Response, entry: _Counted, allowed: bool) -> int
     """Describes the descriptor's tightest resource. Gives the seconds to wait if it is over."""
     item, tally, resources = entry
     limiter = tally.limiter
-    each: list[tuple[bool, int, LimitStanding]] = []
+    each = []
     for name in resources:
         verdict = tally.outcome(item, name, allowed)
-        standing = tightest(limiter.pool, limiter.tenant, name, verdict)
-        each.append((verdict.allowed, standing.remaining, standing))
-    fits, _, standing = min(each)
-    status = response.statuses.add(
-        code=envoy.CODE_OK if fits else envoy.CODE_OVER_LIMIT,
-        current_limit=_limit(standing.amount, standing.period),
-        limit_remaining=min(standing.remaining, _LARGEST),
+        each.append((verdict, tightest(limiter.pool, limiter.tenant, name, verdict)))
+    verdict, standing = min(
+        each, key=lambda x: (x[0].allowed, x[1].remaining if x[1] else math.inf)
     )
-    status.duration_until_reset.seconds = min(standing.reset, _LARGEST)
-    return 0 if fits else standing.reset
+    status = response.statuses.add(code=envoy.CODE_OK if verdict.allowed else envoy.CODE_OVER_LIMIT)
+    if standing:
+        status.current_limit.CopyFrom(_limit(standing.amount, standing.period))
+        status.limit_remaining = min(standing.remaining, _LARGEST)
+        status.duration_until_reset.seconds = min(standing.reset, _LARGEST)
+    return 0 if verdict.allowed else whole_seconds(verdict.retry_after)
 
 
 @lru_cache(maxsize=1024)

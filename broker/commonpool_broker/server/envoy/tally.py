@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
+from commonpool._base.customers import NOBODY, Customer
 from commonpool._protocol.outcomes import Cause
 from commonpool_broker.server.envoy.descriptors import Item, Use, add
 from commonpool_broker.server.local.limiters import LocalLimiter, Verdict
@@ -35,7 +36,7 @@ class DescriptorTally:
             verdicts[""] = limiter.refusal(whole)
             return False
         if len(self._uses) == 1:
-            verdicts[""] = await limiter.take(whole, "", 0.0) if whole else limiter.glance()
+            verdicts[""] = await limiter.take(whole, NOBODY, 0.0) if whole else limiter.glance()
             return verdicts[""].allowed
         # gRPC hands over one call at a time, so each would otherwise make a trip of its own.
         await limiter.gather()
@@ -43,7 +44,7 @@ class DescriptorTally:
         # A key can go with the pool's permits in one step, if it needs the same amounts.
         keyed = {name: amount for name, amount in whole.items() if name in limiter.keyed}
         first = next((key for key, amounts in needs.items() if amounts == keyed and keyed), "")
-        verdict = verdicts[""] = verdicts[first] = await limiter.take(whole, first, 0.0)
+        verdict = verdicts[""] = verdicts[first] = await limiter.take(whole, Customer(first), 0.0)
         for key, amounts in needs.items():
             if verdict.allowed and amounts and key != first:
                 verdict = verdicts[key] = await limiter.count_key(amounts, key)
@@ -75,7 +76,8 @@ class DescriptorTally:
         uses, is_request = self._uses[""], any(use.needs for use in self._uses[""].values())
         counts = {name: _counts(use, refused is None) for name, use in uses.items()}
         if is_request:
-            self.limiter.count({name: max(n, 0.0) for name, n in counts.items()}, refused)
+            key = next((k for k, each in self._verdicts.items() if k and not each.allowed), "")
+            self.limiter.count({name: max(n, 0.0) for name, n in counts.items()}, refused, key=key)
         if changes := {name: n for name, n in counts.items() if n < 0 or (n and refused)}:
             self.limiter.count_changes(changes)
 
@@ -94,9 +96,11 @@ class DescriptorTally:
             if of_key.is_key_short and _is_short(of_key, of_key.key_remaining, resource):
                 refusal = of_key if item.use.needs else None
         remaining = {resource: self._after(left, "", resource, of_pool, allowed)}
+        usage = of_key.usage if of_key else ()
         if refusal is None:
-            return Verdict(True, {}, 0.0, remaining, key_left)
-        return Verdict(False, {}, refusal.retry_after, remaining, key_left, refusal.cause)
+            return Verdict(True, {}, 0.0, remaining, key_left, usage=usage)
+        wait, cause = refusal.retry_after, refusal.cause
+        return Verdict(False, {}, wait, remaining, key_left, cause, usage=usage)
 
     def _changes(self, key: str, allowed: bool) -> dict[str, float]:
         was_taken = key in self._verdicts and self._verdicts[key].allowed

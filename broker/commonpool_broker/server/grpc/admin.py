@@ -1,47 +1,41 @@
 """The admin RPCs."""
 
-import asyncio
-import logging
-from collections.abc import Callable, Iterable, Mapping
+import contextlib
+from collections.abc import AsyncIterator, Iterable, Mapping
 from typing import Any
 
 import grpc
 
 from commonpool._base.clock import monotonic
+from commonpool._base.errors import UnavailableError, UsageError
 from commonpool._inputs import limits
 from commonpool._inputs.text import quote, suggest
 from commonpool._inputs.units import format_amount, format_in
 from commonpool._model.quota_text import format_quota, window_name
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1.admin_pb2_grpc import AdminServiceServicer
+from commonpool_broker.books.faults import BooksError
 from commonpool_broker.model.inquiries import Selection
 from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.access.gate import GrpcGate
+from commonpool_broker.server.admin.changes import OUT_OF_TOUCH, Author, Changes, UnconfirmedError
+from commonpool_broker.server.admin.keys import KeyDesk
 from commonpool_broker.server.admin.quota_status import find_quota
-from commonpool_broker.server.admin.status import describe
 from commonpool_broker.server.admin.survey import Survey
 from commonpool_broker.server.driver import Driver
 
-_log = logging.getLogger(__name__)
 _Context = grpc.aio.ServicerContext[Any, Any]
 _INVALID = grpc.StatusCode.INVALID_ARGUMENT
-_PATIENCE, _BRIEF = 3.0, 0.25
-_UNNAMED = "an unnamed admin"
-_OUT_OF_TOUCH = "nothing was changed, because this replica cannot reach its books in Redis"
-_UNCONFIRMED = (
-    "Redis has not confirmed the change. It is in force on this replica, which "
-    "will store it when Redis answers; check with `commonpool pool show`"
-)
+_BRIEF = 0.25
 
 
 class AdminService(AdminServiceServicer):
     """The gate has already checked the caller."""
 
-    def __init__(self, driver: Driver, survey: Survey, gate: GrpcGate) -> None:
-        self._survey = survey
-        self._driver = driver
-        self._gate = gate
+    def __init__(self, driver: Driver, survey: Survey, gate: GrpcGate, keys: KeyDesk) -> None:
+        self._survey, self._driver, self._gate = survey, driver, gate
+        self._keys, self._changes = keys, Changes(driver)
         self._pools = driver.replica.pools
 
     async def ListPools(
@@ -87,11 +81,10 @@ class AdminService(AdminServiceServicer):
                 detail = f"what is spent of {quote(name)} must be from 0 to {limits.AMOUNT:g}"
                 await context.abort(_INVALID, detail)
         await self._quotas(pool, request, context)
-        await self._check_change(pool, request.by, context)
-        allotment, deadline = pool.quotas, monotonic() + _PATIENCE
+        author, allotment = await self._author(pool, request.by, context), pool.quotas
         # The books take the difference from the count, and a quiet replica's can be seconds old.
-        if not (await self._exchange(pool, deadline) and allotment.is_known):
-            await context.abort(grpc.StatusCode.FAILED_PRECONDITION, _OUT_OF_TOUCH)
+        if not (await self._changes.exchange(pool) and allotment.is_known):
+            await context.abort(grpc.StatusCode.FAILED_PRECONDITION, OUT_OF_TOUCH)
         # A reload may have changed the quotas meanwhile.
         for name, quota in (await self._quotas(pool, request, context)).items():
             now, amount = monotonic(), request.spent[name]
@@ -104,12 +97,12 @@ class AdminService(AdminServiceServicer):
             )
             fields = {"pool": request.pool, "resource": name, "tenant": quota.tenant}
             counts = {"window": window_name(quota.spec), "spent": amount, "was": was}
-            self._log_change(what, {**fields, **counts}, request.by or _UNNAMED, context)
+            author.log(what, {**fields, **counts})
         # A busy replica always has newer spending to store. The first write may have been on its
         # way already, but the second has the change.
         for _ in range(2):
-            if not allotment.is_stored and not await self._exchange(pool, deadline):
-                await context.abort(grpc.StatusCode.ABORTED, _UNCONFIRMED)
+            if not allotment.is_stored and not await self._changes.exchange(pool):
+                await context.abort(grpc.StatusCode.ABORTED, str(UnconfirmedError()))
         return admin.SetSpentResponse(pool=await self._describe(pool))
 
     async def ListMembers(
@@ -125,31 +118,61 @@ class AdminService(AdminServiceServicer):
         self, request: admin.EvictMemberRequest, context: _Context
     ) -> admin.EvictMemberResponse:
         pool = await self._pool(request.pool, (), context)
-        await self._check_change(pool, request.by, context)
+        author = await self._author(pool, request.by, context)
         member, evictions = await self._member(pool, request.member, context), pool.roster.evictions
         if len(evictions) >= limits.EVICTIONS_PER_POOL and member.id not in evictions:
             detail = "the pool is at its limit of recent evictions; see docs/reference/limits.md"
             await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, detail)
         free_within = pool.evictor.evict(member.id, member.lease_ends_at, monotonic())
-        self._driver.replica.on_change(pool)
         what = (
             f"member {member.id} of tenant {member.tenant!r} on host {member.host!r} evicted from "
             f"pool {request.pool!r}"
         )
         fields = {"pool": request.pool, "member": member.id, "tenant": member.tenant}
         process = {"host": member.host, "pid": member.pid or None}
-        self._log_change(what, {**fields, **process}, request.by or _UNNAMED, context)
-        if not await _until(lambda: evictions.is_stored(member.id), monotonic() + _PATIENCE):
-            await context.abort(grpc.StatusCode.ABORTED, _UNCONFIRMED)
+        author.log(what, {**fields, **process})
+        async with _aborting(context):
+            await self._changes.confirm(pool, lambda: evictions.is_stored(member.id))
         return admin.EvictMemberResponse(member=member, free_within=free_within)
+
+    async def GetKey(self, request: admin.GetKeyRequest, context: _Context) -> admin.GetKeyResponse:
+        pool = await self._pool(request.pool, (), context)
+        async with _aborting(context):
+            return admin.GetKeyResponse(key=await self._keys.show(pool, request.key, request.plan))
+
+    async def ResetKey(
+        self, request: admin.ResetKeyRequest, context: _Context
+    ) -> admin.ResetKeyResponse:
+        pool = await self._pool(request.pool, (), context)
+        author = await self._author(pool, request.by, context)
+        async with _aborting(context):
+            return admin.ResetKeyResponse(key=await self._keys.reset(pool, request.key, author))
+
+    async def SetKey(self, request: admin.SetKeyRequest, context: _Context) -> admin.SetKeyResponse:
+        pool = await self._pool(request.pool, (), context)
+        author = await self._author(pool, request.by, context)
+        given = request.plan, [(each.resource, each.limit) for each in request.limits]
+        async with _aborting(context):
+            status = await self._keys.set(pool, request.key, *given, request.seconds, author)
+        return admin.SetKeyResponse(key=status)
+
+    async def ListKeys(
+        self, request: admin.ListKeysRequest, context: _Context
+    ) -> admin.ListKeysResponse:
+        pool = await self._pool(request.pool, (), context)
+        await self._catch_up(pool)
+        return (await self._survey.keys([pool]))[0]
 
     async def _describe(self, pool: Pool) -> admin.PoolStatus:
         return (await self._survey.statuses([pool]))[0]
 
-    async def _members(self, pool: Pool, selection: Selection) -> admin.ListMembersResponse:
+    async def _catch_up(self, pool: Pool) -> None:
         if not pool.roster.members and self._driver.heartbeat.fault is None:
             # A replica with no members is slow to read the books, so it may not know of another.
-            await self._exchange(pool, monotonic() + _BRIEF)
+            await self._changes.exchange(pool, _BRIEF)
+
+    async def _members(self, pool: Pool, selection: Selection) -> admin.ListMembersResponse:
+        await self._catch_up(pool)
         return (await self._survey.members([pool], selection))[0]
 
     async def _member(self, pool: Pool, name: str, context: _Context) -> admin.MemberStatus:
@@ -178,10 +201,8 @@ class AdminService(AdminServiceServicer):
     async def _override(
         self, pool: Pool, capacities: Mapping[str, float | None], by: str, context: _Context
     ) -> None:
-        await self._check_change(pool, by, context)
-        by = by or _UNNAMED
-        at = pool.definition.override(capacities, by, monotonic())
-        self._driver.replica.on_change(pool)
+        author = await self._author(pool, by, context)
+        at = pool.definition.override(capacities, author.by, monotonic())
         units = {resource.name: resource.unit for resource in pool.spec.resources}
         for name, capacity in capacities.items():
             change = "reset"
@@ -189,10 +210,11 @@ class AdminService(AdminServiceServicer):
                 change = f"set to {format_in(capacity, units[name])}"
             fields = {"pool": pool.spec.name, "resource": name, "capacity": capacity}
             what = f"capacity of {name!r} in pool {pool.spec.name!r} {change}"
-            self._log_change(what, fields, by, context)
-        deadline = monotonic() + _PATIENCE
-        if not await _until(lambda: all(_is_stored(pool, n, at) for n in capacities), deadline):
-            await context.abort(grpc.StatusCode.ABORTED, _UNCONFIRMED)
+            author.log(what, fields)
+        async with _aborting(context):
+            await self._changes.confirm(
+                pool, lambda: all(_is_stored(pool, n, at) for n in capacities)
+            )
 
     async def _quotas(
         self, pool: Pool, request: admin.SetSpentRequest, context: _Context
@@ -204,35 +226,26 @@ class AdminService(AdminServiceServicer):
         except ValueError as error:
             await context.abort(_INVALID, str(error))
 
-    async def _exchange(self, pool: Pool, deadline: float) -> bool:
-        """Has the pool write to its books and read them. Says whether it did so in time."""
-        version = pool.ledger.version
-        pool.write_soon(monotonic())
-        self._driver.replica.on_change(pool)
-        return await _until(lambda: pool.ledger.version > version, deadline)
-
-    async def _check_change(self, pool: Pool, by: str, context: _Context) -> None:
+    async def _author(self, pool: Pool, by: str, context: _Context) -> Author:
+        """Also checks that a change could be stored."""
         if by and (fault := limits.name_fault(by)):
             await context.abort(_INVALID, f"the name of who made the change {fault}")
-        if self._driver.heartbeat.fault is not None or describe(pool, monotonic()).stale:
-            await context.abort(grpc.StatusCode.FAILED_PRECONDITION, _OUT_OF_TOUCH)
-
-    def _log_change(
-        self, what: str, fields: Mapping[str, object], by: str, context: _Context
-    ) -> None:
-        caller, origin = {"by": by, "peer": context.peer()}, context.peer()
-        if (identity := self._gate.identify(context)) and identity.certificate:
-            caller["certificate"] = identity.certificate
-            origin += f" with certificate {identity.certificate!r}"
-        _log.warning("%s by %r from %s", what, by, origin, extra={"fields": {**fields, **caller}})
+        async with _aborting(context):
+            self._changes.check(pool)
+        return Author(by, context.peer(), self._gate.identify(context))
 
 
-async def _until(is_done: Callable[[], bool], deadline: float) -> bool:
-    while not is_done():
-        if monotonic() > deadline:
-            return False
-        await asyncio.sleep(0.005)
-    return True
+@contextlib.asynccontextmanager
+async def _aborting(context: _Context) -> AsyncIterator[None]:
+    try:
+        yield
+    except UsageError as error:
+        await context.abort(_INVALID, str(error))
+    except UnconfirmedError as error:
+        await context.abort(grpc.StatusCode.ABORTED, str(error))
+    except (UnavailableError, BooksError) as error:
+        detail = error.summary if isinstance(error, BooksError) else str(error)
+        await context.abort(grpc.StatusCode.FAILED_PRECONDITION, detail)
 
 
 def _is_stored(pool: Pool, resource: str, at: float) -> bool:

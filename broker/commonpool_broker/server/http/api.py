@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable
 from functools import cache, lru_cache
 from http import HTTPStatus
 from importlib.resources import files
-from typing import NamedTuple
-from urllib.parse import unquote
+from typing import Any, NamedTuple
+from urllib.parse import unquote, unquote_plus
 
 import yaml
 from aiohttp import web
@@ -14,8 +14,9 @@ from aiohttp import web
 from commonpool._base.errors import CommonpoolError
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.server.access.callers import Authenticator, Credentials, RefusedError
-from commonpool_broker.server.access.tokens import Identity
-from commonpool_broker.server.http import holds, permits
+from commonpool_broker.server.access.tokens import Identity, Right
+from commonpool_broker.server.admin.keys import KeyDesk
+from commonpool_broker.server.http import holds, keys, permits
 from commonpool_broker.server.http.bodies import read_fields
 from commonpool_broker.server.http.problems import Problem, problem_for
 from commonpool_broker.server.http.replies import HttpCall, json_reply
@@ -25,10 +26,11 @@ from commonpool_broker.server.page.routes import PATHS, Page
 
 
 class Route(NamedTuple):
-    """A handler, and the fields that its body may have."""
+    """A handler, the fields that its body may have, and rights of which its caller needs one."""
 
     handler: Callable[[HttpCall], Awaitable[web.Response]]
     fields: tuple[str, ...] = ()
+    rights: tuple[Right, ...] = ("use",)
 
 
 @cache
@@ -41,11 +43,17 @@ async def _describe(call: HttpCall) -> web.Response:
     return json_reply(_document())
 
 
-#: By path and method. A path's third part is a pool or an id, and stands here as `*`.
+_TAKING = ("amounts", "key", "plan", "priority", "tenant", "wait")
+#: By path and method. A path's third part is a pool or an id, and its fifth a key: `*` here.
 ROUTES = {
-    "/v1/pools/*/permits": {"POST": Route(permits.take, ("amounts", "key", "tenant", "wait"))},
+    "/v1/pools/*/permits": {"POST": Route(permits.take, _TAKING)},
     "/v1/permits/*": {"PUT": Route(permits.settle, ("amounts",))},
-    "/v1/pools/*/holds": {"POST": Route(holds.take, ("amounts", "agent", "tenant", "wait"))},
+    "/v1/pools/*/keys/*": {
+        "GET": Route(keys.read, (), ("use", "read")),
+        "PUT": Route(keys.override, ("plan", "limits", "expires_in", "by"), ("administer",)),
+        "DELETE": Route(keys.reset, ("by",), ("administer",)),
+    },
+    "/v1/pools/*/holds": {"POST": Route(holds.take, (*_TAKING, "agent"))},
     "/v1/holds/*": {"PUT": Route(holds.renew), "DELETE": Route(holds.release)},
     "/openapi.json": {"GET": Route(_describe), "HEAD": Route(_describe)},
 }
@@ -54,8 +62,10 @@ ROUTES = {
 class Api:
     """`answer` is the handler for the port of `--http`."""
 
-    def __init__(self, members: LocalMembers, callers: Authenticator, page: Page) -> None:
-        self._members, self._callers, self._page = members, callers, page
+    def __init__(
+        self, members: LocalMembers, desk: KeyDesk, callers: Authenticator, page: Page
+    ) -> None:
+        self._members, self._desk, self._callers, self._page = members, desk, callers, page
 
     async def answer(self, request: web.BaseRequest) -> web.Response:
         """Raises Problem for most answers other than success."""
@@ -66,16 +76,21 @@ class Api:
             raise Problem(HTTPStatus.FORBIDDEN, detail)
         if not request.raw_path.startswith("/v1/") and request.path in PATHS:
             return await self._page.answer(request, self._credentials(request))
-        caller = self._admit(request)
-        route, name = _find(request.method, request.raw_path)
+        try:
+            route, name, in_target = _find(request.method, request.raw_path)
+        except Problem:
+            self._admit(request, ("use", "read"))
+            raise
+        caller = self._admit(request, route.rights)
         room = self._members.open_requests
         try:
             fields = await read_fields(request, route.fields)
+            fields = fields._replace(**in_target) if in_target else fields
             tenant = tenant_of(caller, fields.tenant)
             room.enter(tenant)
             try:
                 return await route.handler(
-                    HttpCall(request, self._members, caller, tenant, name, fields)
+                    HttpCall(request, self._members, self._desk, caller, tenant, name, fields)
                 )
             finally:
                 room.leave(tenant)
@@ -88,20 +103,26 @@ class Api:
         tls = request.get_extra_info("ssl_object")
         return Credentials(certificate=tls and tls.getpeercert(binary_form=True))
 
-    def _admit(self, request: web.BaseRequest) -> Identity | None:
+    def _admit(self, request: web.BaseRequest, rights: tuple[Right, ...]) -> Identity | None:
         if self._callers.unchecked:
             return None
+        shown = self._credentials(request)
+        if len(rights) > 1 and (caller := self._callers.identify(shown)) and caller.may(rights[1]):
+            return caller
         try:
-            return self._callers.admit(self._credentials(request), "use")
+            return self._callers.admit(shown, rights[0])
         except RefusedError as refusal:
             if refusal.reason == "denied":
                 raise Problem(HTTPStatus.FORBIDDEN, str(refusal)) from None
-            challenge = {"WWW-Authenticate": "Bearer"}
-            raise Problem(HTTPStatus.UNAUTHORIZED, str(refusal), challenge) from None
+            challenge, detail = {"WWW-Authenticate": "Bearer"}, str(refusal)
+            if rights == ("administer",) and self._callers.naming is None:
+                detail = "this route needs the admin token; send it as Authorization: Bearer TOKEN"
+            raise Problem(HTTPStatus.UNAUTHORIZED, detail, challenge) from None
 
 
 @lru_cache(maxsize=256)
-def _find(method: str, target: str) -> tuple[Route, str]:
+def _find(method: str, target: str) -> tuple[Route, str, dict[str, Any]]:
+    """The route, the pool or id, and the fields that the target has."""
     path, _, query = target.partition("?")
     if not path.startswith("/"):
         # A proxy may put the scheme and the host first.
@@ -110,12 +131,21 @@ def _find(method: str, target: str) -> tuple[Route, str]:
     parts, name = path.split("/"), ""
     if len(parts) > 3:
         name, parts[3] = unquote(parts[3]), "*"
+    fields: dict[str, Any] = {}
+    if len(parts) == 6:
+        # Bytes that are not UTF-8 then fail the check of a key, and cannot pass for another key.
+        fields["key"], parts[5] = unquote(parts[5], errors="surrogateescape"), "*"
     if (methods := ROUTES.get("/".join(parts))) is None:
         raise Problem(HTTPStatus.NOT_FOUND, "there is no such route; /openapi.json lists them")
     if (route := methods.get(method)) is None:
         allowed = ", ".join(methods)
         detail = f"this route takes {allowed}"
         raise Problem(HTTPStatus.METHOD_NOT_ALLOWED, detail, {"Allow": allowed})
-    if query:
-        raise Problem(HTTPStatus.BAD_REQUEST, "this API reads no query; put the fields in the body")
-    return route, name
+    if route.handler is keys.read and query.startswith("plan=") and "&" not in query:
+        fields["plan"] = unquote_plus(query.removeprefix("plan="))
+    elif query:
+        detail = "this route reads no query; put the fields in the body"
+        if route.handler is keys.read:
+            detail = "the only query that this route reads is plan=NAME"
+        raise Problem(HTTPStatus.BAD_REQUEST, detail)
+    return route, name, fields

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from aiohttp import web
 
 from commonpool._base import checks
+from commonpool._base.customers import Customer, checked_key, checked_plan, checked_priority
 from commonpool._base.errors import UsageError
 from commonpool._inputs import limits
 from commonpool._inputs.text import quote, suggest
-from commonpool._limiter.keys import checked_key
 from commonpool_broker.server.http.listener import read_body
 from commonpool_broker.server.http.problems import Problem
 
@@ -25,11 +25,22 @@ class Fields(NamedTuple):
     tenant: str = ""
     agent: str = ""
     wait: float = 0.0
+    plan: str = ""
+    priority: int = 0
+    #: These are for a key's override: resources with their limits as text, its seconds, and who.
+    limits: tuple[tuple[str, str], ...] = ()
+    expires_in: float = 0.0
+    by: str = ""
+
+    @property
+    def customer(self) -> Customer:
+        """Whom the call is for."""
+        return Customer(self.key, self.plan, self.priority)
 
     def as_text(self) -> str:
         """The same for two requests that ask for the same thing, however long they wait."""
         amounts = self.amounts and sorted(self.amounts.items())
-        return json.dumps([amounts, self.key, self.agent])
+        return json.dumps([amounts, self.key, self.agent, *[self.plan] * bool(self.plan)])
 
 
 async def read_fields(request: web.BaseRequest, allowed: tuple[str, ...]) -> Fields:
@@ -89,6 +100,23 @@ def _amounts(value: object) -> dict[str, float]:
     }
 
 
+def _limits(value: object) -> tuple[tuple[str, str], ...]:
+    if not (isinstance(value, dict) and 0 < len(value) <= limits.RESOURCES_PER_POOL):
+        raise UsageError(
+            '"limits" must name resources, as in {"requests": ["600/min", "1M/month"]}'
+        )
+    pairs = [(n, x) for n, own in value.items() for x in (own if isinstance(own, list) else [own])]
+    if [] in value.values() or not all(type(limit) in (str, int) for _, limit in pairs):
+        raise UsageError('a limit is a text such as "600/min" or "unlimited", or a number of slots')
+    return tuple((checks.name(name, "a resource"), str(limit)) for name, limit in pairs)
+
+
+def _expires_in(value: object) -> float:
+    if not (seconds := checks.number(value, '"expires_in"')):
+        raise UsageError('"expires_in" is 0; give some seconds, or leave it out for no end')
+    return seconds
+
+
 def _wait(value: object) -> float:
     if isinstance(value, bool) or not (
         isinstance(value, int | float) and 0 <= value <= limits.HTTP_WAIT
@@ -106,4 +134,9 @@ _CHECKS: dict[str, Any] = {
     "tenant": lambda value: checks.name(value, "the tenant"),
     "agent": lambda value: checks.name(value, "the agent"),
     "wait": _wait,
+    "plan": checked_plan,
+    "priority": checked_priority,
+    "limits": _limits,
+    "expires_in": _expires_in,
+    "by": lambda value: checks.name(value, '"by"'),
 }

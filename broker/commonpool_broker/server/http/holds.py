@@ -9,7 +9,7 @@ from aiohttp import web
 
 from commonpool._base.clock import monotonic
 from commonpool._slots.holds import checked
-from commonpool_broker.server.http.problems import Problem
+from commonpool_broker.server.http.problems import Problem, cause_in_json
 from commonpool_broker.server.http.replies import HttpCall, json_reply
 from commonpool_broker.server.local.errors import NotFoundError
 from commonpool_broker.server.local.holds import Held, Refused
@@ -52,13 +52,21 @@ async def _take(call: HttpCall) -> Held:
     fields = call.fields
     wanted = checked(fields.amounts)
     outcome = await call.members.holds.take(
-        call.name, call.tenant, wanted, fields.agent, fields.wait, call.request.remote or ""
+        call.name,
+        call.tenant,
+        wanted,
+        fields.agent,
+        fields.customer,
+        fields.wait,
+        call.request.remote or "",
     )
     if isinstance(outcome, Refused):
         seconds = whole_seconds(outcome.retry_after)
         limit = ", ".join(f'"{quote(name)}";r=0;t={seconds}' for name in outcome.resources)
         headers = {"Retry-After": str(seconds), "RateLimit": limit}
         more = f'"retry_after": {seconds}'
+        if outcome.cause:
+            more = f"{cause_in_json(outcome.cause)}, {more}"
         raise Problem(HTTPStatus.TOO_MANY_REQUESTS, outcome.detail, headers, more)
     return outcome
 

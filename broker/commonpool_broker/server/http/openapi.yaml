@@ -23,11 +23,9 @@ paths:
                 amounts:
                   $ref: "#/components/schemas/Amounts"
                   description: The default is one of each rate.
-                key:
-                  description: Counts the amounts for this key too. At most 1,024 bytes of UTF-8.
-                  type: string
-                  minLength: 1
-                  maxLength: 1024
+                key: {$ref: "#/components/schemas/Key"}
+                plan: {$ref: "#/components/schemas/Plan"}
+                priority: {$ref: "#/components/schemas/Priority"}
                 tenant: {$ref: "#/components/schemas/Tenant"}
                 wait: {$ref: "#/components/schemas/Wait"}
       responses:
@@ -44,6 +42,11 @@ paths:
                 properties:
                   id: {type: string, description: For settling an estimate. It may be ignored.}
                   remaining: {$ref: "#/components/schemas/Remaining"}
+                  shadowed:
+                    description: Present if a shadow limit would have refused. The next two name it.
+                    const: true
+                  resource: {type: string}
+                  limit: {type: string}
         "429": {$ref: "#/components/responses/Refused"}
         default: {$ref: "#/components/responses/Problem"}
   /v1/permits/{id}:
@@ -66,6 +69,59 @@ paths:
       responses:
         "204": {description: The difference has been charged or refunded.}
         default: {$ref: "#/components/responses/Problem"}
+  /v1/pools/{pool}/keys/{key}:
+    parameters:
+      - $ref: "#/components/parameters/pool"
+      - {name: key, in: path, required: true, schema: {$ref: "#/components/schemas/Key"}}
+    get:
+      operationId: getKey
+      summary: The key's counts and its override. It spends nothing.
+      parameters: [{name: plan, in: query, schema: {$ref: "#/components/schemas/Plan"}}]
+      responses:
+        "200": {$ref: "#/components/responses/Key"}
+        default: {$ref: "#/components/responses/Problem"}
+    put:
+      operationId: overrideKey
+      summary: For the admin. Gives the key a plan or limits, or with neither removes its override.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              properties:
+                plan: {$ref: "#/components/schemas/Plan"}
+                limits:
+                  description: 'By resource: such as "600/min", "unlimited", a number of slots, or a list.'
+                  type: object
+                  minProperties: 1
+                  maxProperties: 32
+                  additionalProperties:
+                    type: [string, integer, array]
+                    minItems: 1
+                    items: {type: [string, integer]}
+                expires_in:
+                  description: The seconds after which the override ends. The default is never.
+                  type: number
+                  exclusiveMinimum: 0
+                by: {$ref: "#/components/schemas/By"}
+      responses:
+        "200": {$ref: "#/components/responses/Key"}
+        default: {$ref: "#/components/responses/Problem"}
+    delete:
+      operationId: resetKey
+      summary: For the admin. Starts the key's counts from zero, and leaves its override.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              properties:
+                by: {$ref: "#/components/schemas/By"}
+      responses:
+        "200": {$ref: "#/components/responses/Key"}
+        default: {$ref: "#/components/responses/Problem"}
   /v1/pools/{pool}/holds:
     post:
       operationId: takeHold
@@ -86,6 +142,9 @@ paths:
                   type: string
                   minLength: 1
                   maxLength: 128
+                key: {$ref: "#/components/schemas/Key"}
+                plan: {$ref: "#/components/schemas/Plan"}
+                priority: {$ref: "#/components/schemas/Priority"}
                 tenant: {$ref: "#/components/schemas/Tenant"}
                 wait: {$ref: "#/components/schemas/Wait"}
       responses:
@@ -126,7 +185,7 @@ paths:
         default: {$ref: "#/components/responses/Problem"}
 components:
   securitySchemes:
-    token: {type: http, scheme: bearer, description: A tenant's token or a gateway's.}
+    token: {type: http, scheme: bearer, description: "A tenant's token or a gateway's. The routes for keys say who else may call."}
     certificate: {type: mutualTLS}
   parameters:
     pool: {name: pool, in: path, required: true, schema: {type: string, maxLength: 128}}
@@ -158,6 +217,40 @@ components:
             properties:
               retry_after: {type: number, minimum: 0, description: Retry-After before rounding.}
               remaining: {$ref: "#/components/schemas/Remaining"}
+    Key:
+      description: The key as it now stands.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [key, plan, override, usage]
+            properties:
+              key: {type: string}
+              plan: {type: string, description: "The plan whose limits are shown, or empty."}
+              override:
+                description: Times are seconds since 1970.
+                type: [object, "null"]
+                properties:
+                  key: {type: string}
+                  plan: {type: string}
+                  limits:
+                    type: array
+                    items: {type: object, properties: {resource: {type: string}, limit: {type: string}}}
+                  by: {type: string, description: Empty for a tenant or a gateway.}
+                  at: {type: number}
+                  until: {type: [number, "null"]}
+              usage:
+                type: array
+                items:
+                  type: object
+                  properties:
+                    resource: {type: string}
+                    window: {type: string, description: 'Such as "min". Empty for slots.'}
+                    used: {type: number}
+                    resets_in: {type: number, description: The seconds until more is left.}
+                    limit: {type: [string, "null"], description: Null if only other plans have one.}
+                    left: {type: [number, "null"]}
+                    shadow: {type: boolean}
     Problem:
       description: The request failed. Only after a 408, 409 or 503 can the same request succeed.
       content:
@@ -169,9 +262,29 @@ components:
       maxProperties: 32
       additionalProperties: {type: number, minimum: 0, maximum: 1.0e+18}
     Remaining:
-      description: About how many more could be taken now, for each resource in the request.
+      description: About how many more could be taken now, for each limited resource in the request.
       type: object
       additionalProperties: {type: integer, minimum: 0}
+    Key:
+      description: The customer. At most 1,024 bytes of UTF-8.
+      type: string
+      minLength: 1
+      maxLength: 1024
+    Plan:
+      description: One of the pool's plans, whose limits the key then has.
+      type: string
+      minLength: 1
+      maxLength: 128
+    Priority:
+      description: Of a tenant's waiting requests, the higher goes first. The default is 0.
+      type: integer
+      minimum: -1000000
+      maximum: 1000000
+    By:
+      description: Who makes the change, for the log.
+      type: string
+      minLength: 1
+      maxLength: 128
     Tenant:
       description: Only a gateway may name another than its own, unless the broker checks nobody.
       type: string

@@ -37,7 +37,7 @@ async def take(call: HttpCall) -> web.Response:
                 await once.finish((reply.text or "").rstrip())
             except Exception:
                 refund = {name: -amount for name, amount in verdict.amounts.items()}
-                limiter.settle(refund, call.fields.key, at)
+                limiter.settle(refund, call.fields.key, call.fields.plan, at)
                 raise
         return reply
 
@@ -57,7 +57,7 @@ async def settle(call: HttpCall) -> web.Response:
 
     async def adjust_once() -> None:
         if await permit_ids.mark_settled(members.store, permit.pool, name, used):
-            limiter.settle(changes, permit.key, permit.at)
+            limiter.settle(changes, permit.key, permit.plan, permit.at)
 
     await members.tasks.run_to_its_end(adjust_once())
     return web.Response(status=HTTPStatus.NO_CONTENT)
@@ -66,8 +66,9 @@ async def settle(call: HttpCall) -> web.Response:
 async def _take(call: HttpCall, limiter: LocalLimiter) -> Verdict:
     fields = call.fields
     since = monotonic() if fields.wait else 0.0
-    verdict = await limiter.take(fields.amounts, fields.key, fields.wait)
-    if verdict.never_fits:
+    verdict = await limiter.take(fields.amounts, fields.customer, fields.wait)
+    # A limit of 0 bars a customer, who has asked for nothing wrong.
+    if verdict.never_fits and not verdict.cause[2].startswith("0/"):
         reason, resource, limit = verdict.cause
         raise UsageError(
             f"this is more than a whole {'per_key quota' if reason == 'key' else 'quota'} of pool "
@@ -78,7 +79,7 @@ async def _take(call: HttpCall, limiter: LocalLimiter) -> Verdict:
         limiter.count(verdict.amounts, None, since and monotonic() - since)
         limiter.earmark(verdict.amounts)
     else:
-        limiter.count({}, verdict.cause)
+        limiter.count({}, verdict.cause, key=fields.key)
     return verdict
 
 
@@ -87,7 +88,9 @@ def _reply(call: HttpCall, limiter: LocalLimiter, verdict: Verdict) -> web.Respo
     pool, tenant = limiter.pool, call.tenant
     policies, limits, left = [], [], []
     for name in call.fields.amounts or verdict.amounts:
-        amount, period, remaining, reset = tightest(pool, tenant, name, verdict)
+        if (standing := tightest(pool, tenant, name, verdict)) is None:
+            continue
+        amount, period, remaining, reset = standing
         item, policy, member = _words(name, amount, period)
         policies.append(policy)
         limits.append(f"{item};r={min(remaining, _LARGEST)};t={min(reset, _LARGEST)}")
@@ -97,7 +100,11 @@ def _reply(call: HttpCall, limiter: LocalLimiter, verdict: Verdict) -> web.Respo
     headers, more = headers if limits else {}, f'"remaining": {{{", ".join(left)}}}'
     if verdict.allowed:
         at = pool.quotas.latest(monotonic())
-        permit = permit_ids.Permit(call.name, tenant, call.fields.key, verdict.amounts, at)
+        key, plan = call.fields.key, call.fields.plan
+        permit = permit_ids.Permit(call.name, tenant, key, verdict.amounts, at, plan)
+        if shadow := verdict.shadow:
+            shadowed = {"shadowed": True, "resource": shadow[1], "limit": shadow[2]}
+            more += f", {json.dumps(shadowed)[1:-1]}"
         permit_id = permit_ids.issue(call.members.pools.replica, pool, permit)
         return json_reply(f'{{"id": "{permit_id}", {more}}}', headers=headers)
     seconds = whole_seconds(verdict.retry_after)

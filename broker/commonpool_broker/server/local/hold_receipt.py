@@ -32,6 +32,7 @@ class HoldReceipt(NamedTuple):
     moving_until: float = 0.0
     #: The address of the caller that took it.
     host: str = ""
+    key: str = ""
 
     def encode(self) -> str:
         """The stored text. It is unique, so a writer can tell its own from an equal one."""

@@ -8,12 +8,14 @@ from functools import partial
 import numpy as np
 
 from commonpool._base.clock import monotonic
+from commonpool._base.customers import Customer, digest_of
 from commonpool._base.errors import ClosedError, UnavailableError
 from commonpool._base.waiting import suspend
 from commonpool._policy.saved import SavedAgent
+from commonpool._protocol.member import key_holdings
 from commonpool._slots import accounts
 from commonpool._slots.holder import SlotHolder
-from commonpool._slots.holds import Hold, Wanted
+from commonpool._slots.holds import Hold, Wanted, why_waiting
 from commonpool._transport.seating import LiveMember, check
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.replica.pool import Pool
@@ -60,7 +62,9 @@ class _Holder(SlotHolder):
 
     def _resume(self, receipt: HoldReceipt, since: float) -> None:
         self.remember(receipt.agent, receipt.averages, since)
-        hold = self.hold = Hold(next(self._numbers), receipt.agent, receipt.amounts, since)
+        hold = self.hold = Hold(
+            next(self._numbers), receipt.agent, receipt.amounts, since, Customer(receipt.key)
+        )
         account = self._accounts.open(hold.agent, 0.0, since)
         self._costs.adopt(account, None)
         self._count(account, accounts.WANT, hold, 1)
@@ -104,6 +108,8 @@ class _HoldMember(LiveMember):
             receipt, _ = self.holder.brought
             join.ticket.ParseFromString(base64.b64decode(receipt.ticket))
             join.holds.update(receipt.amounts)
+            if key := digest_of(receipt.key):
+                join.keys.extend(key_holdings({(key, r): n for r, n in receipt.amounts.items()}))
         return join
 
 
@@ -139,7 +145,12 @@ class HoldSeat:
         return self._member.obstacle
 
     async def take(
-        self, wanted: Wanted, agent: str, known: tuple[SavedAgent, float] | None, wait: float
+        self,
+        wanted: Wanted,
+        agent: str,
+        customer: Customer,
+        known: tuple[SavedAgent, float] | None,
+        wait: float,
     ) -> bool:
         """Waits for the slots. `known` has the agent's averages, and when they were read."""
         deadline, member, holder = monotonic() + wait, self._member, self._holder
@@ -147,7 +158,7 @@ class HoldSeat:
         await self._until(lambda: member.seated, monotonic() + PATIENCE, must=True)
         if known:
             holder.remember(agent, *known)
-        hold = holder.hold = holder.request(wanted, agent, None, monotonic())
+        hold = holder.hold = holder.request(wanted, agent, None, monotonic(), customer)
         self._link.touch(member)
         self._link.exchange()
         asked_at = monotonic()
@@ -171,7 +182,7 @@ class HoldSeat:
         if admitted:
             outcomes.admit(self.hold.amounts, waited)
         else:
-            outcomes.refuse()
+            outcomes.refuse(cause=why_waiting(self.hold)[0], key=self.hold.customer.key)
         # If the hold moves to another replica, this seat sends no further note to carry the count.
         if counts := outcomes.take(self.pool.rules.names):
             self.pool.recorder.count(self.tenant, counts, monotonic())
@@ -221,6 +232,7 @@ class HoldSeat:
             self.pool.books_time(now),
             moves,
             host=self._host,
+            key=hold.customer.key,
         )
 
     def averages(self) -> tuple[SavedAgent, float] | None:

@@ -19,6 +19,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from commonpool._base.clock import monotonic
+from commonpool._base.customers import Customer
 from commonpool._base.errors import (
     ClosedError,
     CommonpoolError,
@@ -28,7 +29,8 @@ from commonpool._base.errors import (
 )
 from commonpool._inputs import limits
 from commonpool._policy.saved import SavedAgent
-from commonpool._slots.holds import Wanted
+from commonpool._protocol.outcomes import Cause
+from commonpool._slots.holds import Wanted, why_waiting
 from commonpool_broker.books.faults import BooksError
 from commonpool_broker.books.store import Store
 from commonpool_broker.replica.evictions import EVICTED_DETAIL
@@ -70,6 +72,8 @@ class Refused(NamedTuple):
     detail: str
     retry_after: float
     resources: list[str]
+    #: Only a key's refusal has one.
+    cause: Cause | None
 
 
 @dataclass(eq=False)
@@ -98,7 +102,14 @@ class Holds:
         self._taking: set[HoldSeat] = set()
 
     async def take(
-        self, name: str, tenant: str, wanted: Wanted, agent: str, wait: float, host: str
+        self,
+        name: str,
+        tenant: str,
+        wanted: Wanted,
+        agent: str,
+        customer: Customer,
+        wait: float,
+        host: str,
     ) -> Held | Refused:
         """Waits for slots. If the call is cancelled, they are freed. `host` is the caller's."""
         pool = self._pools.to_join(name, tenant)
@@ -108,7 +119,9 @@ class Holds:
         self._taking.add(here.seat)
         try:
             known = self._agents.get((name, tenant, agent))
-            if await here.seat.take(wanted, agent, known, wait) and await self._extend(here):
+            if await here.seat.take(wanted, agent, customer, known, wait) and await self._extend(
+                here
+            ):
                 self._pools.check_open()
                 here.seat.count(admitted=True, waited=monotonic() - since)
                 return self._keep(here)
@@ -117,11 +130,11 @@ class Holds:
             raise
         finally:
             self._taking.remove(here.seat)
-        obstacle = here.seat.obstacle
+        obstacle, (cause, why) = here.seat.obstacle, why_waiting(here.seat.hold)
         here.seat.count(admitted=False, waited=0.0)
         self._close(here, free=True)
-        detail = obstacle.detail if obstacle else "the pool is full"
-        return Refused(detail, pool.rules.spec.round, list(here.seat.hold.amounts))
+        detail = obstacle.detail if obstacle else why if cause else "the pool is full"
+        return Refused(detail, pool.rules.spec.round, list(here.seat.hold.amounts), cause)
 
     async def renew(self, hold_id: str, caller: Identity | None) -> Held:
         """Gives the hold a fresh lease. It goes on to its end if the call is cancelled."""

@@ -2,11 +2,12 @@
 
 import asyncio
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
 from commonpool._base.clock import monotonic
+from commonpool._base.customers import Customer
 from commonpool._base.errors import ClosedError, UnavailableError, UsageError
 from commonpool._base.waiting import suspend
 from commonpool._inputs import limits
@@ -20,6 +21,7 @@ from commonpool._protocol.corrections import Subject
 from commonpool._protocol.outcomes import Cause
 from commonpool._transport.membership import Lifeline
 from commonpool._transport.seating import check
+from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.permits.quotas.takings import FRONT_ENDS
 from commonpool_broker.replica.limiters.corrections import Correction
 from commonpool_broker.replica.pool import Pool
@@ -51,6 +53,9 @@ class Verdict(NamedTuple):
     is_key_short: bool = False
     #: Whether it is larger than the whole of a quota.
     never_fits: bool = False
+    #: How its key's limits stand, and the shadow that would have refused it.
+    usage: Sequence[wire.Usage] = ()
+    shadow: Cause | None = None
 
 
 class LocalLimiter:
@@ -80,7 +85,7 @@ class LocalLimiter:
     @property
     def keyed(self) -> list[str]:
         """Those of them that are counted for each key."""
-        return list(self._permits.keys.most)
+        return self._permits.keys.counted
 
     def can_never_meet(self, amounts: Mapping[str, float]) -> bool:
         """Whether even an unused pool would have to save up for the amounts."""
@@ -99,25 +104,34 @@ class LocalLimiter:
         """Refuses the amounts without asking for them."""
         return self._verdict(self._permits.needs(amounts), Call(), allowed=False)
 
-    async def take(self, amounts: Amounts, key: str, wait: float) -> Verdict:
+    async def take(self, amounts: Amounts, customer: Customer, wait: float) -> Verdict:
         """Takes all of the amounts within `wait` seconds, or none.
 
         Raises UnavailableError if that could not be decided.
         """
         permits, callers, now = self._permits, self._callers, monotonic()
-        needs, call = permits.needs(amounts), Call(key and permits.keys.check(key), explains=True)
+        needs, call = permits.needs(amounts), self._call(customer)
         self.used_at, wait = now + wait, wait * bool(needs)
         if (allowed := callers.at_once(needs, call, waits=wait > 0)) is None:
             allowed = await suspend(partial(callers.decide, needs, call, wait))
         return self._verdict(needs, call, allowed=allowed)
+
+    def _call(self, customer: Customer) -> Call:
+        wants_usage = bool(customer.key and self.keyed)
+        return self._permits.keys.give(Call(explains=True, wants_usage=wants_usage), customer)
 
     def _verdict(self, needs: Needs, call: Call, *, allowed: bool) -> Verdict:
         permits = self._permits
         now, asked = monotonic(), {bucket.name: amount for bucket, amount in needs}
         left = call.key_remaining
         of_key = dict(zip(permits.names, left, strict=False)) if left else {}
+        answer = call.answer if left else None
+        usage = answer.usage if answer else ()
         if allowed:
-            return Verdict(True, asked, 0.0, remaining_in(permits, now), of_key)
+            verdict = Verdict(True, asked, 0.0, remaining_in(permits, now), of_key, usage=usage)
+            if answer and answer.HasField("shadow"):
+                return verdict._replace(shadow=("key", answer.shadow.resource, answer.shadow.limit))
+            return verdict
         check(self.member)
         refusal = explain(permits, needs, call, now)
         detail, cause = in_words(refusal, call.key), refusal[:3]
@@ -131,17 +145,21 @@ class LocalLimiter:
             detail = self.member.obstacle.detail
         return Verdict(
             *(False, asked, refusal.retry_after, remaining_in(permits, now), of_key),
-            *(cause, detail, call.is_stopped_by_key, call.can_never_fit),
+            *(cause, detail, call.is_stopped_by_key, call.can_never_fit, usage),
         )
 
     def count(
-        self, amounts: Mapping[str, float], refused: Cause | None, waited: float = 0.0
+        self,
+        amounts: Mapping[str, float],
+        refused: Cause | None,
+        waited: float = 0.0,
+        key: str = "",
     ) -> None:
         """Counts what a caller is told in the end, which `take` alone may not decide."""
         if refused is None:
             self._permits.counts.outcomes.admit(amounts, waited)
         else:
-            self._permits.counts.outcomes.refuse(cause=refused)
+            self._permits.counts.outcomes.refuse(cause=refused, key=key)
 
     def count_changes(self, changes: Mapping[str, float]) -> None:
         """The same for charges and refunds."""
@@ -163,7 +181,7 @@ class LocalLimiter:
 
     async def count_key(self, amounts: Mapping[str, float], key: str) -> Verdict:
         """Takes the amounts from a key alone, for a request that counts for several keys."""
-        needs, call = self._permits.needs(amounts), Call(key, explains=True)
+        needs, call = self._permits.needs(amounts), self._call(Customer(key))
         allowed = await suspend(partial(self._callers.for_key_alone, needs, call))
         return self._verdict(needs, call, allowed=allowed)
 
@@ -183,15 +201,15 @@ class LocalLimiter:
         permits.draws.correct(Subject(key, key_only=True), amounts)
         self.link.touch(self.member)
 
-    def settle(self, changes: Mapping[str, float], key: str, at: float) -> None:
+    def settle(self, changes: Mapping[str, float], key: str, plan: str, at: float) -> None:
         """As `adjust`, for a permit that any replica admitted at that time by the books' clock."""
         permits = self._permits
-        needs, key = permits.needs(changes, signed=True), permits.keys.check(key or None)
+        needs, key = permits.needs(changes, signed=True), key if self.keyed else ""
         self.count_changes(changes)
         with permits.lock:
             self._callers.adjust_rates(needs, key)
         correction = Correction(
-            self.tenant, FRONT_ENDS, permits.in_order(needs), key, at, is_proven=True
+            self.tenant, FRONT_ENDS, permits.in_order(needs), key, at, is_proven=True, plan=plan
         )
         self.link.stream.settle_permit(correction, monotonic())
         self.link.touch(self.member)

@@ -42,6 +42,7 @@ class Permit(NamedTuple):
     amounts: dict[str, float]
     #: When, by the books' clock. It is no earlier than when its key was counted.
     at: float
+    plan: str = ""
 
 
 def issue(replica: Replica, pool: Pool, permit: Permit) -> str:
@@ -51,7 +52,7 @@ def issue(replica: Replica, pool: Pool, permit: Permit) -> str:
         pool.write_soon(monotonic())
         replica.on_change(pool)
     taken = _in_json(
-        ledger.replica, permit.pool, permit.tenant, permit.key, *permit.amounts.items()
+        ledger.replica, permit.pool, permit.tenant, permit.key, permit.plan, *permit.amounts.items()
     )
     text = b"[%d,%d,%.3f,%b]" % (_VERSION, next(_numbers), time, taken)
     return base64.urlsafe_b64encode(_seal(ledger.secret, text) + text).rstrip(b"=").decode()
@@ -72,9 +73,9 @@ def read(replica: Replica, permit_id: str) -> tuple[Permit, str]:
     is_genuine = secret and hmac.compare_digest(seal, _seal(secret, text)) and version == _VERSION
     if not is_genuine or pool.books_time(monotonic()) > time + limits.RECEIPT_LIFE:
         raise NotFoundError(UNKNOWN_PERMIT)
-    tenant, key, amounts = rest
+    tenant, key, amounts, *plan = rest
     # Release 71a422c rounded the time down to a second.
-    return Permit(name, tenant, key, amounts, time + isinstance(time, int)), seal.hex()
+    return Permit(name, tenant, key, amounts, time + isinstance(time, int), *plan), seal.hex()
 
 
 async def mark_settled(store: Store, pool: str, name: str, used: Mapping[str, float]) -> bool:
@@ -89,9 +90,12 @@ async def mark_settled(store: Store, pool: str, name: str, used: Mapping[str, fl
 
 
 @lru_cache(maxsize=4096)
-def _in_json(replica: str, pool: str, tenant: str, key: str, *amounts: tuple[str, float]) -> bytes:
+def _in_json(
+    replica: str, pool: str, tenant: str, key: str, plan: str, *amounts: tuple[str, float]
+) -> bytes:
     """Most permits are like an earlier one, and JSON is slow to write."""
-    return _encode((replica, pool, tenant, key, dict(amounts)))[1:-1].encode()
+    # Release 71a422c reads no plan, and serves no pool that has one.
+    return _encode((replica, pool, tenant, key, dict(amounts), *[plan] * bool(plan)))[1:-1].encode()
 
 
 def _seal(secret: str, text: bytes) -> bytes:

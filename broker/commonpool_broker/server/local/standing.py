@@ -1,13 +1,11 @@
 """Which of a resource's limits to tell a caller about: the rate, its max, a quota or its key's."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from commonpool._base.clock import monotonic
+from commonpool._limiter.decision import tightest_usage
 from commonpool._model.quota_text import format_quota
-from commonpool._model.spec import QuotaSpec
-from commonpool._model.windows import counts_until
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.local.limiters import Verdict
 
@@ -30,15 +28,19 @@ def whole_seconds(retry_after: float) -> int:
     return max(math.ceil(retry_after), 1) if retry_after < math.inf else NO_END
 
 
-def tightest(pool: Pool, tenant: str, resource: str, verdict: Verdict) -> LimitStanding:
-    """The limit that refused the request, or else the one with the least left."""
+def tightest(pool: Pool, tenant: str, resource: str, verdict: Verdict) -> LimitStanding | None:
+    """The limit that refused the request, or else the one with the least left, if it has any."""
     index = pool.spec.names.index(resource)
     spec, left = pool.rules.spec, verdict.remaining.get(resource, 0.0)
     of_key = verdict.key_remaining.get(resource, math.inf)
     reason, limit = verdict.cause[::2] if verdict.cause[1] == resource else ("", "")
     wait = 0 if verdict.allowed else whole_seconds(verdict.retry_after)
     if reason == "key" or (not reason and of_key <= left):
-        return _of_key(pool, spec.resources[index].per_key, of_key, limit, wait)
+        usage = tightest_usage(verdict.usage, resource, limit)
+        if usage is None or (reason and usage.limit != limit):
+            return None
+        reset = wait or math.ceil(usage.resets_in or usage.period)
+        return LimitStanding(usage.amount, usage.period, int(min(of_key, usage.amount)), reset)
     left, allotment = min(left, of_key), pool.quotas
     if reason in ("quota", "") and (quotas := allotment.counting((tenant, index))):
         time = allotment.earliest(monotonic())
@@ -52,17 +54,3 @@ def tightest(pool: Pool, tenant: str, resource: str, verdict: Verdict) -> LimitS
     lacking = max(min(int(left) + 1, rate * pool.rules.bursts[index]) - left, 0.0)
     reset = wait or (math.ceil(lacking / rate) if rate else 0)
     return LimitStanding(rate * period, period, int(left), reset)
-
-
-def _of_key(
-    pool: Pool, quotas: Sequence[QuotaSpec], left: float, limit: str, wait: int
-) -> LimitStanding:
-    """The quota that refused, or else the smallest that could have that much left."""
-    fitting = [quota for quota in quotas if format_quota(quota) == limit]
-    fitting = fitting or [quota for quota in quotas if quota.amount >= left]
-    quota = min(fitting or quotas or [QuotaSpec(left, 1.0)], key=lambda quota: quota.amount)
-    reset = wait or math.ceil(quota.period)
-    if quota.resets and not wait:
-        time = pool.books_time(monotonic())
-        reset = math.ceil(counts_until(quota, time) - time)
-    return LimitStanding(quota.amount, quota.period, int(min(left, quota.amount)), reset)

@@ -17,10 +17,10 @@ from commonpool_broker.model.inquiries import Selection
 from commonpool_broker.replica.history import SPAN
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.replica.replica import Replica
-from commonpool_broker.server.admin import wording
+from commonpool_broker.server.admin import key_wording, wording
 from commonpool_broker.server.admin.survey import Survey
 
-_POOLS, _ROWS, _MEMBERS = 10, 100, 20
+_POOLS, _ROWS, _MEMBERS, _KEYS = 10, 100, 20, 10
 # Everyone who looks at the same pools within this many seconds gets the same answer.
 _FRESH = 1.0
 
@@ -68,16 +68,21 @@ class State:
         names = search.among(known)
         first = min(search.first, max(len(names) - 1, 0)) // _POOLS * _POOLS
         pools = [known[name] for name in names[first : first + _POOLS]]
-        statuses, members = await asyncio.gather(
-            self._survey.statuses(pools), self._survey.members(pools, Selection(_MEMBERS, None))
+        statuses, members, keys = await asyncio.gather(
+            self._survey.statuses(pools),
+            self._survey.members(pools, Selection(_MEMBERS, None)),
+            self._survey.keys(pools),
         )
-        shown = list(map(_pool, pools, statuses, members))
+        shown = list(map(_pool, pools, statuses, members, keys))
         place = {"first": first, "step": _POOLS, "found": len(names), "span": SPAN}
         return json.dumps({**place, "pools": shown})
 
 
 def _pool(
-    pool: Pool, status: admin.PoolStatus, members: admin.ListMembersResponse
+    pool: Pool,
+    status: admin.PoolStatus,
+    members: admin.ListMembersResponse,
+    keys: admin.ListKeysResponse,
 ) -> dict[str, Any]:
     now = monotonic()
     # A long table is cut short, and the tenants that are refused are the ones to see.
@@ -90,10 +95,15 @@ def _pool(
             f"These {_MEMBERS} of {status.members:,} owe a cut or hold the most. "
             "`commonpool members` lists all."
         )
+    refused_keys, more_overrides = [k for k in keys.keys if k.refused or k.shadowed], ""
+    if (total := len(keys.overrides)) > _KEYS:
+        more_overrides = f"These are the latest of {total:,}. `commonpool key top` lists all."
     tables = [
         _table("Tenants", _with_signals(pool, status)),
         _table("Requests", wording.requests(status)),
         _table("Quotas", wording.quotas(status)),
+        _table("Most refused keys", key_wording.top(refused_keys[:_KEYS])),
+        _table("Overrides", key_wording.overrides(keys.overrides[:_KEYS]), more_overrides),
         _table("Members", listed, more),
     ]
     return {

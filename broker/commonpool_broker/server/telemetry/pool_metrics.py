@@ -4,6 +4,7 @@ So `max` over replicas is right for a gauge and `sum` for a counter, with one re
 The few gauges that need `min` say so.
 """
 
+import math
 from collections.abc import Iterable
 from typing import TypeVar
 
@@ -26,7 +27,7 @@ _TENANT = ("pool", "resource", "tenant")
 _CALLERS = ("pool", "tenant")
 _QUOTA = (*_TENANT, "window")
 _GAUGES = {
-    "capacity": (_RESOURCE, "The capacity in force. Rates are per second."),
+    "capacity": (_RESOURCE, "The capacity in force, or +Inf if unlimited. Rates are per second."),
     "capacity_overridden": (_RESOURCE, "1 while an operator's override is in force."),
     "capacity_learned_ratio": (_RESOURCE, "The part of the capacity that refusals leave in force."),
     "paused": (_POOL, "1 while a pool that learns pauses after a provider's refusal."),
@@ -52,6 +53,12 @@ _GAUGES = {
     "tenant_want": (_TENANT, "What a tenant could use, up to the capacity."),
     "tenant_granted": (_TENANT, "What a tenant may be holding."),
     "tenant_members": (_CALLERS, "A tenant's connected members."),
+    "keys": (_POOL, "About how many keys have counts in Redis."),
+    "max_keys": (
+        _POOL,
+        "The most keys that may have counts in Redis. Past it, new ones are refused.",
+    ),
+    "key_overrides": (_POOL, "Keys whose limits an operator has overridden."),
     "quota_amount": (_QUOTA, "What a quota allows in its window. The pool's own has no tenant."),
     "quota_spent": (_QUOTA, "What counts against a quota."),
     "quota_left": (_QUOTA, "What is left of a quota. Take its min."),
@@ -70,6 +77,10 @@ _COUNTERS = {
     "refusals": (
         (*_CALLERS, "reason", "resource", "limit"),
         "The same, by the limit that refused.",
+    ),
+    "shadow_refusals": (
+        (*_CALLERS, "resource", "limit"),
+        "Admitted requests that a shadow limit would have refused.",
     ),
     "spent": (_TENANT, "Permits that were admitted or charged. A bill is this less refunded."),
     "refunded": (_TENANT, "Permits that callers gave back after they were admitted."),
@@ -138,6 +149,11 @@ class PoolMetrics:
         self._add_tenants(pool, status)
         for quota in status.quotas:
             self._add_quota(name, quota)
+        if pool.rules.spec.has_keys:
+            self._set([name], key_overrides=len(pool.overrides.in_force(now)))
+        self._set(
+            [name], **{n: getattr(status, n) for n in ("keys", "max_keys") if status.HasField(n)}
+        )
         if pool.rules.spec.learn:
             self._set([name], paused=status.HasField("paused_until"))
             if learned := pool.definition.agreement.learned:
@@ -149,6 +165,8 @@ class PoolMetrics:
         families["refused_requests"].add_metric([name, tenant], series.refused)
         for cause, count in series.refusals.items():
             families["refusals"].add_metric([name, tenant, *cause], count)
+        for cause, count in series.shadowed.items():
+            families["shadow_refusals"].add_metric([name, tenant, *cause[1:]], count)
         for index, resource in enumerate(pool.rules.spec.resources):
             labels, amount = [name, resource.name, tenant], series.amounts[index]
             if resource.rate or pool.rules.in_slots:
@@ -169,7 +187,7 @@ class PoolMetrics:
         parts = [tenant.resources[index] for tenant in status.tenants]
         self._set(
             [status.name, resource.name],
-            capacity=capacity,
+            capacity=math.inf if resource.unlimited else capacity,
             capacity_overridden=resource.HasField("override"),
             want=resource.want,
             asked=resource.asked,

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from commonpool._base.arrays import Array
+from commonpool._base.customers import checked_key
 from commonpool._base.errors import UsageError
 from commonpool._inputs.text import excerpt
-from commonpool._limiter.keys import checked_key
 from commonpool_broker.simulation.trace.advice import cannot_place, listed
 from commonpool_broker.simulation.trace.cells import read_amounts
 from commonpool_broker.simulation.trace.owners import (

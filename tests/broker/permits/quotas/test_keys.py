@@ -2,6 +2,7 @@
 
 import pytest
 
+from commonpool._base.customers import Customer
 from commonpool._model.spec import QuotaSpec
 from commonpool_broker.model.keys import KeyCount
 from commonpool_broker.permits.keys import KeyQueue
@@ -22,7 +23,7 @@ THREE_A_MINUTE = (QuotaSpec(3, 60),)
 
 def decision(limiter, amount, key):
     told = []
-    limiter.check(amount, 0.0, told.append, key)
+    limiter.check(amount, 0.0, told.append, Customer(key))
     while not told:
         limiter.world.run(0.001)
     return told[0]
@@ -136,7 +137,7 @@ def test_keys_are_a_crowd_only_while_trips_keep_having_company():
     queue, crowded = KeyQueue(), []
     for callers in (1, 1, 1, 2, 2, 2, 2, 1):
         for _ in range(callers):
-            queue.ask(KeyCount("k", [1.0]), lambda *_: None)
+            queue.ask(KeyCount("k", [1.0], None), lambda *_: None)
         queue.counted([None] * len(queue.batch()), 0.0)
         crowded.append(queue.is_crowded)
     assert crowded == [False] * 5 + [True, True, False]

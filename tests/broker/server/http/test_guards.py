@@ -21,7 +21,7 @@ pools:
 """
 CHECKOUT, SEARCH, ADMIN, GATEWAY, VIEWER, WRONG = (f"sesame-{n}-0123456789" for n in range(6))
 OPERATIONS = [
-    (method.upper(), path.format(pool="api", id="x"))
+    (method.upper(), path.format(pool="api", id="x", key="k"))
     for path, methods in DOCUMENT["paths"].items()
     for method in methods.keys() - {"parameters"}
 ]
@@ -57,7 +57,7 @@ def test_the_document_is_served_and_valid_and_has_every_route(as_):
     document = as_(CHECKOUT).get("/openapi.json").json()
     validate(document)
     described = {
-        (path.format(pool="*", id="*"), method.upper()): sorted(
+        (path.format(pool="*", id="*", key="*"), method.upper()): sorted(
             operation.get("requestBody", {})
             .get("content", {})
             .get("application/json", {})
@@ -84,6 +84,9 @@ def test_every_route_refuses_a_missing_or_wrong_token_and_the_admin_and_a_viewer
         reply = as_(token).request(method, path)
         assert "Authorization: Bearer" in detail(reply, 401)
         assert reply.headers["WWW-Authenticate"] == "Bearer"
+    # They may use some routes of keys, as `test_keys.py` shows, and learn that a route is unknown.
+    if "/keys/" in path or (method, path) not in OPERATIONS:
+        return
     assert "admin token cannot" in detail(as_(ADMIN).request(method, path), 403)
     assert "viewer token cannot" in detail(as_(VIEWER).request(method, path), 403)
 

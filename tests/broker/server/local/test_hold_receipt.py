@@ -9,9 +9,11 @@ VERSION_1 = (
 )
 
 
-@pytest.mark.parametrize("text", [VERSION_1, VERSION_1[:-1] + ',"a later field"]'])
-def test_version_1_opens_whole(text):
-    receipt = hold_receipt.decode(text)
+@pytest.mark.parametrize(
+    ("more", "key"), [("", ""), (',"ann"', "ann"), (',"ann","a later field"', "ann")]
+)
+def test_version_1_opens_whole(more, key):
+    receipt = hold_receipt.decode(f"{VERSION_1[:-1]}{more}]")
     assert receipt._asdict() == {
         "tenant": "fleet",
         "agent": "van-7",
@@ -25,8 +27,9 @@ def test_version_1_opens_whole(text):
         "moves": 3,
         "moving_until": 0.0,
         "host": "10.0.0.7",
+        "key": key,
     }
-    assert receipt.encode()[13:] == VERSION_1[13:]
+    assert receipt.encode()[13:] == f'{VERSION_1[13:-1]},"{key}"]'
 
 
 @pytest.mark.parametrize(

@@ -224,7 +224,11 @@ def test_use_spending_and_refusals_are_what_the_callers_counted(browser):
                 (got if allowed else refused)[tenant] += 1
                 done.wait(every)
 
-    callers = {"batch": (4000, 0.25, None), "checkout": (300, 2.3, None), "crowd": (1, 0.2, "k")}
+    callers = {
+        "batch": (4000, 0.25, None),
+        "checkout": (300, 2.3, None),
+        "crowd": (1, 0.2, MARKUP),
+    }
     with (
         two_replicas(json.dumps({"pools": {"openai": README_POOL}})) as (_, brokers),
         ThreadPoolExecutor(3) as threads,
@@ -264,3 +268,4 @@ def test_use_spending_and_refusals_are_what_the_callers_counted(browser):
     causes = {row["LAST 5 MIN"]: row["REFUSED BY"] for row in rows(view, "Requests")}
     assert causes["batch"].startswith("rate 90k/min tokens: ")
     assert causes["crowd"].startswith("key 10/min requests: ")
+    assert [row["KEY"] for row in rows(view, "Most refused keys")] == [MARKUP]

@@ -15,8 +15,13 @@ from tests.redis_servers import Server
 POOL, RESOURCE = 'a "pool" {x="1"}\\', "ü\\n,#"
 # The long lease would keep gauges alive for most of an hour if only leases retired them.
 TERMS = {"policy": "level", "enforce": "soft", "lease": "1h", "resources": {RESOURCE: 10}}
+SHADOW = {"amount": "0/h", "shadow": True}
 # A pool with every rule that has metrics of its own.
-CALLS = {"capacity": "10/s", "quotas": {"amount": "1k/d", "resets": "UTC"}, "per_key": "5/min"}
+CALLS = {
+    "capacity": "10/s",
+    "quotas": {"amount": "1k/d", "resets": "UTC"},
+    "per_key": ["5/min", SHADOW],
+}
 PROVIDER = {"policy": "level", "lease": "2s", "learn": True, "resources": {"calls": CALLS}}
 TOKEN, ADMIN_TOKEN = "t" * 20, "a" * 20
 PROMISED = {
@@ -50,10 +55,13 @@ def page(broker):
     with Client(broker.address, token=TOKEN, timeout=30) as client:
         client.join(POOL, want={RESOURCE: 4})
         limiter = client.limiter("provider")
+        limiter.acquire(key="ann", timeout=30)
         limiter.pause(0.5)
         limiter.try_acquire()
         limiter.throttled(retry_after=0)
         eventually(lambda: metric(broker, "commonpool_refusals_total"))
+        eventually(lambda: metric(broker, "commonpool_shadow_refusals_total"))
+        eventually(lambda: metric(broker, "commonpool_keys") == 1)
         eventually(lambda: metric(broker, "commonpool_backoff_timestamp_seconds"))
         eventually(lambda: metric(broker, "commonpool_granted", pool=POOL, resource=RESOURCE) == 4)
         eventually(lambda: metric(broker, "commonpool_streams") == 1)

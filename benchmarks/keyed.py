@@ -1,0 +1,90 @@
+"""Calls with a key, beside `limits` on the same Redis: python -m benchmarks.keyed"""
+
+import argparse
+import asyncio
+import itertools
+import json
+import shutil
+import statistics
+import time
+from collections.abc import Awaitable, Callable
+
+import limits
+import limits.aio.strategies
+
+from commonpool import Client, aio
+from commonpool_broker.cli.launch import LocalBroker
+from tests.live import eventually
+from tests.redis_servers import Server
+
+CALLERS, KEYS, LIMIT = 32, 10_000, 1000
+_RUNS, _SECONDS = 5, 2.0
+# A lone caller pauses between calls. Otherwise its limiter would take a rate, and stop drawing.
+_PAUSE, _CALLS = 0.02, 400
+_RESOURCE = {"capacity": "1M/s", "per_key": f"{LIMIT}/min"}
+_POOLS = {name: {"lease": "2s", "resources": {"n": _RESOURCE}} for name in ("many", "one")}
+
+
+async def per_second(decide: Callable[[str], Awaitable[object]], seconds: float) -> float:
+    """The decisions a second that all callers make together. Each must be an admission."""
+    numbers, began = itertools.count(), time.perf_counter()
+
+    async def call() -> None:
+        while time.perf_counter() - began < seconds:
+            assert await decide(f"customer-{next(numbers) % KEYS}")
+
+    await asyncio.gather(*(call() for _ in range(CALLERS)))
+    return next(numbers) / (time.perf_counter() - began)
+
+
+async def many_callers(address: str, redis_url: str) -> tuple[float, float]:
+    """Ours and theirs take turns, so that a slow spell of the machine falls on both."""
+    storage = limits.storage.storage_from_string(f"async+{redis_url}", implementation="redispy")
+    theirs, item = (
+        limits.aio.strategies.MovingWindowRateLimiter(storage),
+        limits.parse(f"{LIMIT}/minute"),
+    )
+    async with aio.Client(address) as client:
+        ours = await client.limiter("many")
+        each = [lambda key: ours.check(key=key), lambda key: theirs.hit(item, key)]
+        runs = [[await per_second(d, _SECONDS) for d in each] for _ in range(1 + _RUNS)][1:]
+    return statistics.median(run[0] for run in runs), statistics.median(run[1] for run in runs)
+
+
+def one_caller(address: str) -> tuple[float, float]:
+    """The median seconds of a call with a key, and of a draw with none."""
+    times: dict[bool, list[float]] = {True: [], False: []}
+    with Client(address) as client:
+        limiter = client.limiter("one")
+        for number in range(2 * _CALLS):
+            key = f"customer-{number}" if number % 2 else None
+            time.sleep(_PAUSE)
+            began = time.perf_counter()
+            assert limiter.check(key=key)
+            times[bool(key)].append(time.perf_counter() - began)
+    return statistics.median(times[True]), statistics.median(times[False])
+
+
+def measure() -> None:
+    """Prints both comparisons."""
+    with (
+        Server(binary=shutil.which("redis-server")) as redis,
+        LocalBroker(json.dumps({"pools": _POOLS}), ["--redis", redis.url]) as broker,
+    ):
+        with Client(broker.address) as client:
+            eventually(lambda: all(client.limiter(name).check() for name in _POOLS), every=0.2)
+        keyed, plain = one_caller(broker.address)
+        print(
+            f"One caller: {keyed * 1e6:.0f} µs with a key, {keyed / plain:.2f} times a draw's "
+            f"{plain * 1e6:.0f} µs"
+        )
+        ours, theirs = asyncio.run(many_callers(broker.address, redis.url))
+        print(
+            f"{CALLERS} asyncio callers: {ours:,.0f} keyed decisions a second, {ours / theirs:.2f} "
+            f"times the {theirs:,.0f} of limits' moving window"
+        )
+
+
+if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    measure()
