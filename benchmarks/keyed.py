@@ -8,19 +8,22 @@ import shutil
 import statistics
 import time
 from collections.abc import Awaitable, Callable
+from functools import partial
+from importlib.util import find_spec
 
 import limits
 import limits.aio.strategies
 
+from benchmarks.drawer import always_drawing
 from commonpool import Client, aio
 from commonpool_broker.cli.launch import LocalBroker
 from tests.live import eventually
 from tests.redis_servers import Server
 
 CALLERS, KEYS, LIMIT = 32, 10_000, 1000
-_RUNS, _SECONDS = 5, 2.0
-# A lone caller pauses between calls. Otherwise its limiter would take a rate, and stop drawing.
-_PAUSE, _CALLS = 0.02, 400
+_RUNS, _SECONDS, _CALLS = 5, 2.0, 4000
+# The clients for Redis that `limits` can use. Its default, coredis, is the slower, and is optional.
+_CLIENTS = ["redispy", *["coredis"] * bool(find_spec("coredis"))]
 _RESOURCE = {"capacity": "1M/s", "per_key": f"{LIMIT}/min"}
 _POOLS = {name: {"lease": "2s", "resources": {"n": _RESOURCE}} for name in ("many", "one")}
 
@@ -37,28 +40,26 @@ async def per_second(decide: Callable[[str], Awaitable[object]], seconds: float)
     return next(numbers) / (time.perf_counter() - began)
 
 
-async def many_callers(address: str, redis_url: str) -> tuple[float, float]:
-    """Ours and theirs take turns, so that a slow spell of the machine falls on both."""
-    storage = limits.storage.storage_from_string(f"async+{redis_url}", implementation="redispy")
-    theirs, item = (
-        limits.aio.strategies.MovingWindowRateLimiter(storage),
-        limits.parse(f"{LIMIT}/minute"),
-    )
+async def many_callers(address: str, redis_url: str) -> list[float]:
+    """Ours, and then theirs on each of `_CLIENTS`. They take turns, so a slow spell hits all."""
+    item = limits.parse(f"{LIMIT}/minute")
     async with aio.Client(address) as client:
         ours = await client.limiter("many")
-        each = [lambda key: ours.check(key=key), lambda key: theirs.hit(item, key)]
+        each: list[Callable[[str], Awaitable[object]]] = [lambda key: ours.check(key=key)]
+        for name in _CLIENTS:
+            storage = limits.storage.storage_from_string(f"async+{redis_url}", implementation=name)
+            each.append(partial(limits.aio.strategies.MovingWindowRateLimiter(storage).hit, item))
         runs = [[await per_second(d, _SECONDS) for d in each] for _ in range(1 + _RUNS)][1:]
-    return statistics.median(run[0] for run in runs), statistics.median(run[1] for run in runs)
+    return [statistics.median(own) for own in zip(*runs, strict=True)]
 
 
 def one_caller(address: str) -> tuple[float, float]:
     """The median seconds of a call with a key, and of a draw with none."""
     times: dict[bool, list[float]] = {True: [], False: []}
-    with Client(address) as client:
+    with always_drawing(), Client(address) as client:
         limiter = client.limiter("one")
         for number in range(2 * _CALLS):
             key = f"customer-{number}" if number % 2 else None
-            time.sleep(_PAUSE)
             began = time.perf_counter()
             assert limiter.check(key=key)
             times[bool(key)].append(time.perf_counter() - began)
@@ -78,11 +79,10 @@ def measure() -> None:
             f"One caller: {keyed * 1e6:.0f} µs with a key, {keyed / plain:.2f} times a draw's "
             f"{plain * 1e6:.0f} µs"
         )
-        ours, theirs = asyncio.run(many_callers(broker.address, redis.url))
-        print(
-            f"{CALLERS} asyncio callers: {ours:,.0f} keyed decisions a second, {ours / theirs:.2f} "
-            f"times the {theirs:,.0f} of limits' moving window"
-        )
+        ours, *theirs = asyncio.run(many_callers(broker.address, redis.url))
+        print(f"{CALLERS} asyncio callers: {ours:,.0f} keyed decisions a second")
+        for name, count in zip(_CLIENTS, theirs, strict=True):
+            print(f"  {ours / count:.2f} times the {count:,.0f} of limits' moving window on {name}")
 
 
 if __name__ == "__main__":

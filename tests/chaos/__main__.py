@@ -1,8 +1,8 @@
 """Strikes two replicas with every fault, and then with random ones until the time is up.
 
-Exits with 1 if clients ever held more than capacity, limiters admitted more than the bound, or
-service did not come back. A cost above its aim is shown as MISSED, but depends on the machine and
-does not change the exit status.
+Exits with 1 if clients ever held more than capacity or a key's slots, limiters admitted more than
+the bound, or service did not come back. A cost above its aim is shown as MISSED, but depends on the
+machine and does not change the exit status.
 """
 
 import argparse
@@ -113,7 +113,7 @@ def main():
         print(f"\nNot run to their end: {', '.join(left)}")
     print(f"\n{len(done)} faults in {monotonic() - began:.0f} s, beside one idle stream.")
     print(*breaches[:20], sep="\n", end="\n" * bool(breaches))
-    passed = "No instant above capacity, and no stretch above the limiters' bound."
+    passed = "No instant above capacity or a key's slots, and no stretch above the limiters' bound."
     print(f"FAILED: {len(breaches)} breaches." if breaches else passed)
     return int(bool(breaches))
 

@@ -1,7 +1,8 @@
 """An application that logs all that its SDK holds as valid, until its standard input ends.
 
 Its one argument is JSON: `brokers`, `tenant`, `log`, `seed`; `pools`, each with its `agents` and
-the `wants` that it draws from; and `callers`, which gives the arguments of `call` by pool.
+the `wants` that it draws from; `callers`, which gives the arguments of `call` by pool; and `keys`,
+for which it holds slots of the pool "keyed".
 """
 
 import json
@@ -13,6 +14,7 @@ import time
 
 from commonpool import Client, WaitTimeoutError
 from commonpool._base.clock import monotonic
+from commonpool._base.customers import digest_of
 from commonpool._protocol.member import Member
 
 _READ_EVERY = 0.2
@@ -21,12 +23,17 @@ _PATIENCE = 1.0
 _SURGE_EVERY, _SURGE_LASTS = 3.5, 2.2
 
 
-def record_members(pools, write):
+def record_members(pools, write, keys=()):
     """Logs each change under the SDK's lock, so before the app or the broker can learn of it."""
     logged = {}
 
     def log(member, holder):
         state = (holder.until, dict(zip(holder.names, holder.holds(), strict=True)))
+        if member.pool == "keyed":
+            state = (
+                holder.until,
+                {key: holder.keys().get((digest_of(key), "job"), 0) for key in keys},
+            )
         if state[1] and state != logged.get(member):
             logged[member] = state
             write("held", member.pool, monotonic(), *state)
@@ -38,7 +45,7 @@ def record_members(pools, write):
             try:
                 return method(member, *arguments, **options)
             finally:
-                if member.pool in pools:
+                if member.pool in (*pools, "keyed"):
                     log(member, member.holder)
 
         return watched
@@ -88,6 +95,14 @@ def call(client, pool, write, *, amount, every, waits=False, steady=True, surges
                 pass
 
 
+def hold(client, key, rng):
+    """Keeps coming back for one of a key's slots."""
+    slots = client.slots("keyed")
+    while True:
+        with slots.hold(key=key) as slot:
+            slot.lost.wait(rng.uniform(0.2, 2.0))
+
+
 def main():
     plan = json.loads(sys.argv[1])
     log = os.open(plan["log"], os.O_WRONLY | os.O_APPEND)
@@ -101,12 +116,14 @@ def main():
 
     threading.excepthook = crash
     write("wall", time.time())
-    record_members(plan["pools"], write)
+    record_members(plan["pools"], write, plan["keys"])
     client = Client(plan["brokers"], tenant=plan["tenant"], timeout=600)
     arguments = (client, plan["pools"], random.Random(plan["seed"]), write)
     threading.Thread(target=work, args=arguments, daemon=True).start()
     for pool, how in plan["callers"].items():
         threading.Thread(target=call, args=(client, pool, write), kwargs=how, daemon=True).start()
+    for key in plan["keys"]:
+        threading.Thread(target=hold, args=(client, key, arguments[2]), daemon=True).start()
     sys.stdin.read()
     threading.excepthook = lambda _: None
     client.close()

@@ -31,6 +31,8 @@ POOLS = _RESOURCES | {f"restless-{policy}": each for policy, each in _RESOURCES.
 RATES = {"calm-rate": Rate(200, 1.0), "pressed-rate": Rate(200, 1.0)}
 #: Its callers are those of the calm pool, who want about twice its quota.
 RATES["quota-rate"] = Rate(200, 1.0, quota=(300, 4.0))
+#: All clients wait for each of these keys in the pool "keyed", and this is what it may hold.
+KEYS = {"ann": 2, "bob": 2}
 #: What each client's limiters are. All but the busy one are quiet, and only one of them waits.
 ROLES = ("trying", "busy", "waiting", "trying", "trying", "trying")
 HIGH_USE = 0.9
@@ -59,14 +61,16 @@ def paused(process):
 class App:
     """A client process, with a link of its own to each replica."""
 
-    def __init__(self, name, links, pools, folder, env, seed=0, tenant="default", callers=None):
+    def __init__(
+        self, name, links, pools, folder, env, seed=0, tenant="default", callers=None, keys=()
+    ):
         self.name, self.links = name, links
         log = Path(folder, f"{name}.log")
         log.touch()
         self._log, self._unfinished = log.open("rb"), b""
         brokers = [link.address for link in links]
         plan = {"brokers": brokers, "tenant": tenant, "log": str(log), "seed": seed, "pools": pools}
-        plan["callers"] = callers or {}
+        plan["callers"], plan["keys"] = callers or {}, list(keys)
         self.process = subprocess.Popen(
             [sys.executable, "-P", _HERE / "client.py", json.dumps(plan)],
             stdin=subprocess.PIPE,
@@ -93,13 +97,15 @@ class Rig:
     """
 
     def __init__(self, redis, lease, clients, pools=None, round_="250ms", seed=0, without=None):
+        self._keys = {} if pools else KEYS
         pools = pools or [*POOLS, *RATES]
         self.redis, self.lease = redis, lease
         self.rng = random.Random(seed)
         self.pools = [name for name in pools if name not in RATES]
         self.steady = [name for name in pools if name in _RESOURCES]
         self.rates = {name: RATES[name] for name in pools if name in RATES}
-        self.checker = Checker({name: POOLS[name] for name in self.pools}, self.rates)
+        capacities = {name: POOLS[name] for name in self.pools}
+        self.checker = Checker(capacities | ({"keyed": KEYS} if self._keys else {}), self.rates)
         #: By client's name.
         self.roles = {}
         self.apps, self.replicas, self.redis_links = [], [], []
@@ -124,7 +130,9 @@ class Rig:
         pools = {name: _plan(name) for name in self.pools}
         seed, tenant = self.rng.getrandbits(32), f"tenant-{number % 3}"
         callers = {name: _caller(name, role, ROLES[: self._clients]) for name in self.rates}
-        app = App(f"client-{number}", links, pools, self._folder, env, seed, tenant, callers)
+        app = App(
+            f"client-{number}", links, pools, self._folder, env, seed, tenant, callers, self._keys
+        )
         self.roles[app.name] = role
         self.stack.callback(app.close)
         self.apps.append(app)
@@ -210,7 +218,7 @@ class Rig:
                 admitted_at = self.checker.admissions.last_admitted("calm-rate", app.name)
                 if admitted_at < now - WINDOW:
                     return _Waiting(f"{app.name}'s limiter admits nothing")
-        for pool in self.steady:
+        for pool in [*self.steady, *["keyed"] * bool(self._keys)]:
             if (use := self.checker.use([pool], now - WINDOW, now)) < HIGH_USE:
                 return _Waiting(f"use of {pool} is {use:.0%}")
         for replica in self.replicas:
@@ -230,6 +238,9 @@ class Rig:
             name: timing | {"policy": name.removeprefix("restless-"), "resources": POOLS[name]}
             for name in self.pools
         }
+        if self._keys:
+            job = {"capacity": 20, "per_key": max(KEYS.values())}
+            pools["keyed"] = timing | {"policy": "binary", "resources": {"job": job}}
         for name, (capacity, burst, quota) in self.rates.items():
             calls = {"capacity": f"{capacity}/s"}
             if quota:

@@ -11,6 +11,8 @@ OnVerdict = Callable[[KeyVerdict | None, float], object]
 
 # The most counts in one trip, and the most corrections that may wait.
 _BATCH, _MOST_WAITING = 200, 20_000
+# More than this many go in two trips, so that callers get on while the second is being counted.
+_UNSPLIT = 16
 # Counts come in a crowd once this many trips in a row have had one that was not alone.
 _CROWD = 3
 
@@ -47,7 +49,8 @@ class KeyQueue:
 
     def batch(self) -> list[KeyCount]:
         """The counts to send now."""
-        size = min(len(self._waiting), _BATCH) if self.is_due else 0
+        waiting = len(self._waiting) * self.is_due
+        size = min(waiting, max(waiting // 2, _UNSPLIT), _BATCH)
         taken = [self._waiting.popleft() for _ in range(size)]
         self._sent += taken
         return [count for count, _ in taken]

@@ -103,14 +103,18 @@ class Division:
             self._keep(needs, tenant, in_pool=in_pool)
         return False, first
 
-    def fill(self, amounts: Sequence[float], tenant: int, priority: int) -> bool:
+    def fill(
+        self, amounts: Sequence[float], tenant: int, *, is_urgent: bool, is_short: bool
+    ) -> bool:
         """Says whether a hold starts out of turn, in slots that nobody else asks for.
 
-        With a priority above 0 it may pass its own tenant's plain holds.
+        An urgent one may pass its own tenant's plain holds, and have a slot that is due to them.
         """
         needs, own = np.array(amounts), self._singles[tenant]
-        passed = own * (priority > 0)
-        room = np.minimum(self.free - self._singles.sum(axis=0), self.rooms[tenant] - own) + passed
+        others = self._singles.sum(axis=0) - own
+        if is_urgent and is_short and not self.kept_by_tenant[tenant].any():
+            others = others * (needs.sum() > 1)
+        room = np.minimum(self.free - others, self.rooms[tenant]) - own * (not is_urgent)
         if fits := _fits(needs, room):
             self._keep(needs, tenant, in_pool=True)
         return fits

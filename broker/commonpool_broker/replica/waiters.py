@@ -7,6 +7,7 @@ that those need, and turns their result into allocations for the ledger.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -58,7 +59,7 @@ class Waiters:
     @property
     def idle(self) -> bool:
         """Whether the pool has no queue, as far as this replica knows."""
-        return not (self._waiting or self._started or self._elsewhere)
+        return not (self._waiting or self._started or self._elsewhere or self._nexts_elsewhere)
 
     def report(self, seat: Seat, listed: Sequence[Listed], grant: int, now: float) -> bool:
         """Takes a report's waiters, and the grant that it has seen. Says if anything changed."""
@@ -166,7 +167,7 @@ class Waiters:
         starting = self._choose(rules, totals, division, now)
         allocations = self._around(rules, totals, division, plain)
         held = seats.table[:, col.HELD]
-        self._pass_on(totals, division.passed_on, allocations)
+        self._hold_back_plain(totals, division.passed_on, allocations)
         for waiter in starting:
             name = waiter.seat, waiter.listed.id
             if books and waiter.listed.key:
@@ -182,23 +183,32 @@ class Waiters:
             numbers.append(waiter.listed.id)
         return allocations
 
-    def _pass_on(self, totals: Totals, owed: Array, allocations: Array) -> None:
-        """Recalls slots from plain holds, which would otherwise pass them to each other for ever.
+    def _hold_back_plain(self, totals: Totals, owed: Array, allocations: Array) -> None:
+        """Keeps a tenant's plain holds from going before its own holds in the queue.
 
-        A slot that was taken through the queue comes back to it by itself.
+        They pass a slot to each other for ever unless it is recalled. One that was taken through
+        the queue comes back to it by itself.
         """
-        if not owed.any():
+        seats, urgent = self._ledger.seats, np.zeros(owed.shape)
+        for each in chain(self.nexts, *self._nexts_elsewhere.values()):
+            if each.rank.lateness < 0 and sum(each.amounts) == 1 and each.tenant in totals.tenants:
+                urgent[totals.tenants.index(each.tenant)] += each.amounts
+        if not (owed.any() or urgent.any()):
             return
-        seats = self._ledger.seats
-        held = seats.table[:, col.HELD]
-        is_plain = seats.table[:, col.ASK] + seats.table[:, col.SPARE] > held
-        has_listed = np.zeros(len(held), dtype=bool)
+        table, places = seats.table, totals.places[seats.tenant]
+        held, has_listed = table[:, col.HELD], np.zeros((len(table), 1), dtype=bool)
         has_listed[[seat.index for seat in self._listers if seat.index >= 0]] = True
-        has = held * (is_plain | ~has_listed[:, None])
+        is_plain = (table[:, col.ASK] + table[:, col.SPARE] > held) | ~has_listed
+        for place, resource in np.argwhere(urgent):
+            # What they would have grown by stays with the tenant's other holds.
+            own, growth = places == place, allocations[:, resource] - held[:, resource]
+            left = np.maximum(growth, 0.0) * own
+            cuts = np.maximum(-growth, 0.0) * own * ~is_plain[:, resource]
+            allocations[:, resource] += np.diff(np.minimum(cuts.cumsum(), left.sum()), prepend=0)
+            allocations[:, resource] -= left
         for place, resource in np.argwhere(owed):
-            own = has[:, resource] * (totals.places[seats.tenant] == place)
-            if own.any():
-                at = own.argmax(), resource
+            if (has := held[:, resource] * is_plain[:, resource] * (places == place)).any():
+                at = has.argmax(), resource
                 allocations[at] = min(allocations[at], held[at] - 1)
 
     def _choose(self, rules: Rules, totals: Totals, division: Division, now: float) -> list[Waiter]:
@@ -238,7 +248,9 @@ class Waiters:
         for waiter in waiters:
             size = waiter.seat.tenant, waiter.listed.amounts
             if waiter not in tried and size not in too_large:
-                if division.fill(size[1], place[size[0]], waiter.listed.priority):
+                urgent = waiter.listed.priority > 0
+                short = urgent and is_short(rules, totals, *size)
+                if division.fill(size[1], place[size[0]], is_urgent=urgent, is_short=short):
                     starting.append(waiter)
                 else:
                     too_large.add(size)

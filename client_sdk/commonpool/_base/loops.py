@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 import math
 import os
+from collections import deque
 from collections.abc import Callable
 
 from commonpool._base.clock import monotonic
@@ -17,14 +18,28 @@ _GRACE = 0.5
 
 
 class _Loop:
-    def __init__(self) -> None:
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         #: For each wait, the call that makes it give up its place.
         self.parks: set[Callable[[], object]] = set()
         self.tasks: set[asyncio.Task[None]] = set()
         self.stopped_at = math.inf
+        self._loop, self._calls, self._is_woken = loop, deque[Callable[[], object]](), False
 
     def note_running(self) -> None:
         self.stopped_at = math.inf
+
+    def call_soon(self, call: Callable[[], object]) -> None:
+        """For any thread. Calls that come together share one wake-up, which is a system call."""
+        self._calls.append(call)
+        if not self._is_woken:
+            self._is_woken = True
+            with contextlib.suppress(RuntimeError):
+                self._loop.call_soon_threadsafe(self._run_calls)
+
+    def _run_calls(self) -> None:
+        self._is_woken = False
+        while self._calls:
+            self._calls.popleft()()
 
 
 # Only a loop's own thread adds to its entry, and others change it only while it is not running.
@@ -44,7 +59,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def _entry(loop: asyncio.AbstractEventLoop) -> _Loop:
-    return _loops.get(loop) or _loops.setdefault(loop, _Loop())
+    return _loops.get(loop) or _loops.setdefault(loop, _Loop(loop))
 
 
 def _forget_if_empty(loop: asyncio.AbstractEventLoop) -> None:
@@ -52,9 +67,15 @@ def _forget_if_empty(loop: asyncio.AbstractEventLoop) -> None:
         _loops.pop(loop, None)
 
 
-def watch(loop: asyncio.AbstractEventLoop, park: Callable[[], object]) -> None:
-    """Has `park` called, on any thread, if the loop stops or closes before `unwatch`."""
-    _entry(loop).parks.add(park)
+def watch(
+    loop: asyncio.AbstractEventLoop, park: Callable[[], object]
+) -> Callable[[Callable[[], object]], None]:
+    """Has `park` called, on any thread, if the loop stops or closes before `unwatch`.
+
+    Gives a function with which any thread can have the loop make a call.
+    """
+    (entry := _entry(loop)).parks.add(park)
+    return entry.call_soon
 
 
 def unwatch(loop: asyncio.AbstractEventLoop, park: Callable[[], object]) -> None:

@@ -7,7 +7,6 @@ runs again.
 """
 
 import asyncio
-import contextlib
 import queue
 import sys
 import threading
@@ -69,35 +68,42 @@ def as_long_as(
 class _Suspended(Generic[Result]):
     """A wait on an event loop. `park` and `wake` may be called from other threads."""
 
+    __slots__ = ("_bell", "_call_soon", "_is_rung", "_loop", "_stepping", "_steps", "_wait")
+
     def __init__(self, wait: Wait[Result]) -> None:
         self._wait: Wait[Result] = wait
         self._loop = asyncio.get_running_loop()
-        self._bell, self._rung = asyncio.Event(), False
+        self._bell: asyncio.Future[None] | None = None
+        self._is_rung = False
         self._steps: Steps[Result] | None = None
         self._stepping = threading.Lock()
 
     def step(self) -> float:
         with self._stepping:
             if self._steps is None:
-                loops.watch(self._loop, self.park)
+                self._call_soon = loops.watch(self._loop, self.park)
                 self._steps = self._wait(self.wake)
             return next(self._steps)
 
     async def sleep(self, seconds: float) -> None:
-        timer = self._loop.call_later(min(seconds, _LONGEST_SLEEP), self._bell.set)
+        self._bell = self._loop.create_future()
+        timer = self._loop.call_later(min(seconds, _LONGEST_SLEEP), self._ring)
         try:
-            await self._bell.wait()
+            await self._bell
         finally:
             timer.cancel()
-        self._bell.clear()
-        self._rung = False
 
     def wake(self) -> None:
         # Schedule only one callback at a time, so that they do not pile up in a blocked loop.
-        if not self._rung:
-            self._rung = True
-            with contextlib.suppress(RuntimeError):
-                self._loop.call_soon_threadsafe(self._bell.set)
+        if not self._is_rung:
+            self._is_rung = True
+            self._call_soon(self._ring)
+
+    def _ring(self) -> None:
+        # A wait that is not asleep is about to take a step, so nothing is lost.
+        self._is_rung = False
+        if self._bell is not None and not self._bell.done():
+            self._bell.set_result(None)
 
     def close(self) -> None:
         with self._stepping:

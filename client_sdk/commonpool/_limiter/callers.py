@@ -162,8 +162,11 @@ class Callers:
         return (yield from self._wait_in_queue(needs, call, since, deadline, wake))
 
     def _waits_here(self, needs: Needs, call: Call) -> bool:
-        """Only the pool's queue can count a key, or order priorities across processes."""
-        needs_pool = call.key or (call.customer.priority and self._permits.has_reserve)
+        """Only the pool's queue can count a key, or put keys and priorities in order."""
+        is_ranked = call.customer.key or call.customer.priority
+        needs_pool = call.key or (
+            is_ranked and self._permits.has_reserve and self._draws.answers_all
+        )
         return not needs_pool and self._permits.is_local(needs)
 
     def _wait_here(

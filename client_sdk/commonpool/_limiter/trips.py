@@ -111,7 +111,7 @@ class Trips:
                 permits.keys.note_admission(call, now)
             if not draw.key_only:
                 permits.note_drawn(needs, answer, now)
-        if self._draws.due_at < due_at and (draw.key_only or self._draws.due_at > -math.inf):
+        if self._draws.due_at < due_at:
             permits.watcher.on_timer()
         return True
 
@@ -135,16 +135,19 @@ class Trips:
         # If each of several draws asked to fill the same room, the bucket would overflow.
         if permits.local and not (call.key or draws.has_asked_for_spare):
             draw.spare = permits.in_order([(b, max(b.top / 2 - b.balance, 0.0)) for b, _ in needs])
+        is_taken = False
         try:
-            draws.ask(draw)
-            self._send()
+            if draws.ask(draw):
+                self._send()
             while draw.answer is None and now < (ends := self._ends(needs, call, began, by, now)):
                 yield ends - now
                 now = self._clock()
-            return self.take(draw, needs, call, self._clock(), spends=spends)
+            is_taken = self.take(draw, needs, call, self._clock(), spends=spends)
+            return is_taken
         finally:
-            draws.withdraw(draw)
-            self.flush_soon()
+            if not is_taken:
+                draws.withdraw(draw)
+                self.flush_soon()
 
     def _ends(self, needs: Needs, call: Call, began: float, by: float, now: float) -> float:
         """When to stop waiting for a decision.

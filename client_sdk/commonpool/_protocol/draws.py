@@ -125,13 +125,18 @@ class Draws:
         self._trips.append(max(seconds, 0.0))
         self.round_trip = sorted(self._trips)[len(self._trips) // 2]
 
-    def ask(self, draw: Draw) -> None:
-        """Queues a draw. End it with `take` or `withdraw`."""
+    def ask(self, draw: Draw) -> bool:
+        """Queues a draw. End it with `take` or `withdraw`.
+
+        Says whether it needs a note of its own, and cannot go in one that is being sent already.
+        """
         with self.lock:
+            is_first = not self._hurried
             self._put_back(draw)
             if draw.deadline is None and any(draw.amounts):
                 self.silent_since = min(self.silent_since, draw.since)
             self._send_by(-math.inf)
+            return is_first
 
     def take(self, draw: Draw, now: float) -> bool:
         """Spends a granted draw, unless its permits have run out. Says whether it did."""
@@ -140,7 +145,7 @@ class Draws:
                 return False
             del self._sent[draw.id]
             self._spent.append(draw.id)
-            is_due = answer.urgent or self._hurried or self._queued
+            is_due = answer.urgent or self._queued or len(self._sent) + 1 >= MOST_DRAWS
             self._send_by(-math.inf if is_due else now + _LAZY)
             return True
 
@@ -273,10 +278,12 @@ class Draws:
             self.remaining, self.has_pulse = list(news.remaining), news.pulse
             self.stalls_at = now + _PATIENCE if news.pulse else math.inf
             self.silent_since = math.inf
+            sent_at = None
             for answer in news.answers:
                 if (draw := self._sent.get(answer.id)) and draw.answer is None:
                     draw.answer = answer
-                    self.note_trip(now - draw.sent_at - answer.queued)
+                    if draw.sent_at != sent_at:
+                        self.note_trip(now - (sent_at := draw.sent_at) - answer.queued)
                     if not answer.granted:
                         del self._sent[answer.id]
                     draw.wake()

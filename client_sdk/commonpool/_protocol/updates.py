@@ -51,9 +51,11 @@ def check_grant(grant: wire.Grant, resources: int, reports: range) -> None:
 
 def check_reserve(news: wire.Reserve) -> None:
     """Checks the reserve's answers."""
-    numbers = [*news.remaining, *(answer.retry_after for answer in news.answers)]
-    numbers += [news.allowance_after, *news.allowance, news.pause]
-    numbers += [n for answer in news.answers for n in (answer.queued, *answer.spare)]
-    numbers += [answer.cause.retry_after for answer in news.answers]
+    numbers = [*news.remaining, news.allowance_after, *news.allowance, news.pause]
+    for answer in news.answers:
+        if answer.granted:
+            numbers += (answer.queued, answer.retry_after, *answer.spare)
+        else:
+            numbers += (answer.queued, answer.retry_after, answer.cause.retry_after, *answer.spare)
     if not all(number >= 0 for number in numbers) or math.inf in (*news.allowance, news.pause):
         raise ValueError("the reserve has an amount or a delay that is out of range")

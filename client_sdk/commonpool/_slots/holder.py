@@ -69,6 +69,8 @@ class SlotHolder(Holder):
         self._blocked: list[Hold] = []
         # What its running holds have, by key and resource.
         self._keys: Counter[tuple[int, str]] = Counter()
+        # The slots that are held with a priority above 0, by resource.
+        self._urgent: Counter[str] = Counter()
         self._claims: list[wire.Claim] | None = None
 
     @property
@@ -239,7 +241,9 @@ class SlotHolder(Holder):
 
     def _claim(self, resource: int) -> wire.Claim:
         table = self._accounts.table[:, resource]
-        ask = table[field.KEEPING].sum() + table[field.WINNING].sum()
+        # An urgent hold keeps its slots however the coin falls.
+        keeping = max(table[field.KEEPING].sum(), self._urgent[self.names[resource]])
+        ask = keeping + table[field.WINNING].sum()
         spare = table[field.HELD].sum() + table[field.SINGLES].sum() - ask
         claim = wire.Claim(ask=ask, want=table[field.WANT].sum(), spare=spare)
         if claim.want:
@@ -311,7 +315,7 @@ class SlotHolder(Holder):
             np.maximum(winning, 0.0, out=winning)
         self._dequeue(account, hold, now)
         account.held[hold] = False
-        self._count_key(hold, 1)
+        self._count_customer(hold, 1)
         self._count(account, field.HELD, hold, 1)
         self._count(account, field.KEEPING, hold, 1)
         hold.token, hold.since = self._next_token, now
@@ -319,18 +323,18 @@ class SlotHolder(Holder):
         hold.wake()
 
     def _recall(self, resource: int, slots: float) -> None:
-        """Recalls holds until this many slots are: losers of the coin first, then longest held."""
+        """Recalls this many slots: lowest priority first, then the coin's losers, then oldest."""
         table, name = self._accounts.table[:, resource], self.names[resource]
         slots -= table[field.RECALLED].sum()
         if slots <= 0:
             return
 
-        def ranked(account: AgentAccount) -> Iterator[tuple[bool, float, int, Hold]]:
+        def ranked(account: AgentAccount) -> Iterator[tuple[int, bool, float, int, Hold]]:
             keeping = table[field.KEEPING, account.index]
             for hold in reversed(account.held):
                 if name in hold.amounts and not hold.recalled:
                     keeping -= hold.amounts[name]
-                    yield keeping >= 0, hold.since, hold.number, hold
+                    yield hold.customer.priority, keeping >= 0, hold.since, hold.number, hold
 
         holding = np.flatnonzero(table[field.HELD]).tolist()
         candidates = [entry for index in holding for entry in ranked(self._accounts.each[index])]
@@ -361,7 +365,7 @@ class SlotHolder(Holder):
             self._dequeue(account, hold, now)
         else:
             self._count(account, field.HELD, hold, -1)
-            self._count_key(hold, -1)
+            self._count_customer(hold, -1)
             if account.held.pop(hold):
                 self._count(account, field.RECALLED, hold, -1)
         self._limit_asks(account)
@@ -418,7 +422,9 @@ class SlotHolder(Holder):
             self._accounts.table[column, self.names.index(name), account.index] += sign * slots
         self._claims = None
 
-    def _count_key(self, hold: Hold, sign: int) -> None:
+    def _count_customer(self, hold: Hold, sign: int) -> None:
+        for name, slots in hold.amounts.items() if hold.customer.priority > 0 else ():
+            self._urgent[name] += sign * slots
         for name, slots in hold.amounts.items() if hold.digest else ():
             self._keys[hold.digest, name] += sign * slots
             if not self._keys[hold.digest, name]:

@@ -79,3 +79,22 @@ tests:
             exp_annotations:
               summary: long-ago/r went 10% over capacity with no recent cut.
               runbook_url: docs/guides/runbook.md#commonpoolunexplainedovershoot
+
+  - name: a pool nears its max_keys
+    interval: 1m
+    input_series:
+      - {series: 'commonpool_keys{job="commonpool", instance="a", pool="one"}', values: 800x4 900x9 100x5}
+      - {series: 'commonpool_max_keys{job="commonpool", instance="a", pool="one"}', values: 1000x20}
+      # The quiet replica has not seen the latest keys.
+      - {series: 'commonpool_keys{job="commonpool", instance="b", pool="one"}', values: 10x20}
+      - {series: 'commonpool_max_keys{job="commonpool", instance="b", pool="one"}', values: 1000x20}
+    alert_rule_test:
+      - {alertname: CommonpoolKeysRunningOut, eval_time: 6m, exp_alerts: []}
+      - alertname: CommonpoolKeysRunningOut
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: commonpool, pool: one}
+            exp_annotations:
+              summary: Pool one has 90% of its max_keys, past which new keys are refused.
+              runbook_url: docs/guides/runbook.md#commonpoolkeysrunningout
+      - {alertname: CommonpoolKeysRunningOut, eval_time: 15m, exp_alerts: []}

@@ -244,6 +244,17 @@ groups:
           summary: '{{ with $labels.tenant }}Tenant {{ . }}{{ else }}The pool{{ end }} has {{ $value | humanizePercentage }} left of its quota of {{ $labels.pool }}/{{ $labels.resource }} per {{ $labels.window }}.'
           runbook_url: docs/guides/runbook.md#commonpoolquotarunningout
 
+      - alert: CommonpoolKeysRunningOut
+        expr: |
+          max by (namespace, job, pool) (
+            commonpool_keys{job="commonpool"} / commonpool_max_keys{job="commonpool"}
+          ) > 0.8
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: Pool {{ $labels.pool }} has {{ $value | humanizePercentage }} of its max_keys, past which new keys are refused.
+          runbook_url: docs/guides/runbook.md#commonpoolkeysrunningout
+
       - alert: CommonpoolOverrideLeftOn
         expr: max by (namespace, job, pool, resource) (commonpool_capacity_overridden{job="commonpool"}) == 1
         for: 6h

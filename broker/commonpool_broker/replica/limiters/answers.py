@@ -45,12 +45,13 @@ class Answers:
     def __init__(self, member: ConnectedMember, reserve: Reserve, causes: Causes) -> None:
         #: The member's clock in its latest note, and ours when that came.
         self.clock, self.heard_at = -math.inf, 0.0
+        self._told_at = -math.inf
         self._member, self._reserve, self._causes = member, reserve, causes
 
     def tell(self, now: float) -> wire.Reserve:
         """Sends the state of the reserve."""
         news, reserve = self._member.outbox().reserve, self._reserve
-        tenant = self._member.seat.tenant
+        tenant, self._told_at = self._member.seat.tenant, now
         remaining = reserve.remaining(tenant, now)
         if reserve.allotment.quotas:
             remaining = reserve.allotment.left(tenant, remaining, now)
@@ -122,8 +123,12 @@ class Answers:
                 answer.cause.CopyFrom(self._causes.of_shortage(request.tenant, short))
 
     def _add(self, draw: OpenDraw, now: float) -> wire.Answer:
-        answer = self.tell(now).answers.add(id=draw.id, queued=draw.queued)
-        if verdict := draw.verdict:
+        news, verdict = self._member.outbox().reserve, draw.verdict
+        # The verdicts on a batch of keys all come at one time, and need the state only once.
+        if not (verdict and now == self._told_at and news.answers):
+            self.tell(now)
+        answer = news.answers.add(id=draw.id, queued=draw.queued)
+        if verdict:
             answer.key_remaining.extend(verdict.remaining)
             if draw.wants_usage:
                 self._causes.add_usage_of_key(answer, verdict)
