@@ -14,6 +14,20 @@ def test_a_liar_takes_no_more_than_its_own_quota(seed):
     assert run_liar(seed).schedules_with_admissions
 
 
+@pytest.mark.integration
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(100193, id="it refunds a charge that has yet to be decided"),
+        pytest.param(100214, id="a replica gives up its holding while another waits for it"),
+        pytest.param(100301, id="a huge charge is on its way to a key"),
+        pytest.param(100570, id="charges that cross take a key past its limit"),
+    ],
+)
+def test_a_liar_takes_no_more_than_its_own_quota_when(seed):
+    assert run_liar(seed).schedules_with_admissions
+
+
 def the_pool_counts_a_whole_charge(patch):
     def charge(real, self, whose, taker, amount, ends, time, on_cut=None):
         real(self, whose, taker, amount, ends, time)

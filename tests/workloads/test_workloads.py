@@ -8,8 +8,8 @@ from tests.workloads.generator import FAR, NEAR, generate
 from tests.workloads.judge import judge
 
 #: Between them these take every option of every choice but the highest rate, which is slow to run.
-SAMPLE = [1001, 1002, 1009, 1022, 1087, 1119, 1126]
-SLOW = [1001, 1022]
+SAMPLE = [1001, 1002, 1009, 1022, 1087, 1119, 1126, 1015, 1024]
+SLOW = [1001, 1022, 1015]
 
 _PLAIN = {
     "rate": 20,

@@ -8,8 +8,9 @@ from pathlib import Path
 from commonpool._base import checks
 from commonpool._base.errors import UsageError
 from commonpool._base.wants import unknown_resource
+from commonpool._inputs import limits
 from commonpool._inputs.errors import InputError
-from commonpool._inputs.units import parse_amount, parse_unit, seconds_in
+from commonpool._inputs.units import is_unlimited, parse_amount, parse_unit, seconds_in
 from commonpool._inputs.zones import parse_zone
 from commonpool._model.quota_text import parse_quota
 from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec
@@ -93,6 +94,8 @@ def resized(spec: PoolSpec, capacities: Mapping[str, float | str]) -> PoolSpec:
 
 
 def _rate(text: str) -> tuple[float, float]:
+    if is_unlimited(text):
+        return limits.UNLIMITED, 1.0
     try:
         rate, has_period = parse_amount(text)
         if has_period:

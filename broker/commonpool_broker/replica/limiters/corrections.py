@@ -127,12 +127,17 @@ class Corrector:
         if any(for_rate):
             self.to_rate(tenant, for_rate, now)
         # The key keeps only what the tenant's quotas allow, which others may be charging too.
-        take_back = partial(self._take_back, sent, verdict.at) if verdict else None
+        debts = at_least_zero(minus(sent.amounts, counted))
+        take_back = partial(self._take_back, sent, verdict.at, debts) if verdict else None
         self._to_quotas(correction._replace(amounts=counted), now, take_back)
         if any(beyond):
             self._to_quotas(correction._replace(amounts=beyond), now)
 
-    def _take_back(self, sent: KeyCount, at: float, resource: int, amount: float) -> None:
+    def _take_back(
+        self, sent: KeyCount, at: float, debts: list[float], resource: int, amount: float
+    ) -> None:
+        """What was beyond the key's own limit is beyond the tenant's too, and goes with the cut."""
+        amount, debts[resource] = amount + debts[resource], 0.0
         amounts = [amount * (n == resource) for n in range(len(sent.amounts))]
         self.keys.correct(undoing(sent._replace(amounts=amounts), at))
 
