@@ -127,7 +127,7 @@ class Corrector:
         if any(for_rate):
             self.to_rate(tenant, for_rate, now)
         # The key keeps only what the tenant's quotas allow, which others may be charging too.
-        debts = at_least_zero(minus(sent.amounts, counted))
+        debts = at_least_zero(minus(list(sent.amounts), counted))
         take_back = partial(self._take_back, sent, verdict.at, debts) if verdict else None
         self._to_quotas(correction._replace(amounts=counted), now, take_back)
         if any(beyond):
