@@ -198,7 +198,8 @@ def _limit_headers(decision: Decision, amounts: Amounts, call: Call, permits: Pe
         )
     usage = call.answer.usage if call.answer is not None and call.key_remaining else ()
     for name, left in decision.remaining.items():
-        if (isinstance(amounts, Mapping) and name not in amounts) or left == math.inf:
+        is_asked = not isinstance(amounts, Mapping) or name in amounts
+        if left == math.inf or not (is_asked or name == decision.resource):
             continue
         # A header is ASCII, and a resource's name need not be.
         item, bucket = f'"{quote(name)}"', permits.buckets.get(name)

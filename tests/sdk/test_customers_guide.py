@@ -58,8 +58,8 @@ def test_each_customer_of_the_app_has_its_plan(script):
 
         for key, statuses in (("key-1", [200, 200, 429]), ("key-2", [200, 200, 200])):
             assert [send("POST", "/exports", key).status_code for _ in range(3)] == statuses
-        assert send("GET", "/usage", "key-1").json() == {"10/h": 8, "2/d": 0}
-        assert send("GET", "/usage", "key-2").json() == {"600/h": 597, "100k/d": 99_997, "50/d": 47}
+        for key, left in (("key-1", [8, 0]), ("key-2", [597, 99_997, 47]), ("other", [10, 2])):
+            assert [each["left"] for each in send("GET", "/usage", key).json()] == left
 
 
 def test_usage_a_scope_and_the_commands(broker, script):

@@ -92,6 +92,8 @@ def _detail(status: admin.KeyStatus) -> str:
     parts = [tables.table(*key_wording.usage(status))]
     if status.HasField("override"):
         parts.append(tables.table(*key_wording.overrides([status.override])))
+    if status.override.plan not in ("", status.plan):
+        parts.append("The pools file no longer has that plan, so the override is passed over.")
     return f"{printable(status.key)}, with {printable(plan)}\n" + "\n\n".join(parts)
 
 

@@ -388,9 +388,12 @@ class Reference:
                 yield "quota", self._window("pool", name, quota), amount
             for quota in spec.quotas.get(name, ()):
                 yield "quota", self._window(f"tenant {call.tenant}", name, quota), amount
+        # A key that is over any of its limits is refused, whatever the call takes.
+        for name in self._resources:
             for quota in self._quotas_of_key(call, name):
                 if not quota.shadow:
-                    yield "key", self._window(f"key {call.key}", name, quota), amount
+                    window = self._window(f"key {call.key}", name, quota)
+                    yield "key", window, call.amounts.get(name, 0.0)
 
     def _quotas_of_key(self, call: Arrival, name: str) -> tuple[QuotaSpec, ...]:
         override, plans = self._overrides.get(call.key, {}), self._spec.plans

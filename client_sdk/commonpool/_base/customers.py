@@ -23,6 +23,10 @@ class Customer(NamedTuple):
     #: Whether the plan is a scope's, which pools that have no plans pass over.
     is_plan_implied: bool = False
 
+    def plan_for(self, key: str) -> str:
+        """One key's plan is never passed on to another."""
+        return self.plan if self.key in ("", key) else ""
+
     def checked_for(self, pool: str, plans: Collection[str], revision: int) -> "Customer":
         """The same for a pool that has these plans, on a replica of that revision."""
         plan = "" if self.is_plan_implied and not (plans and self.key) else self.plan
@@ -59,10 +63,11 @@ def scope(
     or task. Tasks that are started inside it inherit it, and so does `asyncio.to_thread`.
     """
     outer = in_scope()
+    inner = outer.key if key is ... else checked_key(key)
     token = _scope.set(
         Customer(
-            outer.key if key is ... else checked_key(key),
-            outer.plan if plan is ... else checked_plan(plan),
+            inner,
+            outer.plan_for(inner) if plan is ... else checked_plan(plan),
             outer.priority if priority is ... else checked_priority(priority),
             is_plan_implied=True,
         )
@@ -78,9 +83,10 @@ def customer_of(key: object = None, plan: object = None, priority: object = None
     given = in_scope()
     if key is None and plan is None and priority is None:
         return given
+    own = given.key if key is None else checked_key(key)
     return Customer(
-        given.key if key is None else checked_key(key),
-        given.plan if plan is None else checked_plan(plan),
+        own,
+        given.plan_for(own) if plan is None else checked_plan(plan),
         given.priority if priority is None else checked_priority(priority),
         plan is None,
     )

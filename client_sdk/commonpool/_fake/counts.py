@@ -47,16 +47,16 @@ class Count:
         """How much may still be spent."""
         return max(self.quota.amount - self.used(now), 0.0)
 
-    def wait(self, amount: float, ahead: float, now: float) -> float:
+    def wait(self, amount: float, ahead: float, now: float, *, of_key: bool = False) -> float:
         """Seconds until the amount fits beside the `ahead` that earlier callers wait for.
 
-        It is infinite for more than the whole quota.
+        It is infinite for more than the whole quota. A key's debt stops even an amount of 0.
         """
         most = self.quota.amount * SLACK
         if amount > most:
             return math.inf
         over = self.used(now) + min(amount + ahead, self.quota.amount) - most
-        return self._time_to_free(over, now) if over > 0 and amount else 0.0
+        return self._time_to_free(over, now) if over > 0 and (amount or of_key) else 0.0
 
     def resets_in(self, now: float) -> float:
         """Seconds until more is left."""

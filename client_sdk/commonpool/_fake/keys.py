@@ -20,7 +20,7 @@ class KeyCounts(NamedTuple):
 
     def take(self, amounts: Sequence[float], now: float) -> Count | None:
         """Counts an admitted request, and gives the shadow that would have refused it, if any."""
-        waits = {count: count.wait(amounts[count.resource], 0.0, now) for count in self.shadows}
+        waits = {c: c.wait(amounts[c.resource], 0.0, now, of_key=True) for c in self.shadows}
         refuser = max(waits, key=waits.__getitem__) if any(waits.values()) else None
         for count in (*self.limits, *self.others, *(() if refuser else self.shadows)):
             count.add(amounts[count.resource], now)

@@ -132,7 +132,7 @@ class FakeReserve:
         ahead = self._ahead_of(draw, since)
         for_rates = self._waits_for_rates(amounts, [p.draw.amounts for p in ahead if not p.lacks])
         for_quotas = self._waits_for_quotas(amounts, ahead, now)
-        for_key = {count: count.wait(amounts[count.resource], 0.0, now) for count in of_key.limits}
+        for_key = {c: c.wait(amounts[c.resource], 0.0, now, of_key=True) for c in of_key.limits}
         causes = [
             *(self._cause("key", count, seconds) for count, seconds in for_key.items()),
             *(self._cause("quota", count, seconds) for count, seconds in for_quotas.items()),

@@ -111,7 +111,7 @@ class Permits:
         buckets = self.buckets
         if type(amounts) is not dict and not isinstance(amounts, Mapping):
             amount = number(amounts, "the amount", signed=signed)
-            if len(buckets) > 1:
+            if amount and len(buckets) > 1:
                 raise UsageError(
                     f"pool {self._pool!r} has several resources, so name each amount, as in "
                     f"{dict.fromkeys(buckets, 1)}"

@@ -100,9 +100,7 @@ def in_words(refusal: Refusal, key: str) -> str:
     if reason == "key" and limit.endswith(" keys"):
         return f"the pool has its max_keys of {limit}, so it refuses new ones, and {again}"
     if reason == "key":
-        return (
-            f"the key has spent its per_key quota of {of}, and {again}; it is {reprlib.repr(key)}"
-        )
+        return f"key {reprlib.repr(key)} has spent its limit of {of}, and {again}"
     if reason == "quota":
         return f"a quota is spent, that of {of}, and {again}; see `commonpool status`"
     if reason == "max":
@@ -117,9 +115,9 @@ def in_words(refusal: Refusal, key: str) -> str:
 
 def too_large(pool: str, needs: Needs, refusal: Refusal) -> UsageError:
     """For a request that is larger than the whole of a quota."""
-    whole = "per_key quota" if refusal.reason == "key" else "quota"
+    whole = "a key's whole limit in" if refusal.reason == "key" else "a whole quota of"
     which = f" ({refusal.limit} for {refusal.resource!r})" if refusal.limit else ""
     return UsageError(
-        f"{ {b.name: n for b, n in needs} } is more than a whole {whole} of pool "
+        f"{ {b.name: n for b, n in needs} } is more than {whole} pool "
         f"{pool!r}{which}, so it can never be admitted; ask for less, or raise the quota"
     )

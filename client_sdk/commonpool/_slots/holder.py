@@ -198,6 +198,8 @@ class SlotHolder(Holder):
         for number in started if fresh else ():
             hold = self._queue.by_number.get(number)
             if hold and all(slots <= room[name] for name, slots in hold.amounts.items()):
+                if hold.is_ranked:
+                    self._queue_those_passed(hold, now)
                 self._grant(hold, now)
                 room.update((name, room[name] - slots) for name, slots in hold.amounts.items())
         for resource, slots in enumerate(room.values()):
@@ -305,6 +307,21 @@ class SlotHolder(Holder):
             slots -= 1
             if name in account.singles:
                 heapq.heappush(queue, (float(_rank(table[:, account.index])), account.index))
+
+    def _queue_those_passed(self, starting: Hold, now: float) -> None:
+        """Moves the oldest plain hold that this one passes to the queue, or it could starve.
+
+        The broker takes this member's slots as a sign that it has been served.
+        """
+        for name in starting.amounts if starting.customer.priority <= 0 else ():
+            table = self._accounts.table[:, self.names.index(name)]
+            if (waiting := np.flatnonzero(table[field.SINGLES])).size:
+                account = self._accounts.each[waiting[table[field.OLDEST, waiting].argmin()]]
+                if (hold := next(iter(account.singles[name]))).number < starting.number:
+                    self._dequeue(account, hold, now)
+                    hold.is_ranked = hold.is_queued = True
+                    self._enqueue(account, hold, now)
+                    self._limit_asks(account)
 
     def _grant(self, hold: Hold, now: float) -> None:
         account, table = self._accounts.active[hold.agent], self._accounts.table

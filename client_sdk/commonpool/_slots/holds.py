@@ -1,6 +1,7 @@
 """A caller's request for slots, and the checks on what it asks for."""
 
 import math
+import reprlib
 from collections.abc import Callable, Mapping
 
 from commonpool._base import checks
@@ -32,7 +33,8 @@ class Hold:
         self.amounts = amounts
         self.customer, self.digest = customer, digest_of(customer.key)
         self.several = sum(amounts.values()) > 1
-        #: Whether its key or its priority gives it its place, and not its agent's cost.
+        #: Whether its key or its priority gives it its place, and not its agent's cost. A plain
+        #: hold joins those once one of them has passed it.
         self.is_ranked = bool(customer.key or customer.priority)
         #: Those two kinds wait in the pool's queue. A plain hold of one slot does not.
         self.is_queued = self.several or self.is_ranked
@@ -113,7 +115,7 @@ def obstacle(hold: Hold, pool: str, terms: wire.Terms) -> CommonpoolError | None
     if (blocked := hold.blocked) and hold.amounts[blocked.resource] > blocked.limit > 0:
         return UsageError(
             f"a hold of {describe(hold.amounts)} can never fit in pool {pool!r}, where its key may "
-            f"have {blocked.limit:g} {blocked.resource!r}; ask for fewer, or raise per_key"
+            f"have {blocked.limit:g} {blocked.resource!r}; ask for fewer, or raise its limit"
         )
     if hold.is_ranked and terms.revision < 3:
         return UnavailableError(
@@ -139,6 +141,6 @@ def why_waiting(hold: Hold) -> tuple[Cause | None, str]:
         return None, "the pool is full; wait longer, or raise its capacity"
     limit = f"{blocked.limit:.0f} at a time"
     return ("key", blocked.resource, limit), (
-        f"its key may hold {limit} of {blocked.resource!r}, and has no room for more; wait "
-        "longer, or raise per_key"
+        f"key {reprlib.repr(hold.customer.key)} may hold {limit} of {blocked.resource!r}, and has "
+        "no room for more; `commonpool key show` says where that limit comes from"
     )

@@ -560,7 +560,7 @@ class TestKeys:
             refused = refusal(second, one, key=key, retry_after=HOUR)
             assert refused.remaining == {"requests": 0, "tokens": 700}
             assert not second.try_acquire(one, key=key)
-            times_out(second, one, key=key, match="the key has spent its per_key quota")
+            times_out(second, one, key=key, match="has spent its limit of")
             second.take(one, key=key[:-1])
 
     @on(n=per_key("5/h"))
@@ -582,7 +582,7 @@ class TestKeys:
 
     @on(n=per_key("2/h"))
     def test_a_request_larger_than_a_key_s_whole_quota_is_a_mistake(self, limiter, pool):
-        with pytest.raises(UsageError, match=f"more than a whole per_key quota of pool '{pool}'"):
+        with pytest.raises(UsageError, match=f"more than a key's whole limit in pool '{pool}'"):
             limiter.take(3, key="ann")
         assert not limiter.try_acquire(3, key="ann")
         assert refusal(limiter, 3, key="ann", retry_after=math.inf).remaining["n"] <= 2
@@ -592,13 +592,13 @@ class TestKeys:
     def test_it_is_a_mistake_even_for_a_key_that_was_just_refused(self, limiter):
         limiter.take(2, key="ann")
         refusal(limiter, key="ann", retry_after=HOUR)
-        with pytest.raises(UsageError, match="more than a whole per_key quota"):
+        with pytest.raises(UsageError, match="more than a key's whole limit"):
             limiter.acquire(3, timeout=2, key="ann")
 
     @on(n={"capacity": "10/h", "per_key": ["2/h"]})
     def test_it_is_a_mistake_even_while_the_rate_is_spent(self, limiter):
         limiter.take()
-        with pytest.raises(UsageError, match="more than a whole per_key quota"):
+        with pytest.raises(UsageError, match="more than a key's whole limit"):
             limiter.acquire(3, timeout=2, key="ann")
 
     @on(n=per_key("1000/h"))
@@ -963,6 +963,16 @@ class TestPlans:
         assert refusal(limiter, 1e6, retry_after=DAY).reason == "quota"
 
 
+class TestDebts:
+    @on(a=per_key("2/h"), b=per_key("2/h"))
+    def test_a_key_that_is_over_one_limit_is_refused_whatever_it_takes(self, limiter):
+        limiter.take({"a": 2}, key="ann")
+        assert admission(limiter, {"b": 1}, key="ann").remaining == {"a": 0, "b": 1}
+        limiter.adjust({"a": 1}, key="ann")
+        assert refusal(limiter, {"b": 1}, key="ann", retry_after=HOUR).resource == "a"
+        assert admission(limiter, 0, key="ann").remaining == {"a": 0, "b": 1}
+
+
 class TestUsage:
     @on({}, n={**UNLIMITED, "quotas": "10/d"})
     def test_it_spends_nothing_and_has_a_key_s_limits_or_the_pool_s(self, limiter):
@@ -993,9 +1003,12 @@ class TestScope:
     def test_it_fills_in_what_a_call_leaves_out(self, limiter):
         with commonpool.scope(key="ann", plan="pro"):
             limiter.take(3)
-            with commonpool.scope(key="bob"):
+            with commonpool.scope(key="bob", plan="pro"):
                 limiter.take(4)
-            limiter.take(key="cy")
+            # Another key does not get this one's plan.
+            assert admission(limiter, key="cy").remaining == {"n": 1}
+            with commonpool.scope(key="dee"):
+                assert admission(limiter).remaining == {"n": 1}
             limiter.adjust(-1)
             with commonpool.scope(key=None):
                 limiter.take(100)

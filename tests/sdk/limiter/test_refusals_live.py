@@ -340,7 +340,7 @@ def test_more_than_a_key_s_whole_quota_is_a_mistake_in_a_busy_pool(brokers):
         for _ in range(20):
             threads.submit(busy.acquire, 100, timeout=120)
         eventually(lambda: limiter.check(50).retry_after > 5, PATIENCE, every=0.1)
-        with pytest.raises(UsageError, match="more than a whole per_key quota"):
+        with pytest.raises(UsageError, match="more than a key's whole limit"):
             limiter.acquire(51, timeout=1, key="ann")
         decision = limiter.check(51, key="bob")
         assert (decision.allowed, decision.retry_after) == (False, math.inf)

@@ -3,6 +3,7 @@
 import pytest
 
 from commonpool._base.customers import Customer
+from commonpool._inputs import limits
 from commonpool._model.spec import QuotaSpec
 from tests.sdk.slots.cluster import Cluster
 
@@ -96,3 +97,24 @@ def test_a_wait_recalls_no_hold_that_came_through_the_queue(replicas):
     for _ in range(100):
         cluster.world.run(0.1)
         assert [hold.recalled for hold in holds] == [False, False]
+
+
+def test_a_plain_hold_does_not_starve_behind_its_own_process_s_keys(replicas):
+    cluster = Cluster({"job": 1}, replicas=replicas)
+    client = cluster.process()
+    for _ in range(3):
+        cluster.keep_coming(client, "", "job", 0.08, customer=ANN)
+    for _ in range(5):
+        cluster.world.run(1)
+        hold = cluster.request(client, "job", then=lambda hold: cluster.release(client, hold))
+        cluster.world.run(1)
+        assert hold.token is not None
+
+
+def test_an_unlimited_pool_limits_only_its_keys(replicas):
+    cluster = Cluster({"job": limits.UNLIMITED}, per_key=2, replicas=replicas)
+    for client in (cluster.process(), cluster.process()):
+        for customer in (ANN, ANN, BOB, Customer()):
+            cluster.request(client, "job", customer=customer)
+    cluster.world.run(0.2)
+    assert keys_running(cluster) == ["", "", "ann", "ann", "bob", "bob"]

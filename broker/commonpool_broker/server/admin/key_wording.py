@@ -13,7 +13,7 @@ def usage(key: admin.KeyStatus) -> TextTable:
     def limit(each: admin.KeyUsage) -> str:
         if each.HasField("limit"):
             return each.limit + " (shadow)" * each.shadow
-        return f"{UNLIMITED} per {each.window}" if each.window else UNLIMITED
+        return f"{UNLIMITED} (window: {each.window})" if each.window else UNLIMITED
 
     rows = [
         [
@@ -28,7 +28,11 @@ def usage(key: admin.KeyStatus) -> TextTable:
 
 def top(keys: Iterable[admin.KeyRequests]) -> TextTable:
     """What the keys' callers have lately been told."""
-    rows = [[k.key, f"{k.refused:,}", f"{k.shadowed:,}", f"{k.admitted:,}"] for k in keys]
+    # Admissions are known only for keys whose permits are counted.
+    rows = [
+        [k.key, f"{k.refused:,}", f"{k.shadowed:,}", f"{k.admitted:,}" if k.admitted else "-"]
+        for k in keys
+    ]
     return TextTable(("KEY", "REFUSED", "A SHADOW WOULD REFUSE", "ADMITTED"), rows)
 
 

@@ -70,8 +70,9 @@ async def _take(call: HttpCall, limiter: LocalLimiter) -> Verdict:
     # A limit of 0 bars a customer, who has asked for nothing wrong.
     if verdict.never_fits and not verdict.cause[2].startswith("0/"):
         reason, resource, limit = verdict.cause
+        whole = "a key's whole limit in" if reason == "key" else "a whole quota of"
         raise UsageError(
-            f"this is more than a whole {'per_key quota' if reason == 'key' else 'quota'} of pool "
+            f"this is more than {whole} pool "
             f"{call.name!r} ({limit} for {resource!r}), so it can never be admitted; ask for less, "
             "or raise the quota"
         )
@@ -87,7 +88,9 @@ def _reply(call: HttpCall, limiter: LocalLimiter, verdict: Verdict) -> web.Respo
     """This runs for every decision, so it writes its JSON by hand, which is much faster."""
     pool, tenant = limiter.pool, call.tenant
     policies, limits, left = [], [], []
-    for name in call.fields.amounts or verdict.amounts:
+    names = call.fields.amounts or verdict.amounts
+    # A key's debt of one resource refuses a request for any.
+    for name in names if verdict.allowed else filter(None, {**names, verdict.cause[1]: 0.0}):
         if (standing := tightest(pool, tenant, name, verdict)) is None:
             continue
         amount, period, remaining, reset = standing

@@ -47,8 +47,8 @@ function chart(resource, span) {
   svg.append(
     shape("path", { class: "area", d: `${steps(1)}V${CHART.height}H${start}Z` }),
     shape("path", { class: "use", d: steps(1) }),
-    shape("path", { class: "capacity", d: steps(2) }),
   );
+  if (points[0].length > 2) svg.append(shape("path", { class: "capacity", d: steps(2) }));
   return svg;
 }
 

@@ -121,12 +121,16 @@ def _resources(pool: Pool, status: admin.PoolStatus, now: float) -> list[dict[st
         resource = status.resources[index]
         # Each point has its age in seconds, the use and the capacity.
         history = [[round(now - p.at, 1), p.use[index], p.capacity[index]] for p in points]
+        history.append([0, resource.used, resource.capacity])
+        if resource.unlimited:
+            # With no line for the capacity, the chart takes its scale from the use.
+            history = [point[:2] for point in history]
         words = dict(zip(("name", "capacity", "want", "granted", "use", "note"), row, strict=True))
         shown.append(
             {
                 **{key: printable(text) for key, text in words.items()},
                 "used": wording.amount(resource.used, resource),
-                "history": [*history, [0, resource.used, resource.capacity]],
+                "history": history,
             }
         )
     return shown
