@@ -203,7 +203,7 @@ def test_two_replicas_under_load(serve, tmp_path):
         check_utilization(viewers[0], shares, [15, 5], 20)
         viewers[0].expect("Overshoot", {"disk/space": 0, "disk/space peak": 200 / 20 - 1})
 
-        clients[1].limiter("provider").acquire(0.001, key="ann", timeout=60)
+        clients[0].limiter("provider").acquire(0.001, key="ann", timeout=60)
         for words in (["calls=950"], ["calls=50", "--tenant", "checkout"]):
             done = command("pool", "spent", "provider", *words, "--broker", two.address)
             assert done.returncode == 0, done.stderr

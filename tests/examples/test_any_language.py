@@ -49,8 +49,11 @@ def test_node(broker):
 @pytest.mark.parametrize("page", ["README.md", "docs/reference/api.md"])
 def test_each_curl_call_in_the_manual(serve, page):
     tool("curl")
-    broker = serve((ROOT / "client_sdk/commonpool/_config/example.yaml").read_text(), *HTTP)
+    pools = (ROOT / "client_sdk/commonpool/_config/example.yaml").read_text()
+    pools += "  api: {resources: {requests: unlimited}, plans: {pro: {requests: 600/min}}}\n"
+    broker = serve(pools, *HTTP)
     calls = re.findall(r"^\$ (curl (?:.*\\\n)*.*)", (ROOT / page).read_text(), re.MULTILINE)
     assert calls
     for call in calls:
-        assert '"id": ' in run(broker, "sh", "-c", call.replace("127.0.0.1:7472", broker.http))
+        reply = run(broker, "sh", "-c", call.replace("127.0.0.1:7472", broker.http))
+        assert ('"usage": ' if "/keys/" in call else '"id": ') in reply

@@ -66,4 +66,6 @@ class KeyVerdict(NamedTuple):
         for count, used, end in zip(self.counts, self.used, self.ends, strict=True):
             if not used and count.quota.resets:
                 end = counts_until(count.quota, self.at)
-            yield count, used, max(math.ceil((end - self.at) * 1000 - 1e-3) / 1000, 0.0)
+            seconds = max(math.ceil((end - self.at) * 1000 - 1e-3) / 1000, 0.0)
+            # The books count spending for a millisecond more, which must not read as a second.
+            yield count, used, seconds if count.quota.resets else min(seconds, count.quota.period)

@@ -181,7 +181,7 @@ def test_a_waiting_agent_has_a_long_hold_recalled(apis):
         ("gpus", {"amounts": {"gpu": 0}}, "no slots"),
         ("gpus", {"amounts": {"gpo": 1}}, "'gpo'"),
         ("gpus", {"agent": 7}, "the agent"),
-        ("gpus", {"key": "k"}, "unknown field"),
+        ("gpus", {"lease": 5}, "unknown field"),
     ],
 )
 def test_a_bad_request_is_told_why(apis, pool, fields, words):
