@@ -1,5 +1,6 @@
 """The code in docs/guides/customers.md, with its own pools, real FastAPI and real uvicorn."""
 
+import contextlib
 import re
 import shlex
 import textwrap
@@ -13,6 +14,7 @@ import pytest
 
 from commonpool import Client
 from tests.live import command, eventually
+from tests.sdk.scripts import Script
 
 pytestmark = pytest.mark.integration
 
@@ -42,6 +44,12 @@ with ThreadPoolExecutor(8) as threads:
 def broker(serve):
     # No count expires during a test, however slow the machine is.
     return serve(POOLS.replace("/min", "/h"))
+
+
+@pytest.fixture
+def script(broker, tmp_path):
+    with contextlib.ExitStack() as stack:
+        yield lambda code: stack.enter_context(Script(code, broker.address, tmp_path))
 
 
 def test_each_customer_of_the_app_has_its_plan(script):
