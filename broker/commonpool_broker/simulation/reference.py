@@ -188,6 +188,8 @@ class Reference:
         self._maximums: dict[tuple[str, str], _TokenBucket] = {}
         self._spent: defaultdict[object, _Spent] = defaultdict(_Spent)
         self._tenants: dict[str, _Tenant] = {}
+        # By key: when it allows each of its waiting calls. That stands until it spends again.
+        self._key_times: defaultdict[str, dict[Arrival, float]] = defaultdict(dict)
         # The calls that have stepped out of the queue, by when they come back.
         self._aside: list[tuple[float, int, Arrival]] = []
 
@@ -231,7 +233,9 @@ class Reference:
         Other tenants' queues take their turns meanwhile.
         """
         tenant, (name, *_) = self._tenants[call.tenant], call.amounts
-        ahead = [each for each in self._ahead_of(call) if not self._wait_for(each, "key")]
+        ahead = self._ahead_of(call)
+        if self._spec.has_keys:
+            ahead = [each for each in ahead if self._key_allows_at(each) <= self._now + _TINY]
         mine = [each for each in ahead if each.tenant == call.tenant]
         own, rate = _total(mine, name), self._buckets[name].rate
         lasts = max((each.at + each.wait - self._now for each in mine), default=0.0)
@@ -253,6 +257,12 @@ class Reference:
                 seconds = max(limit.wait(amount, self._now), _TINY * is_near)
             waits[kind] = max(waits.get(kind, 0.0), seconds)
         return waits
+
+    def _key_allows_at(self, call: Arrival) -> float:
+        known = self._key_times[call.key]
+        if (time := known.get(call)) is None:
+            time = known[call] = self._now + self._wait_for(call, "key")
+        return time
 
     def _note(self, call: Arrival) -> _Tenant:
         if call.tenant not in self._tenants:
@@ -412,6 +422,7 @@ class Reference:
     def _count_for_key(self, call: Arrival) -> None:
         """It counts in the windows of every plan. A shadow counts only what it would admit."""
         shadows = []
+        self._key_times.pop(call.key, None)
         for name, amount in call.amounts.items():
             own, whose = self._quotas_of_key(call, name), f"key {call.key}"
             of_plans = (quota for plan in self._spec.plans.values() for quota in plan.get(name, ()))
