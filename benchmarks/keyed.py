@@ -13,6 +13,7 @@ from importlib.util import find_spec
 
 import limits
 import limits.aio.strategies
+import psutil
 
 from benchmarks.drawer import always_drawing
 from commonpool import Client, aio
@@ -85,6 +86,40 @@ def measure() -> None:
             print(f"  {ours / count:.2f} times the {count:,.0f} of limits' moving window on {name}")
 
 
+async def _flood(address: str, numbers: range) -> None:
+    async def call() -> None:
+        for number in left:
+            assert await limiter.check(key=f"customer-{number}", plan="pro", timeout=30)
+
+    async with aio.Client(address, timeout=30) as client:
+        limiter, left = await client.limiter("api"), iter(numbers)
+        await limiter.acquire(timeout=30)
+        await asyncio.gather(*(call() for _ in range(128)))
+
+
+def measure_memory(keys: int) -> None:
+    """Prints what Redis and the broker hold while that many keys make one call each."""
+    resource, plans = (
+        {"capacity": "unlimited", "per_key": "60/h"},
+        {"pro": {"n": ["600/h", "9k/d"]}},
+    )
+    pool = {"lease": "2s", "max_keys": keys, "resources": {"n": resource}, "plans": plans}
+    with (
+        Server(binary=shutil.which("redis-server")) as redis,
+        LocalBroker(json.dumps({"pools": {"api": pool}}), ["--redis", redis.url]) as broker,
+    ):
+        empty = redis.client.info("memory")["used_memory"]
+        for numbers in (range(keys // 10), range(keys // 10, keys)):
+            asyncio.run(_flood(broker.address, numbers))
+            each = (redis.client.info("memory")["used_memory"] - empty) / numbers.stop
+            resident = psutil.Process(broker.process.pid).memory_info().rss / 1e6
+            print(f"{numbers.stop:,} keys: {each:.0f} bytes each; the broker has {resident:.1f} MB")
+
+
 if __name__ == "__main__":
-    argparse.ArgumentParser(description=__doc__).parse_args()
-    measure()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--memory", type=int, metavar="KEYS", help="measure memory, and not speed")
+    if keys := parser.parse_args().memory:
+        measure_memory(keys)
+    else:
+        measure()
