@@ -5,7 +5,8 @@ import pytest
 from tests.workloads import __main__ as command
 from tests.workloads import faults
 from tests.workloads.generator import FAR, NEAR, generate
-from tests.workloads.judge import judge
+from tests.workloads.judge import judge, world_of
+from tests.workloads.truth import truth_of_retries
 
 #: Between them these take every option of every choice but the highest rate, which is slow to run.
 SAMPLE = [1001, 1002, 1009, 1022, 1087, 1119, 1126, 1015, 1024]
@@ -52,6 +53,11 @@ def test_limiters_admit_what_the_reference_does(seed):
 )
 def test_limiters_admit_what_the_reference_does_when(seed):
     assert judge(generate(seed, customers=None)).faults == []
+
+
+def test_a_charge_that_the_rate_has_yet_to_pay_counts_once_in_the_time_to_retry():
+    workload = generate(80312)
+    assert truth_of_retries(workload, *world_of(workload)) == (8, 8)
 
 
 def test_the_sample_has_every_kind_of_workload():

@@ -88,7 +88,8 @@ def _for_max(reserve: Reserve, draw: Request, resource: int, now: float) -> floa
     is_waited_for = any(peer.held_back_since(tenant, now) < math.inf for peer in peers)
     first = first and _only(first, resource, first.amounts[resource])
     if seconds or is_waited_for or (first and wait(tenant, first.amounts, now)):
-        seconds += _ahead_in_tenant(reserve, tenant, now)[resource] / most[resource]
+        owed = reserve.charges.owed.get(tenant, reserve.nothing)
+        seconds += plus(_ahead_in_tenant(reserve, tenant, now), owed)[resource] / most[resource]
     return seconds
 
 
@@ -103,17 +104,17 @@ def _in_time(
 
 
 def _ahead_in_tenant(reserve: Reserve, tenant: str, now: float) -> Amounts:
-    """What a tenant's waiting requests and unpaid charges need, as far as this replica knows."""
+    """What a tenant's waiting requests need, as far as this replica knows."""
     ahead = reserve.queue.backlog_of(tenant)
     for peer in reserve.peers.each.values():
         if (head := peer.head(now)) and head.tenant == tenant:
             ahead = plus(ahead, head.backlog)
-    owed = reserve.charges.owed.get(tenant, reserve.nothing)
-    return plus(_in_time(reserve, tenant, ahead, now), owed)
+    return _in_time(reserve, tenant, ahead, now)
 
 
 def _of_quotas(reserve: Reserve, draw: Request, now: float) -> list[Shortage]:
     """One for each quota of which this replica holds too little for the request and the queue."""
+    # A quota has counted a charge already, however much of it the rate has yet to pay.
     allotment, each = reserve.allotment, []
     queued = _ahead_in_tenant(reserve, draw.tenant, now) if allotment.quotas else []
     for quota in allotment.of(draw.tenant):
