@@ -80,14 +80,14 @@ class KeyTrial(Trial):
 
         def ask():
             holder.jobs = [hold for hold in holder.jobs if not (hold.over or hold.lost)]
-            for key in LIMITS if holder.names and len(holder.jobs) < _MOST_HOLDS else ():
+            fits = holder.names and all(each.capacity >= 2 for each in holder._terms.resources)
+            for key in LIMITS if fits and len(holder.jobs) < _MOST_HOLDS else ():
                 whom = Customer(key, "pro" * (key == "pro"), priority)
                 wanted = {RESOURCE: min(slots, LIMITS[key])}
                 holder.jobs.append(holder.request(wanted, "", None, client.now, whom))
             client.touch()
 
-        if all(each.capacity >= 2 for each in holder._terms.resources):
-            client.do(ask)
+        client.do(ask)
 
     def finish(self, client, gives_up):
         def finish():
