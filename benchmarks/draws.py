@@ -10,7 +10,7 @@ from unittest import mock
 from benchmarks.contenders import OURS, QUOTAS
 from benchmarks.drawer import always_drawing, draw_flat_out
 from benchmarks.scale import cpu_seconds
-from commonpool._limiter.callers import Callers
+from commonpool._limiter.trips import Trips
 
 _SECONDS, _STARTUP = 4.0, 120.0
 #: How many clients draw at once, and with how many threads each.
@@ -73,9 +73,7 @@ def local_part(contenders, offer, load):
     rates = [QUOTAS["shared"] * load / 4] * 4
     with (
         contenders.open(OURS, "shared", ["default"] * 4) as limiters,
-        mock.patch.object(
-            Callers, "_draw_once", autospec=True, side_effect=Callers._draw_once
-        ) as trips,
+        mock.patch.object(Trips, "_trip", autospec=True, side_effect=Trips._trip) as trips,
     ):
         offer(limiters, rates, 2.0, seed=1)
         trips.reset_mock()
