@@ -54,7 +54,8 @@ class AimdResponder(Responder):
                 self._gradient[index],
                 coin,
             )
-        np.minimum(self.ask, self.want, out=self.ask)
+        # A faulty broker's parameters can make an ask negative or NaN.
+        np.minimum(np.fmax(self.ask, 0.0), self.want, out=self.ask)
 
     def _cut(self, index: int, given: dict[str, float]) -> tuple[Numbers, Numbers]:
         """Each agent's β and coin for a capacity event. Two additions to the paper change them.

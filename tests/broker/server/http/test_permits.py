@@ -168,7 +168,7 @@ def test_a_key_has_a_limit_of_its_own_on_every_replica(api, other):
     left = [take(each, "keyed", 1, key="ann").json()["remaining"] for each in (api, other, api)]
     assert left == [{"n": 2}, {"n": 1}, {"n": 0}]
     refusal = other.permits("keyed", key="ann", wait=0.5)
-    assert "per_key" in detail(refusal, 429)
+    assert "key 'ann' has spent its limit of 3/h" in detail(refusal, 429)
     assert refusal.headers["RateLimit-Policy"] == '"n";q=3;w=3600'
     assert 3400 < int(refusal.headers["Retry-After"]) <= 3660
     permit = take(api, "keyed", 3, key="bob")
