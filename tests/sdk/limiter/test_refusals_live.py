@@ -346,7 +346,7 @@ def test_more_than_a_key_s_whole_quota_is_a_mistake_in_a_busy_pool(brokers):
         assert (decision.allowed, decision.retry_after) == (False, math.inf)
         for wait in (0, 1):
             reply = api.permits("busy", amounts={"n": 51}, key="cy", wait=wait)
-            assert "per_key" in detail(reply, 400)
+            assert "a key's whole limit" in detail(reply, 400)
 
 
 async def statuses_of_a_crowd(broker, pool):
