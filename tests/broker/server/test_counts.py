@@ -236,10 +236,12 @@ def test_idle_limiters_cost_a_quota_nothing_through_restarts_and_a_reload(serve)
             limiters = [await client.limiter("p") for client in clients]
 
             def all_hold():
+                """An allowance that is on its way at a stop counts as spent, so none may be."""
                 permits = [limiter._permits for limiter in limiters]
-                return all(p.draws.is_seated for p in permits) and any(
-                    p.buckets["n"].allowance for p in permits
-                )
+                before = [p.buckets["n"].allowance for p in permits]
+                time.sleep(0.7)
+                is_still = before == [p.buckets["n"].allowance for p in permits]
+                return is_still and any(before) and all(p.draws.is_seated for p in permits)
 
             for _ in range(3):
                 eventually(all_hold)
