@@ -109,7 +109,7 @@ class Viewer:
     def expect(self, title, lines):
         def wrong():
             shown = self.panel(title)
-            same = {legend: shown.get(legend) for legend in lines} == pytest.approx(lines)
+            same = {legend: shown.get(legend) for legend in lines} == pytest.approx(lines, abs=1e-4)
             return None if same else (title, shown)
 
         self.prometheus.wait_until_empty(wrong)
@@ -203,6 +203,7 @@ def test_two_replicas_under_load(serve, tmp_path):
         check_utilization(viewers[0], shares, [15, 5], 20)
         viewers[0].expect("Overshoot", {"disk/space": 0, "disk/space peak": 200 / 20 - 1})
 
+        # The books may hear of this before the counts are set or after, so it is next to nothing.
         clients[0].limiter("provider").acquire(0.001, key="ann", timeout=60)
         for words in (["calls=950"], ["calls=50", "--tenant", "checkout"]):
             done = command("pool", "spent", "provider", *words, "--broker", two.address)

@@ -212,13 +212,16 @@ def modest_beside_greedy(brokers, case, calls):
                 # One long stall can spoil two of so few calls. A fault would spoil later ones too.
                 while not is_served(modest.outcomes) and modest.outcomes.total() < 4 * calls:
                     modest.wait_for(1)
+                # Its largest request needs every replica's word in time, which a stall prevents.
+                while not greedy.outcomes["admitted"] and greedy.outcomes.total() < 12 * calls:
+                    greedy.wait_for(1)
     return modest.outcomes, greedy.outcomes
 
 
 def test_a_modest_tenant_is_served_beside_a_greedy_one(brokers):
     outcomes = together(lambda case: modest_beside_greedy(brokers, case, 5), NEIGHBOURS)
     assert {case: modest for case, (modest, _) in outcomes.items() if not is_served(modest)} == {}
-    assert [case for case, (_, greedy) in outcomes.items() if not greedy["admitted"]] == []
+    assert {case: greedy for case, (_, greedy) in outcomes.items() if not greedy["admitted"]} == {}
 
 
 def tries_from_afar(broker, trip, calls):
