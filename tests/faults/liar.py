@@ -72,6 +72,7 @@ class LiarTrial:
             allowance = limiter.permits.allowance
             allowance.set_aside = partial(self._set_aside, allowance, allowance.set_aside)
             draws = limiter.permits.draws
+            allowance.give_back = partial(self._give_back, allowance, draws, allowance.give_back)
             draws.unseat = partial(self._unseat, draws, draws.unseat)
 
     def run_minute(self, number, log):
@@ -140,6 +141,11 @@ class LiarTrial:
         # It comes back only if the old replica is still there to hear of it.
         self._lost += sum(bucket.allowance for bucket in allowance.counted)
         set_aside()
+
+    def _give_back(self, allowance, draws, give_back):
+        # Between two seats, there is no replica to hear of it.
+        self._lost += sum(bucket.allowance for bucket in allowance.counted) * (not draws.is_seated)
+        give_back()
 
     def _unseat(self, draws, unseat):
         # A draw that was granted as its stream broke counts as spent.
