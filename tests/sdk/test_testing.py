@@ -1,4 +1,4 @@
-"""The fake clients. limiter/test_contract.py has what their limiters share with real ones."""
+"""The fake clients. limiter/contract/ has what their limiters share with real ones."""
 
 import asyncio
 import queue

@@ -1,205 +1,29 @@
-"""What a limiter's caller sees. Every test runs on both fake clients and on both real ones.
+"""Rates, quotas, keys and their reasons, as a caller of any kind of limiter sees them."""
 
-Rates are either so slow that nothing is earned during a test, or so fast that only a quota limits
-the pool. A bucket holds one second of its rate, so at "10/h" every request is a large one: it goes
-if the pool owes nothing, and then the pool owes 360 s for each permit that it took.
-"""
-
-import asyncio
 import contextlib
 import inspect
-import json
 import logging
 import math
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-import commonpool
-from commonpool import Client, ClosedError, Decision, UsageError, WaitTimeoutError, aio
-from commonpool.testing import AsyncFakeClient, FakeClient
+from commonpool import ClosedError, Decision, UsageError, WaitTimeoutError
 from tests.live import eventually
-
-FAST = "1M/s"
-HOUR = 3600
-#: A call that should succeed may take this many seconds.
-PATIENCE = 30
-#: A timeout that every wait in these tests fits in, so that the caller has a place in the queue.
-DAY = 24 * HOUR
-
-FAKE, REAL = ["fake", "async fake"], ["real", "async real"]
-
-
-def pytest_generate_tests(metafunc):
-    metafunc.parametrize("kind", FAKE + REAL)
-
-
-def on(settings=None, /, **resources):
-    """Gives a test a pool of its own with these resources, written as in a pools file."""
-
-    def decorate(test):
-        test.settings = settings
-        test.resources = {
-            name: {"capacity": written} if isinstance(written, str) else written
-            for name, written in resources.items()
-        }
-        return test
-
-    return decorate
-
-
-def quota(*written):
-    return {"capacity": FAST, "quotas": list(written)}
-
-
-def per_key(*written):
-    return {"capacity": FAST, "per_key": list(written)}
-
-
-def written(test):
-    return {"lease": "1h", "resources": test.resources, **(test.settings or {})}
-
-
-@pytest.fixture(scope="module")
-def real_pools(request, serve_for_module):
-    """One broker with a pool for each real test that was selected, and each test's pool's name."""
-    tests = [
-        item
-        for item in request.session.items
-        if item.path == request.path and item.callspec.params["kind"] in REAL
-    ]
-    names = {item.nodeid: f"pool{number}" for number, item in enumerate(tests)}
-    pools = {names[item.nodeid]: written(item.function) for item in tests}
-    return serve_for_module(json.dumps({"pools": pools})), names
-
-
-@pytest.fixture(scope="module")
-def loop():
-    """An event loop on a thread of its own, so that one test body can drive either kind."""
-    loop = asyncio.new_event_loop()
-    thread = threading.Thread(target=loop.run_forever, daemon=True)
-    thread.start()
-    yield loop
-    loop.call_soon_threadsafe(loop.stop)
-    thread.join(PATIENCE)
-    loop.close()
-
-
-class Caller:
-    """A client and its limiter. Whatever an asyncio limiter has awaited is awaited on the loop.
-
-    The rest, such as `try_acquire`, is called on the test's thread. On an event loop the real
-    `try_acquire` cannot ask the broker, so there it is no part of the contract.
-    """
-
-    def __init__(self, client, pool, loop, threads):
-        self.client, self._loop, self._threads = client, loop, threads
-        self.limiter = self.finish(client.limiter(pool))
-
-    def __getattr__(self, name):
-        method = getattr(self.limiter, name)
-        return lambda *args, **more: self.finish(method(*args, **more))
-
-    def finish(self, result):
-        """The result of a call, awaited if it needs to be."""
-
-        async def awaited():
-            return await result
-
-        if not inspect.isawaitable(result):
-            return result
-        return asyncio.run_coroutine_threadsafe(awaited(), self._loop).result(2 * PATIENCE)
-
-    def take(self, *amounts, **key):
-        """Acquires what the pool should have."""
-        self.acquire(*amounts, timeout=PATIENCE, **key)
-
-    def start(self, *amounts, timeout=DAY, **key):
-        """Begins to acquire on a thread or in a task, and gives a future."""
-        if isinstance(self.client, aio.Client):
-            waiting = self.limiter.acquire(*amounts, timeout=timeout, **key)
-            return asyncio.run_coroutine_threadsafe(waiting, self._loop)
-        return self._threads.submit(self.limiter.acquire, *amounts, timeout=timeout, **key)
-
-    def close(self):
-        self.finish(self.client.close())
-
-
-@pytest.fixture
-def pool(request, kind):
-    """The name of the test's pool."""
-    return request.getfixturevalue("real_pools")[1][request.node.nodeid] if kind in REAL else "p"
-
-
-@pytest.fixture
-def new_client(request, kind, pool):
-    if kind in REAL:
-        broker, _ = request.getfixturevalue("real_pools")
-        return lambda: (aio.Client if "async" in kind else Client)(broker.address, timeout=PATIENCE)
-
-    def each(field):
-        resources = request.function.resources.items()
-        return {pool: {name: written[field] for name, written in resources if field in written}}
-
-    fake = AsyncFakeClient if "async" in kind else FakeClient
-    if request.function.settings is not None:
-        pools = request.getfixturevalue("tmp_path") / "pools.json"
-        pools.write_text(json.dumps({"pools": {pool: written(request.function)}}))
-        return fake(pools).another
-    return fake(rates=each("capacity"), quotas=each("quotas"), per_key=each("per_key")).another
-
-
-@pytest.fixture
-def join(new_client, pool, loop):
-    """`join()` gives a `Caller` with a new client, as in another process."""
-    with ThreadPoolExecutor(8) as threads, contextlib.ExitStack() as stack:
-
-        def join():
-            caller = Caller(new_client(), pool, loop, threads)
-            stack.callback(caller.close)
-            return caller
-
-        yield join
-
-
-@pytest.fixture
-def limiter(join):
-    return join()
-
-
-# A call that does not wait gives the broker 1 s to answer, and a loaded machine can miss that.
-# So these helpers ask again. That hides nothing, since no test lasts long enough to earn a permit.
-
-
-def admission(caller, *amounts, **key):
-    """The decision that allows a request."""
-    return eventually(lambda: caller.check(*amounts, **key), PATIENCE)
-
-
-def refusal(caller, *amounts, retry_after, **key):
-    """The decision that refuses a request for about that many seconds. None may allow it."""
-    expected = pytest.approx(retry_after, rel=0.01, abs=PATIENCE)
-    deadline = time.monotonic() + PATIENCE
-    while True:
-        decision = caller.check(*amounts, **key)
-        assert not decision
-        if decision.retry_after == expected or time.monotonic() > deadline:
-            assert decision.retry_after == expected
-            return decision
-        time.sleep(0.01)
-
-
-def times_out(caller, *amounts, match, **key):
-    """Checks that a wait for a request ends in a WaitTimeoutError that gives this cause."""
-    for timeout in (0.005, 0.5, 5):
-        with pytest.raises(WaitTimeoutError) as raised:
-            caller.acquire(*amounts, timeout=timeout, **key)
-        with contextlib.suppress(AssertionError):
-            raised.match(match)
-            return
-    raised.match(match)
+from tests.sdk.limiter.contract.helpers import (
+    DAY,
+    FAST,
+    HOUR,
+    PATIENCE,
+    admission,
+    on,
+    per_key,
+    quota,
+    refusal,
+    timeout_of,
+    times_out,
+    why,
+)
 
 
 class TestRates:
@@ -668,21 +492,6 @@ class TestKeys:
             limiter.finish(on_the_loop())
 
 
-def why(told):
-    return told.reason, told.resource, told.limit
-
-
-def timeout_of(caller, *amounts, **key):
-    """The error of a short wait that the broker answered in time."""
-
-    def error():
-        with pytest.raises(WaitTimeoutError) as raised:
-            caller.acquire(*amounts, timeout=0.05, **key)
-        return raised.value.reason != "unavailable" and raised.value
-
-    return eventually(error, PATIENCE)
-
-
 class TestReasons:
     @on(n=FAST)
     def test_an_admission_has_none(self, limiter):
@@ -912,139 +721,3 @@ class TestClosing:
         one.close()
         with pytest.raises(ClosedError):
             waiting.result(PATIENCE)
-
-
-UNLIMITED = {"capacity": "unlimited", "per_key": "2/h"}
-PLANS = {
-    "plans": {"pro": {"n": ["4/h", "5/d"]}, "staff": {"n": "unlimited"}, "barred": {"n": "0/h"}}
-}
-
-
-def counts(caller, **key):
-    return {each.limit: (each.used, each.left) for each in caller.usage(timeout=PATIENCE, **key)}
-
-
-class TestPlans:
-    @on(PLANS, n=UNLIMITED)
-    def test_a_count_outlives_a_change_of_plan(self, join):
-        one, other = join(), join()
-        one.take(2, key="ann")
-        assert refusal(other, key="ann", retry_after=HOUR).limit == "2/h"
-        assert admission(other, 2, key="ann", plan="pro").remaining == {"n": 0}
-        assert refusal(one, key="ann", plan="pro", retry_after=HOUR).limit == "4/h"
-        one.take(1000, key="ann", plan="staff")
-        assert counts(other, key="ann", plan="pro") == {"4/h": (1004, 0), "5/d": (1004, 0)}
-        other.take(2, key="bob")
-
-    @on(PLANS, n=UNLIMITED)
-    def test_a_refusal_under_one_plan_is_not_remembered_for_another(self, limiter):
-        limiter.take(2, key="ann")
-        assert limiter.check(key="ann", timeout=PATIENCE).reason == "key"
-        assert limiter.check(key="ann", plan="pro", timeout=PATIENCE)
-
-    @on(PLANS, n=UNLIMITED)
-    def test_a_plan_that_is_unknown_or_has_no_key_is_an_error(self, limiter):
-        with pytest.raises(UsageError, match='no plan "Pro"; did you mean "pro"'):
-            limiter.check(key="ann", plan="Pro")
-        with pytest.raises(UsageError, match="limits a key, and the call has none"):
-            limiter.take(plan="pro")
-        assert counts(limiter, key="ann") == {"2/h": (0, 2)}
-
-    @on(PLANS, n=UNLIMITED)
-    def test_a_limit_of_zero_is_a_refusal_with_no_end(self, limiter):
-        decision = limiter.check(key="ann", plan="barred", timeout=PATIENCE)
-        assert (bool(decision), decision.reason, decision.limit) == (False, "key", "0/h")
-        assert decision.retry_after == math.inf
-
-    @on({}, n={"capacity": "unlimited", "quotas": "1e12/d"})
-    def test_an_unlimited_capacity_leaves_only_the_quota(self, limiter):
-        limiter.take(4e11)
-        limiter.take(6e11)
-        assert refusal(limiter, 1e6, retry_after=DAY).reason == "quota"
-
-
-class TestDebts:
-    @on(a=per_key("2/h"), b=per_key("2/h"))
-    def test_a_key_that_is_over_one_limit_is_refused_whatever_it_takes(self, limiter):
-        limiter.take({"a": 2}, key="ann")
-        assert admission(limiter, {"b": 1}, key="ann").remaining == {"a": 0, "b": 1}
-        limiter.adjust({"a": 1}, key="ann")
-        assert refusal(limiter, {"b": 1}, key="ann", retry_after=HOUR).resource == "a"
-        assert admission(limiter, 0, key="ann").remaining == {"a": 0, "b": 1}
-
-
-class TestUsage:
-    @on({}, n={**UNLIMITED, "quotas": "10/d"})
-    def test_it_spends_nothing_and_has_a_key_s_limits_or_the_pool_s(self, limiter):
-        limiter.take(key="ann")
-        for _ in range(3):
-            assert counts(limiter, key="ann") == {"2/h": (1, 1)}
-        [hourly] = limiter.usage(key="ann", timeout=PATIENCE)
-        assert (hourly.resource, hourly.resets_in) == ("n", pytest.approx(HOUR, abs=PATIENCE + 15))
-        assert counts(limiter) == {"10/d": (1, 9)}
-        limiter.take(key="ann")
-
-
-class TestShadows:
-    @on({}, n={"capacity": FAST, "per_key": ["4/h", {"amount": "2/h", "shadow": True}]})
-    def test_a_shadow_says_what_it_would_refuse_and_refuses_nothing(self, limiter):
-        decisions = [limiter.check(key="ann", timeout=PATIENCE) for _ in range(5)]
-        assert [(bool(each), each.shadowed, each.limit) for each in decisions] == [
-            *[(True, False, None)] * 2,
-            *[(True, True, "2/h")] * 2,
-            (False, False, "4/h"),
-        ]
-        assert [each.remaining["n"] for each in decisions] == [3, 2, 1, 0, 0]
-        assert counts(limiter, key="ann") == {"4/h": (4, 0)}
-
-
-class TestScope:
-    @on(PLANS, n=UNLIMITED)
-    def test_it_fills_in_what_a_call_leaves_out(self, limiter):
-        with commonpool.scope(key="ann", plan="pro"):
-            limiter.take(3)
-            with commonpool.scope(key="bob", plan="pro"):
-                limiter.take(4)
-            # Another key does not get this one's plan.
-            assert admission(limiter, key="cy").remaining == {"n": 1}
-            with commonpool.scope(key="dee"):
-                assert admission(limiter).remaining == {"n": 1}
-            limiter.adjust(-1)
-            with commonpool.scope(key=None):
-                limiter.take(100)
-            assert counts(limiter)["4/h"] == (2, 2)
-        assert [counts(limiter, key=key)["2/h"][0] for key in ("ann", "bob", "cy")] == [2, 4, 1]
-
-    @on(n=per_key("2/h"))
-    def test_a_pool_with_no_plans_passes_over_a_scope_s(self, limiter):
-        with commonpool.scope(key="ann", plan="pro"):
-            limiter.take(2)
-            assert limiter.check(timeout=PATIENCE).limit == "2/h"
-
-
-def order_served(caller, calls):
-    """Queues the calls in turn behind a debt, and then refunds enough for one at a time."""
-    caller.take(1)
-    waits = {}
-    for name, customer in calls.items():
-        waits[name] = caller.start(1, **customer)
-        # Each call that has reached the queue adds an hour to the wait of the last in line.
-        refusal(caller, retry_after=(1 + len(waits)) * HOUR)
-    served = []
-    while waits:
-        caller.adjust(-1)
-        served.append(eventually(lambda: next((n for n in waits if waits[n].done()), None)))
-        waits.pop(served[-1]).result()
-    return served
-
-
-class TestTurns:
-    @on(n="1/h")
-    def test_the_higher_priority_goes_first(self, limiter):
-        calls = {"plain": {}, "more": {"priority": 1}, "urgent": {"priority": 5}}
-        assert order_served(limiter, calls) == ["urgent", "more", "plain"]
-
-    @on(n="1/h")
-    def test_keys_take_turns_in_a_pool_with_no_per_key(self, limiter):
-        calls = {name: {"key": name[0]} for name in ("a1", "a2", "a3", "b1", "b2")}
-        assert order_served(limiter, calls) == ["a1", "b1", "a2", "b2", "a3"]
