@@ -75,7 +75,8 @@ def local_part(contenders, offer, load):
         contenders.open(OURS, "shared", ["default"] * 4) as limiters,
         mock.patch.object(Trips, "_trip", autospec=True, side_effect=Trips._trip) as trips,
     ):
-        offer(limiters, rates, 2.0, seed=1)
+        # A limiter whose trips take barely a twentieth of its time takes a rate after 2.5 s.
+        offer(limiters, rates, 4.0, seed=1)
         trips.reset_mock()
         tried, *_ = offer(limiters, rates, 6.0)
         return 1 - trips.call_count / tried.sum()

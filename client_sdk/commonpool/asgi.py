@@ -15,6 +15,7 @@ from urllib.parse import quote
 from commonpool._base import checks
 from commonpool._base.customers import Customer, checked_plan, in_scope
 from commonpool._base.errors import UnavailableError, UsageError
+from commonpool._inputs.limits import KEY_BYTES
 from commonpool._limiter.call import Call, checked_timeout
 from commonpool._limiter.decision import Decision, tightest_usage
 from commonpool._limiter.limiter import BaseLimiter
@@ -34,7 +35,6 @@ _Value = TypeVar("_Value")
 _log = logging.getLogger("commonpool")
 # Requests with no key share this one, so that leaving a key out is no way around the limit.
 _NO_KEY = "-"
-_LONGEST_KEY = 1024
 # The wait to advise when no permit is in sight, as at a capacity of 0.
 _NO_END = 60
 # The largest integer that a structured header can hold.
@@ -181,7 +181,7 @@ def _fit(key: object) -> str:
     if not key:
         return _NO_KEY
     data = key if isinstance(key, bytes) else key.encode(errors="surrogatepass")
-    if len(data) <= _LONGEST_KEY:
+    if len(data) <= KEY_BYTES:
         with contextlib.suppress(UnicodeError):
             return data.decode()
     return f"sha256:{hashlib.sha256(data).hexdigest()}"

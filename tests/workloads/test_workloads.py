@@ -55,8 +55,21 @@ def test_limiters_admit_what_the_reference_does_when(seed):
     assert judge(generate(seed, customers=None)).faults == []
 
 
-def test_a_charge_that_the_rate_has_yet_to_pay_counts_once_in_the_time_to_retry():
-    workload = generate(80312)
+@pytest.mark.integration
+def test_an_urgent_call_keeps_its_place_while_permits_pass_between_other_replicas():
+    assert judge(generate(80411)).faults == []
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(80312, id="the rate has yet to pay a charge"),
+        pytest.param(80068, id="a piece of a charge is in the queue"),
+        pytest.param(80317, id="an early retry is told a little longer"),
+    ],
+)
+def test_the_time_to_retry_is_right_when(seed):
+    workload = generate(seed)
     assert truth_of_retries(workload, *world_of(workload)) == (8, 8)
 
 

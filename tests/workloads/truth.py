@@ -5,8 +5,8 @@ import random
 from dataclasses import replace
 
 from commonpool._base.customers import Customer
-from commonpool_broker.simulation.reference import Reference
 from tests.workloads.generator import HOPELESS, RESOURCE
+from tests.workloads.reasons import ReasonJudge
 
 #: Limits whose waits are this many seconds apart refuse for about as long, so either may be named.
 CLOSE = 0.1
@@ -20,7 +20,7 @@ def truth_of_reasons(workload, calls, reasons):
     reason is still true if it is the rate, the tenant's max, or a quota that is nearly spent.
     """
     copies = {replace(call, shadowed=False): call for call in calls}
-    judged = Reference(workload.spec, workload.overrides).judge_reasons(copies)
+    judged = ReasonJudge(workload.spec, workload.overrides).judge_reasons(copies)
     true = sum(is_true(reasons.get(copies[call]), waits) for call, waits in judged.items())
     shadows = [(a.shadowed, b.shadowed) for a, b in copies.items() if a.shadowed or b.shadowed]
     return len(judged), true, len(shadows), sum(map(all, shadows))

@@ -224,12 +224,12 @@ def _decode_gossip(message: bytes) -> tuple[str, Gossip]:
     given = _read_object(message)
     news = Gossip(*given["bulletin"][: len(Gossip._fields)])
     news = news._replace(
-        head=Head(*news.head[:3]) if news.head else None,
+        head=Head(*news.head[:4]) if news.head else None,
         asks=[Ask(*each[:5]) for each in news.asks],
         loans=[Lent(*each[:5]) for each in news.loans],
         settled=[Settled(*each[:3]) for each in news.settled],
         credits=[Credit(*each[:5]) for each in news.credits],
-        firsts={tenant: First(*each[:3]) for tenant, each in news.firsts.items()},
+        firsts={tenant: First(*each[:5]) for tenant, each in news.firsts.items()},
         key_turns={
             tenant: KeyTurns(each[0], [(key, turn) for key, turn in each[1]])
             for tenant, each in news.key_turns.items()

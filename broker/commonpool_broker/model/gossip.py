@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 from commonpool_broker.model.amounts import Amounts
 
+#: Stands for a queue that waits for ever, since a message's numbers are finite.
+LONGEST_QUEUE = 1e9
+
 
 class Head(NamedTuple):
     """The first request in a replica's queue."""
@@ -17,14 +20,19 @@ class Head(NamedTuple):
     arrived: float
     #: What the whole queue needs, with the charges that are still to join it.
     backlog: Amounts
+    #: For how many more seconds any of those requests waits. Release 71a422c does not say.
+    lasts: float = LONGEST_QUEUE
 
 
 class First(NamedTuple):
-    """One tenant's first request in a replica's queue. The fields are as in `Request`."""
+    """One tenant's first request in a replica's queue. Three fields are as in `Request`."""
 
     arrived: float
     priority: int
     key: int
+    #: What all of the tenant's requests there need, and for how many more seconds they wait.
+    backlog: Amounts
+    lasts: float
 
 
 class KeyTurns(NamedTuple):

@@ -33,6 +33,11 @@ class Charges:
             self.queue_piece(tenant, whole, now)
         return at_least_zero(-amount for amount in owed)
 
+    def piece_of(self, tenant: str) -> Amounts:
+        """What a tenant owes that is in the queue."""
+        first = self._queue.first_of(tenant)
+        return first.amounts if first and first.answer is None else self._nothing
+
     def queue_piece(self, tenant: str, whole: Amounts, now: float) -> None:
         """Puts the tenant's next piece in the queue, if it owes any more."""
         owed = self.owed.pop(tenant, self._nothing)

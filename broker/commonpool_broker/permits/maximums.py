@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from commonpool_broker.model.amounts import Amounts, covers, minus, plus, time_to_cover
 from commonpool_broker.permits.debts import Debts
+from commonpool_broker.permits.queue import seconds_of
 from commonpool_broker.permits.view import View
 
 
@@ -64,15 +65,35 @@ class Maximums:
             earlier = self._returned.get(tenant)
             self._returned[tenant] = plus(earlier, permits) if earlier else permits
 
-    def wait(self, tenant: str, amounts: Amounts, now: float) -> float:
-        """Seconds until the tenant may draw this. If it does not `fit`, that takes a recall."""
+    def wait(
+        self, tenant: str, amounts: Amounts, now: float, ahead: Amounts | None = None
+    ) -> float:
+        """Seconds until the tenant may draw this, after what is `ahead`.
+
+        If it does not `fit`, that takes a recall.
+        """
         in_debt = self._debts.wait(tenant, amounts, now)
         if (bucket := self._buckets.get(tenant)) is None:
             return in_debt
         bucket.fill(now)
         needs = bucket.needs(amounts)
         rate = bucket.rate if covers(bucket.top, needs) else bucket.full_rate
-        return max(time_to_cover(bucket.permits, rate, needs), in_debt)
+        seconds = max(time_to_cover(bucket.permits, rate, needs), in_debt)
+        if ahead and any(ahead):
+            behind = time_to_cover(minus(bucket.permits, ahead), bucket.full_rate, needs)
+            return max(behind, seconds + seconds_of(bucket.full_rate, ahead) * bool(seconds))
+        return seconds
+
+    def by(self, tenant: str, amounts: Amounts, seconds: float, now: float) -> Amounts:
+        """How much of the amounts the tenant could draw within that many seconds."""
+        if (bucket := self._buckets.get(tenant)) is None:
+            return amounts
+        bucket.fill(now)
+        each = zip(amounts, bucket.permits, bucket.full_rate, strict=True)
+        return [
+            min(n, max(have + rate * seconds, 0.0)) if 0 < rate < math.inf else n * bool(rate)
+            for n, have, rate in each
+        ]
 
     def fit(self, tenant: str, amounts: Amounts) -> bool:
         """Whether the rates that the tenant's members hold leave room for a request."""

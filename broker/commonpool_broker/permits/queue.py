@@ -14,7 +14,7 @@ from typing import NamedTuple
 from commonpool._base.turns import Turns
 from commonpool._inputs import limits
 from commonpool_broker.model.amounts import Amounts, minus, plus
-from commonpool_broker.model.gossip import First, KeyTurns
+from commonpool_broker.model.gossip import LONGEST_QUEUE, First, KeyTurns
 from commonpool_broker.permits.part import Reservation
 
 #: A request that has waited this many seconds may be starving, so room is made for it.
@@ -85,7 +85,8 @@ class FairQueue:
         self._served_keys: dict[str, set[int]] = {}
         # By tenant, how many requests take each combination of resources.
         self._kinds: dict[str, Counter[tuple[bool, ...]]] = {}
-        self._backlogs: dict[str, Amounts] = {}
+        #: What each tenant's waiting requests need.
+        self.backlogs: dict[str, Amounts] = {}
         # By tenant, when the last of its waiting callers gives up.
         self._ends: dict[str, float] = {}
         self._turns: dict[str, float] = {}
@@ -107,11 +108,12 @@ class FairQueue:
 
     def backlog_of(self, tenant: str) -> Amounts:
         """What a tenant's waiting requests need."""
-        return self._backlogs.get(tenant, self._nothing)
+        return self.backlogs.get(tenant, self._nothing)
 
-    def lasts(self, tenant: str, now: float) -> float:
-        """The most seconds for which a tenant's requests here go on waiting. Infinity with none."""
-        return max(self._ends.get(tenant, math.inf) - now, _JUST_BEFORE)
+    def lasts(self, tenant: str | None, now: float) -> float:
+        """The most seconds for which a tenant's callers here go on waiting, or anyone's."""
+        ends = self._ends.values() if tenant is None else [self._ends.get(tenant, now)]
+        return min(max([now, *ends]) - now, LONGEST_QUEUE)
 
     def add(self, draw: Request) -> None:
         """Puts a request in its place."""
@@ -119,8 +121,9 @@ class FairQueue:
         queue.add(draw, draw.priority, draw.key, draw.arrived)
         if len(draw.amounts) > 1:
             self._kinds.setdefault(draw.tenant, Counter())[tuple(map(bool, draw.amounts))] += 1
-        self._ends[draw.tenant] = max(self._ends.get(draw.tenant, -math.inf), draw.deadline)
-        self._backlogs[draw.tenant] = plus(self.backlog_of(draw.tenant), draw.amounts)
+        ends = draw.deadline if draw.answer else -math.inf
+        self._ends[draw.tenant] = max(self._ends.get(draw.tenant, -math.inf), ends)
+        self.backlogs[draw.tenant] = plus(self.backlog_of(draw.tenant), draw.amounts)
         self.backlog, draw.in_queue = plus(self.backlog, draw.amounts), True
 
     def remove(self, draw: Request, cost: float | None = None) -> None:
@@ -135,11 +138,11 @@ class FairQueue:
         ):
             keys.add(draw.key)
         if queue:
-            self._backlogs[draw.tenant] = minus(self._backlogs[draw.tenant], draw.amounts)
+            self.backlogs[draw.tenant] = minus(self.backlogs[draw.tenant], draw.amounts)
             if len(draw.amounts) > 1:
                 self._kinds[draw.tenant][tuple(map(bool, draw.amounts))] -= 1
         else:
-            del self._queues[draw.tenant], self._backlogs[draw.tenant], self._ends[draw.tenant]
+            del self._queues[draw.tenant], self.backlogs[draw.tenant], self._ends[draw.tenant]
             self._kinds.pop(draw.tenant, None)
         self.backlog = minus(self.backlog, draw.amounts) if self._queues else self._nothing
 
@@ -172,10 +175,16 @@ class FairQueue:
         """Whether any of a tenant's waiting callers has given a priority."""
         return any(abs(each) <= limits.PRIORITY and each for each in self._of(tenant).priorities)
 
-    def firsts(self) -> dict[str, First]:
+    def firsts(self, now: float) -> dict[str, First]:
         """For the other replicas: each tenant's first request."""
-        heads = (head for head in self.heads() if head.answer)
-        return {head.tenant: First(head.arrived, head.priority, head.key) for head in heads}
+        return {
+            head.tenant: First(
+                *(head.arrived, head.priority, head.key),
+                *(self.backlogs[head.tenant], self.lasts(head.tenant, now)),
+            )
+            for head in self.heads()
+            if head.answer
+        }
 
     def pass_others(self, draw: Request, others: Iterable[First]) -> None:
         """Puts a tenant's first request ahead of those on other replicas that it should precede.

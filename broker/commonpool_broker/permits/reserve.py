@@ -191,7 +191,7 @@ class Reserve(ReserveState):
             peers.look(now, in_need=bool(self.queue))
         for draw in self.queue.heads():
             if peers.each:
-                firsts = (peer.first_of(draw.tenant, now) for peer in peers.each.values())
+                firsts = (peer.firsts(now).get(draw.tenant) for peer in peers.each.values())
                 self.queue.pass_others(draw, filter(None, firsts))
             self._check_stock(draw, draw.amounts, now)
             self._recaller.for_priorities(draw.tenant, now)
@@ -257,7 +257,7 @@ class Reserve(ReserveState):
             # A bucket that is being emptied would refuse this request even with all of its room.
             if _is_half(supply.permits, supply.room):
                 self._recaller.for_room(draw, supply, now)
-            supply.set_aside_for_queue(draw)
+            supply.permits = minus(supply.permits, supply.for_queue(draw))
         if not supply.is_hopeless(draw):
             return None
         self._recaller.for_permits(draw, supply, now)

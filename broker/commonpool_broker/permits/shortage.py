@@ -4,12 +4,12 @@ Each wait is what a retry would find if nobody else called. It counts debts, unp
 requests that the retry would be behind, as far as those can go before their callers give up.
 """
 
-import math
 from dataclasses import replace
 from operator import attrgetter
 from typing import NamedTuple
 
-from commonpool_broker.model.amounts import ALMOST, Amounts, minus, plus
+from commonpool_broker.model.amounts import ALMOST, minus
+from commonpool_broker.permits.ahead import Ahead, ahead_of
 from commonpool_broker.permits.peers.supply import Supply
 from commonpool_broker.permits.queue import Refusal, Request
 from commonpool_broker.permits.quotas.quota import Quota
@@ -34,20 +34,22 @@ class Shortage(NamedTuple):
 def shortage_of(reserve: Reserve, draw: Request, refusal: Refusal, now: float) -> Shortage:
     """For a request that is not in the queue."""
     supply = Supply(reserve, now, for_stock=draw.from_stock)
-    before = supply.permits
-    supply.set_aside_for_queue(draw)
-    queued = _in_time(reserve, draw.tenant, minus(before, supply.permits), now, within_max=False)
-    supply.permits = minus(before, queued)
-    of_quotas = _of_quotas(reserve, draw, now)
+    ahead = ahead_of(reserve, reserve.allotment, supply, draw, now)
+    supply.permits = minus(supply.permits, ahead.of_rate)
+    of_quotas = _of_quotas(reserve, draw, ahead, now)
     quota_wait = max((short.quota_wait for short in of_quotas), default=0.0)
     # On a tie the first counts. A quota with enough left is no cause, unless others hold that.
     each = [short for short in of_quotas if short.seconds or _is_held(reserve, draw, short, now)]
     for resource, amount in enumerate(draw.amounts):
         # Those that it is behind may wait for a resource of which it needs none.
-        if amount or queued[resource]:
-            alone = _only(draw, resource, amount or queued[resource] * _NEXT_TO_NOTHING)
+        if need := amount or ahead.of_rate[resource] * _NEXT_TO_NOTHING:
+            alone, in_max = (
+                _only(draw, resource, need),
+                _only(draw, resource, ahead.of_max[resource]),
+            )
+            for_max = reserve.maximums.wait(draw.tenant, alone.amounts, now, in_max.amounts)
             each.append(Shortage(_for_rate(reserve, supply, alone), "rate", resource))
-            each.append(Shortage(_for_max(reserve, alone, resource, now), "max", resource))
+            each.append(Shortage(for_max, "max", resource))
     longest = max(each, key=attrgetter("seconds"), default=Shortage(0.0, "rate", 0))
     if not quota_wait and longest.reason != "max":
         if _is_out(reserve, supply, draw, now):
@@ -64,62 +66,23 @@ def _only(draw: Request, resource: int, amount: float) -> Request:
 
 
 def _for_rate(reserve: Reserve, supply: Supply, draw: Request) -> float:
-    view, permits = reserve.view, supply.permits
-    if not draw.from_stock:
-        permits = minus(permits, reserve.owed_freely())
-    if draw.from_stock or draw.tenant in view.maximums:
-        permits = minus(permits, reserve.charges.owed.get(draw.tenant, reserve.nothing))
+    view = reserve.view
     # Rates that limiters hold only in case come back at a refusal. It also claims a share of the
     # rest, which counts here if they hold it all.
     free = map(max, supply.rate, minus(minus(view.whole_rate, view.busy), view.stuck))
     rate = [
         n if n > whole * 1e-6 else whole for n, whole in zip(free, view.whole_rate, strict=True)
     ]
-    return supply.time_for_rate(draw, permits, rate)
+    return supply.time_for_rate(draw, supply.permits, rate)
 
 
-def _for_max(reserve: Reserve, draw: Request, resource: int, now: float) -> float:
-    tenant, wait = draw.tenant, reserve.maximums.wait
-    seconds = wait(tenant, draw.amounts, now)
-    if (most := reserve.view.full_maximums.get(tenant)) is None or not most[resource]:
-        return seconds
-    # The tenant's queue counts against its max only if that is what the queue waits for.
-    first, peers = reserve.queue.first_of(tenant), reserve.peers.each.values()
-    is_waited_for = any(peer.held_back_since(tenant, now) < math.inf for peer in peers)
-    first = first and _only(first, resource, first.amounts[resource])
-    if seconds or is_waited_for or (first and wait(tenant, first.amounts, now)):
-        owed = reserve.charges.owed.get(tenant, reserve.nothing)
-        seconds += plus(_ahead_in_tenant(reserve, tenant, now), owed)[resource] / most[resource]
-    return seconds
-
-
-def _in_time(
-    reserve: Reserve, tenant: str, queued: Amounts, now: float, *, within_max: bool = True
-) -> Amounts:
-    """How much of that can go before the tenant's waiting callers give up."""
-    rates, seconds = reserve.view.whole_rate, reserve.queue.lasts(tenant, now)
-    if within_max:
-        rates = list(map(min, rates, reserve.view.full_maximums.get(tenant, rates)))
-    return [min(n, rate * seconds) if rate else n for n, rate in zip(queued, rates, strict=True)]
-
-
-def _ahead_in_tenant(reserve: Reserve, tenant: str, now: float) -> Amounts:
-    """What a tenant's waiting requests need, as far as this replica knows."""
-    ahead = reserve.queue.backlog_of(tenant)
-    for peer in reserve.peers.each.values():
-        if (head := peer.head(now)) and head.tenant == tenant:
-            ahead = plus(ahead, head.backlog)
-    return _in_time(reserve, tenant, ahead, now)
-
-
-def _of_quotas(reserve: Reserve, draw: Request, now: float) -> list[Shortage]:
+def _of_quotas(reserve: Reserve, draw: Request, queued: Ahead, now: float) -> list[Shortage]:
     """One for each quota of which this replica holds too little for the request and the queue."""
-    # A quota has counted a charge already, however much of it the rate has yet to pay.
     allotment, each = reserve.allotment, []
-    queued = _ahead_in_tenant(reserve, draw.tenant, now) if allotment.quotas else []
     for quota in allotment.of(draw.tenant):
         need, time = draw.amounts[quota.resource], allotment.earliest(now)
-        ahead = max(queued[quota.resource], quota.claim[1] if quota.claim else 0.0)
+        ahead = (queued.own if quota.tenant else queued.all)[quota.resource]
+        ahead = max(ahead, quota.claim[1] if quota.claim else 0.0)
         if need and not quota.has(need + ahead):
             seconds = quota.time_to(need, draw.arrived, time, ahead)
             # A queue that waits for the rate may yet leave some of the quota.

@@ -158,3 +158,10 @@ def _read(claim: wire.Claim, agents: int, most: float, level: float, in_slots: b
     ]
     columns = [min(ask, want), want, spare, moving, *lines]
     return [*(x if abs(x) >= _SMALLEST else 0.0 for x in columns), agents, 1.0]
+
+
+def read_key(key: str) -> str:
+    """A key from a note."""
+    if len(key.encode()) > limits.KEY_BYTES:
+        raise ContractError(f"a key may have at most {limits.KEY_BYTES:,} bytes")
+    return key

@@ -12,7 +12,7 @@ from commonpool._model.spec import PoolSpec
 from commonpool._protocol.outcomes import MOST_CAUSES, MOST_KEYS, WAIT_BOUNDS, Cause
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1 import broker_pb2 as wire
-from commonpool_broker.replica.claims import ContractError
+from commonpool_broker.replica.claims import ContractError, read_key
 
 #: Tenants of a pool that get series of their own. The rest are added up under one label.
 NAMED_TENANTS = 50
@@ -238,5 +238,5 @@ def _check(counts: wire.Outcomes, resources: int) -> None:
     keys = counts.refused_keys
     if len(keys) > MOST_KEYS or sum(keys.values()) > counts.refused:
         raise ContractError(f"outcomes have over {MOST_KEYS} keys, or more than their refusals")
-    if any(len(key.encode()) > limits.KEY_BYTES for key in keys):
-        raise ContractError(f"a key may have at most {limits.KEY_BYTES:,} bytes")
+    for key in keys:
+        read_key(key)

@@ -31,8 +31,6 @@ from commonpool._model.windows import counts_until
 _MEMORY = 10.0
 # Amounts and times that differ by less than this are equal.
 _TINY = 1e-9
-# A quota that a call would leave less than this fraction of is nearly spent.
-_NEAR = 0.1
 
 
 @dataclass(eq=False, slots=True)
@@ -52,12 +50,14 @@ class Arrival:
     shadowed: bool = False
     #: When it was admitted, or None if it was refused.
     admitted_at: float | None = None
-    #: For `judge_reasons`: when something else refused it.
+    #: When something other than the reference refused it.
     refused_at: float | None = None
 
 
 class _TokenBucket:
     """Its level is below zero while it has a debt."""
+
+    is_pools = False
 
     def __init__(self, rate: float, burst: float) -> None:
         self.rate, self.size = rate, rate * burst
@@ -69,6 +69,9 @@ class _TokenBucket:
     def wait(self, amount: float, now: float) -> float:
         lacking = min(amount, self.size) - self.level(now)
         return max(lacking, 0.0) / self.rate if self.rate else math.inf
+
+    def gives(self, seconds: float, now: float) -> float:
+        return max(self.level(now) + self.rate * seconds, 0.0)
 
     def take(self, amount: float, now: float) -> None:
         self._level, self._at = self.level(now) - amount, now
@@ -85,8 +88,9 @@ class _Spent:
 class _Window:
     """One quota. Those of a key that differ only in amount share what is spent."""
 
-    def __init__(self, quota: QuotaSpec, spent: _Spent) -> None:
+    def __init__(self, quota: QuotaSpec, spent: _Spent, *, is_pools: bool) -> None:
         self.amount, self._quota, self._spent = quota.amount, quota, spent
+        self.is_pools = is_pools
 
     def wait(self, amount: float, now: float) -> float:
         spent = self._spent
@@ -98,6 +102,10 @@ class _Window:
                 break
             over, until = over - each, ends
         return until - now if over <= _TINY else math.inf
+
+    def gives(self, seconds: float, now: float) -> float:
+        counted = sum(each for ends, each in self._spent.entries if ends > now + seconds)
+        return max(self.amount - counted, 0.0)
 
     def take(self, amount: float, now: float) -> None:
         quota = self._quota
@@ -188,8 +196,6 @@ class Reference:
         self._maximums: dict[tuple[str, str], _TokenBucket] = {}
         self._spent: defaultdict[object, _Spent] = defaultdict(_Spent)
         self._tenants: dict[str, _Tenant] = {}
-        # By key: when it allows each of its waiting calls. That stands until it spends again.
-        self._key_times: defaultdict[str, dict[Arrival, float]] = defaultdict(dict)
         # The calls that have stepped out of the queue, by when they come back.
         self._aside: list[tuple[float, int, Arrival]] = []
 
@@ -199,70 +205,6 @@ class Reference:
             self._serve_until(call.at)
             self._arrive(call)
         self._serve_until(math.inf)
-
-    def judge_reasons(self, calls: Iterable[Arrival]) -> dict[Arrival, dict[str, float]]:
-        """Follows calls that something else has decided, and judges each refusal.
-
-        Gives the seconds for which each kind of limit would refuse it, after all that was admitted.
-        A quota that is nearly spent gets next to no time, and one with more left gets none.
-        """
-        events, waits = [], {}
-        for call in calls:
-            ended_at = call.refused_at if call.admitted_at is None else call.admitted_at
-            events += [(call.at, False, call), (max(ended_at or 0.0, call.at), True, call)]
-        for at, has_ended, call in sorted(events, key=lambda event: event[:2]):
-            self._pass_time(at)
-            if any(self._must_be_saved_for(name, n) for name, n in call.amounts.items()):
-                continue
-            if not has_ended:
-                queue = self._note(call).queue
-                if call.wait:
-                    queue.add(call)
-                continue
-            if call.wait:
-                self._tenants[call.tenant].queue.remove(call)
-            if call.admitted_at is None:
-                waits[call] = self._waits(call)
-            else:
-                self._admit(call)
-        return waits
-
-    def _waits(self, call: Arrival) -> dict[str, float]:
-        """A retry is behind its tenant's queue, as far as that can go before its callers give up.
-
-        Other tenants' queues take their turns meanwhile.
-        """
-        tenant, (name, *_) = self._tenants[call.tenant], call.amounts
-        ahead = self._ahead_of(call)
-        if self._spec.has_keys:
-            ahead = [each for each in ahead if self._key_allows_at(each) <= self._now + _TINY]
-        mine = [each for each in ahead if each.tenant == call.tenant]
-        own, rate = _total(mine, name), self._buckets[name].rate
-        lasts = max((each.at + each.wait - self._now for each in mine), default=0.0)
-        shared = sum(
-            min(_total(other.queue, name), own * other.spec.weight / tenant.spec.weight)
-            for other in self._tenants.values()
-        )
-        first = self._wait_for_pool(call, [each for each in ahead if each.tenant != call.tenant])
-        behind = min(self._wait_for_pool(call, ahead) + (shared - own) / rate, first + lasts)
-        waits = {"rate": behind}
-        own = min(own, min(rate, tenant.spec.max.get(name, rate)) * lasts)
-        for kind, limit, amount in self._own_limits(call):
-            if isinstance(limit, _TokenBucket):
-                lacking = min(amount, limit.size) + own - limit.level(self._now)
-                seconds = max(lacking, 0.0) / limit.rate
-            else:
-                amount = min(amount + own * (kind == "quota"), max(limit.amount, amount))
-                is_near = limit.wait(amount + limit.amount * _NEAR, self._now) > 0
-                seconds = max(limit.wait(amount, self._now), _TINY * is_near)
-            waits[kind] = max(waits.get(kind, 0.0), seconds)
-        return waits
-
-    def _key_allows_at(self, call: Arrival) -> float:
-        known = self._key_times[call.key]
-        if (time := known.get(call)) is None:
-            time = known[call] = self._now + self._wait_for(call, "key")
-        return time
 
     def _note(self, call: Arrival) -> _Tenant:
         if call.tenant not in self._tenants:
@@ -417,12 +359,12 @@ class Reference:
         return quotas if call.key else ()
 
     def _window(self, whose: str, name: str, quota: QuotaSpec) -> _Window:
-        return _Window(quota, self._spent[whose, name, quota.period, quota.resets, quota.shadow])
+        spent = self._spent[whose, name, quota.period, quota.resets, quota.shadow]
+        return _Window(quota, spent, is_pools=whose == "pool")
 
     def _count_for_key(self, call: Arrival) -> None:
         """It counts in the windows of every plan. A shadow counts only what it would admit."""
         shadows = []
-        self._key_times.pop(call.key, None)
         for name, amount in call.amounts.items():
             own, whose = self._quotas_of_key(call, name), f"key {call.key}"
             of_plans = (quota for plan in self._spec.plans.values() for quota in plan.get(name, ()))
@@ -481,7 +423,3 @@ class Reference:
                 by_weight = left * tenant.spec.weight / weights
                 tenant.share[name] = max(by_weight, tenant.spec.min.get(name, 0.0), _TINY)
                 left -= tenant.share[name]
-
-
-def _total(calls: Iterable[Arrival], name: str) -> float:
-    return sum(call.amounts.get(name, 0.0) for call in calls)

@@ -6,8 +6,8 @@ import reprlib
 from typing import Any
 
 from commonpool._base.errors import UsageError
+from commonpool._inputs.limits import NAME_LENGTH
 
-_LONGEST_NAME = 128
 _LARGEST = 1e18
 
 
@@ -30,9 +30,9 @@ def seconds(timeout: Any) -> float:
 
 def name(value: object, what: str) -> str:
     """Checks the name of a pool, a tenant or a resource."""
-    if not (isinstance(value, str) and 0 < len(value) <= _LONGEST_NAME and value.isprintable()):
+    if not (isinstance(value, str) and 0 < len(value) <= NAME_LENGTH and value.isprintable()):
         raise UsageError(
-            f"{what} is {shown(value)}; give a string of 1 to {_LONGEST_NAME} printable characters"
+            f"{what} is {shown(value)}; give a string of 1 to {NAME_LENGTH} printable characters"
         )
     return value
 

@@ -210,7 +210,7 @@ class Decider:
     def _timed_out(self, request: Request, patience: float) -> Exception:
         pool, refusal = self._membership.pool, self._explain(request)
         if request.call.can_never_fit:
-            return too_large(pool, request.needs, refusal)
+            return too_large(pool, {b.name: n for b, n in request.needs}, refusal[:3])
         what = f"no permit from pool {pool!r} within {patience:g} s"
         if request.permits is not self._membership.permits:
             what += " at its offline rate"

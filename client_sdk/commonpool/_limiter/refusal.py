@@ -2,6 +2,7 @@
 
 import math
 import reprlib
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from commonpool._base.errors import UsageError
@@ -113,11 +114,12 @@ def in_words(refusal: Refusal, key: str) -> str:
     return "the broker did not decide in time; check its load and its Redis"
 
 
-def too_large(pool: str, needs: Needs, refusal: Refusal) -> UsageError:
+def too_large(pool: str, amounts: Mapping[str, float], cause: Cause) -> UsageError:
     """For a request that is larger than the whole of a quota."""
-    whole = "a key's whole limit in" if refusal.reason == "key" else "a whole quota of"
-    which = f" ({refusal.limit} for {refusal.resource!r})" if refusal.limit else ""
+    reason, resource, limit = cause
+    whole = "a key's whole limit in" if reason == "key" else "a whole quota of"
+    which = f" ({limit} for {resource!r})" if limit else ""
     return UsageError(
-        f"{ {b.name: n for b, n in needs} } is more than {whole} pool "
-        f"{pool!r}{which}, so it can never be admitted; ask for less, or raise the quota"
+        f"{amounts} is more than {whole} pool {pool!r}{which}, so it can never be admitted; ask "
+        "for less, or raise the quota"
     )

@@ -43,7 +43,7 @@ class RefusalCache:
     def note(self, call: Call, asked: Needs, short: Needs, until: float) -> None:
         """Remembers the call's answer."""
         assert call.answer is not None
-        key, cause = call.key if call.is_stopped_by_key else "", call.answer.cause
+        key = call.key if call.is_stopped_by_key else ""
         self._each[key] = _Refused(
             call.key, call.customer.plan, asked, short, call.answer, call.answered_at, until
         )
@@ -52,9 +52,11 @@ class RefusalCache:
             self._each.popitem(last=False)
         if not key:
             self.least, self.until = short[0][1], until
-            self.latest_cause = (
-                (cause.reason, cause.resource, cause.limit) if cause.reason else None
-            )
+
+    def note_cause(self, answer: wire.Answer) -> None:
+        """Callers that the broker never hears of are most likely held up by the same limit."""
+        if (cause := answer.cause).reason in ("rate", "max", "quota"):
+            self.latest_cause = (cause.reason, cause.resource, cause.limit)
 
     def refuses(self, key: str, needs: Needs, call: Call, now: float, *, exact: bool) -> bool:
         """Whether a key, or with "" the pool, lacks the needs. If so, the call gets that answer.

@@ -11,7 +11,7 @@ from commonpool._protocol.draws import MOST_DRAWS, Draw
 from commonpool.v1 import broker_pb2 as wire
 
 #: A refusal is believed for at most this many seconds. A limiter with a rate believes it for at
-#: least half as long, so that spare permits gather and come in one trip.
+#: least as long, so that spare permits gather and come in one trip.
 BELIEVED = 0.25
 #: A caller that was refused draws again after no less, and no more, than this. A limiter with a
 #: rate tries the reserve as often as the second.
@@ -97,6 +97,7 @@ class Trips:
             call.hear(answer := draw.answer or NO_ANSWER, now)
             if needs and call.is_stopped_by_key:
                 self._remember(needs, call, now)
+            permits.refusals.note_cause(answer)
             if not (answer.granted and permits.is_open(now)):
                 return False
             from_bucket = draw.key_only and spends and now < answer.until
@@ -167,13 +168,14 @@ class Trips:
     def _remember(self, needs: Needs, call: Call, now: float) -> None:
         assert call.answer is not None
         permits, short = self._permits, needs
-        seconds = call.answer.retry_after - self._draws.round_trip
+        # A retry that is on time by an earlier answer must not be refused by a later one.
+        seconds = call.answer.retry_after - self._draws.round_trip - SOONEST
         if call.key or not permits.local:
             seconds = min(seconds, BELIEVED)
         elif self._draws.is_overloaded:
             seconds = min(max(seconds, LATEST), _IN_OVERLOAD)
         else:
-            seconds = min(max(seconds, BELIEVED / 2), LATEST)
+            seconds = min(max(seconds, BELIEVED), LATEST)
         if call.is_stopped_by_key:
             left = dict(zip(permits.names, call.key_remaining, strict=False))
             short = [(b, n) for b, n in needs if left.get(b.name, math.inf) < n] or needs

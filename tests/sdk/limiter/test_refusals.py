@@ -204,3 +204,42 @@ def test_draws_on_their_way_together_do_not_all_ask_to_fill_one_bucket():
         limiter.try_acquire()
     pool.run(0.005)
     assert 5 < bucket.refundable - drawn <= 5 + top / 2 + 1e-6
+
+
+def told(pool, limiter, amount=1):
+    """What `check` says."""
+    decisions = []
+    limiter.check({"n": amount}, 0.0, decisions.append)
+    while not decisions:
+        pool.run(0.0005)
+    return decisions[0]
+
+
+def test_a_retry_is_behind_only_what_a_max_lets_the_queue_have_in_time(make):
+    pool = make("100/s", "tenants: {a: {max: {n: 10/s}}}")
+    waiting, trying = pool.limiters(["a", "a"])
+    for _ in range(200):
+        waiting.acquire(1, 2.0)
+    pool.run(0.5)
+    # They get 10 a second until they give up in 1.5 s. The pool's own bucket stays nearly full.
+    decision = told(pool, trying)
+    assert (decision.reason, decision.retry_after) == ("max", pytest.approx(1.55, abs=0.07))
+
+
+def test_a_retry_is_behind_the_turns_of_other_tenants_too():
+    pool = Pool(1, "100/s")
+    a, b, trying = pool.limiters(["a", "b", "a"])
+    for _ in range(200):
+        a.acquire(1, 60)
+        b.acquire(1, 60)
+    pool.run(1)
+    # Of the 400, the bucket had 100 and the first second brought 100.
+    assert told(pool, trying).retry_after == pytest.approx(2.0, abs=0.15)
+
+
+def test_a_try_on_another_replica_does_not_lengthen_the_time_to_retry():
+    pool = Pool(2, "5/d", "burst: 1d")
+    limiters = pool.limiters(2)
+    decisions = [told(pool, limiters[n % 2]) for n in range(12)]
+    assert [bool(each) for each in decisions] == [True] * 5 + [False] * 7
+    assert [each.retry_after for each in decisions[5:]] == [pytest.approx(86400 / 5, abs=2)] * 7

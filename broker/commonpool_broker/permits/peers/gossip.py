@@ -3,7 +3,7 @@
 import math
 
 from commonpool_broker.model.amounts import Amounts, plus
-from commonpool_broker.model.gossip import Credit, Gossip, Head
+from commonpool_broker.model.gossip import LONGEST_QUEUE, Credit, Gossip, Head
 from commonpool_broker.permits.part import RESERVATION_TIME
 from commonpool_broker.permits.peers.loans import REPEAT
 from commonpool_broker.permits.queue import Request
@@ -135,6 +135,7 @@ class Gossiper:
         # What a tenant's share has since earned again must not arrive elsewhere as one lump.
         taken = {t: list(map(min, n, state.stocks.used(t, now))) for t, n in self._taken.items()}
         backlog = plus(state.queue.backlog, state.owed_freely()) if head else state.nothing
+        lasts = LONGEST_QUEUE if state.charges.owed else state.queue.lasts(None, now)
         news = Gossip(
             state.replica,
             self._shape,
@@ -142,7 +143,7 @@ class Gossiper:
             part.permits.copy(),
             part.lent if part.next_end < now + RESERVATION_TIME - _BRIEF else state.nothing,
             part.savings.copy(),
-            Head(head.tenant, head.arrived, backlog) if head else None,
+            Head(head.tenant, head.arrived, backlog, lasts) if head else None,
             state.queue.turns(),
             self._requests,
             self._drawn,
@@ -155,7 +156,7 @@ class Gossiper:
             recalled,
             self._credits,
             self._returned,
-            state.queue.firsts(),
+            state.queue.firsts(now),
             state.queue.key_turns(),
         )
         self._credits, self._returned = [], {}

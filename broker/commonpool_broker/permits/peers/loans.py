@@ -77,10 +77,9 @@ class Peer:
         """The first request in its queue."""
         return self.news.head if self.news and now < self.heard_at + _BELIEVED else None
 
-    def first_of(self, tenant: str, now: float) -> First | None:
-        """A tenant's first request there."""
-        is_fresh = self.news and now < self.heard_at + _BELIEVED
-        return self.news.firsts.get(tenant) if self.news and is_fresh else None
+    def firsts(self, now: float) -> Mapping[str, First]:
+        """Each tenant's first request there."""
+        return self.news.firsts if self.news and now < self.heard_at + _BELIEVED else {}
 
     def held_back_since(self, tenant: str, now: float) -> float:
         """When the first request arrived of the tenant that is held back there."""

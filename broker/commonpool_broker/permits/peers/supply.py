@@ -8,6 +8,7 @@ import math
 from commonpool_broker.model.amounts import (
     ALMOST,
     Amounts,
+    at_least_zero,
     covers,
     minus,
     plus,
@@ -34,7 +35,8 @@ class Supply:
         #: The permits that are on loan, and may come back.
         self.lent = part.lent
         for peer, news in peers.heard():
-            self.lent = plus(self.lent, news.lent)
+            for lent in (news.lent, *(loan.amounts for loan in news.loans)):
+                self.lent = plus(self.lent, lent)
             theirs = (peer.for_stocks if for_stock else peer.permits)(view.burst, now)
             permits, rate = plus(permits, theirs), plus(rate, news.rate)
             savings = plus(plus(savings, news.savings), peer.overflow(view.burst, now))
@@ -69,8 +71,8 @@ class Supply:
             # That part may have the savings.
             return False
         permits = plus(self.permits, self.coming)
-        if draw.from_stock:
-            # Its stock may be on its way between two parts.
+        if draw.from_stock or draw.waits:
+            # Permits on their way between two parts may be missing from the estimates of both.
             permits = plus(permits, self.lent)
         if draw.waits or draw.recalls:
             permits = plus(permits, self.busy)
@@ -81,16 +83,21 @@ class Supply:
         is_held = draw.waits or draw.from_stock or state.large.is_over_half(draw.amounts)
         return seconds > (draw.deadline - self._now if is_held else 0.0) or seconds == math.inf
 
-    def set_aside_for_queue(self, draw: Request) -> None:
-        """Leaves out the permits for the requests that a new one would be behind."""
+    def for_queue(self, draw: Request) -> Amounts:
+        """The permits for the requests that a new one would be behind."""
         queue, tenant = self._state.queue, draw.tenant
         if draw.from_stock:
-            self.permits = minus(self.permits, queue.backlog_of(tenant))
-            return
-        self.permits = minus(self.permits, queue.ahead_of(tenant))
+            return queue.backlog_of(tenant)
+        ahead = queue.ahead_of(tenant)
         for peer in self._state.peers.each.values():
             if (head := peer.head(self._now)) and queue.turn(head.tenant) <= queue.turn(tenant):
-                self.permits = minus(self.permits, head.backlog)
+                ahead = plus(ahead, map(min, head.backlog, self.by(head.lasts)))
+        return ahead
+
+    def by(self, seconds: float) -> Amounts:
+        """All that the reserve could give within that many seconds."""
+        earned = (rate * seconds if rate else 0.0 for rate in self._state.view.whole_rate)
+        return at_least_zero(plus(self.permits, earned))
 
     def precedence(self, draw: Request, needs: Amounts) -> tuple[bool, bool]:
         """Whether a request may borrow, and whether it may go, given the other replicas' queues."""

@@ -202,6 +202,15 @@ class Allotment:
             permits[quota.resource] = min(permits[quota.resource], left)
         return permits
 
+    def by(self, tenant: str, amounts: Amounts, seconds: float, now: float) -> Amounts:
+        """How much of the amounts a tenant's quotas allow within that many seconds."""
+        amounts, time = amounts.copy(), self.earliest(now)
+        for quota in self.of(tenant):
+            if amounts[quota.resource] > (left := quota.left(time)):
+                freed = sum(n for ends, n in quota.entries(time) if ends <= time + seconds)
+                amounts[quota.resource] = min(amounts[quota.resource], max(left + freed, 0.0))
+        return amounts
+
     def drop_claims(self) -> None:
         """Forgets who waits on this replica."""
         while self._kept:

@@ -14,12 +14,12 @@ from commonpool_broker.permits.queue import Refusal, Request, seconds_of
 from commonpool_broker.permits.quotas.spender import Spender
 from commonpool_broker.permits.reserve import GRACE, SOON, Reserve
 from commonpool_broker.replica.broadcast import ConnectedMember
-from commonpool_broker.replica.claims import ContractError, read_priority
+from commonpool_broker.replica.claims import ContractError, read_key, read_priority
 from commonpool_broker.replica.limiters.amounts import read_amounts
 from commonpool_broker.replica.limiters.answers import Answers, OpenDraw
 from commonpool_broker.replica.limiters.causes import Causes
 from commonpool_broker.replica.limiters.corrections import Correction, Corrector
-from commonpool_broker.replica.limiters.keyed import KeyedDraws, read_key
+from commonpool_broker.replica.limiters.keyed import KeyedDraws
 
 # A member's word for how long a caller has waited is taken back to this many seconds before it
 # joined or was last given permits, or to the time that the pool takes to earn this many if longer.

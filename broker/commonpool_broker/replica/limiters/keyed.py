@@ -6,14 +6,6 @@ from functools import partial
 from commonpool._inputs import limits
 from commonpool_broker.model.keys import Action, KeyCount, KeyVerdict
 from commonpool_broker.permits.keys import KeyQueue, OnVerdict, undoing
-from commonpool_broker.replica.claims import ContractError
-
-
-def read_key(key: str) -> str:
-    """A key from a note."""
-    if len(key.encode()) > limits.KEY_BYTES:
-        raise ContractError(f"a key may have at most {limits.KEY_BYTES:,} bytes")
-    return key
 
 
 @dataclass(eq=False, slots=True)

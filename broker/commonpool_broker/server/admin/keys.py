@@ -27,13 +27,13 @@ class KeyDesk:
     """Every call may raise the SDK's errors or BooksError. The caller has checked who is asking."""
 
     def __init__(self, store: Store, changes: Changes) -> None:
-        self._store, self._changes = store, changes
+        self._store, self.changes = store, changes
 
     async def show(self, pool: Pool, key: str, plan: str = "") -> admin.KeyStatus:
         """The key as a call with that plan would find it."""
         _check(pool, key, plan)
         # A quiet replica's view of overrides and of held slots can be seconds old.
-        if not pool.roster.members and not await self._changes.exchange(pool):
+        if not pool.roster.members and not await self.changes.exchange(pool):
             raise UnavailableError("this replica cannot reach its books in Redis")
         return await self._status(pool, key, plan, Action.CHECK)
 
@@ -44,7 +44,7 @@ class KeyDesk:
             raise UsageError(
                 "a key's slots are free only when its holds end; `commonpool evict` ends a holder"
             )
-        self._changes.check(pool)
+        self.changes.check(pool)
         status = await self._status(pool, key, "", Action.RESET)
         what = f"counts of key {key!r} in pool {pool.spec.name!r} reset"
         author.log(what, {"pool": pool.spec.name, "key": key})
@@ -66,9 +66,9 @@ class KeyDesk:
             raise UsageError("an override has a plan or limits, and not both; give one of them")
         if not 0 <= seconds < math.inf or (seconds and not any(given)):
             raise UsageError("an override's time needs a plan or limits, and must be above 0")
-        self._changes.check(pool)
+        self.changes.check(pool)
         # The change must rank above the key's latest override, which we may not have read.
-        if not await self._changes.exchange(pool):
+        if not await self.changes.exchange(pool):
             raise UnavailableError(OUT_OF_TOUCH)
         now = monotonic()
         if overrides.of(digest_of(key), pool.books_time(now)) is None:
@@ -88,7 +88,7 @@ class KeyDesk:
             f"override of key {key!r} in pool {pool.spec.name!r} {to}{until}",
             {"pool": pool.spec.name, "key": key, **fields},
         )
-        await self._changes.confirm(pool, lambda: overrides.is_stored(key))
+        await self.changes.confirm(pool, lambda: overrides.is_stored(key))
         return await self._status(pool, key, "", Action.CHECK)
 
     async def _status(self, pool: Pool, key: str, plan: str, action: Action) -> admin.KeyStatus:

@@ -19,7 +19,7 @@ from commonpool_broker.model.inquiries import Selection
 from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.access.gate import GrpcGate
-from commonpool_broker.server.admin.changes import OUT_OF_TOUCH, Author, Changes, UnconfirmedError
+from commonpool_broker.server.admin.changes import OUT_OF_TOUCH, Author, UnconfirmedError
 from commonpool_broker.server.admin.keys import KeyDesk
 from commonpool_broker.server.admin.quota_status import find_quota
 from commonpool_broker.server.admin.survey import Survey
@@ -35,7 +35,7 @@ class AdminService(AdminServiceServicer):
 
     def __init__(self, driver: Driver, survey: Survey, gate: GrpcGate, keys: KeyDesk) -> None:
         self._survey, self._driver, self._gate = survey, driver, gate
-        self._keys, self._changes = keys, Changes(driver)
+        self._keys, self._changes = keys, keys.changes
         self._pools = driver.replica.pools
 
     async def ListPools(
@@ -81,7 +81,7 @@ class AdminService(AdminServiceServicer):
                 detail = f"what is spent of {quote(name)} must be from 0 to {limits.AMOUNT:g}"
                 await context.abort(_INVALID, detail)
         await self._quotas(pool, request, context)
-        author, allotment = await self._author(pool, request.by, context), pool.quotas
+        author, allotment = await self._author_of_change(pool, request.by, context), pool.quotas
         # The books take the difference from the count, and a quiet replica's can be seconds old.
         if not (await self._changes.exchange(pool) and allotment.is_known):
             await context.abort(grpc.StatusCode.FAILED_PRECONDITION, OUT_OF_TOUCH)
@@ -118,7 +118,7 @@ class AdminService(AdminServiceServicer):
         self, request: admin.EvictMemberRequest, context: _Context
     ) -> admin.EvictMemberResponse:
         pool = await self._pool(request.pool, (), context)
-        author = await self._author(pool, request.by, context)
+        author = await self._author_of_change(pool, request.by, context)
         member, evictions = await self._member(pool, request.member, context), pool.roster.evictions
         if len(evictions) >= limits.EVICTIONS_PER_POOL and member.id not in evictions:
             detail = "the pool is at its limit of recent evictions; see docs/reference/limits.md"
@@ -144,13 +144,13 @@ class AdminService(AdminServiceServicer):
         self, request: admin.ResetKeyRequest, context: _Context
     ) -> admin.ResetKeyResponse:
         pool = await self._pool(request.pool, (), context)
-        author = await self._author(pool, request.by, context)
+        author = await self._author(request.by, context)
         async with _aborting(context):
             return admin.ResetKeyResponse(key=await self._keys.reset(pool, request.key, author))
 
     async def SetKey(self, request: admin.SetKeyRequest, context: _Context) -> admin.SetKeyResponse:
         pool = await self._pool(request.pool, (), context)
-        author = await self._author(pool, request.by, context)
+        author = await self._author(request.by, context)
         given = request.plan, [(each.resource, each.limit) for each in request.limits]
         async with _aborting(context):
             status = await self._keys.set(pool, request.key, *given, request.seconds, author)
@@ -201,7 +201,7 @@ class AdminService(AdminServiceServicer):
     async def _override(
         self, pool: Pool, capacities: Mapping[str, float | None], by: str, context: _Context
     ) -> None:
-        author = await self._author(pool, by, context)
+        author = await self._author_of_change(pool, by, context)
         at = pool.definition.override(capacities, author.by, monotonic())
         units = {resource.name: resource.unit for resource in pool.spec.resources}
         for name, capacity in capacities.items():
@@ -226,13 +226,17 @@ class AdminService(AdminServiceServicer):
         except ValueError as error:
             await context.abort(_INVALID, str(error))
 
-    async def _author(self, pool: Pool, by: str, context: _Context) -> Author:
-        """Also checks that a change could be stored."""
+    async def _author(self, by: str, context: _Context) -> Author:
         if by and (fault := limits.name_fault(by)):
             await context.abort(_INVALID, f"the name of who made the change {fault}")
+        return Author(by, context.peer(), self._gate.identify(context))
+
+    async def _author_of_change(self, pool: Pool, by: str, context: _Context) -> Author:
+        """Also checks that a change could be stored."""
+        author = await self._author(by, context)
         async with _aborting(context):
             self._changes.check(pool)
-        return Author(by, context.peer(), self._gate.identify(context))
+        return author
 
 
 @contextlib.asynccontextmanager

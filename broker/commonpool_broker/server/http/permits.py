@@ -10,6 +10,7 @@ from aiohttp import web
 
 from commonpool._base.clock import monotonic
 from commonpool._base.errors import UsageError
+from commonpool._limiter.refusal import too_large
 from commonpool_broker.server.http.problems import Problem, cause_in_json
 from commonpool_broker.server.http.replies import HttpCall, json_reply
 from commonpool_broker.server.local import permit_ids
@@ -69,13 +70,7 @@ async def _take(call: HttpCall, limiter: LocalLimiter) -> Verdict:
     verdict = await limiter.take(fields.amounts, fields.customer, fields.wait)
     # A limit of 0 bars a customer, who has asked for nothing wrong.
     if verdict.never_fits and not verdict.cause[2].startswith("0/"):
-        reason, resource, limit = verdict.cause
-        whole = "a key's whole limit in" if reason == "key" else "a whole quota of"
-        raise UsageError(
-            f"this is more than {whole} pool "
-            f"{call.name!r} ({limit} for {resource!r}), so it can never be admitted; ask for less, "
-            "or raise the quota"
-        )
+        raise too_large(call.name, verdict.amounts, verdict.cause)
     if verdict.allowed:
         limiter.count(verdict.amounts, None, since and monotonic() - since)
         limiter.earmark(verdict.amounts)

@@ -67,8 +67,6 @@ def test_a_rate_is_enforced(gateway, brokers):
     with caller(gateway("rate")) as client:
         for _ in range(5):
             admitted(client)
-        # For a moment, the other replica may think that the last of those is still waiting.
-        eventually(lambda: int(client.get("/").headers["retry-after"]) <= 86400 / 5 + 1)
         refusals = [client.get("/") for _ in range(4)]
     assert [reply.status_code for reply in refusals] == [429] * 4
     with Api(brokers[0], GATEWAY) as api:
