@@ -6,6 +6,7 @@ A real Envoy is the gRPC client. It answers its own callers as soon as it has a 
 import argparse
 import contextlib
 import itertools
+import json
 import statistics
 import subprocess
 import sys
@@ -21,13 +22,34 @@ from commonpool_broker.cli.launch import LocalBroker
 from tests.api import HTTP
 from tests.envoy import envoy
 
-_CONFIG = """
-pools:
-  ample: {policy: level, resources: {requests: 1M/s, tokens: 100M/s}}
-  scarce: {policy: level, resources: {requests: 100/s, tokens: 100M/s}}
-  keyed: {policy: level, resources: {requests: {capacity: 1M/s, per_key: 1M/h}, tokens: 100M/s}}
-"""
-_CASES = {"ample": "admitted", "scarce": "refused", "keyed": "admitted, with 1,000 keys"}
+_RATES = {"requests": "1M/s", "tokens": "100M/s"}
+_KEYED = _RATES | {"requests": {"capacity": "1M/s", "per_key": "1M/h"}}
+
+
+def _with_rules(count):
+    """Half of them have wildcards, and each has a limit of its own. One more is for other keys."""
+    values = [f"customer-{n}" if n % 2 else f"cust*-{n}" for n in range(count)]
+    limits = ({"unit": "hour", "requests_per_unit": 10**6 + n} for n in itertools.count())
+    rules = [{"key": "key", "value": value, "rate_limit": next(limits)} for value in [*values, ""]]
+    resources = dict.fromkeys(_RATES, "unlimited")
+    return {"resources": resources, "descriptors": [{"key": "resource", "descriptors": rules}]}
+
+
+_POOLS = {
+    "ample": {"resources": _RATES},
+    "scarce": {"resources": _RATES | {"requests": "100/s"}},
+    "keyed": {"resources": _KEYED},
+    "few": _with_rules(10),
+    "many": _with_rules(10_000),
+}
+_CASES = {
+    "ample": "admitted",
+    "scarce": "refused",
+    "keyed": "admitted, with 1,000 keys",
+    "few": "the same, under 10 rules",
+    "many": "the same, under 10,000 rules",
+}
+_RUNS = {"HTTP": ("ample", "scarce", "keyed"), "gate": ("keyed",), "Envoy": tuple(_CASES)}
 _ENVOY = str(Path(sys.executable).with_name("envoy"))
 _ANSWER = {
     "name": "envoy.filters.http.fault",
@@ -60,10 +82,14 @@ def _requests(front_end, pool):
     def one(key):
         if front_end == "Envoy":
             return request("/", **({"x_customer": key} if key else {}))
+        if front_end == "gate":
+            path = f"/v1/pools/{pool}/gate?key=X-Customer&resource=requests"
+            return request(path, x_customer=key).replace(b"POST", b"GET", 1)
         body = '{"amounts": {"requests": 1}' + (f', "key": "{key}"}}' if key else "}")
         return request(f"/v1/pools/{pool}/permits", body, content_type="application/json")
 
-    keys = [f"customer-{number}" for number in range(1000)] if pool == "keyed" else [""]
+    keys = [f"customer-{number}" for number in range(1000)]
+    keys = [""] if pool in ("ample", "scarce") else keys
     return itertools.cycle([one(key) for key in keys])
 
 
@@ -101,12 +127,12 @@ def main():
     parser.add_argument("--seconds", type=float, default=2.0, help="the length of each run")
     parser.add_argument("--runs", type=int, default=5)
     options = parser.parse_args()
-    with LocalBroker(_CONFIG, HTTP) as broker, _empty_server() as empty:
+    with LocalBroker(json.dumps({"pools": _POOLS}), HTTP) as broker, _empty_server() as empty:
         print("| front end | calls | a second | an empty handler's | ratio | ratio by CPU time |")
-        for front_end, (pool, case) in itertools.product(("HTTP", "Envoy"), _CASES.items()):
+        for front_end, pool in ((name, pool) for name, pools in _RUNS.items() for pool in pools):
             ours, base = _speeds((broker, empty), front_end, pool, options.seconds, options.runs)
             ratios = f"{ours[0] / base[0]:.2f} | {ours[1] / base[1]:.2f}"
-            print(f"| {front_end} | {case} | {ours[0]:,.0f} | {base[0]:,.0f} | {ratios} |")
+            print(f"| {front_end} | {_CASES[pool]} | {ours[0]:,.0f} | {base[0]:,.0f} | {ratios} |")
         print("\n| 1,000 calls a second through Envoy | p50, ms | p99, ms |")
         rows = [(case, broker, pool) for pool, case in _CASES.items()]
         for case, server, pool in [*rows, ("an empty handler", empty, "ample")]:

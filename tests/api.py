@@ -27,7 +27,8 @@ def _resolved(node):
 
 
 def check_against_the_document(reply):
-    path, method = reply.request.url.raw_path.decode(), reply.request.method.lower()
+    path = reply.request.url.raw_path.decode().partition("?")[0]
+    method = reply.request.method.lower()
     described = {"$ref": "#/components/responses/Problem"}
     for template, methods in DOCUMENT["paths"].items():
         if re.fullmatch(re.sub(r"\{\w+\}", "[^/]*", template), path) and method in methods:
@@ -41,7 +42,11 @@ def check_against_the_document(reply):
         return
     schema = described["content"][reply.headers["content-type"]]["schema"]
     Draft202012Validator({**schema, "components": DOCUMENT["components"]}).validate(reply.json())
-    assert reply.is_success or reply.json()["status"] == reply.status_code
+    assert (
+        reply.is_success
+        or "overallCode" in reply.json()
+        or reply.json()["status"] == reply.status_code
+    )
 
 
 class Api(httpx.Client):

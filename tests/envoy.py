@@ -3,6 +3,7 @@
 import contextlib
 import http.server
 import json
+import socket
 import subprocess
 import tempfile
 import threading
@@ -14,7 +15,7 @@ import yaml
 from tests.live import eventually
 from tests.redis_servers import free_port
 
-EXAMPLE = Path(__file__).parents[1] / "examples/any_language/envoy.yaml"
+EXAMPLE = Path(__file__).parents[1] / "examples/proxies/envoy.yaml"
 
 
 class _Service(http.server.BaseHTTPRequestHandler):
@@ -75,7 +76,9 @@ def envoy(binary, brokers, service_port, token=None, change=lambda manager: None
 
             def is_serving():
                 assert process.poll() is None, Path(log.name).read_text()
-                return "starting main dispatch loop" in Path(log.name).read_text()
+                # It listens only once it has checked each replica's health.
+                with socket.socket() as probe:
+                    return probe.connect_ex(("127.0.0.1", port)) == 0
 
             eventually(is_serving)
             yield f"http://127.0.0.1:{port}"

@@ -53,7 +53,9 @@ def command(*words, env=None, timeout=90, **options):
 def tool(name):
     """The path of a tool. Without it the test is skipped, or in CI fails."""
     TOOLS_ASKED_FOR.append(name)
-    path = os.pathsep.join([os.environ.get("PATH", ""), os.path.dirname(sys.executable)])
+    path = os.pathsep.join(
+        [os.environ.get("PATH", ""), os.path.dirname(sys.executable), "/usr/sbin"]
+    )
     if found := shutil.which(name, path=path):
         return found
     return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")

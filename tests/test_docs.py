@@ -67,6 +67,14 @@ def test_the_readme_s_pools_file_is_valid():
     assert config.parse(text.encode(), "README.md")["openai"].tenants["checkout"].weight == 3
 
 
+@pytest.mark.parametrize("page", ["guides/envoy", "reference/rules"])
+def test_the_pools_with_rules_are_valid(page):
+    [text] = re.findall(
+        r"```yaml\n(.*?)```", (ROOT / f"docs/{page}.md").read_text("utf-8"), re.DOTALL
+    )
+    assert config.parse(text.encode(), page)["api"].descriptors
+
+
 @pytest.mark.parametrize(
     ("module", "name"), [(ledger, "reference/guarantees"), (allotment, "guides/quotas")]
 )

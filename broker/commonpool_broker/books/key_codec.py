@@ -14,15 +14,15 @@ from typing import NamedTuple
 
 from redis.crc import key_slot
 
-from commonpool._inputs.limits import AMOUNT
+from commonpool._inputs.limits import AMOUNT, RULES_PER_POOL
 from commonpool._model.key_limits import KeyLimits
-from commonpool._model.spec import PoolSpec, QuotaSpec
+from commonpool._model.spec import FIXED, PoolSpec, QuotaSpec
 from commonpool._model.windows import counts_until, same_windows
 from commonpool_broker.books.codec import key_of
 from commonpool_broker.model.keys import Action, KeyCount, KeyVerdict
 
-#: The wait of a count that can never fit.
-NEVER = -1
+#: The waits of a count that can never fit, and of one that goes with a count that was refused.
+NEVER, HELD_BACK = -1, -2
 #: The kinds of rule. One that only counts belongs to another plan.
 ENFORCES, SHADOWS, ONLY_COUNTS = 0, 1, 2
 # Redis's clock picks among this many calendar resets, which start a little before the estimate.
@@ -43,12 +43,14 @@ class Rule(NamedTuple):
     #: The ids that its log has under the other names of its zone.
     aliases: list[int]
     kind: int
+    #: Whether its windows follow each other from the epoch.
+    is_fixed: bool
 
 
 #: One count: the place of its rules in the batch, its action, its amounts by resource, a number
-#: that stands for its tenant, whether it is exempt from `max_keys`, and for a refund by rule when
-#: the spending that it undoes was to stop counting, if that is known.
-Change = tuple[int, Action, Sequence[float], int, bool, Sequence[int]]
+#: that stands for its tenant, whether it is exempt from `max_keys`, for a refund by rule when the
+#: spending that it undoes was to stop counting if that is known, and how many counts go together.
+Change = tuple[int, Action, Sequence[float], int, bool, Sequence[int], int]
 
 
 class Batch:
@@ -80,7 +82,7 @@ class Batch:
                 if rule.kind == ENFORCES and rule.limit - amount < remaining[rule.resource]:
                     remaining[rule.resource] = max(rule.limit - amount, 0.0)
             debt = _debt(rules, more, used, size) if count.action is Action.CORRECT else ()
-            retry_after = math.inf if wait == NEVER else wait / 1000
+            retry_after = math.inf if wait == NEVER else max(wait, 0.0) / 1000
             limit = counts[place - 1] if place else None
             verdicts.append(
                 KeyVerdict(
@@ -99,7 +101,8 @@ class Batch:
             )
         at = count.spent_at
         undoes = () if at is None else [_end_of(each.quota, at) for each in count.limits.counts]
-        return place, count.action, amounts, _owner(count.tenant), count.is_exempt, undoes
+        owner = _owner(count.tenant)
+        return place, count.action, amounts, owner, count.is_exempt, undoes, count.together
 
 
 def _debt(
@@ -113,7 +116,7 @@ def _debt(
     return debt if any(debt) else ()
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=RULES_PER_POOL)
 def _rules_of(limits: KeyLimits, minute: int) -> tuple[list[Rule], str]:
     """The rules from that time on, and the same as JSON. Calendars reset on whole minutes."""
     rules = []
@@ -121,8 +124,8 @@ def _rules_of(limits: KeyLimits, minute: int) -> tuple[list[Rule], str]:
         name = limits.spec.names[number]
         aliases = [_id_of(name, same) for same in same_windows(quota) if same != quota]
         kind = ONLY_COUNTS if not applies else SHADOWS if quota.shadow else ENFORCES
-        window = _period(quota), _resets(quota, minute)
-        rules.append(Rule(_id_of(name, quota), number, float(quota.amount), *window, aliases, kind))
+        window = _period(quota), _resets(quota, minute), aliases, kind, quota.resets == FIXED
+        rules.append(Rule(_id_of(name, quota), number, float(quota.amount), *window))
     return rules, _dumps(rules)
 
 
@@ -167,7 +170,7 @@ def _period(quota: QuotaSpec) -> int:
 
 def _resets(quota: QuotaSpec, at: float) -> list[int]:
     resets = []
-    for _ in range(_RESETS if quota.resets else 0):
+    for _ in range(_RESETS if quota.resets not in (None, FIXED) else 0):
         at = counts_until(quota, at)
         resets.append(round(at * 1000))
     return resets

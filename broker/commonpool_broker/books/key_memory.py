@@ -23,6 +23,7 @@ from dataclasses import dataclass, field, replace
 from commonpool._model.spec import PoolSpec
 from commonpool_broker.books.key_codec import (
     ENFORCES,
+    HELD_BACK,
     NEVER,
     ONLY_COUNTS,
     SHADOWS,
@@ -87,8 +88,16 @@ class MemoryKeys:
         census, numbers = self._censuses[spec.name], []
         for group in [group for group, size in census.items() if group <= clock or not size]:
             del census[group]
-        for count, change in zip(counts, batch.changes, strict=True):
-            numbers += self._apply(spec, count.key, batch.rules[change[0]], change, clock)
+        steps = [
+            (spec, count.key, batch.rules[change[0]], change, clock)
+            for count, change in zip(counts, batch.changes, strict=True)
+        ]
+        held_until = 0
+        for n, count in enumerate(counts):
+            joined = steps[n : n + count.together] if count.together > 1 else []
+            if any(self._look(*step)[2] for step in joined):
+                held_until = n + count.together
+            numbers += self._apply(*steps[n], is_held_back=n < held_until)
         return batch.verdicts((clock, census.total(), *numbers))
 
     def _forget(self, now: int) -> None:
@@ -99,23 +108,42 @@ class MemoryKeys:
             else:
                 del self._keys[key]
 
-    def _apply(
+    def _look(
         self, spec: PoolSpec, name: str, rules: Sequence[Rule], change: Change, now: int
-    ) -> list[float]:
-        _, action, by_resource, owner, is_exempt, undoes = change
-        key, census = (spec.name, name), self._censuses[spec.name]
-        counts = _read(self._keys.get(key) or _Counts(), rules, owner, now)
-        amounts = [float(by_resource[rule.resource]) for rule in rules]
+    ) -> tuple[_Counts, bool, int, int]:
+        """A key's counts, whether the pool has room for them, the wait, and that rule's place."""
+        _, action, by_resource, owner, is_exempt, *_ = change
+        census = self._censuses[spec.name]
+        counts = _read(self._keys.get((spec.name, name)) or _Counts(), rules, owner, now)
         has_room = counts.group is not None or is_exempt or census.total() < spec.max_keys
-        wait, place, before = 0, 0, [_total(counts.logs[rule.id]) for rule in rules]
+        if action in (Action.RESET, Action.CORRECT):
+            return counts, has_room, 0, 0
+        amounts = [float(by_resource[rule.resource]) for rule in rules]
+        wait, place = _longest_wait(counts.logs, rules, amounts, ENFORCES, now)
+        is_limited = any(n and r.kind == ENFORCES for r, n in zip(rules, amounts, strict=True))
+        if not wait and is_limited and not has_room:
+            wait = min(+census) - now
+        return counts, has_room, wait, place
+
+    def _apply(
+        self,
+        spec: PoolSpec,
+        name: str,
+        rules: Sequence[Rule],
+        change: Change,
+        now: int,
+        *,
+        is_held_back: bool,
+    ) -> list[float]:
+        _, action, by_resource, owner, _, undoes, _ = change
+        counts, has_room, wait, place = self._look(spec, name, rules, change, now)
+        key, amounts = (spec.name, name), [float(by_resource[rule.resource]) for rule in rules]
+        before = [_total(counts.logs[rule.id]) for rule in rules]
         if action is Action.RESET:
             counts = _Counts({rule.id: [] for rule in rules}, group=counts.group)
             self._store(key, counts, now)
-        elif action is not Action.CORRECT:
-            wait, place = _longest_wait(counts.logs, rules, amounts, ENFORCES, now)
-            is_limited = any(n and r.kind == ENFORCES for r, n in zip(rules, amounts, strict=True))
-            if not wait and is_limited and not has_room:
-                wait = min(+census) - now
+        elif action is Action.TAKE and is_held_back and not wait:
+            wait = HELD_BACK
         if not wait and any(amounts) and action in (Action.TAKE, Action.CORRECT):
             if action is Action.TAKE:
                 _, place = _longest_wait(counts.logs, rules, amounts, SHADOWS, now)
@@ -223,6 +251,8 @@ def _share_id(owner: int, rule: Rule) -> int:
 
 
 def _end(rule: Rule, now: int) -> int:
+    if rule.is_fixed:
+        return (now // rule.period + 1) * rule.period
     # The clock is rounded down, so a window that slides needs one more millisecond.
     return next((reset for reset in rule.resets if reset > now), now + rule.period + 1)
 

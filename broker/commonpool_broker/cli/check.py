@@ -6,22 +6,33 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from commonpool import _config as config
+from commonpool._inputs.errors import InputError
 from commonpool._inputs.text import printable
 from commonpool._inputs.units import format_amount, format_in
+from commonpool._model.descriptors import DescriptorRule
 from commonpool._model.quota_text import format_limits, format_quota, window_name
 from commonpool._model.spec import ANY_TENANT, PoolSpec, QuotaSpec, ResourceSpec
+from commonpool_broker.cli import rule_wording
 from commonpool_broker.cli.flags import add_json
+from commonpool_broker.server import rule_files
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declares the flags."""
-    parser.add_argument("config", type=Path, metavar="CONFIG")
+    parser.add_argument("config", nargs="?", type=Path, metavar="CONFIG")
+    rule_files.add_flags(parser)
     add_json(parser)
 
 
 def run(options: argparse.Namespace) -> int:
-    """Shows how the file was read."""
-    pools = config.load(options.config).values()
+    """Shows how the files were read."""
+    folder = rule_files.folder_of(options)
+    if not (options.config or folder):
+        raise InputError("there is nothing to check; give a pools file, or --ratelimit-config DIR")
+    loaded = rule_files.Loaded(config.load(options.config) if options.config else {})
+    if folder:
+        loaded = folder.add_to(loaded.pools, folder.read())
+    pools = loaded.pools.values()
     if options.json:
         summary = [
             {
@@ -51,16 +62,26 @@ def run(options: argparse.Namespace) -> int:
                     name: {resource: list(map(_in_json, own)) for resource, own in plan.items()}
                     for name, plan in pool.plans.items()
                 },
+                "rules": [rule_wording.in_json(path) for path in _rules(pool)],
                 "warnings": list(_warnings(pool)),
             }
             for pool in pools
         ]
-        print(json.dumps({"pools": summary}, indent=2))
+        print(json.dumps({"pools": summary, "warnings": loaded.warnings}, indent=2))
         return 0
-    print(f"{printable(str(options.config))} is valid")
+    for path in filter(None, (options.config, options.ratelimit_config)):
+        print(f"{printable(str(path))} is valid")
     for pool in pools:
         print(*map(printable, _lines(pool)), sep="\n")
+    for warning in loaded.warnings:
+        print(f"warning: {printable(warning)}")
     return 0
+
+
+def _rules(pool: PoolSpec) -> Iterator[tuple[DescriptorRule, ...]]:
+    """Leaves out the rules that only lead to others."""
+    paths = pool.descriptors.paths() if pool.descriptors else ()
+    return (path for path in paths if path[-1].limit or not path[-1].below)
 
 
 def _in_json(quota: QuotaSpec) -> dict[str, object]:
@@ -92,6 +113,7 @@ def _lines(pool: PoolSpec) -> Iterator[str]:
     for name, plan in pool.plans.items():
         own = "; ".join(f"{resource} {format_limits(each)}" for resource, each in plan.items())
         yield f"    plan {name}: {own or 'as per_key'}"
+    yield from (f"    rule {rule_wording.in_words(path, pool)}" for path in _rules(pool))
     if pool.allow is not None:
         yield f"    allows {', '.join(pool.allow) or 'nobody'}"
     for name, tenant in pool.tenants.items():
@@ -124,6 +146,7 @@ def _quotas(pool: PoolSpec) -> Iterator[tuple[ResourceSpec, str | None, bool, Qu
 
 def _warnings(pool: PoolSpec) -> Iterator[str]:
     """What is likely to be a mistake, such as a quota that is too high to have any effect."""
+    yield from filter(None, (rule_wording.doubt(path, pool) for path in _rules(pool)))
     for name, plan in pool.plans.items():
         for resource in pool.resources:
             given = plan.get(resource.name)

@@ -23,7 +23,7 @@ _opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 class LocalBroker:
-    """Runs `commonpool serve` with this config. The broker ends whenever this process ends.
+    """Runs `commonpool serve` with this config, if any. It ends whenever this process ends.
 
     `flags` come last, so they can replace the ports. COMMONPOOL_* variables are not passed on.
     """
@@ -32,6 +32,8 @@ class LocalBroker:
     metrics: str
     #: The HTTP API's address, if `flags` has --http.
     http: str
+    #: The same for --gateway-listen.
+    gateway: str
     process: "subprocess.Popen[bytes]"
 
     def __init__(
@@ -40,7 +42,7 @@ class LocalBroker:
         self._folder = tempfile.TemporaryDirectory(prefix="commonpool-")
         self.config = Path(self._folder.name, "pools.yaml")
         self.config.write_text(config, "utf-8")
-        self._flags = flags
+        self._flags, self._has_config = flags, bool(config)
         self._env = {k: v for k, v in os.environ.items() if not k.startswith("COMMONPOOL_")}
         self._env.update(env or {})
         #: Everything that the broker has logged, a line each.
@@ -61,7 +63,8 @@ class LocalBroker:
 
     def start(self) -> None:
         """Starts the process and waits until it listens. A restart takes the same ports."""
-        command = [sys.executable, "-P", "-m", __name__, "serve", str(self.config)]
+        command = [sys.executable, "-P", "-m", __name__, "serve"]
+        command += [str(self.config)] * self._has_config
         command += ["--listen", self.address, "--metrics", self.metrics, "--log-format", "json"]
         command += ["--data-dir", str(self.config.with_name("data")), *self._flags]
         # In its own process session the broker does not get the terminal's Ctrl-C, so our clients
@@ -126,7 +129,7 @@ class LocalBroker:
                     entry = json.loads(line)
                     if "listen" in entry:
                         self.address, self.metrics = entry["listen"], entry["metrics"]
-                        self.http = entry.get("http", "")
+                        self.http, self.gateway = entry.get("http", ""), entry.get("gateway", "")
                         listening.set()
                         settled.set()
         settled.set()

@@ -4,7 +4,7 @@ import argparse
 import contextlib
 import logging
 import socket
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from itertools import combinations
 from pathlib import Path
@@ -21,6 +21,7 @@ from commonpool._transport.settings import DEFAULT_ADDRESS, variable
 from commonpool_broker.books.embedded import EmbeddedRedis, default_data_dir
 from commonpool_broker.books.location import locate
 from commonpool_broker.cli.flags import checked
+from commonpool_broker.server import rule_files
 from commonpool_broker.server.access import x509
 from commonpool_broker.server.access.naming import Naming, parse_names
 from commonpool_broker.server.access.tls import Certificate, TLSFiles
@@ -28,6 +29,7 @@ from commonpool_broker.server.access.tokens import TokenSources, parse_tokens
 from commonpool_broker.server.addresses import Address, parse_address
 from commonpool_broker.server.broker import Broker, Setup
 from commonpool_broker.server.process import prepare_for_many_connections
+from commonpool_broker.server.rule_files import Loaded, RuleFolder
 from commonpool_broker.server.telemetry.logs import start_logging
 from commonpool_broker.server.watch import Watched
 
@@ -52,6 +54,9 @@ Or take a permit from any language:
 
     curl -X POST {url}v1/pools/openai/permits
 """
+_ANYONE_IS_A_GATEWAY = (
+    "whoever can reach %s may spend any tenant's permits and any key's count; let only the gateway"
+)
 _EVERY_CLIENT_IS_ADMIN = (
     "with mutual TLS alone, every client certificate may change capacities and act as any tenant; "
     "add --tenant-from-cert and --admin-cert-name, or tokens with --token-dir"
@@ -65,8 +70,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
     folder: dict[str, Any] = {"type": Path, "metavar": "DIR"}
     add("config", nargs="?", type=Path, metavar="CONFIG", help="the pools (default: examples)")
+    rule_files.add_flags(parser)
     text = f"the address for gRPC, which Envoy uses too (default: {DEFAULT_ADDRESS})"
     add("--listen", help=text, **address)
+    text = "an address with only Envoy's service, where any caller is a gateway and needs no token"
+    add("--gateway-listen", help=text, **address)
     text = (
         f"the address for the HTTP API and the web page (default: {_HTTP}, or with --listen none)"
     )
@@ -101,7 +109,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     """Runs a broker. All input is checked before any port is bound or anything is started."""
     path = options.config or (Path(name) if (name := variable("CONFIG")) else None)
-    pools = _pools(path)
+    pools = _pools(path, folder := rule_files.folder_of(options))
     sources = TokenSources(
         options.token_dir,
         options.admin_token_file,
@@ -140,17 +148,22 @@ def run(options: argparse.Namespace) -> int:
             metrics = stack.enter_context(options.metrics.bind("--metrics"))
             if http := _bind_http(options):
                 stack.enter_context(http)
+            if options.gateway_listen:
+                options.gateway_listen.bind("--gateway-listen").close()
         embedded = None
         if redis is None:
             embedded = stack.enter_context(EmbeddedRedis(options.data_dir or default_data_dir()))
             redis = locate(embedded.url)
         setup = Setup(
-            listen, metrics, http, redis, embedded, pools, tokens, certificate, credentials, naming
+            *(listen, options.gateway_listen, metrics, http, redis, embedded),
+            *(pools, tokens, certificate, credentials, naming),
         )
         addresses = {"metrics": Address(options.metrics.host, metrics.getsockname()[1])}
         if http:
             addresses["http"] = Address((options.http or _HTTP).host, http.getsockname()[1])
-        announce = partial(_announce, addresses, pools.value, greet=path is None, tls=bool(tls))
+        announce = partial(
+            _announce, addresses, pools.value.pools, greet=not (path or folder), tls=bool(tls)
+        )
 
         async def serve() -> None:
             await Broker(setup).run(announce)
@@ -171,12 +184,23 @@ def _bind_http(options: argparse.Namespace) -> socket.socket | None:
         return None
 
 
-def _pools(path: Path | None) -> Watched[Any, Mapping[str, PoolSpec]]:
-    if path is None:
-        return Watched("config", bytes, lambda _: config.example_pools())
-    # A pipe can be read only once.
-    read = partial(read_bytes, path) if path.is_file() else cache(partial(read_bytes, path))
-    return Watched("config", read, lambda data: config.parse(data, str(path)))
+def _pools(path: Path | None, folder: RuleFolder | None) -> Watched[Any, Loaded]:
+    read_pools: Callable[[], bytes] = bytes
+    if path is not None:
+        # A pipe can be read only once.
+        read_pools = partial(read_bytes, path)
+        read_pools = read_pools if path.is_file() else cache(read_pools)
+
+    def read() -> tuple[bytes, rule_files.Contents]:
+        return read_pools(), folder.read() if folder else ()
+
+    def parse(contents: tuple[bytes, rule_files.Contents]) -> Loaded:
+        pools = config.parse(contents[0], str(path)) if path else {}
+        if folder is None:
+            return Loaded(pools or config.example_pools())
+        return folder.add_to(pools, contents[1])
+
+    return Watched("config", read, parse)
 
 
 def _tls_files(options: argparse.Namespace) -> TLSFiles | None:
@@ -220,15 +244,18 @@ def _naming(options: argparse.Namespace, has_tokens: bool) -> Naming | None:
 def _announce(
     others: Mapping[str, Address],
     pools: Mapping[str, PoolSpec],
-    address: Address,
+    served: Mapping[str, Address],
     greet: bool,
     tls: bool,
 ) -> None:
-    fields = {name: str(each) for name, each in {"listen": address, **others}.items()}
+    fields = {name: str(each) for name, each in {**served, **others}.items()}
     url = f"{'https' if tls else 'http'}://{fields['http']}/" if "http" in fields else ""
     http = url and f", and the HTTP API and the web page at {url}"
     message = "serving %d pool(s) on %s, with metrics on %s%s"
-    _log.info(message, len(pools), address, fields["metrics"], http, extra={"fields": fields})
+    words = len(pools), fields["listen"], fields["metrics"], http
+    _log.info(message, *words, extra={"fields": fields})
+    if (gateway := served.get("gateway")) and not gateway.is_loopback():
+        _log.warning(_ANYONE_IS_A_GATEWAY, gateway)
     if greet:
         curl, page = url and _CURL.format(url=url), url or f"http://{fields['metrics']}/metrics"
         print(_GREETING.format(pools=", ".join(pools), curl=curl, page=page, **fields), flush=True)

@@ -37,13 +37,16 @@ class KeyCount(NamedTuple):
     spent_at: float | None = None
     #: Whether the key may have counts even in a pool that is at its `max_keys`.
     is_exempt: bool = False
+    #: How many counts go together, from this one on. If any is refused, none of them is taken.
+    together: int = 1
 
 
 class KeyVerdict(NamedTuple):
     """The answer to one count."""
 
     allowed: bool
-    #: Zero if allowed, and infinity if the amounts can never fit.
+    #: Infinity if the amounts can never fit. Zero if they were allowed, or were only left untaken
+    #: because a count that goes together with this one was refused.
     retry_after: float
     #: By resource, after the count. Never below zero, and infinity where the key has no limit.
     remaining: list[float]

@@ -38,7 +38,7 @@ class KeyQueue:
         return self._crowding >= _CROWD
 
     def ask(self, count: KeyCount, on_verdict: OnVerdict) -> None:
-        """Queues a count that the books may refuse."""
+        """Queues a count that the books may refuse. Ask at once for all that go together."""
         self._waiting.append((count, on_verdict))
 
     def correct(self, count: KeyCount, on_verdict: OnVerdict | None = None) -> bool:
@@ -51,7 +51,9 @@ class KeyQueue:
         """The counts to send now."""
         waiting = len(self._waiting) * self.is_due
         size = min(waiting, max(waiting // 2, _UNSPLIT), _BATCH)
-        taken = [self._waiting.popleft() for _ in range(size)]
+        taken: list[_Entry] = []
+        while len(taken) < size:
+            taken += [self._waiting.popleft() for _ in range(self._waiting[0][0].together)]
         self._sent += taken
         return [count for count, _ in taken]
 
@@ -90,7 +92,7 @@ class KeyQueue:
 def undoing(count: KeyCount, at: float) -> KeyCount:
     """The refund of a count that the books made at that time."""
     refund = [-amount for amount in count.amounts]
-    return count._replace(amounts=refund, action=Action.CORRECT, spent_at=at)
+    return count._replace(amounts=refund, action=Action.CORRECT, spent_at=at, together=1)
 
 
 def _corrects(entry: _Entry) -> bool:

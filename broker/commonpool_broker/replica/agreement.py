@@ -86,8 +86,9 @@ def shape_of(spec: PoolSpec) -> str:
 
 
 def to_json(spec: PoolSpec) -> str:
-    """A definition as it stands in a row. Each replica keeps its own `allow` and units."""
-    stored = asdict(replace(spec, allow=None))
+    """A definition as it stands in a row. Each replica keeps its own `allow`, rules and units."""
+    stored = asdict(replace(spec, allow=None, descriptors=None))
+    del stored["descriptors"], stored["is_only_for_rules"]
     for resource in stored["resources"]:
         del resource["unit"]
     return json.dumps(stored, sort_keys=True, separators=(",", ":"))
@@ -126,6 +127,7 @@ def agree(texts: Iterable[str], overrides: Mapping[str, Override]) -> PoolSpec:
         fallback="stop" if counted or learn or has_keys else specs[0].fallback,
         learn=learn,
         plans={name: _strictest(name, specs) for spec in specs for name in spec.plans},
+        has_descriptors=any(spec.has_descriptors for spec in specs),
         max_keys=min(spec.max_keys for spec in specs),
     )
 

@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 
 from commonpool._base.customers import digest_of
-from commonpool._model.key_limits import KeyLimits, Override, limits_of
+from commonpool._inputs.limits import RULES_PER_POOL
+from commonpool._model.key_limits import GatewayLimit, KeyLimits, Override, limits_of
 from commonpool._model.spec import PoolSpec
 from commonpool_broker.model.documents import KEY, Document, KeyOverride
 from commonpool_broker.model.keys import KeyCount
@@ -29,8 +30,8 @@ class KeyOverrides(Kept[KeyOverride]):
     def define(self, spec: PoolSpec) -> None:
         """Takes a new definition."""
         self._spec = spec
-        # By plan, and by the digest of a key that has an override.
-        self._limits: dict[tuple[str, int], KeyLimits] = {}
+        # By plan, the digest of a key that has an override, and a gateway's limit.
+        self._limits: dict[tuple[str, int, GatewayLimit | None], KeyLimits] = {}
 
     def of(self, digest: int, time: float) -> KeyOverride | None:
         """The override that applies to a key at that time by the books' clock, if one does."""
@@ -42,23 +43,34 @@ class KeyOverrides(Kept[KeyOverride]):
         time = self._clock.time(now)
         return [each for each in self._by_digest.values() if time < each.ends]
 
-    def limits(self, key: str | int, plan: str, time: float) -> tuple[KeyLimits, bool]:
+    def limits(
+        self, key: str | int, plan: str, time: float, own: GatewayLimit | None = None
+    ) -> tuple[KeyLimits, bool]:
         """The limits of a key or its digest under a plan, and whether it has an override."""
         digest, override = 0, None
         if self._by_digest:
             digest = key if isinstance(key, int) else digest_of(key)
             override = self.of(digest, time)
-        place = (plan if plan in self._spec.plans else "", digest if override else 0)
+        place = (plan if plan in self._spec.plans else "", digest if override else 0, own)
         if (limits := self._limits.get(place)) is None:
             given = override and Override(override.plan, override.quotas)
-            limits = self._limits[place] = limits_of(self._spec, plan, given)
+            if len(self._limits) > RULES_PER_POOL:
+                # Descriptors can bring any number of limits.
+                self._limits = {}
+            limits = self._limits[place] = limits_of(self._spec, plan, given, own)
         return limits, override is not None
 
     def count_of(
-        self, key: str, plan: str, amounts: Sequence[float], tenant: str, now: float
+        self,
+        key: str,
+        plan: str,
+        amounts: Sequence[float],
+        tenant: str,
+        now: float,
+        own: GatewayLimit | None = None,
     ) -> KeyCount:
         """What takes the amounts from a key."""
-        limits, has_override = self.limits(key, plan, self._clock.time(now))
+        limits, has_override = self.limits(key, plan, self._clock.time(now), own)
         return KeyCount(key, amounts, limits, tenant, is_exempt=has_override)
 
     def set(self, key: str, given: Override, seconds: float, by: str, now: float) -> None:

@@ -1,6 +1,7 @@
 """What a pool's callers were told, as this replica's members report it."""
 
 import math
+import re
 from collections import Counter, deque
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +9,7 @@ from itertools import chain
 
 from commonpool._inputs import limits
 from commonpool._model.quota_text import format_max_keys, format_quota, format_rate
-from commonpool._model.spec import PoolSpec
+from commonpool._model.spec import FIXED, PoolSpec
 from commonpool._protocol.outcomes import MOST_CAUSES, MOST_KEYS, WAIT_BOUNDS, Cause
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1 import broker_pb2 as wire
@@ -28,6 +29,8 @@ _LINGER = 3600.0
 _TIDY_GAP = 1.0
 # Far above any real sum, and so low that no number of reports can add up to infinity.
 _LARGEST = 1e40
+# The limit of a gateway's rule, which may come with the descriptor and be in no file.
+_OF_A_RULE = re.compile(rf"[0-9.]{{1,10}}[kMG]?/[0-9a-z]{{1,4}} {FIXED}").fullmatch
 
 
 class OutcomeSeries:
@@ -206,7 +209,7 @@ def _refusals(counts: wire.Outcomes, spec: PoolSpec, tenant: str) -> Counter[Cau
         cause = (each.reason, "", "") if each.reason in ("paused", "unavailable") else UNKNOWN
         if each.reason in ("rate", "max", "quota", "key") and each.resource in spec.names:
             limits_ = _limits(spec, tenant, each.reason, spec.names.index(each.resource))
-            is_known = each.limit in limits_
+            is_known = each.limit in limits_ or (each.reason == "key" and _OF_A_RULE(each.limit))
             # A limit of a key that is not in the file is an override's.
             only = limits_[0] if len(limits_) == 1 and each.reason != "key" else ""
             cause = (each.reason, each.resource, each.limit if is_known else only)

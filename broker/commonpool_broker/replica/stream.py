@@ -74,10 +74,10 @@ class Stream:
         numbers = list(self._outbox)[:_UPDATES_PER_RESPONSE]
         return wire.ExchangeResponse(updates=[self._outbox.pop(number) for number in numbers])
 
-    def settle_permit(self, correction: Correction, now: float) -> None:
-        """For the stream of a limiter in this process; see `PoolLimiters.settle_permit`."""
+    def correct(self, correction: Correction, now: float) -> None:
+        """For the stream of a limiter in this process; see `PoolLimiters.correct`."""
         for pool, member in list(self._members.values()):
-            pool.limiters.settle_permit(member, correction, now)
+            pool.limiters.correct(member, correction, now)
             pool.serve(now)
             self._replica.on_change(pool)
 

@@ -17,7 +17,6 @@ from prometheus_client import generate_latest
 
 from commonpool._base.clock import monotonic
 from commonpool._inputs import limits
-from commonpool._model.spec import PoolSpec
 from commonpool.v1.admin_pb2_grpc import add_AdminServiceServicer_to_server
 from commonpool_broker.books.embedded import EmbeddedRedis
 from commonpool_broker.books.location import Location
@@ -32,6 +31,7 @@ from commonpool_broker.server.admin.changes import Changes
 from commonpool_broker.server.admin.keys import KeyDesk
 from commonpool_broker.server.admin.survey import Survey
 from commonpool_broker.server.driver import Driver
+from commonpool_broker.server.envoy.decider import RuleDecider
 from commonpool_broker.server.envoy.service import RateLimitService
 from commonpool_broker.server.grpc.admin import AdminService
 from commonpool_broker.server.grpc.exchange import ExchangeService
@@ -41,13 +41,18 @@ from commonpool_broker.server.http.probes import answer_probe
 from commonpool_broker.server.local.members import LocalMembers
 from commonpool_broker.server.page.routes import Page
 from commonpool_broker.server.page.state import State
+from commonpool_broker.server.rule_files import Loaded
 from commonpool_broker.server.telemetry.meters import BrokerMeters
 from commonpool_broker.server.telemetry.pool_metrics import PoolMetrics
 from commonpool_broker.server.watch import Watched
 
 _log = logging.getLogger(__name__)
 _SERVICES = ("commonpool.v1.BrokerService", "commonpool.v1.AdminService")
+# The name under which envoyproxy/ratelimit reports its health.
+_RATELIMIT = "ratelimit"
 _HANDOVER = 4.0
+# The most warnings about rule files that one load logs. `commonpool check` shows them all.
+_WARNINGS = 20
 _OPTIONS = (
     # Otherwise a second broker would take the same port without a word.
     ("grpc.so_reuseport", 0),
@@ -69,12 +74,14 @@ class Setup:
     """What a broker runs with, already checked."""
 
     listen: Address
+    #: For gateways that send no token, if it is on.
+    gateway: Address | None
     metrics: socket.socket
     #: For the HTTP API, if it is on.
     http: socket.socket | None
     redis: Location
     embedded: EmbeddedRedis | None
-    config: Watched[Any, Mapping[str, PoolSpec]]
+    config: Watched[Any, Loaded]
     tokens: Watched[Any, Keyring] | None
     certificate: Watched[Any, Certificate] | None
     credentials: grpc.ServerCredentials | None
@@ -98,6 +105,7 @@ class Broker:
         self._survey = Survey(self._driver, store, setup.files)
         self._local = LocalMembers(self._driver.replica, store)
         self._keys = KeyDesk(store, Changes(self._driver))
+        self._decider = RuleDecider(self._local, meters)
         keyring = None if setup.tokens is None else setup.tokens.value
         self._gate = GrpcGate(Authenticator(keyring, setup.naming, meters))
         self._exchange = ExchangeService(self._driver.replica, self._gate, meters)
@@ -106,20 +114,24 @@ class Broker:
         self._stop = asyncio.Event()
         meters.ready.set_function(lambda: self.unready() is None)
 
-    async def run(self, on_listening: Callable[[Address], object]) -> None:
+    async def run(self, on_listening: Callable[[Mapping[str, Address]], object]) -> None:
         """Serves until SIGTERM or SIGINT, then hands its clients to the other replicas."""
         setup, loop = self._setup, asyncio.get_running_loop()
-        server, address = self._server()
+        servers = {"listen": (self._server(), setup.listen, "--listen")}
+        if setup.gateway:
+            servers["gateway"] = (self._gateway_server(), setup.gateway, "--gateway-listen")
+        addresses = {name: self._bind(*each) for name, each in servers.items()}
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self._stop.set)
         loop.add_signal_handler(signal.SIGHUP, self._reload)
-        self._driver.define(setup.config.value)
+        self._define(setup.config.value)
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(job) for job in self._jobs()]
-            await server.start()
+            for server, *_ in servers.values():
+                await server.start()
             async with serve(setup.metrics, partial(answer_probe, self)):
                 async with self._api():
-                    on_listening(address)
+                    on_listening(addresses)
                     await self._stop.wait()
                     _log.info("shutting down")
                     for task in tasks[1:]:
@@ -129,7 +141,7 @@ class Broker:
                     await self._local.close()
                     await self._driver.leave_rates()
                     self._exchange.send_away()
-                await server.stop(0.5)
+                await asyncio.gather(*(server.stop(0.5) for server, *_ in servers.values()))
                 await self._driver.drain(_HANDOVER)
             tasks[0].cancel()
 
@@ -165,32 +177,45 @@ class Broker:
         tls = (lambda: certificate.value.for_http) if certificate else None
         callers, is_local = self._gate.callers, Address(*bound.getsockname()[:2]).is_loopback()
         page = Page(State(self._driver.replica, self._survey), callers, is_local=is_local)
-        return serve(bound, Api(self._local, self._keys, callers, page).answer, tls)
+        return serve(bound, Api(self._local, self._keys, self._decider, callers, page).answer, tls)
 
-    def _server(self) -> tuple[grpc.aio.Server, Address]:
-        listen, credentials = self._setup.listen, self._setup.credentials
+    def _server(self) -> grpc.aio.Server:
         server = grpc.aio.server(interceptors=[self._gate], options=_OPTIONS)
         self._exchange.add_to(server)
-        RateLimitService(self._local, self._gate, self._meters).add_to(server)
+        RateLimitService(self._decider, self._gate).add_to(server)
         admin = AdminService(self._driver, self._survey, self._gate, self._keys)
         add_AdminServiceServicer_to_server(admin, server)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
         names = (*_SERVICES, health.SERVICE_NAME, reflection.SERVICE_NAME)
         reflection.enable_server_reflection(names, server)
+        return server
+
+    def _gateway_server(self) -> grpc.aio.Server:
+        server = grpc.aio.server(options=_OPTIONS)
+        RateLimitService(self._decider, None).add_to(server)
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
+        return server
+
+    def _bind(self, server: grpc.aio.Server, address: Address, flag: str) -> Address:
         try:
-            if credentials is None:
-                port = server.add_insecure_port(str(listen))
+            if (credentials := self._setup.credentials) is None:
+                port = server.add_insecure_port(str(address))
             else:
-                port = server.add_secure_port(str(listen), credentials)
+                port = server.add_secure_port(str(address), credentials)
         except RuntimeError:
-            raise listen.refusal("--listen", "the port is in use") from None
-        return server, Address(listen.host, port)
+            raise address.refusal(flag, "the port is in use") from None
+        return Address(address.host, port)
+
+    def _define(self, loaded: Loaded) -> None:
+        for warning in loaded.warnings[:_WARNINGS]:
+            _log.warning("%s", warning)
+        self._driver.define(loaded.pools)
 
     def _jobs(self) -> list[Any]:
         """The driver comes first, since it alone runs on while the broker drains."""
         setup, meters = self._setup, self._meters
         jobs = [self._driver.run(), self._report_health(), self._local.limiters.retire_idle()]
-        jobs.append(setup.config.follow(meters, self._driver.define))
+        jobs.append(setup.config.follow(meters, self._define))
         if setup.tokens is not None:
             jobs.append(setup.tokens.follow(meters, self._change_tokens))
         if setup.certificate is not None:
@@ -210,7 +235,7 @@ class Broker:
         states, was = health_pb2.HealthCheckResponse, None
         while True:
             state = states.NOT_SERVING if self.unready() else states.SERVING
-            for service in ("", *_SERVICES) if state != was else ():
+            for service in ("", *_SERVICES, _RATELIMIT) if state != was else ():
                 await self._health.set(service, state)
             was = state
             await asyncio.sleep(0.02 if state == states.NOT_SERVING else 0.25)

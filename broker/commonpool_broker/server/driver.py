@@ -1,6 +1,7 @@
 """Drives a replica's pools on the event loop, against the books in Redis."""
 
 import asyncio
+import contextlib
 import logging
 import math
 import random
@@ -373,6 +374,9 @@ class Driver:
     def _stop(self, pool: Pool) -> None:
         if (running := self._running.pop(pool, None)) and running.timer is not None:
             running.timer.cancel()
+        # Callers in this process may be waiting. A pool that has failed may fail again here.
+        with contextlib.suppress(Exception):
+            pool.keys.give_up(monotonic())
 
 
 def _time_limit(pool: Pool) -> float:

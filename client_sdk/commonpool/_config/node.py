@@ -38,6 +38,11 @@ class Node:
         return isinstance(self.raw, yaml.MappingNode)
 
     @property
+    def is_null(self) -> bool:
+        """Whether the value is left out, or is `null` or `~`."""
+        return self.raw.tag == NULL_TAG
+
+    @property
     def is_unlimited(self) -> bool:
         """Whether the value is that word."""
         return isinstance(self.raw, yaml.ScalarNode) and is_unlimited(self.raw.value)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from commonpool._config.descriptors import RuleReader, with_descriptors
 from commonpool._config.node import Node
 from commonpool._config.quotas import check_reserve_keys, read_quotas
 from commonpool._inputs import limits
@@ -45,7 +46,7 @@ def read_pools(root: Node) -> dict[str, PoolSpec]:
 def read_pool(node: Node, name: str) -> PoolSpec:
     """The pool that `node` defines. What it leaves out takes PoolSpec's default."""
     node.check_name(name)
-    fields = node.fields(["resources"], ["policy", *_SETTINGS, "tenants", "plans"])
+    fields = node.fields(["resources"], ["policy", *_SETTINGS, "tenants", "plans", "descriptors"])
     policy = fields["policy"].choice(PARAMETERS) if "policy" in fields else "level"
     _check_policy(fields, policy)
     resources = {
@@ -63,6 +64,8 @@ def read_pool(node: Node, name: str) -> PoolSpec:
         settings["plans"] = {n: _by_resource(plan, resources, read) for n, plan in plans.items()}
     pool = PoolSpec(name, policy, tuple(resources.values()), **settings)
     check_reserve_keys(node, pool)
+    if rules := fields.get("descriptors"):
+        return with_descriptors(rules, pool, RuleReader(pool).tree([rules]))
     return pool
 
 

@@ -78,7 +78,7 @@ def reserve_keys(
 
 def check_reserve_keys(node: Node, pool: PoolSpec) -> None:
     """Refuses keys that this pool could not enforce, and more quotas than the limits allow."""
-    lack = _why_no_reserve(pool)
+    lack = why_no_reserve(pool)
     others = [resource.name for resource in pool.resources if not resource.rate]
     total, counts = 0, set[object]()
     for key, value, resource, quotas in reserve_keys(node, pool):
@@ -118,7 +118,8 @@ def _check_keyed_slots(value: Node, pool: PoolSpec, key: str) -> None:
             )
 
 
-def _why_no_reserve(pool: PoolSpec) -> str | None:
+def why_no_reserve(pool: PoolSpec) -> str | None:
+    """The cause and the way out, for a pool that has none."""
     if pool.policy == "binary":
         return "a binary pool has none; use the level policy with a rate"
     if not any(resource.rate for resource in pool.resources):

@@ -45,6 +45,11 @@ HOLDS_PER_TENANT = 5_000
 LOCAL_LIMITERS = 10_000
 RECEIPT_LIFE = 900.0
 DESCRIPTORS = 64
+# For descriptor rules, in a pools file or in the files of envoyproxy/ratelimit.
+RULES_PER_POOL = 20_000
+RULE_DEPTH = 12
+RULE_FILES = 1_000
+RULE_FOLDER_BYTES = 8 << 20
 
 
 def name_fault(name: str) -> str | None:

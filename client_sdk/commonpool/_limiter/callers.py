@@ -72,21 +72,13 @@ class Callers:
         permits.save_for(needs, now)
         return admitted
 
-    def for_key_alone(self, needs: Needs, call: Call, wake: Wake) -> Steps[bool]:
-        """Takes the needs from the call's key, and not from the pool."""
-        trips, now = self._trips, self._clock()
-        if trips.is_refused(call.key, needs, call, now):
-            return False
-        by = now + call.timeout
-        return (yield from trips.draw(needs, call, wake, by, key_only=True, spends=False))
-
     def ask_only(self, call: Call, wake: Wake) -> Steps[bool]:
         """Takes nothing, and says whether the broker told the call what is left."""
         self._alive()
         with self._permits.lock:
             self._permits.allowance.account()
         by = self._clock() + call.timeout
-        yield from self._trips.draw([], call, wake, by, key_only=bool(call.key), spends=False)
+        yield from self._trips.draw([], call, wake, by, key_only=bool(call.key))
         return not call.is_undecided
 
     def adjust(

@@ -40,10 +40,10 @@ class KeyRules:
             _log.warning("pool %r has no per_key, so key= limits nothing", self._pool)
         return call
 
-    def note_admission(self, call: Call, now: float) -> None:
+    def note_admission(self, key: str, plan: str, now: float) -> None:
         """A request with a key goes."""
-        self._admitted[call.key] = now, call.customer.plan
-        self._admitted.move_to_end(call.key)
+        self._admitted[key] = now, plan
+        self._admitted.move_to_end(key)
         if len(self._admitted) > REMEMBERED:
             self._admitted.popitem(last=False)
 

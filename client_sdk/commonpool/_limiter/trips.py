@@ -64,17 +64,16 @@ class Trips:
         by: float,
         *,
         key_only: bool = False,
-        spends: bool = True,
     ) -> Steps[bool]:
         """Draws without a place in the queue, and tries for a decision until `by`.
 
-        With `key_only` the broker counts only the key, and the bucket `spends` the needs.
+        With `key_only` the broker counts only the key, and the bucket gives the needs.
         """
         draws, began = self._draws, self._clock()
         if call.key and draws.is_cut_off:
             call.hear(NO_ANSWER, began)
             return False
-        while not (yield from self._trip(needs, call, wake, began, by, key_only, spends)):
+        while not (yield from self._trip(needs, call, wake, began, by, key_only)):
             assert call.answer is not None
             now = self._clock()
             if not call.is_undecided:
@@ -88,9 +87,7 @@ class Trips:
                 yield again - now
         return True
 
-    def take(
-        self, draw: Draw, needs: Needs, call: Call, now: float, *, spends: bool = True
-    ) -> bool:
+    def take(self, draw: Draw, needs: Needs, call: Call, now: float) -> bool:
         """Takes a draw's answer, and says whether the caller may go."""
         permits, due_at = self._permits, self._draws.due_at
         with permits.lock:
@@ -100,7 +97,7 @@ class Trips:
             permits.refusals.note_cause(answer)
             if not (answer.granted and permits.is_open(now)):
                 return False
-            from_bucket = draw.key_only and spends and now < answer.until
+            from_bucket = draw.key_only and needs and now < answer.until
             if from_bucket and not permits.admit(needs, now, will_wait=True):
                 return False
             if not self._draws.take(draw, now):
@@ -109,7 +106,7 @@ class Trips:
                 return False
             if call.key and needs:
                 permits.keyed_calls += 1
-                permits.keys.note_admission(call, now)
+                permits.keys.note_admission(call.key, call.customer.plan, now)
             if not draw.key_only:
                 permits.note_drawn(needs, answer, now)
         if self._draws.due_at < due_at:
@@ -124,7 +121,6 @@ class Trips:
         began: float,
         by: float,
         key_only: bool,
-        spends: bool,
     ) -> Steps[bool]:
         permits, draws, now = self._permits, self._draws, self._clock()
         if now >= draws.silent_since + call.timeout:
@@ -143,7 +139,7 @@ class Trips:
             while draw.answer is None and now < (ends := self._ends(needs, call, began, by, now)):
                 yield ends - now
                 now = self._clock()
-            is_taken = self.take(draw, needs, call, self._clock(), spends=spends)
+            is_taken = self.take(draw, needs, call, self._clock())
             return is_taken
         finally:
             if not is_taken:

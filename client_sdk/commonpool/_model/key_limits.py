@@ -1,8 +1,9 @@
 """Which quotas a key has. For each resource they come from the first of these that names it:
 
 1. an operator's override,
-2. the plan that the call names,
-3. the resource's `per_key`.
+2. a gateway's rule, or its descriptor's own limit,
+3. the plan that the call names,
+4. the resource's `per_key`.
 """
 
 from collections.abc import Iterable
@@ -20,6 +21,10 @@ class Override(NamedTuple):
 
     plan: str = ""
     quotas: Plan = MappingProxyType({})
+
+
+#: A gateway's limit: the name of its resource, and its quota.
+GatewayLimit = tuple[str, QuotaSpec]
 
 
 class Count(NamedTuple):
@@ -54,15 +59,29 @@ class KeyLimits:
         return tuple(found.values())
 
 
-def limits_of(spec: PoolSpec, plan: str = "", override: Override | None = None) -> KeyLimits:
+def limits_of(
+    spec: PoolSpec,
+    plan: str = "",
+    override: Override | None = None,
+    own: GatewayLimit | None = None,
+) -> KeyLimits:
     """A plan that the pool no longer has is passed over."""
+    of_gateway = {own[0]: (own[1],)} if own else {}
     if override and override.plan in spec.plans:
-        plan = override.plan
-    given = {**spec.plans.get(plan, {}), **(override.quotas if override else {})}
-    each = zip(spec.resources, spec.key_quotas, strict=True)
+        given = {**of_gateway, **spec.plans[override.plan]}
+    else:
+        given = {**spec.plans.get(plan, {}), **of_gateway}
+    given.update(override.quotas if override else {})
+    counted = {*keyed_resources(spec), *of_gateway}
     return KeyLimits(
-        spec, tuple(given.get(r.name, r.per_key) if keyed else () for r, keyed in each)
+        spec, tuple(given.get(r.name, r.per_key) * (r.name in counted) for r in spec.resources)
     )
+
+
+def keyed_resources(spec: PoolSpec) -> list[str]:
+    """The resources of which a key can have a limit."""
+    each = zip(spec.resources, spec.key_quotas, strict=True)
+    return [r.name for r, quotas in each if quotas or (spec.has_descriptors and r.rate)]
 
 
 def count_names(resource: str, quotas: Iterable[QuotaSpec]) -> set[object]:

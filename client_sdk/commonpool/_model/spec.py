@@ -3,9 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from commonpool._inputs.limits import UNLIMITED
+
+if TYPE_CHECKING:
+    from commonpool._model.descriptors import RuleTree
 
 DEFAULT_TENANT = "default"
 #: Under `tenants`, it stands for each tenant that is not listed.
@@ -14,6 +17,8 @@ ANY_TENANT = "*"
 RESERVE = ""
 #: The period of a quota by the month. One that slides must hold in the longest month.
 MONTH = 31 * 86400.0
+#: In place of a zone, for windows of any length that follow each other from the epoch.
+FIXED = "fixed"
 
 
 @dataclass(frozen=True)
@@ -97,6 +102,11 @@ class PoolSpec:
     plans: Mapping[str, Plan] = field(default_factory=dict)
     #: The most keys that may have counts in the books at once.
     max_keys: int = 1_000_000
+    #: The rules for gateways. Each replica keeps its own, and others hear only that it has some.
+    descriptors: "RuleTree | None" = None
+    has_descriptors: bool = False
+    #: Whether it is only a domain of envoyproxy/ratelimit, where no entry's name means anything.
+    is_only_for_rules: bool = False
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -135,6 +145,15 @@ class PoolSpec:
         if name == RESERVE:
             return _NO_RULES
         return self.tenants.get(name) or self.tenants.get(ANY_TENANT) or _NO_RULES
+
+    def limited_for(self, tenant: str) -> list[int]:
+        """The resources on which the pool, and not just a key, can refuse a tenant."""
+        own = self.tenant(tenant)
+        return [
+            index
+            for index, r in enumerate(self.resources)
+            if not r.is_unlimited or r.quotas or r.name in own.max or own.quotas.get(r.name)
+        ]
 
     def burst_of(self, resource: ResourceSpec) -> float:
         """The seconds of a rate that limiters may save up."""

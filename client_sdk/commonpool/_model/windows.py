@@ -7,7 +7,7 @@ from datetime import date, datetime, time, timedelta
 from functools import lru_cache
 
 from commonpool._inputs.zones import zone_names, zone_rules
-from commonpool._model.spec import MONTH, QuotaSpec
+from commonpool._model.spec import FIXED, MONTH, QuotaSpec
 
 _DAY, _WEEK = 86400, 7 * 86400
 #: A sliding window is counted in this many slices. Spending counts until its whole slice has left.
@@ -16,13 +16,16 @@ SLICES = 256
 
 def same_windows(quota: QuotaSpec) -> list[QuotaSpec]:
     """The quota under each name of its zone. They all have one count."""
-    zones = zone_names(quota.resets) if quota.resets else (None,)
-    return [replace(quota, resets=zone) for zone in zones]
+    return [replace(quota, resets=zone) for zone in _names_of(quota.resets)]
 
 
 def window_of(quota: QuotaSpec) -> tuple[float, str | None, bool]:
     """The same for two quotas that share a count."""
-    return quota.period, quota.resets and zone_names(quota.resets)[0], quota.shadow
+    return quota.period, _names_of(quota.resets)[0], quota.shadow
+
+
+def _names_of(zone: str | None) -> tuple[str | None, ...]:
+    return zone_names(zone) if zone and zone != FIXED else (zone,)
 
 
 def lowest(quotas: Iterable[QuotaSpec]) -> tuple[QuotaSpec, ...]:
@@ -40,6 +43,8 @@ def counts_until(quota: QuotaSpec, at: float) -> float:
     if quota.resets is None:
         width = quota.period / SLICES
         return (math.floor(at / width) + 1 + SLICES) * width
+    if quota.resets == FIXED:
+        return (at // quota.period + 1) * quota.period
     # Every zone's windows begin on whole minutes, so all times in one minute have the same answer.
     return _next_reset(quota.period, quota.resets, int(at // 60) * 60)
 

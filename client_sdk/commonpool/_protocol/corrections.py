@@ -16,8 +16,6 @@ class Subject(NamedTuple):
     key: str = ""
     #: When its request was admitted, if that is known.
     admitted_at: float | None = None
-    #: Whether it leaves the pool alone.
-    key_only: bool = False
     plan: str = ""
 
 
@@ -53,16 +51,14 @@ class Corrections:
         add_to(draws.adjust, self._of_rate)
         self._of_rate = []
         for subject in list(islice(self._of_counts, _PER_NOTE)):
-            (key, admitted_at, key_only, plan), amounts = subject, self._of_counts.pop(subject)
-            if self.are_read and not key_only:
+            (key, admitted_at, plan), amounts = subject, self._of_counts.pop(subject)
+            if self.are_read:
                 age = None if admitted_at is None else max(now - admitted_at, 0.0)
                 draws.corrections.add(amounts=amounts, key=key, age=age, plan=plan)
                 continue
+            add_to(draws.allowance.corrected, amounts)
             if key:
                 draws.keys.add(key=key, amounts=amounts)
-            if not key_only:
-                add_to(draws.allowance.corrected, amounts)
-            if key and not key_only:
                 pairs = zip(amounts, self.keyed, strict=True)
                 add_to(draws.adjust, [max(amount, 0.0) * keyed for amount, keyed in pairs])
 

@@ -11,7 +11,7 @@ from fractions import Fraction
 import pytest
 
 from commonpool._model.key_limits import Override, limits_of
-from commonpool._model.spec import MONTH, PoolSpec, QuotaSpec, ResourceSpec
+from commonpool._model.spec import FIXED, MONTH, PoolSpec, QuotaSpec, ResourceSpec
 from commonpool._model.windows import lowest
 from commonpool_broker.books.codec import key_of
 from commonpool_broker.books.embedded import EmbeddedRedis
@@ -62,17 +62,42 @@ def count(server):
     with RedisDesk(server.url) as desk:
         desk.store._scripts.keys = Script(ending=clock + script.text)
 
+        def batch(spec, seconds, *asked):
+            server.call("SET", "now", round((now := START + seconds) * 1e6))
+            verdicts = send(desk, spec, *asked, estimate=now - 0.5)
+            assert verdicts == memory.count(spec, asked, now)
+            return verdicts
+
         def both(spec, seconds, *amounts, key="k", **more):
-            now, asked = START + seconds, count_of(spec, key, list(amounts), **more)
-            server.call("SET", "now", round(now * 1e6))
-            (verdict,) = send(desk, spec, asked, estimate=now - 0.5)
-            assert [verdict] == memory.count(spec, [asked], now)
+            (verdict,) = batch(spec, seconds, count_of(spec, key, list(amounts), **more))
             assert server.call("STRLEN", redis_key(spec.name, key)) <= max(
                 124, 31 * len(verdict.counts)
             )
             return verdict
 
+        both.batch = batch
         yield both
+
+
+@pytest.mark.parametrize("period", [1, 7 * 86400, 365 * 86400])
+def test_fixed_windows_follow_each_other_from_the_epoch(count, period):
+    spec, ends = pool(r=[QuotaSpec(3, period, FIXED)]), period - START % period
+    assert count(spec, ends - 0.5, 3).allowed
+    assert count(spec, ends - 0.001, 1).retry_after == pytest.approx(0.001)
+    assert count(spec, ends, 3).allowed
+    assert count(spec, ends + 0.25, 1).retry_after == period - 0.25
+
+
+def test_counts_that_go_together_are_all_taken_or_none(count):
+    spec = pool(r=[MINUTE])
+
+    def pair(own, amount):
+        return count_of(spec, "all", [1], together=2), count_of(spec, own, [amount])
+
+    verdicts = count.batch(spec, 0, *pair("a", 10), *pair("a", 1), *pair("b", 1))
+    assert [each.allowed for each in verdicts] == [True, True, False, False, True, True]
+    assert [each.retry_after > 0 for each in verdicts[2:4]] == [False, True]
+    assert [each.remaining for each in verdicts[::2]] == [[9], [9], [8]]
 
 
 def test_ten_a_minute_is_exact(count, server):

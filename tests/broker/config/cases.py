@@ -14,6 +14,10 @@ def rate(keys):
     return f"policy: level, resources: {{a: {{capacity: 9/s, {keys}}}}}"
 
 
+def rules(items):
+    return f"{LEVEL}, descriptors: [{items}]"
+
+
 def resets(zone, amount="5/d"):
     return rate(f"quotas: {{amount: {amount}, resets: {zone}}}")
 
@@ -30,6 +34,13 @@ def tenants(count):
 
 # Faults in the form of one value or mapping, which the schema can see too.
 OF_FORM = {
+    rules("{value: v}"): 'the key "key" is missing or empty',
+    rules("{key: k, as: user}"): "is not a choice here",
+    rules("{key: k, charge: 2}"): "write true or false",
+    rules("{key: k, unit: day}"): "descriptors[0].unit: unknown key",
+    rules("{key: k, rate_limit: {unit: day}}"): "has no requests_per_unit",
+    rules("{key: k, rate_limit: {unit: days, requests_per_unit: 1}}"): 'did you mean "day"?',
+    rules("{key: k, rate_limit: {unit: day, requests_per_unit: -1}}"): "is not a whole number",
     "resources: {cpu: {capacity: 1, alpha: 1}}": "and this pool's is level",
     "resources: {a: unlimted}": 'did you mean "unlimited"?',
     rate("quotas: {amount: 5/h, shadow: true}"): "applies only under per_key or in a plan",

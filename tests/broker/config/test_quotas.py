@@ -1,4 +1,3 @@
-import argparse
 import json
 import re
 
@@ -6,7 +5,7 @@ import pytest
 
 from commonpool._inputs.errors import InputError
 from commonpool._model.spec import MONTH, QuotaSpec
-from commonpool_broker.cli import check
+from commonpool_broker.cli import main
 from commonpool_broker.simulation.scenario_file import load_scenario
 from tests.broker.config import cases
 from tests.broker.config.test_pools import REFERENCE, fault, parse
@@ -18,7 +17,7 @@ SAMPLE = re.search(r"## Quotas.*?```yaml\n(.*?)```", REFERENCE, re.DOTALL)[1]
 def checked(tmp_path, capsys):
     def run(text, as_json=False):
         (path := tmp_path / "pools.yaml").write_text(text)
-        assert check.run(argparse.Namespace(config=path, json=as_json)) == 0
+        assert main(["check", str(path), *["--json"] * as_json]) == 0
         return capsys.readouterr().out
 
     return run

@@ -28,6 +28,7 @@ def test_it_is_a_schema():
 @pytest.mark.parametrize("spec", KEYS)
 def test_schema_and_reference_have_every_key(spec):
     keys = {field.name for field in dataclasses.fields(spec)} - {"name", "rate", "period", "unit"}
+    keys -= {"has_descriptors", "is_only_for_rules"}
     assert set(KEYS[spec]) == keys
     assert [key for key in keys if f"\n| `{key}` |" not in REFERENCE] == []
 

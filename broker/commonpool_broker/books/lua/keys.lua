@@ -8,7 +8,7 @@
 -- Past the deadline it makes only the corrections, and gives only the time.
 local VERSION, LEAST_BYTES, BYTES_PER_RULE, BYTES_PER_SHADOW = 1, 124, 31, 93
 local MOST_BYTES, MOST_SHARED_BYTES, OTHER_PLANS_WEIGHT = 1020, 1020, 1 / 32
-local NEVER, NOBODY, SLACK, LAST_TIME = -1, 0, 1e-12, 9e12
+local NEVER, HELD_BACK, NOBODY, SLACK, LAST_TIME = -1, -2, 0, 1e-12, 9e12
 local TAKE, CORRECT, RESET, ENFORCES, SHADOWS, ONLY_COUNTS = 0, 1, 3, 0, 1, 2
 local now = math.floor(read_clock() / 1000)
 if GRAIN > 0 then redis.call('DEL', KEYS[1]) end
@@ -21,6 +21,7 @@ for n, written in ipairs(request[1]) do
     rule.kind = words[7]
     if rule.kind == SHADOWS then set.bytes = set.bytes + BYTES_PER_SHADOW end
     if #words[5] == 0 then rule.ends = now + rule.period + 1 end
+    if words[8] then rule.ends = now - now % rule.period + rule.period end
     for _, reset in ipairs(words[5]) do
       if reset > now and not rule.ends then rule.ends = reset end
     end
@@ -300,19 +301,33 @@ local function longest_wait(logs, amounts, kind)
   return wait, place
 end
 
-local is_late, reply = now > request[3], {}
-for n, change in ipairs(request[2]) do
-  local set, action, by_resource, owner, is_exempt, undoes = unpack(change)
-  local key, shares_key = KEYS[2 * n + 1], KEYS[2 * n + 2]
+-- Gives a key's logs, the amounts by rule, whether any is not zero, whether the pool has room for
+-- the key, the wait, and the place of the rule with that wait.
+local function look(n)
+  local set, action, by_resource, owner, is_exempt = unpack(request[2][n])
   rules = rule_sets[set + 1]
-  local logs, wait, place = read(key, owner), 0, 0
-  local amounts, changes, is_limited, numbers = {}, false, false, {}
+  local logs, amounts, changes, is_limited = read(KEYS[2 * n + 1], owner), {}, false, false
   for i = 1, #rules do
     amounts[i] = by_resource[rules[i].resource]
     changes = changes or amounts[i] ~= 0
     is_limited = is_limited or (amounts[i] ~= 0 and rules[i].kind == ENFORCES)
   end
-  local has_room = logs.group or is_exempt or keys < request[4]
+  local has_room, wait, place = logs.group or is_exempt or keys < request[4], 0, 0
+  if action ~= RESET and action ~= CORRECT then
+    wait, place = longest_wait(logs, amounts, ENFORCES)
+    if wait == 0 and is_limited and not has_room then wait = wait_for_room() end
+  end
+  return logs, amounts, changes, has_room, wait, place
+end
+
+local is_late, reply, held_until = now > request[3], {}, 0
+for n, change in ipairs(request[2]) do
+  local _, action, _, owner, _, undoes, together = unpack(change)
+  for other = n, together > 1 and n + together - 1 or 0 do
+    if select(5, look(other)) ~= 0 then held_until = n + together - 1 end
+  end
+  local key, shares_key, numbers = KEYS[2 * n + 1], KEYS[2 * n + 2], {}
+  local logs, amounts, changes, has_room, wait, place = look(n)
   if action == RESET and not is_late then
     redis.call('DEL', key, shares_key)
     regroup(logs.group, nil)
@@ -321,8 +336,7 @@ for n, change in ipairs(request[2]) do
     for i = 1, #rules do numbers[#rules + i] = total(logs[i]) end
     if changes and has_room then apply(key, shares_key, logs, amounts, undoes, owner) end
   elseif not is_late then
-    wait, place = longest_wait(logs, amounts, ENFORCES)
-    if wait == 0 and is_limited and not has_room then wait = wait_for_room() end
+    if wait == 0 and action == TAKE and n <= held_until then wait = HELD_BACK end
     if wait == 0 and action == TAKE and changes then
       place = select(2, longest_wait(logs, amounts, SHADOWS))
       for i = 1, place > 0 and #rules or 0 do

@@ -8,11 +8,13 @@ from functools import partial
 from typing import NamedTuple
 
 from commonpool._inputs.text import quote
+from commonpool._model.key_limits import GatewayLimit
 from commonpool._model.spec import PoolSpec
 from commonpool_broker.model.amounts import Amounts, at_least_zero, minus, plus
 from commonpool_broker.model.gossip import Credit
 from commonpool_broker.model.keys import Action, KeyCount, KeyVerdict
 from commonpool_broker.permits.keys import KeyQueue, undoing
+from commonpool_broker.permits.quotas.takings import FRONT_ENDS
 from commonpool_broker.permits.reserve import Reserve
 from commonpool_broker.replica.key_overrides import KeyOverrides
 
@@ -32,6 +34,10 @@ class Correction(NamedTuple):
     #: Whether a permit's id shows that the tenant took this much then, and has not refunded it.
     is_proven: bool = False
     plan: str = ""
+    #: The limit that a gateway's rule gives its key.
+    own: GatewayLimit | None = None
+    #: Is told how much of each amount the key's and the tenant's limits allowed.
+    on_counted: Callable[[Amounts], object] | None = None
 
 
 class Corrector:
@@ -58,7 +64,7 @@ class Corrector:
 
     def to_counts(self, correction: Correction, now: float) -> None:
         """As `Correction` in the protocol describes."""
-        if not (correction.key and self.spec.has_keys):
+        if not (correction.key and (self.spec.has_keys or correction.taker == FRONT_ENDS)):
             self._to_quotas(correction, now)
             return
         # Tenants share a key. So it is not charged what is beyond the tenant's own quotas, and is
@@ -69,7 +75,9 @@ class Corrector:
         sent = [
             min(n, max(left, 0.0)) if n > 0 else min(n - min(left, 0.0), 0.0) for n, left in pairs
         ]
-        count = self.overrides.count_of(correction.key, correction.plan, sent, tenant, now)
+        count = self.overrides.count_of(
+            correction.key, correction.plan, sent, tenant, now, correction.own
+        )
         count = count._replace(action=Action.CORRECT, spent_at=correction.at)
         most = (self._allotment.largest_charge((tenant, n)) for n in range(len(sent)))
         charged = at_least_zero(map(min, correction.amounts, most))
@@ -115,13 +123,16 @@ class Corrector:
                 debt = max(verdict.debt[index], 0.0) if verdict.debt else 0.0
             counted.append(amount - debt)
             beyond.append(0.0 if debt else amounts[index] - amount)
-            for_rate.append(max(counted[-1], 0.0) * bool(self.spec.key_quotas[index]))
+            is_own = correction.own and correction.own[0] == self.spec.names[index]
+            for_rate.append(max(counted[-1], 0.0) * bool(self.spec.key_quotas[index] or is_own))
             if debt:
                 self._warn("a key of tenant", tenant, index, debt)
             if debt and not correction.key_only:
                 self._allotment.note_key_debt(
                     (tenant, index), taker, amounts[index] - counted[-1], now
                 )
+        if correction.on_counted:
+            correction.on_counted(counted)
         if correction.key_only:
             return
         if any(for_rate):
@@ -147,7 +158,7 @@ class Corrector:
         now: float,
         on_cut: Callable[[int, float], object] | None = None,
     ) -> None:
-        allotment, (tenant, taker, amounts, _, at, key_only, is_proven, _) = (
+        allotment, (tenant, taker, amounts, _, at, key_only, is_proven, *_) = (
             self._allotment,
             correction,
         )

@@ -5,7 +5,7 @@ from functools import partial
 
 from commonpool._base.customers import digest_of
 from commonpool._inputs import limits
-from commonpool._model.spec import MONTH, PoolSpec
+from commonpool._model.spec import MONTH
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.model.amounts import Amounts, plus
 from commonpool_broker.model.keys import KeyVerdict
@@ -116,7 +116,7 @@ class Drawer:
     ) -> None:
         """Takes new draws. `stamp` is the books' time."""
         spec, tenant, most = self._corrector.spec, self.spender.tenant, limits.DRAWS_PER_MEMBER
-        bursts, limited = self._reserve.view.burst, _limited(spec, tenant)
+        bursts, limited = self._reserve.view.burst, spec.limited_for(tenant)
         count_of = self._corrector.overrides.count_of
         for asked in draws.draws:
             if (number := asked.id) <= self._last_id:
@@ -276,13 +276,3 @@ class Drawer:
                 refund = Correction(draw.tenant, draw.taker, [-amount for amount in draw.amounts])
                 self._corrector.to_counts(refund, self._reserve.now)
         self._unsent.discard(number)
-
-
-def _limited(spec: PoolSpec, tenant: str) -> list[int]:
-    """The resources of which a tenant's requests need the reserve's word."""
-    own = spec.tenant(tenant)
-    return [
-        index
-        for index, each in enumerate(spec.resources)
-        if not each.is_unlimited or each.quotas or each.name in own.max or own.quotas.get(each.name)
-    ]

@@ -73,10 +73,10 @@ class PoolLimiters:
     @property
     def wake_at(self) -> float:
         """When `poll` or `gossip` is next due."""
-        if (reserve := self.reserve) is None:
-            return math.inf
         if self.keys.is_due:
             return -math.inf
+        if (reserve := self.reserve) is None:
+            return math.inf
         of_reserve = min(reserve.wake_at, reserve.gossip.due_at, reserve.pulse.next_at)
         return min(of_reserve, self._allowances.wake_at, self.allotment.write_by)
 
@@ -169,12 +169,12 @@ class PoolLimiters:
             known.hear_rate(self._ledger.count(seat), now)
         return changed
 
-    def settle_permit(self, member: ConnectedMember, correction: Correction, now: float) -> None:
-        """Corrects the counts for a permit that a member of this process has the id of.
+    def correct(self, member: ConnectedMember, correction: Correction, now: float) -> None:
+        """Corrects the counts for a member of this process, which corrects the rate itself.
 
-        The member corrects the rate itself, and may refund that much more than it has been given.
+        With a permit's id, it may refund that much more than it has been given.
         """
-        if drawer := self._drawers.get(member):
+        if correction.is_proven and (drawer := self._drawers.get(member)):
             drawer.note_gift([max(-amount, 0.0) for amount in correction.amounts])
         self._corrections().to_counts(correction, now)
 

@@ -1,6 +1,7 @@
 """Checks the caller of every gRPC call but health. A method not named here is for the admin."""
 
 import inspect
+import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from typing import Any
 
@@ -9,9 +10,12 @@ import grpc
 from commonpool_broker.server.access import x509
 from commonpool_broker.server.access.callers import Authenticator, Credentials, RefusedError
 from commonpool_broker.server.access.tokens import Identity, Right
+from commonpool_broker.server.telemetry.logs import Quiet
 
+_log = logging.getLogger(__name__)
 _HEALTH = "/grpc.health.v1.Health/"
-_TENANTS = ("/commonpool.v1.BrokerService/", "/envoy.service.ratelimit.v3.RateLimitService/")
+_ENVOY = "/envoy.service.ratelimit.v3.RateLimitService/"
+_TENANTS = ("/commonpool.v1.BrokerService/", _ENVOY)
 _READERS = (
     "/commonpool.v1.AdminService/ListPools",
     "/commonpool.v1.AdminService/ListMembers",
@@ -34,6 +38,7 @@ class GrpcGate(grpc.aio.ServerInterceptor):
 
     def __init__(self, callers: Authenticator) -> None:
         self.callers = callers
+        self._quiet = Quiet()
 
     def identify(self, context: _Context) -> Identity | None:
         """Whose call this is, if anyone's."""
@@ -48,24 +53,34 @@ class GrpcGate(grpc.aio.ServerInterceptor):
         method = handler_call_details.method
         if method.startswith(_HEALTH):
             return await continuation(handler_call_details)
-        right = _right_for(method)
         if self.callers.naming is not None:
             # gRPC shows the certificate only to a handler, so the check has to run inside one.
             handler = await continuation(handler_call_details)
             unknown = _refusal(grpc.StatusCode.UNIMPLEMENTED, "the broker has no such method")
-            return _preceded(handler or unknown, lambda context: self._check(context, right))
+            return _preceded(handler or unknown, lambda context: self._check(context, method))
         shown = Credentials(_authorization(handler_call_details.invocation_metadata))
         try:
-            self.callers.admit(shown, right)
+            self.callers.admit(shown, _right_for(method))
         except RefusedError as refusal:
+            self._note(method, refusal)
             return _refusal(_CODES[refusal.reason], str(refusal))
         return await continuation(handler_call_details)
 
-    async def _check(self, context: _Context, right: Right) -> None:
+    async def _check(self, context: _Context, method: str) -> None:
         try:
-            self.callers.admit(self._credentials(context), right)
+            self.callers.admit(self._credentials(context), _right_for(method))
         except RefusedError as refusal:
+            self._note(method, refusal)
             await context.abort(_CODES[refusal.reason], str(refusal))
+
+    def _note(self, method: str, refusal: RefusedError) -> None:
+        """Other callers show the error themselves, while Envoy lets the request through."""
+        if method.startswith(_ENVOY) and self._quiet.is_due(refusal.reason):
+            _log.warning(
+                "a gateway's call was refused, so its request may go unlimited: %s; a gateway that "
+                "cannot send a token needs --gateway-listen",
+                refusal,
+            )
 
     def _credentials(self, context: _Context) -> Credentials:
         if self.callers.naming is None:

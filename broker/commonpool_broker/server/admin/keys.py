@@ -9,7 +9,7 @@ from commonpool._base.errors import UnavailableError, UsageError
 from commonpool._inputs import limits
 from commonpool._inputs.text import quote, suggest
 from commonpool._inputs.units import UNLIMITED, is_unlimited
-from commonpool._model.key_limits import Override
+from commonpool._model.key_limits import Override, keyed_resources
 from commonpool._model.quota_text import format_quota, parse_limit, window_name
 from commonpool._model.spec import Plan, PoolSpec
 from commonpool._model.windows import lowest
@@ -21,6 +21,7 @@ from commonpool_broker.model.keys import Action
 from commonpool_broker.replica.key_overrides import NO_END
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.admin.changes import OUT_OF_TOUCH, Author, Changes
+from commonpool_broker.server.envoy.items import rule_for_key
 
 
 class KeyDesk:
@@ -93,7 +94,9 @@ class KeyDesk:
 
     async def _status(self, pool: Pool, key: str, plan: str, action: Action) -> admin.KeyStatus:
         spec, now, digest = pool.rules.spec, monotonic(), digest_of(key)
-        count = pool.overrides.count_of(key, plan, [0.0] * len(spec.names), "", now)
+        of_rule, own = rule_for_key(pool.spec, key)
+        plan, nothing = plan or of_rule, [0.0] * len(spec.names)
+        count = pool.overrides.count_of(key, plan, nothing, "", now, own)
         status = admin.KeyStatus(key=key, plan=plan)
         if override := pool.overrides.of(digest, pool.books_time(now)):
             status.override.CopyFrom(describe_override(override))
@@ -135,13 +138,13 @@ def _limits(quotas: Plan) -> list[admin.KeyLimit]:
 
 def _check(pool: Pool, key: str, plan: str) -> None:
     spec = pool.rules.spec
-    if not spec.has_keys:
+    if not keyed_resources(spec):
         raise UsageError(f"pool {quote(spec.name)} counts no keys; give it `per_key` or `plans`")
     Customer(checked_key(key), plan).checked_for(spec.name, spec.plans, REVISION)
 
 
 def _read(spec: PoolSpec, texts: Iterable[tuple[str, str]]) -> Plan:
-    keyed = [name for name, quotas in zip(spec.names, spec.key_quotas, strict=True) if quotas]
+    keyed = keyed_resources(spec)
     given: dict[str, list[str]] = {}
     for name, text in texts:
         if name not in keyed:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from commonpool._base.arrays import Array
+from commonpool._model.key_limits import keyed_resources
 from commonpool._model.quota_text import format_limits
 from commonpool._model.spec import RESERVE
 from commonpool.v1 import admin_pb2 as admin
@@ -102,7 +103,7 @@ def _add_keys(status: admin.PoolStatus, pool: Pool, now: float) -> None:
         for resource, quotas in plan.items():
             for limit in [format_limits([quota]) for quota in quotas] or [format_limits([])]:
                 entry.limits.add(resource=resource, limit=limit)
-    if spec.has_keys and not pool.rules.in_slots:
+    if keyed_resources(spec) and not pool.rules.in_slots:
         status.max_keys = spec.max_keys
         if (keys := pool.counters.keys.stored(now)) is not None:
             status.keys = keys

@@ -1,106 +1,88 @@
-"""Reads what Envoy's descriptors ask for. There is no I/O here."""
+"""A gateway's call, as it comes over gRPC or as JSON. There is no I/O here.
 
-import hashlib
+Bytes that are not UTF-8 are kept as surrogates, as in Python's file names.
+"""
+
 from functools import lru_cache
 from typing import NamedTuple
 
 from google.protobuf.message import DecodeError
 
+from commonpool._base.errors import UsageError
 from commonpool._inputs import limits
+from commonpool._model.descriptors import UNITS, Entries, RuleLimit
 from commonpool_broker.server.envoy import ratelimit_pb2 as envoy
 
-_ESCAPES = str.maketrans({"\\": "\\\\", ",": "\\,", "=": "\\="})
+#: The protocol's number for each unit.
+UNIT_NUMBERS = {unit: envoy.Unit.Value(f"UNIT_{unit.upper()}") for unit in UNITS}
+_UNIT_NAMES: dict[int, str] = {number: unit for unit, number in UNIT_NUMBERS.items()}
 
 
-class Use(NamedTuple):
-    """What a request does to one resource. Each is an amount."""
+class Descriptor(NamedTuple):
+    """One thing to count."""
 
-    #: What must be there for the request to go.
-    needs: float = 0.0
-    #: What it takes if it goes, and if it is refused. Below zero is a refund.
-    if_allowed: float = 0.0
-    if_refused: float = 0.0
-
-
-class Item(NamedTuple):
-    """One descriptor. A text is empty where it has no such entry."""
-
-    tenant: str
-    resource: str
-    key: str
-    use: Use
+    entries: Entries
+    #: Its own `hits_addend`, if it has one.
+    hits: int | None = None
+    is_refund: bool = False
+    limit: RuleLimit | None = None
 
 
-# A charge after the response looks like any other call that states an amount, so such a call counts
-# even when it is refused. A plain hit does not, or a flood of refusals would lock everyone out.
-_PLAIN_HIT, _CHECK = Use(1.0, 1.0, 0.0), Use(1.0, 0.0, 0.0)
-
-
-class EnvoyRequest(NamedTuple):
-    """One call."""
+class GatewayCall(NamedTuple):
+    """One request's descriptors."""
 
     domain: str
-    items: tuple[Item, ...]
-    #: Whether anything in it counts even if it is refused.
-    has_charge: bool
+    descriptors: tuple[Descriptor, ...]
+    #: For each descriptor that has none of its own. 0 means 1.
+    hits: int
+
+    @property
+    def has_costs(self) -> bool:
+        """Whether anything in it may be a charge or a refund."""
+        return self.hits > 1 or any(each.hits or each.is_refund for each in self.descriptors)
 
 
-def read_request(data: bytes) -> EnvoyRequest:
-    """Raises DecodeError."""
+def read_request(data: bytes) -> GatewayCall:
+    """Raises UsageError."""
     return (_remembered if len(data) <= _SHORT_REQUEST else _request)(data)
 
 
-def _request(data: bytes) -> EnvoyRequest:
-    request = envoy.Request.FromString(data)
-    if len(request.descriptors) > limits.DESCRIPTORS:
-        raise DecodeError(f"it has over {limits.DESCRIPTORS} descriptors")
-    items = tuple(read(each, request.hits_addend) for each in request.descriptors)
-    return EnvoyRequest(request.domain, items, any(item.use.if_refused for item in items))
+def check_count(descriptors: int) -> None:
+    """Raises UsageError for too many."""
+    if descriptors > limits.DESCRIPTORS:
+        raise UsageError(f"it has over {limits.DESCRIPTORS} descriptors")
+
+
+def limit_of(requests: int, unit: int) -> RuleLimit:
+    """A descriptor's own limit, from the protocol's numbers."""
+    if unit not in _UNIT_NAMES:
+        raise UsageError(f"a descriptor's limit needs a unit, one of {', '.join(UNITS).upper()}")
+    return _limit(requests, _UNIT_NAMES[unit])
+
+
+def _request(data: bytes) -> GatewayCall:
+    try:
+        request = envoy.RawRequest.FromString(data)
+    except DecodeError:
+        raise UsageError("it is not a RateLimitRequest of version 3") from None
+    check_count(len(request.descriptors))
+    descriptors = tuple(map(_descriptor, request.descriptors))
+    return GatewayCall(_text(request.domain), descriptors, request.hits_addend)
+
+
+def _descriptor(given: envoy.RawDescriptor) -> Descriptor:
+    entries = tuple([(_text(entry.key), _text(entry.value)) for entry in given.entries])
+    hits = given.hits_addend.value if given.HasField("hits_addend") else None
+    limit = None
+    if given.HasField("limit"):
+        limit = limit_of(given.limit.requests_per_unit, given.limit.unit)
+    return Descriptor(entries, hits, given.is_negative_hits, limit)
+
+
+def _text(data: bytes) -> str:
+    return data.decode("utf-8", "surrogateescape")
 
 
 # Envoy sends the same bytes for every request of a route and a key.
 _SHORT_REQUEST, _remembered = 256, lru_cache(maxsize=4096)(_request)
-
-
-def read(descriptor: envoy.Descriptor, hits_addend: int) -> Item:
-    """`hits_addend` is that of the whole request."""
-    tenant = resource = ""
-    others = []
-    for entry in descriptor.entries:
-        if (name := entry.key) == "tenant":
-            tenant = entry.value
-        elif name == "resource":
-            resource = entry.value
-        else:
-            others.append((name, entry.value))
-    is_stated = descriptor.HasField("hits_addend")
-    amount = min(
-        float(descriptor.hits_addend.value if is_stated else hits_addend or 1), limits.AMOUNT
-    )
-    if descriptor.is_negative_hits and amount:
-        use = Use(0.0, -amount, -amount)
-    elif is_stated or amount > 1:
-        use = Use(amount, amount, amount) if amount else _CHECK
-    else:
-        use = _PLAIN_HIT
-    return Item(tenant, resource, _key(others) if others else "", use)
-
-
-def add(uses: dict[str, Use], resource: str, use: Use) -> None:
-    """Descriptors are views of one request, so the largest counts, and not their sum."""
-    if (other := uses.get(resource)) is not None:
-        use = Use(*(max(*pair, 0.0) + min(*pair, 0.0) for pair in zip(use, other, strict=True)))
-    uses[resource] = use
-
-
-def _key(entries: list[tuple[str, str]]) -> str:
-    if len(entries) == 1 and entries[0][0] == "key" and entries[0][1]:
-        key = entries[0][1]
-    else:
-        pairs = (
-            f"{name.translate(_ESCAPES)}={value.translate(_ESCAPES)}" for name, value in entries
-        )
-        key = ",".join(pairs)
-    # Envoy's own callers choose these values, and an error would let their requests through.
-    data = key.encode()
-    return key if len(data) <= limits.KEY_BYTES else f"sha256:{hashlib.sha256(data).hexdigest()}"
+_limit = lru_cache(maxsize=1024)(RuleLimit)

@@ -13,30 +13,37 @@ _sym_db = _symbol_database.Default()
 
 
 from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb2
+from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 from google.protobuf import wrappers_pb2 as google_dot_protobuf_dot_wrappers__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x0fratelimit.proto\x12\x13\x63ommonpool.envoy.v3\x1a\x1egoogle/protobuf/duration.proto\x1a\x1egoogle/protobuf/wrappers.proto\"d\n\x07Request\x12\x0e\n\x06\x64omain\x18\x01 \x01(\t\x12\x34\n\x0b\x64\x65scriptors\x18\x02 \x03(\x0b\x32\x1f.commonpool.envoy.v3.Descriptor\x12\x13\n\x0bhits_addend\x18\x03 \x01(\r\"\x8c\x01\n\nDescriptor\x12+\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\x1a.commonpool.envoy.v3.Entry\x12\x31\n\x0bhits_addend\x18\x03 \x01(\x0b\x32\x1c.google.protobuf.UInt64Value\x12\x18\n\x10is_negative_hits\x18\x04 \x01(\x08J\x04\x08\x02\x10\x03\"#\n\x05\x45ntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t\"\xa7\x01\n\x08Response\x12/\n\x0coverall_code\x18\x01 \x01(\x0e\x32\x19.commonpool.envoy.v3.Code\x12-\n\x08statuses\x18\x02 \x03(\x0b\x32\x1b.commonpool.envoy.v3.Status\x12;\n\x17response_headers_to_add\x18\x03 \x03(\x0b\x32\x1a.commonpool.envoy.v3.Entry\"\xb6\x01\n\x06Status\x12\'\n\x04\x63ode\x18\x01 \x01(\x0e\x32\x19.commonpool.envoy.v3.Code\x12\x31\n\rcurrent_limit\x18\x02 \x01(\x0b\x32\x1a.commonpool.envoy.v3.Limit\x12\x17\n\x0flimit_remaining\x18\x03 \x01(\r\x12\x37\n\x14\x64uration_until_reset\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\"Y\n\x05Limit\x12\x19\n\x11requests_per_unit\x18\x01 \x01(\r\x12\'\n\x04unit\x18\x02 \x01(\x0e\x32\x19.commonpool.envoy.v3.Unit\x12\x0c\n\x04name\x18\x03 \x01(\t*>\n\x04\x43ode\x12\x14\n\x10\x43ODE_UNSPECIFIED\x10\x00\x12\x0b\n\x07\x43ODE_OK\x10\x01\x12\x13\n\x0f\x43ODE_OVER_LIMIT\x10\x02*\x89\x01\n\x04Unit\x12\x14\n\x10UNIT_UNSPECIFIED\x10\x00\x12\x0f\n\x0bUNIT_SECOND\x10\x01\x12\x0f\n\x0bUNIT_MINUTE\x10\x02\x12\r\n\tUNIT_HOUR\x10\x03\x12\x0c\n\x08UNIT_DAY\x10\x04\x12\x0e\n\nUNIT_MONTH\x10\x05\x12\r\n\tUNIT_YEAR\x10\x06\x12\r\n\tUNIT_WEEK\x10\x07\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x0fratelimit.proto\x12\x13\x63ommonpool.envoy.v3\x1a\x1egoogle/protobuf/duration.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1egoogle/protobuf/wrappers.proto\"d\n\x07Request\x12\x0e\n\x06\x64omain\x18\x01 \x01(\t\x12\x34\n\x0b\x64\x65scriptors\x18\x02 \x03(\x0b\x32\x1f.commonpool.envoy.v3.Descriptor\x12\x13\n\x0bhits_addend\x18\x03 \x01(\r\"\x8c\x01\n\nDescriptor\x12+\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\x1a.commonpool.envoy.v3.Entry\x12\x31\n\x0bhits_addend\x18\x03 \x01(\x0b\x32\x1c.google.protobuf.UInt64Value\x12\x18\n\x10is_negative_hits\x18\x04 \x01(\x08J\x04\x08\x02\x10\x03\"#\n\x05\x45ntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t\"j\n\nRawRequest\x12\x0e\n\x06\x64omain\x18\x01 \x01(\x0c\x12\x37\n\x0b\x64\x65scriptors\x18\x02 \x03(\x0b\x32\".commonpool.envoy.v3.RawDescriptor\x12\x13\n\x0bhits_addend\x18\x03 \x01(\r\"\xb7\x01\n\rRawDescriptor\x12.\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\x1d.commonpool.envoy.v3.RawEntry\x12)\n\x05limit\x18\x02 \x01(\x0b\x32\x1a.commonpool.envoy.v3.Limit\x12\x31\n\x0bhits_addend\x18\x03 \x01(\x0b\x32\x1c.google.protobuf.UInt64Value\x12\x18\n\x10is_negative_hits\x18\x04 \x01(\x08\"&\n\x08RawEntry\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\r\n\x05value\x18\x02 \x01(\x0c\"\xda\x01\n\x08Response\x12/\n\x0coverall_code\x18\x01 \x01(\x0e\x32\x19.commonpool.envoy.v3.Code\x12-\n\x08statuses\x18\x02 \x03(\x0b\x32\x1b.commonpool.envoy.v3.Status\x12;\n\x17response_headers_to_add\x18\x03 \x03(\x0b\x32\x1a.commonpool.envoy.v3.Entry\x12\x31\n\x10\x64ynamic_metadata\x18\x06 \x01(\x0b\x32\x17.google.protobuf.Struct\"\xb6\x01\n\x06Status\x12\'\n\x04\x63ode\x18\x01 \x01(\x0e\x32\x19.commonpool.envoy.v3.Code\x12\x31\n\rcurrent_limit\x18\x02 \x01(\x0b\x32\x1a.commonpool.envoy.v3.Limit\x12\x17\n\x0flimit_remaining\x18\x03 \x01(\r\x12\x37\n\x14\x64uration_until_reset\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\"Y\n\x05Limit\x12\x19\n\x11requests_per_unit\x18\x01 \x01(\r\x12\'\n\x04unit\x18\x02 \x01(\x0e\x32\x19.commonpool.envoy.v3.Unit\x12\x0c\n\x04name\x18\x03 \x01(\t*>\n\x04\x43ode\x12\x14\n\x10\x43ODE_UNSPECIFIED\x10\x00\x12\x0b\n\x07\x43ODE_OK\x10\x01\x12\x13\n\x0f\x43ODE_OVER_LIMIT\x10\x02*\x89\x01\n\x04Unit\x12\x14\n\x10UNIT_UNSPECIFIED\x10\x00\x12\x0f\n\x0bUNIT_SECOND\x10\x01\x12\x0f\n\x0bUNIT_MINUTE\x10\x02\x12\r\n\tUNIT_HOUR\x10\x03\x12\x0c\n\x08UNIT_DAY\x10\x04\x12\x0e\n\nUNIT_MONTH\x10\x05\x12\r\n\tUNIT_YEAR\x10\x06\x12\r\n\tUNIT_WEEK\x10\x07\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'ratelimit_pb2', _globals)
 if _descriptor._USE_C_DESCRIPTORS == False:
   DESCRIPTOR._options = None
-  _globals['_CODE']._serialized_start=832
-  _globals['_CODE']._serialized_end=894
-  _globals['_UNIT']._serialized_start=897
-  _globals['_UNIT']._serialized_end=1034
-  _globals['_REQUEST']._serialized_start=104
-  _globals['_REQUEST']._serialized_end=204
-  _globals['_DESCRIPTOR']._serialized_start=207
-  _globals['_DESCRIPTOR']._serialized_end=347
-  _globals['_ENTRY']._serialized_start=349
-  _globals['_ENTRY']._serialized_end=384
-  _globals['_RESPONSE']._serialized_start=387
-  _globals['_RESPONSE']._serialized_end=554
-  _globals['_STATUS']._serialized_start=557
-  _globals['_STATUS']._serialized_end=739
-  _globals['_LIMIT']._serialized_start=741
-  _globals['_LIMIT']._serialized_end=830
+  _globals['_CODE']._serialized_start=1247
+  _globals['_CODE']._serialized_end=1309
+  _globals['_UNIT']._serialized_start=1312
+  _globals['_UNIT']._serialized_end=1449
+  _globals['_REQUEST']._serialized_start=134
+  _globals['_REQUEST']._serialized_end=234
+  _globals['_DESCRIPTOR']._serialized_start=237
+  _globals['_DESCRIPTOR']._serialized_end=377
+  _globals['_ENTRY']._serialized_start=379
+  _globals['_ENTRY']._serialized_end=414
+  _globals['_RAWREQUEST']._serialized_start=416
+  _globals['_RAWREQUEST']._serialized_end=522
+  _globals['_RAWDESCRIPTOR']._serialized_start=525
+  _globals['_RAWDESCRIPTOR']._serialized_end=708
+  _globals['_RAWENTRY']._serialized_start=710
+  _globals['_RAWENTRY']._serialized_end=748
+  _globals['_RESPONSE']._serialized_start=751
+  _globals['_RESPONSE']._serialized_end=969
+  _globals['_STATUS']._serialized_start=972
+  _globals['_STATUS']._serialized_end=1154
+  _globals['_LIMIT']._serialized_start=1156
+  _globals['_LIMIT']._serialized_end=1245
 # @@protoc_insertion_point(module_scope)

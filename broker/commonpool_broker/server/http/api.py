@@ -16,8 +16,9 @@ from commonpool_broker.books.faults import BooksError
 from commonpool_broker.server.access.callers import Authenticator, Credentials, RefusedError
 from commonpool_broker.server.access.tokens import Identity, Right
 from commonpool_broker.server.admin.keys import KeyDesk
-from commonpool_broker.server.http import holds, keys, permits
-from commonpool_broker.server.http.bodies import read_fields
+from commonpool_broker.server.envoy.decider import RuleDecider
+from commonpool_broker.server.http import gate, holds, keys, permits, ratelimit_json
+from commonpool_broker.server.http.bodies import Fields, read_fields
 from commonpool_broker.server.http.problems import Problem, problem_for
 from commonpool_broker.server.http.replies import HttpCall, json_reply
 from commonpool_broker.server.local.entry import tenant_of
@@ -43,6 +44,7 @@ async def _describe(call: HttpCall) -> web.Response:
     return json_reply(_document())
 
 
+_GATE, _JSON = Route(gate.decide), Route(ratelimit_json.decide)
 _TAKING = ("amounts", "key", "plan", "priority", "tenant", "wait")
 #: By path and method. A path's third part is a pool or an id, and its fifth a key: `*` here.
 ROUTES = {
@@ -55,6 +57,8 @@ ROUTES = {
     },
     "/v1/pools/*/holds": {"POST": Route(holds.take, (*_TAKING, "agent"))},
     "/v1/holds/*": {"PUT": Route(holds.renew), "DELETE": Route(holds.release)},
+    "/v1/pools/*/gate": {"GET": _GATE},
+    "/json": {"POST": _JSON},
     "/openapi.json": {"GET": Route(_describe), "HEAD": Route(_describe)},
 }
 
@@ -63,34 +67,45 @@ class Api:
     """`answer` is the handler for the port of `--http`."""
 
     def __init__(
-        self, members: LocalMembers, desk: KeyDesk, callers: Authenticator, page: Page
+        self,
+        members: LocalMembers,
+        desk: KeyDesk,
+        decider: RuleDecider,
+        callers: Authenticator,
+        page: Page,
     ) -> None:
-        self._members, self._desk, self._callers, self._page = members, desk, callers, page
+        self._members, self._callers, self._page = members, callers, page
+        self._desks = members, desk, decider
 
     async def answer(self, request: web.BaseRequest) -> web.Response:
         """Raises Problem for most answers other than success."""
-        # Browsers send this with every request but a plain GET, even to a page's own host name,
-        # which an attacker can point at this address. No other client does.
-        if "Origin" in request.headers:
-            detail = "a web page may not call this API; call it from a server, with no Origin"
-            raise Problem(HTTPStatus.FORBIDDEN, detail)
         if not request.raw_path.startswith("/v1/") and request.path in PATHS:
+            _refuse_web_pages("Origin" in request.headers)
             return await self._page.answer(request, self._credentials(request))
         try:
             route, name, in_target = _find(request.method, request.raw_path)
         except Problem:
+            _refuse_web_pages("Origin" in request.headers)
             self._admit(request, ("use", "read"))
             raise
+        if route is _GATE:
+            # A proxy passes on its caller's Origin. With tokens, no page can pass for a proxy.
+            _refuse_web_pages(self._callers.unchecked and gate.is_from_a_web_page(request))
+        else:
+            _refuse_web_pages("Origin" in request.headers)
         caller = self._admit(request, route.rights)
         room = self._members.open_requests
         try:
-            fields = await read_fields(request, route.fields)
+            if route is _GATE:
+                fields = gate.read_fields(request)
+            else:
+                fields = Fields() if route is _JSON else await read_fields(request, route.fields)
             fields = fields._replace(**in_target) if in_target else fields
             tenant = tenant_of(caller, fields.tenant)
             room.enter(tenant)
             try:
                 return await route.handler(
-                    HttpCall(request, self._members, self._desk, caller, tenant, name, fields)
+                    HttpCall(request, *self._desks, caller, tenant, name, fields)
                 )
             finally:
                 room.leave(tenant)
@@ -99,6 +114,8 @@ class Api:
 
     def _credentials(self, request: web.BaseRequest) -> Credentials:
         if self._callers.naming is None:
+            if token := request.headers.get(gate.TOKEN_HEADER):
+                return Credentials(f"Bearer {token}")
             return Credentials(request.headers.get("Authorization", ""))
         tls = request.get_extra_info("ssl_object")
         return Credentials(certificate=tls and tls.getpeercert(binary_form=True))
@@ -118,6 +135,16 @@ class Api:
             if rights == ("administer",) and self._callers.naming is None:
                 detail = "this route needs the admin token; send it as Authorization: Bearer TOKEN"
             raise Problem(HTTPStatus.UNAUTHORIZED, detail, challenge) from None
+
+
+def _refuse_web_pages(is_from_one: bool) -> None:
+    """Browsers send `Origin` with every request but a plain GET, and no other client does.
+
+    They do so even to a page's own host name, which an attacker can point at this address.
+    """
+    if is_from_one:
+        detail = "a web page may not call this API; call it from a server, with no Origin"
+        raise Problem(HTTPStatus.FORBIDDEN, detail)
 
 
 @lru_cache(maxsize=256)
@@ -143,7 +170,7 @@ def _find(method: str, target: str) -> tuple[Route, str, dict[str, Any]]:
         raise Problem(HTTPStatus.METHOD_NOT_ALLOWED, detail, {"Allow": allowed})
     if route.handler is keys.read and query.startswith("plan=") and "&" not in query:
         fields["plan"] = unquote_plus(query.removeprefix("plan="))
-    elif query:
+    elif query and route is not _GATE:
         detail = "this route reads no query; put the fields in the body"
         if route.handler is keys.read:
             detail = "the only query that this route reads is plan=NAME"

@@ -60,7 +60,8 @@ async def read_fields(request: web.BaseRequest, allowed: tuple[str, ...]) -> Fie
 
 
 def _fields(body: bytes, allowed: tuple[str, ...]) -> Fields:
-    given = _parse(body)
+    if not isinstance(given := parse_json(body), dict):
+        raise UsageError('the body must be an object, as in {"amounts": {"requests": 1}}')
     for name in given:
         if name not in allowed:
             raise UsageError(
@@ -69,17 +70,15 @@ def _fields(body: bytes, allowed: tuple[str, ...]) -> Fields:
     return Fields(**{name: _CHECKS[name](each) for name, each in given.items() if each is not None})
 
 
-def _parse(body: bytes) -> dict[str, Any]:
+def parse_json(body: bytes) -> object:
+    """Raises UsageError."""
     try:
-        given = _decode(body.decode("utf-8-sig"))
+        return _decode(body.decode("utf-8-sig"))
     except UsageError:
         raise
     except (ValueError, RecursionError) as error:
         where = f": {error}" if isinstance(error, json.JSONDecodeError) else " in UTF-8"
         raise UsageError(f"the body is not JSON{where}") from None
-    if not isinstance(given, dict):
-        raise UsageError('the body must be an object, as in {"amounts": {"requests": 1}}')
-    return given
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

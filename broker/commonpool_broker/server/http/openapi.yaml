@@ -173,6 +173,64 @@ paths:
       responses:
         "204": {description: The slots are free.}
         default: {$ref: "#/components/responses/Problem"}
+  /v1/pools/{pool}/gate:
+    get:
+      operationId: gate
+      summary: For a proxy's forward authentication. Takes a permit without waiting.
+      description: The token may come in the header Commonpool-Token, and Origin is let in.
+      parameters:
+        - $ref: "#/components/parameters/pool"
+        - name: key
+          in: query
+          required: true
+          description: The header that has the key, or empty for none. Requests that lack it share one key.
+          schema: {type: string}
+        - {name: tenant, in: query, description: The header that has the tenant., schema: {type: string}}
+        - {name: plan, in: query, description: The header that has the plan., schema: {type: string}}
+        - name: resource
+          in: query
+          description: The rate to take one of. The default is each rate.
+          schema: {type: string}
+        - {name: status, in: query, description: The status of a refusal., schema: {enum: [429, 403, 401]}}
+      responses:
+        "200":
+          description: The request may go.
+          headers:
+            RateLimit: {$ref: "#/components/headers/RateLimit"}
+            RateLimit-Policy: {$ref: "#/components/headers/RateLimit-Policy"}
+        "429": {$ref: "#/components/responses/Refused"}
+        default: {$ref: "#/components/responses/Problem"}
+  /json:
+    post:
+      operationId: shouldRateLimit
+      summary: Envoy's call in protobuf's JSON, as envoyproxy/ratelimit has it.
+      requestBody:
+        required: true
+        content:
+          "*/*":
+            schema:
+              type: object
+              required: [domain, descriptors]
+              properties:
+                domain: {type: string, description: The pool.}
+                hitsAddend: {type: [integer, string]}
+                descriptors:
+                  type: array
+                  minItems: 1
+                  maxItems: 64
+                  items:
+                    type: object
+                    properties:
+                      entries:
+                        type: array
+                        items: {type: object, properties: {key: {type: string}, value: {type: string}}}
+                      limit: {$ref: "#/components/schemas/RuleLimit"}
+                      hitsAddend: {type: [integer, string]}
+                      isNegativeHits: {type: boolean}
+      responses:
+        "200": {$ref: "#/components/responses/Statuses"}
+        "429": {$ref: "#/components/responses/Statuses"}
+        default: {$ref: "#/components/responses/Problem"}
   /openapi.json:
     get:
       operationId: describe
@@ -203,6 +261,27 @@ components:
       description: The limit that RateLimit is about, as in `"requests";q=500;w=60`.
       schema: {type: string}
   responses:
+    Statuses:
+      description: A status for each descriptor. A field that is zero is left out.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [overallCode, statuses]
+            properties:
+              overallCode: {enum: [OK, OVER_LIMIT]}
+              statuses:
+                type: array
+                items:
+                  type: object
+                  required: [code]
+                  properties:
+                    code: {enum: [OK, OVER_LIMIT]}
+                    currentLimit: {$ref: "#/components/schemas/RuleLimit"}
+                    limitRemaining: {type: integer}
+                    durationUntilReset: {type: string, pattern: "^[0-9]+s$"}
+              responseHeadersToAdd: {type: array, items: {type: object}}
+              dynamicMetadata: {type: object}
     Refused:
       description: Nothing was taken.
       headers:
@@ -256,6 +335,12 @@ components:
       content:
         application/problem+json: {schema: {$ref: "#/components/schemas/Problem"}}
   schemas:
+    RuleLimit:
+      type: object
+      properties:
+        requestsPerUnit: {type: [integer, string]}
+        unit: {enum: [SECOND, MINUTE, HOUR, DAY, WEEK, MONTH, YEAR]}
+        name: {type: string}
     Amounts:
       type: object
       minProperties: 1

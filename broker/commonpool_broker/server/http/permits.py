@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping
 from functools import lru_cache
 from http import HTTPStatus
 from urllib.parse import quote
@@ -81,12 +82,27 @@ async def _take(call: HttpCall, limiter: LocalLimiter) -> Verdict:
 
 def _reply(call: HttpCall, limiter: LocalLimiter, verdict: Verdict) -> web.Response:
     """This runs for every decision, so it writes its JSON by hand, which is much faster."""
-    pool, tenant = limiter.pool, call.tenant
-    policies, limits, left = [], [], []
-    names = call.fields.amounts or verdict.amounts
+    pool, fields = limiter.pool, call.fields
+    headers, more = standings(limiter, fields.amounts or verdict.amounts, verdict)
+    if not verdict.allowed:
+        return refusal(verdict, headers, more)
+    at = pool.quotas.latest(monotonic())
+    permit = permit_ids.Permit(call.name, call.tenant, fields.key, verdict.amounts, at, fields.plan)
+    if shadow := verdict.shadow:
+        shadowed = {"shadowed": True, "resource": shadow[1], "limit": shadow[2]}
+        more += f", {json.dumps(shadowed)[1:-1]}"
+    permit_id = permit_ids.issue(call.members.pools.replica, pool, permit)
+    return json_reply(f'{{"id": "{permit_id}", {more}}}', headers=headers)
+
+
+def standings(
+    limiter: LocalLimiter, names: Mapping[str, float], verdict: Verdict
+) -> tuple[dict[str, str], str]:
+    """What is left of those resources: as headers, and as a member of a JSON object."""
+    pool, policies, limits, left = limiter.pool, [], [], []
     # A key's debt of one resource refuses a request for any.
     for name in names if verdict.allowed else filter(None, {**names, verdict.cause[1]: 0.0}):
-        if (standing := tightest(pool, tenant, name, verdict)) is None:
+        if (standing := tightest(pool, limiter.tenant, name, verdict)) is None:
             continue
         amount, period, remaining, reset = standing
         item, policy, member = _words(name, amount, period)
@@ -95,21 +111,21 @@ def _reply(call: HttpCall, limiter: LocalLimiter, verdict: Verdict) -> web.Respo
         left.append(f"{member}: {remaining}")
     # These are the IETF draft's two fields, with an item for each resource.
     headers = {"RateLimit-Policy": ", ".join(policies), "RateLimit": ", ".join(limits)}
-    headers, more = headers if limits else {}, f'"remaining": {{{", ".join(left)}}}'
-    if verdict.allowed:
-        at = pool.quotas.latest(monotonic())
-        key, plan = call.fields.key, call.fields.plan
-        permit = permit_ids.Permit(call.name, tenant, key, verdict.amounts, at, plan)
-        if shadow := verdict.shadow:
-            shadowed = {"shadowed": True, "resource": shadow[1], "limit": shadow[2]}
-            more += f", {json.dumps(shadowed)[1:-1]}"
-        permit_id = permit_ids.issue(call.members.pools.replica, pool, permit)
-        return json_reply(f'{{"id": "{permit_id}", {more}}}', headers=headers)
+    return headers if limits else {}, f'"remaining": {{{", ".join(left)}}}'
+
+
+def refusal(
+    verdict: Verdict,
+    headers: dict[str, str],
+    remaining: str,
+    status: HTTPStatus = HTTPStatus.TOO_MANY_REQUESTS,
+) -> web.Response:
+    """The reply to a refused request, from its `standings`."""
     seconds = whole_seconds(verdict.retry_after)
     headers["Retry-After"] = str(seconds)
     delay = math.ceil(min(verdict.retry_after, seconds) * 1000) / 1000
-    more = f'{cause_in_json(verdict.cause)}, "retry_after": {delay}, {more}'
-    return Problem(HTTPStatus.TOO_MANY_REQUESTS, verdict.detail, headers, more).response()
+    more = f'{cause_in_json(verdict.cause)}, "retry_after": {delay}, {remaining}'
+    return Problem(status, verdict.detail, headers, more).response()
 
 
 @lru_cache(maxsize=1024)

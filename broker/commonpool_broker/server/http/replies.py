@@ -9,6 +9,7 @@ from aiohttp import web
 from commonpool._base.errors import UsageError
 from commonpool_broker.server.access.tokens import Identity
 from commonpool_broker.server.admin.keys import KeyDesk
+from commonpool_broker.server.envoy.decider import RuleDecider
 from commonpool_broker.server.http.bodies import Fields
 from commonpool_broker.server.local.members import LocalMembers
 from commonpool_broker.server.local.once import Once
@@ -22,6 +23,7 @@ class HttpCall(NamedTuple):
     request: web.BaseRequest
     members: LocalMembers
     keys: KeyDesk
+    decider: RuleDecider
     #: None if the broker checks nobody.
     caller: Identity | None
     tenant: str

@@ -4,7 +4,7 @@ import asyncio
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from commonpool._base.clock import monotonic
 from commonpool._base.customers import Customer
@@ -17,7 +17,7 @@ from commonpool._limiter.decision import remaining_in
 from commonpool._limiter.membership import RateMembership
 from commonpool._limiter.permits import Amounts
 from commonpool._limiter.refusal import UNAVAILABLE, explain, in_words
-from commonpool._protocol.corrections import Subject
+from commonpool._model.spec import PoolSpec
 from commonpool._protocol.outcomes import Cause
 from commonpool._transport.membership import Lifeline
 from commonpool._transport.seating import check
@@ -31,7 +31,6 @@ from commonpool_broker.server.local.link import PATIENCE, Link
 
 # A limiter leaves when it has had no call for between one and two times this many seconds.
 _IDLE = 300.0
-_GATHER = 0.003
 # Operators see this as the member's name.
 _NAME = "HTTP and Envoy callers"
 
@@ -69,8 +68,9 @@ class LocalLimiter:
         membership = RateMembership(Lifeline(self.link), pool.spec.name, for_loop=False)
         self.member, self._callers = membership.member, membership.callers
         self._permits = membership.permits
-        self._gathered = asyncio.Event()
-        self._gathered.set()
+        #: Whether the pool refused its latest request.
+        self.is_short = False
+        self._limited: tuple[PoolSpec | None, set[str]] = (None, set())
 
     @property
     def pool(self) -> Pool:
@@ -86,6 +86,14 @@ class LocalLimiter:
     def keyed(self) -> list[str]:
         """Those of them that are counted for each key."""
         return self._permits.keys.counted
+
+    @property
+    def limited(self) -> set[str]:
+        """Those on which the pool can refuse it."""
+        if (spec := self.pool.rules.spec) is not self._limited[0]:
+            places = range(len(spec.names)) if spec.learn else spec.limited_for(self.tenant)
+            self._limited = (spec, {spec.names[place] for place in places})
+        return self._limited[1]
 
     def can_never_meet(self, amounts: Mapping[str, float]) -> bool:
         """Whether even an unused pool would have to save up for the amounts."""
@@ -126,6 +134,7 @@ class LocalLimiter:
         left = call.key_remaining
         of_key = dict(zip(permits.names, left, strict=False)) if left else {}
         answer = call.answer if left else None
+        self.is_short = not (allowed or call.is_stopped_by_key)
         usage = answer.usage if answer else ()
         if allowed:
             verdict = Verdict(True, asked, 0.0, remaining_in(permits, now), of_key, usage=usage)
@@ -172,47 +181,44 @@ class LocalLimiter:
             if name in pool.spec.names:
                 pool.quotas.takings.earmark((self.tenant, pool.spec.names.index(name)), amount)
 
-    async def gather(self) -> None:
-        """When keys come in a crowd, waits a moment for others that can share a trip to Redis."""
-        if self._gathered.is_set() and self.pool.keys.is_crowded:
-            self._gathered.clear()
-            asyncio.get_running_loop().call_later(_GATHER, self._gathered.set)
-        await self._gathered.wait()
-
-    async def count_key(self, amounts: Mapping[str, float], key: str) -> Verdict:
-        """Takes the amounts from a key alone, for a request that counts for several keys."""
-        needs, call = self._permits.needs(amounts), self._call(Customer(key))
-        allowed = await suspend(partial(self._callers.for_key_alone, needs, call))
-        return self._verdict(needs, call, allowed=allowed)
-
     def check_amounts(self, amounts: Mapping[str, float]) -> None:
         """Raises UsageError unless these are amounts of the pool's rates."""
         self._permits.needs(amounts)
 
-    def adjust(self, changes: Mapping[str, float], key: str) -> None:
-        """Charges amounts, or refunds those below zero, as the SDK's `adjust` does."""
-        self._callers.adjust(self._permits.needs(changes, signed=True), key)
+    def adjust(self, changes: Mapping[str, float]) -> None:
+        """Charges amounts, or refunds those below zero, as the SDK's `adjust` does with no key."""
+        self._callers.adjust(self._permits.needs(changes, signed=True))
 
-    def adjust_key(self, changes: Mapping[str, float], key: str) -> None:
-        """As `adjust`, for the key alone."""
-        permits = self._permits
-        permits.refusals.forget(key)
-        amounts = permits.in_order(permits.needs(changes, signed=True))
-        permits.draws.correct(Subject(key, key_only=True), amounts)
-        self.link.touch(self.member)
+    def note_admission(self, key: str) -> None:
+        """A refund that names only this key is taken to be for its latest request."""
+        self._permits.keys.note_admission(key, "", monotonic())
 
     def settle(self, changes: Mapping[str, float], key: str, plan: str, at: float) -> None:
         """As `adjust`, for a permit that any replica admitted at that time by the books' clock."""
-        permits = self._permits
-        needs, key = permits.needs(changes, signed=True), key if self.keyed else ""
         self.count_changes(changes)
+        self.correct(changes, key if self.keyed else "", plan=plan, at=at, is_proven=True)
+
+    def correct(self, changes: Mapping[str, float], key: str, **details: Any) -> None:
+        """As `adjust`, for a key. The details are a `Correction`'s."""
+        permits, now = self._permits, monotonic()
+        needs = permits.needs(changes, signed=True)
+        correction = Correction(self.tenant, FRONT_ENDS, permits.in_order(needs), key, **details)
+        if correction.at is None and (admitted_at := permits.keys.time_of(key, needs)):
+            correction = correction._replace(at=self.pool.quotas.latest(now) - (now - admitted_at))
         with permits.lock:
-            self._callers.adjust_rates(needs, key)
-        correction = Correction(
-            self.tenant, FRONT_ENDS, permits.in_order(needs), key, at, is_proven=True, plan=plan
-        )
-        self.link.stream.settle_permit(correction, monotonic())
+            # The replica charges the rate for as much as the key's limit allows.
+            own = correction.own and correction.own[0]
+            of_rate = [
+                (b, n) for b, n in needs if not correction.key_only and (n < 0 or b.name != own)
+            ]
+            self._callers.adjust_rates(of_rate, key)
+            if not correction.is_proven:
+                # A refund can cancel only spending that the replica has heard of.
+                permits.draws.compose()
         self.link.touch(self.member)
+        if not correction.is_proven:
+            self.link.exchange()
+        self.link.stream.correct(correction, now)
 
 
 class LocalLimiters:

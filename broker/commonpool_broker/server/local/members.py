@@ -6,6 +6,7 @@ from commonpool_broker.books.store import Store
 from commonpool_broker.replica.replica import Replica
 from commonpool_broker.server.local.entry import Pools, Room
 from commonpool_broker.server.local.holds import Holds
+from commonpool_broker.server.local.keys import LocalKeys
 from commonpool_broker.server.local.limiters import LocalLimiters
 from commonpool_broker.server.local.link import PATIENCE
 from commonpool_broker.server.local.tasks import Tasks
@@ -18,6 +19,7 @@ class LocalMembers:
         self.store = store
         self.pools = Pools(replica)
         self.limiters = LocalLimiters(self.pools)
+        self.keys = LocalKeys(replica)
         self.tasks = Tasks()
         self.holds = Holds(self.pools, store, self.tasks)
         self.open_requests = Room(

@@ -9,6 +9,8 @@ from prometheus_client import (
     disable_created_metrics,
 )
 
+from commonpool_broker.server.telemetry.rule_hits import RuleHits
+
 _LATENCIES = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5)
 
 
@@ -29,10 +31,12 @@ class BrokerMeters:
         )
         self.envoy_unmatched = Counter(
             "commonpool_envoy_unmatched",
-            "Envoy's descriptors whose domain, resource or tenant no limiter could serve.",
+            "Gateways' calls with a domain, resource, tenant or plan that the broker lacks.",
             ["reason"],
             registry=registry,
         )
+        self.rule_hits = RuleHits()
+        registry.register(self.rule_hits)
         self.redis_latency = Histogram(
             "commonpool_redis_latency_seconds",
             "How long a write to the books takes.",
@@ -56,5 +60,5 @@ class BrokerMeters:
         )
         for reason in ("unauthenticated", "denied", "invalid", "full"):
             self.refused.labels(reason)
-        for reason in ("domain", "resource", "tenant"):
+        for reason in ("domain", "resource", "tenant", "plan", "request"):
             self.envoy_unmatched.labels(reason)

@@ -15,6 +15,7 @@ from prometheus_client.core import (
     Metric,
 )
 
+from commonpool._model.key_limits import keyed_resources
 from commonpool._protocol.outcomes import WAIT_BOUNDS
 from commonpool.v1 import admin_pb2 as admin
 from commonpool_broker.replica.counters import overshoot
@@ -149,7 +150,7 @@ class PoolMetrics:
         self._add_tenants(pool, status)
         for quota in status.quotas:
             self._add_quota(name, quota)
-        if pool.rules.spec.has_keys:
+        if keyed_resources(pool.rules.spec):
             self._set([name], key_overrides=len(pool.overrides.in_force(now)))
         self._set(
             [name], **{n: getattr(status, n) for n in ("keys", "max_keys") if status.HasField(n)}

@@ -93,9 +93,7 @@ def test_a_permit_of_the_minute_before_gives_nothing_to_this_one():
     at = world.epoch + world.now
     world.run_until(61)
     assert gets(limiter, a(10), "k")
-    limiter.client.stream.settle_permit(
-        Correction("A", "", [-10, 0], "k", at, is_proven=True), world.now
-    )
+    limiter.client.stream.correct(Correction("A", "", [-10, 0], "k", at, is_proven=True), world.now)
     world.run(0.5)
     assert not gets(limiter, a(1))
     assert spent(world, period=60) == 10
@@ -109,9 +107,7 @@ def test_a_permit_is_not_refunded_to_a_quota_that_came_after_it():
     world.brokers[0].define({"p": pool(*daily(100))})
     world.run(1)
     assert gets(limiter, a(60))
-    limiter.client.stream.settle_permit(
-        Correction("A", "", [-100, 0], "", at, is_proven=True), world.now
-    )
+    limiter.client.stream.correct(Correction("A", "", [-100, 0], "", at, is_proven=True), world.now)
     world.run(0.5)
     assert spent(world) == 60
 

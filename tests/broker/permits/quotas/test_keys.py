@@ -141,3 +141,14 @@ def test_keys_are_a_crowd_only_while_trips_keep_having_company():
         queue.counted([None] * len(queue.batch()), 0.0)
         crowded.append(queue.is_crowded)
     assert crowded == [False] * 5 + [True, True, False]
+
+
+def test_a_batch_never_parts_counts_that_go_together():
+    queue, count = KeyQueue(), KeyCount("k", [1], None)
+    for _ in range(20):
+        for each in (count._replace(together=3), count, count):
+            queue.ask(each, lambda *_: None)
+    queue.ask(count, lambda *_: None)
+    queue.ask(count, lambda *_: None)
+    # Half of the 62 would be 31.
+    assert len(queue.batch()) == 33

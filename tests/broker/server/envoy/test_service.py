@@ -6,8 +6,9 @@ import grpc
 import pytest
 
 from commonpool import Client
-from commonpool_broker.server.envoy import descriptors
 from commonpool_broker.server.envoy import ratelimit_pb2 as envoy
+from commonpool_broker.server.envoy.descriptors import Descriptor, GatewayCall
+from commonpool_broker.server.envoy.items import items_of
 from tests.live import eventually, metric
 from tests.streams import bearer
 
@@ -153,7 +154,9 @@ def test_an_entry_named_key_is_the_sdk_s_key(ask, broker):
 def test_different_entries_never_make_one_key():
     entries = [{"a": "1", "b": "2"}, {"a": "1,b=2"}, {"a=1,b": "2"}, {"a": "1\\", "b": "2"}]
     entries += [{"a": "x" * 2000}, {"a": "x" * 2001}, {"key": ""}, {"a": ""}]
-    keys = [descriptors.read(on(**each), 0).key for each in entries]
+    entries += [{"a": "caf\udce9"}, {"a": "caf\\xe9"}, {"a": "café"}, {"key": "caf\udce9"}]
+    call = GatewayCall("p", tuple(Descriptor(list(each.items())) for each in entries), 0)
+    keys = [item.key for item in items_of(call, None)]
     assert keys[0] == "a=1,b=2"
     assert len(set(keys)) == len(keys)
     assert all(0 < len(key) <= 1024 for key in keys)

@@ -9,6 +9,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from commonpool import Client, DeniedError
+from tests.gateway import over_grpc
 from tests.live import eventually, metric, tool
 from tests.redis_servers import Server
 
@@ -23,7 +24,7 @@ CALLS = {
     "per_key": ["5/min", SHADOW],
 }
 PROVIDER = {"policy": "level", "lease": "2s", "learn": True, "resources": {"calls": CALLS}}
-TOKEN, ADMIN_TOKEN = "t" * 20, "a" * 20
+TOKEN, ADMIN_TOKEN, GATEWAY_TOKEN = "t" * 20, "a" * 20, "g" * 20
 PROMISED = {
     "capacity",
     "asked",
@@ -45,7 +46,8 @@ def books():
 @pytest.fixture(scope="module")
 def broker(serve_for_module, books):
     env = {"COMMONPOOL_TOKENS": f"shop={TOKEN}", "COMMONPOOL_ADMIN_TOKEN": ADMIN_TOKEN}
-    pools = {POOL: TERMS, "provider": PROVIDER}
+    env["COMMONPOOL_GATEWAY_TOKEN"] = GATEWAY_TOKEN
+    pools = {POOL: TERMS, "provider": PROVIDER | {"descriptors": [{"key": "user", "as": "key"}]}}
     return serve_for_module(json.dumps({"pools": pools}), "--redis", books.url, env=env)
 
 
@@ -56,6 +58,8 @@ def page(broker):
         client.join(POOL, want={RESOURCE: 4})
         limiter = client.limiter("provider")
         limiter.acquire(key="ann", timeout=30)
+        with over_grpc(broker.address, GATEWAY_TOKEN) as ask:
+            ask(b"provider", [(b"user", b"ann"), (b"tenant", b"shop")])
         limiter.pause(0.5)
         limiter.try_acquire()
         limiter.throttled(retry_after=0)
@@ -81,7 +85,8 @@ def test_the_reference_has_every_metric_with_its_type_and_labels(page):
     assert served == {name: (kind, set(re.findall(r"\w+", labels))) for name, kind, labels in rows}
     assert served.keys() >= {f"commonpool_{name}" for name in PROMISED}
     used = {label for _, labels in served.values() for label in labels}
-    assert used == {"pool", "resource", "tenant", "window", "reason", "limit", "source"}
+    of_pools = {"pool", "resource", "tenant", "window", "reason", "limit", "source"}
+    assert used == of_pools | {"rule", "outcome"}
 
 
 @pytest.mark.integration

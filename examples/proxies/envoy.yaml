@@ -1,4 +1,4 @@
-# Envoy on port 10000, in front of a service on 8080, with the pool `api` of a broker on 7470.
+# Envoy on port 10000, in front of a service on 8080, with the pool `api` of replicas on 7470 and 7480.
 static_resources:
   listeners:
     - address: {socket_address: {address: 127.0.0.1, port_value: 10000}}
@@ -26,6 +26,13 @@ static_resources:
                         transport_api_version: V3
                         grpc_service:
                           envoy_grpc: {cluster_name: commonpool}
+                          # A call to a replica that has just died goes to the other.
+                          retry_policy:
+                            retry_on: connect-failure,refused-stream,reset,unavailable
+                            num_retries: 3
+                            # Envoy gives up on a try after `max_interval`, and a slow call that
+                            # is sent again counts twice. So keep this above `timeout`.
+                            retry_back_off: {base_interval: 0.001s, max_interval: 60s}
                           # For a broker with tokens:
                           # initial_metadata: [{key: authorization, value: Bearer GATEWAY_TOKEN}]
                       # A filter before this one should check the caller and set these two headers.
@@ -56,6 +63,14 @@ static_resources:
           - lb_endpoints:
               - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: 8080}}}
     - name: commonpool
+      connect_timeout: 0.25s
+      health_checks:
+        - grpc_health_check: {}
+          interval: 1s
+          no_traffic_interval: 1s
+          timeout: 1s
+          unhealthy_threshold: 1
+          healthy_threshold: 1
       typed_extension_protocol_options:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
@@ -65,3 +80,4 @@ static_resources:
         endpoints:
           - lb_endpoints:
               - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: 7470}}}
+              - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: 7480}}}
