@@ -11,13 +11,18 @@ imagePullSecrets: []
 fullnameOverride: ""
 replicas: 2
 
-# Give at most one of these three. With none, one example pool runs.
+# Give at most one of these three. With none and no rule files, one example pool runs.
 # `pools` is empty here because Helm would merge any default into yours.
 pools: {}
 poolsFile: ""  # A whole pools file, kept byte for byte: --set-file poolsFile=pools.yaml
 poolsConfigMap: ""  # Your own ConfigMap, with the key pools.yaml.
 # Run `commonpool check` on the pools before an upgrade, and stop the upgrade if it fails.
 checkPools: true
+
+# The config files of envoyproxy/ratelimit. Each domain is a pool.
+ratelimit:
+  configMap: ""  # Your own ConfigMap, with a key such as api.yaml for each file.
+  mergeDomains: false  # Let several files have rules for one domain.
 
 auth:
   enabled: true
@@ -27,6 +32,9 @@ auth:
   # A gateway, such as Envoy, may act as any tenant. Either of these gives it a token.
   gateway: false  # Generate one, unless gatewaySecret is set.
   gatewaySecret: ""  # Your own Secret, with the key `token`.
+  # For a gateway that cannot send a token: on service.gatewayPort any caller is a gateway, and can
+  # only ask for decisions. It needs networkPolicy.enabled and networkPolicy.gateways.
+  gatewayWithoutToken: false
   # A viewer can only read: the web page, `status` and `members`. These work as the gateway's do.
   viewer: false
   viewerSecret: ""
@@ -61,9 +69,12 @@ redis:
 
 service:
   type: ClusterIP
-  port: 7470  # gRPC, for the SDK and for Envoy.
+  port: 7470  # gRPC, for the SDK, and for Envoy outside a mesh.
+  # Naming a port, usually 8081, adds one for Envoy. It is marked as gRPC, so that a mesh speaks
+  # HTTP/2 to it. Under a mesh, Envoy's calls to the port above fail and its requests go unlimited.
+  gatewayPort: 0
   httpPort: 0  # Naming a port, usually 7472, turns the HTTP API on.
-  # For gRPC. A mesh or balancer that sees plain TCP puts no request timeout on a stream.
+  # For service.port. A mesh or balancer that sees plain TCP puts no request timeout on a stream.
   appProtocol: tcp
   annotations: {}
   loadBalancerSourceRanges: []
@@ -117,6 +128,7 @@ networkPolicy:
   # admits none.
   clients:
     - podSelector: {}
+  gateways: []  # With auth.gatewayWithoutToken, the only peers that may reach that port.
   scrapers:
     - podSelector: {}
     - namespaceSelector:

@@ -15,6 +15,13 @@ from tests.live import tool
 ROOT = Path(__file__).parents[2]
 CHART = ROOT / "helm/commonpool"
 EVERYTHING = Path(__file__).with_name("everything.yaml").read_text()
+#: For a gateway in a mesh, with the files of envoyproxy/ratelimit and no token.
+MESH = """
+ratelimit: {configMap: rules, mergeDomains: true}
+service: {gatewayPort: 8081}
+auth: {gatewayWithoutToken: true}
+networkPolicy: {enabled: true, gateways: [podSelector: {matchLabels: {app: edge}}]}
+"""
 #: What release `trial` in namespace `shop` calls its objects.
 NAME = "trial-commonpool"
 

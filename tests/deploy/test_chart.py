@@ -12,6 +12,7 @@ from tests.deploy.api_server import api_server
 from tests.deploy.chart import (
     CHART,
     EVERYTHING,
+    MESH,
     NAME,
     ROOT,
     contents,
@@ -198,6 +199,16 @@ def test_only_those_who_may_reach_grpc_may_reach_the_http_api(clients):
     assert on == off
 
 
+def test_a_mesh_is_offered_grpc_and_only_gateways_reach_the_port_with_no_token():
+    port = {"name": "grpc-gateway", "port": 8081, "targetPort": "grpc", "appProtocol": "grpc"}
+    assert port in render("service: {gatewayPort: 8081}")["Service", NAME]["spec"]["ports"]
+    objects = render(MESH)
+    assert port | {"targetPort": "gateway"} in objects["Service", NAME]["spec"]["ports"]
+    rules = objects["NetworkPolicy", NAME]["spec"]["ingress"]
+    peers = [rule["from"] for rule in rules if {"port": 7473} in rule["ports"]]
+    assert peers == [[{"podSelector": {"matchLabels": {"app": "edge"}}}]]
+
+
 def test_only_the_broker_gets_the_gateway_token():
     pods = pods_in(render(EVERYTHING))
     assert [k for (k, _), pod in pods.items() if f"{NAME}-gateway" in str(pod)] == ["Deployment"]
@@ -272,6 +283,13 @@ def test_a_pools_file_is_kept_as_written():
         (NAMED.replace("'spiffe://a/ops'", '"a\\nb"'), "adminCertNames"),
         (MUTUAL + "  tenantFromCert: cn", "set tls.adminCertNames"),
         ("service: {httpPort: 7470}", "the same as service.port"),
+        ("service: {gatewayPort: 7470}", "the same as service.port or service.httpPort"),
+        ("ratelimit: {mergeDomains: true}", "set ratelimit.configMap"),
+        ("pools: {a: {resources: {b: 1/s}, descriptors: [{key: k, value: 010}]}}", "value"),
+        (MESH.replace("enabled: true", "enabled: false"), "set networkPolicy.enabled"),
+        (MESH.replace("gateways:", "clients:"), "name the gateway's pods"),
+        (MESH.replace("8081", "8081, type: NodePort"), "stays inside the cluster"),
+        (MESH.replace("8081", "0"), "needs a service.gatewayPort"),
         ("service: {httpPort: 65536}", "httpPort"),
         ("auth: {enabled: false, gateway: true}", "need tokens"),
         ("auth: {enabled: false, gatewaySecret: a}", "need tokens"),
@@ -478,7 +496,9 @@ def test_the_steps_to_change_the_storage_name_what_the_chart_renders():
 
 
 def test_the_documented_values_render():
-    (values,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/guides/deploy.md").read_text(), re.S)
+    page = (ROOT / "docs/guides/deploy.md").read_text()
+    values, for_a_mesh = re.findall(r"```yaml\n(.*?)```", page, re.S)
+    assert render(for_a_mesh)["Service", NAME]["spec"]["ports"][1]["targetPort"] == "gateway"
     objects = render(values)
     assert pools_in(objects)["openai"].tenants["checkout"].weight == 3
     assert {"ServiceMonitor", "PrometheusRule"} <= {kind for kind, _ in objects}

@@ -13,9 +13,10 @@ from redis.retry import Retry
 from commonpool import TLS, Client, DeniedError, UnavailableError
 from commonpool_broker.server.envoy import ratelimit_pb2 as envoy
 from tests.certificates import Authority
-from tests.deploy.chart import NAME, contents, pod_of, render, secret
+from tests.deploy.chart import MESH, NAME, contents, pod_of, render, secret
 from tests.deploy.pods import Pod
 from tests.deploy.processes import get, take_permit
+from tests.gateway import over_grpc
 from tests.live import eventually, tool
 from tests.redis_servers import HOST, Server
 
@@ -180,6 +181,26 @@ def test_the_http_api_and_envoy_with_a_generated_gateway_token(start, tmp_path):
     objects["Service", NAME]["spec"]["ports"][1]["targetPort"] = "metrics"
     done = helm_test(tmp_path, objects, broker)
     assert (done.returncode, "answered 404" in done.stderr) == (1, True), done
+
+
+def test_rule_files_and_a_gateway_with_no_token(start, tmp_path):
+    rule = (
+        "{domain: edge, descriptors: [{key: %s, rate_limit: {unit: year, requests_per_unit: 1}}]}"
+    )
+    files = {"kind": "ConfigMap", "data": {"a.yaml": rule % "user", "b.yaml": rule % "address"}}
+    objects = render(MESH) | {("ConfigMap", "rules"): files}
+    broker = start(objects, "Deployment", NAME, start_redis(start, objects))
+    with over_grpc(broker.address(7473)) as ask:
+        codes = [ask(b"edge", [(key, b"x")]).overall_code for key in (b"user", b"address", b"user")]
+    assert codes == [envoy.CODE_OK, envoy.CODE_OK, envoy.CODE_OVER_LIMIT]
+    done = helm_test(tmp_path, objects, broker)
+    assert (done.returncode, done.stdout.splitlines()) == (
+        0,
+        ["the broker has 1 pool(s)", "joined 'edge'"],
+    ), done
+    files["data"]["b.yaml"] = "domain: ["
+    done = Pod(tmp_path, objects, "Job", f"{NAME}-check", []).run()
+    assert (done.returncode, "b.yaml:1: not valid YAML" in done.stderr) == (2, True), done
 
 
 def test_a_generated_viewer_token_opens_the_page_and_takes_nothing(start):

@@ -225,11 +225,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: commonpool, namespace: one, reason: domain}
             exp_annotations:
-              summary: 3 descriptors a second from Envoy match no domain, and are not limited.
+              summary: 3 descriptors a second from Envoy have a domain that the broker cannot serve, and are not limited.
               runbook_url: docs/guides/runbook.md#commonpoolenvoyunmatched
           - exp_labels: {severity: warning, job: commonpool, namespace: two, reason: resource}
             exp_annotations:
-              summary: 0.5 descriptors a second from Envoy match no resource, and are not limited.
+              summary: 0.5 descriptors a second from Envoy have a resource that the broker cannot serve, and are not limited.
               runbook_url: docs/guides/runbook.md#commonpoolenvoyunmatched
       - {alertname: CommonpoolEnvoyUnmatched, eval_time: 26m, exp_alerts: []}
 

@@ -118,12 +118,12 @@ groups:
       - alert: CommonpoolEnvoyUnmatched
         expr: |
           sum by (namespace, job, reason) (
-            rate(commonpool_envoy_unmatched_total{job="commonpool", reason=~"domain|resource"}[5m])
+            rate(commonpool_envoy_unmatched_total{job="commonpool", reason=~"domain|resource|request"}[5m])
           ) > 0
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: '{{ $value | printf "%.3g" }} descriptors a second from Envoy match no {{ $labels.reason }}, and are not limited.'
+          summary: '{{ $value | printf "%.3g" }} descriptors a second from Envoy have a {{ $labels.reason }} that the broker cannot serve, and are not limited.'
           runbook_url: docs/guides/runbook.md#commonpoolenvoyunmatched
 
   - name: commonpool.pools

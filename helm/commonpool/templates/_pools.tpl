@@ -24,3 +24,19 @@ can be done is to refuse it. Takes a path and the value there.
 {{- end -}}
 {{- end -}}
 {{- end }}
+
+{{/* Whether the brokers read a pools file. Rule files take the place of the example pool. */}}
+{{- define "commonpool.hasPools" -}}
+{{- if or .Values.pools .Values.poolsFile .Values.poolsConfigMap (not (.Values.ratelimit).configMap) }}true{{ end -}}
+{{- end }}
+
+{{/* Adds the rule files to a mapping of volumes. Takes the mapping and the root. */}}
+{{- define "commonpool.addRules" -}}
+{{- with ((last .).Values.ratelimit).configMap }}{{ $_ := set (first $) "ratelimit" (dict "configMap" (dict "name" .)) }}{{ end -}}
+{{- end }}
+
+{{/* The flags that read them, as a JSON list. */}}
+{{- define "commonpool.ruleFlags" -}}
+{{- $rules := .Values.ratelimit | default dict -}}
+{{- list (and $rules.configMap "--ratelimit-config=/etc/commonpool/ratelimit") (and $rules.mergeDomains "--ratelimit-merge-domains") | compact | toJson -}}
+{{- end }}

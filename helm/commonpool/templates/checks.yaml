@@ -34,6 +34,20 @@
 {{- if eq (int .Values.service.httpPort) (int .Values.service.port) }}
 {{- fail "service.httpPort is the same as service.port, which gRPC has; choose another, such as 7472" }}
 {{- end }}
+{{- if and .Values.service.gatewayPort (has (int .Values.service.gatewayPort) (list (int .Values.service.port) (int .Values.service.httpPort))) }}
+{{- fail "service.gatewayPort is the same as service.port or service.httpPort; choose another, or 0 for none" }}
+{{- end }}
+{{- if and (.Values.ratelimit).mergeDomains (not (.Values.ratelimit).configMap) }}
+{{- fail "ratelimit.mergeDomains is for rule files; set ratelimit.configMap too" }}
+{{- end }}
+{{- if .Values.auth.gatewayWithoutToken }}
+{{- if not (and .Values.networkPolicy.enabled .Values.networkPolicy.gateways) }}
+{{- fail "with auth.gatewayWithoutToken any pod could spend any tenant's permits; set networkPolicy.enabled=true, and name the gateway's pods in networkPolicy.gateways" }}
+{{- end }}
+{{- if or (ne .Values.service.type "ClusterIP") (not .Values.service.gatewayPort) }}
+{{- fail "auth.gatewayWithoutToken needs a service.gatewayPort that stays inside the cluster; set one, and service.type=ClusterIP" }}
+{{- end }}
+{{- end }}
 {{- if and .Values.tls.clientCASecret (not .Values.tls.secret) }}
 {{- fail "tls.clientCASecret needs the broker's own certificate; set tls.secret too" }}
 {{- end }}

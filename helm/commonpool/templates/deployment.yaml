@@ -4,6 +4,7 @@
 {{- $redis := .Values.redis }}
 {{- $tls := .Values.tls }}
 {{- $files := dict "pools" (dict "configMap" (dict "name" (.Values.poolsConfigMap | default (printf "%s-pools" $name)))) }}
+{{- include "commonpool.addRules" (list $files .) }}
 {{- include "commonpool.addTokens" (list $files .) }}
 {{- with include "commonpool.gatewaySecret" . }}{{ include "commonpool.addSecret" (list $files "gateway" . "token") }}{{ end }}
 {{- with include "commonpool.viewerSecret" . }}{{ include "commonpool.addSecret" (list $files "viewer" . "token") }}{{ end }}
@@ -54,8 +55,16 @@ spec:
           command: [commonpool]
           args:
             - serve
+            {{- if include "commonpool.hasPools" . }}
             - /etc/commonpool/pools/pools.yaml
+            {{- end }}
+            {{- range include "commonpool.ruleFlags" . | fromJsonArray }}
+            - {{ . }}
+            {{- end }}
             - --listen={{ $host }}:7470
+            {{- if .Values.auth.gatewayWithoutToken }}
+            - --gateway-listen={{ $host }}:7473
+            {{- end }}
             - --metrics={{ $host }}:7471
             {{- if .Values.service.httpPort }}
             - --http={{ $host }}:7472
@@ -115,6 +124,9 @@ spec:
           ports:
             - {name: grpc, containerPort: 7470}
             - {name: metrics, containerPort: 7471}
+            {{- if .Values.auth.gatewayWithoutToken }}
+            - {name: gateway, containerPort: 7473}
+            {{- end }}
             {{- if .Values.service.httpPort }}
             - {name: http, containerPort: 7472}
             {{- end }}

@@ -17,6 +17,10 @@ spec:
         {{- with $policy.clients }}
         {{- toYaml . | nindent 8 }}
         {{- end }}
+    {{- if .Values.auth.gatewayWithoutToken }}
+    - ports: [{port: 7473}]
+      from: {{- toYaml $policy.gateways | nindent 8 }}
+    {{- end }}
     {{- /* A rule with an empty `from` would admit everyone. */}}
     {{- with $policy.scrapers }}
     - ports: [{port: 7471}]

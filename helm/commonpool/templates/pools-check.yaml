@@ -3,6 +3,7 @@
 {{- $hook := dict "helm.sh/hook" "pre-upgrade" "helm.sh/hook-delete-policy" "before-hook-creation,hook-succeeded" }}
 {{- $object := dict "root" . "suffix" "check" "component" "check" }}
 {{- $files := dict "pools" (dict "configMap" (dict "name" (printf "%s-check" (include "commonpool.name" .)))) }}
+{{- include "commonpool.addRules" (list $files .) }}
 apiVersion: v1
 kind: ConfigMap
 {{ include "commonpool.metadata" (merge (dict "annotations" (merge (dict "helm.sh/hook-weight" "-1") $hook)) $object) }}
@@ -27,7 +28,7 @@ spec:
       containers:
         - name: check
           {{- include "commonpool.container" . | nindent 10 }}
-          command: [commonpool, check, /etc/commonpool/pools/pools.yaml]
+          command: {{ concat (list "commonpool" "check" "/etc/commonpool/pools/pools.yaml") (include "commonpool.ruleFlags" . | fromJsonArray) | toJson }}
           terminationMessagePolicy: FallbackToLogsOnError
           {{- include "commonpool.mounts" $files | nindent 10 }}
       {{- include "commonpool.volumes" $files | nindent 6 }}

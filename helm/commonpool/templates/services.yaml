@@ -1,5 +1,6 @@
 {{- $service := .Values.service }}
 {{- $scheme := include "commonpool.scheme" . }}
+{{- $gateway := ternary "grpc" "gateway" (not .Values.auth.gatewayWithoutToken) }}
 # For clients. Each has one long stream that any replica can take over, so there is no affinity.
 apiVersion: v1
 kind: Service
@@ -15,6 +16,9 @@ spec:
       port: {{ int $service.port }}
       targetPort: grpc
       appProtocol: {{ quote $service.appProtocol }}
+    {{- with $service.gatewayPort }}
+    - {name: grpc-gateway, port: {{ int . }}, targetPort: {{ $gateway }}, appProtocol: grpc}
+    {{- end }}
     {{- with $service.httpPort }}
     - name: {{ $scheme }}
       port: {{ int . }}
@@ -34,6 +38,9 @@ spec:
   ports:
     - {name: grpc, port: 7470, targetPort: grpc, appProtocol: {{ quote $service.appProtocol }}}
     - {name: metrics, port: 7471, targetPort: metrics, appProtocol: http}
+    {{- if .Values.auth.gatewayWithoutToken }}
+    - {name: grpc-gateway, port: 7473, targetPort: gateway, appProtocol: grpc}
+    {{- end }}
     {{- if $service.httpPort }}
     - {name: {{ $scheme }}, port: 7472, targetPort: http, appProtocol: {{ $scheme }}}
     {{- end }}
