@@ -12,7 +12,7 @@ EXPORT := $(BIN)/uv export --quiet --frozen --no-emit-project --no-header --no-a
 OLDEST := $(BIN)/uv pip compile --quiet --upgrade --universal --python $(BIN)/python \
 	--python-version 3.11 --resolution lowest-direct --generate-hashes --no-header --no-annotate
 
-.PHONY: help demo examples test integration compat floors sdk-floors lint stubs lock chaos bench helm
+.PHONY: help demo examples test integration compat floors sdk-floors lint stubs lock chaos bench helm traefik
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -28,7 +28,7 @@ examples: $(VENV)/dev.stamp ## Run the SDK's three examples
 test: $(VENV)/dev.stamp ## Run the tests that need only Python (PYTEST_ARGS narrows them)
 	$(BIN)/python -m pytest --numprocesses=3 -m "not integration" --ignore=tests/compat $(PYTEST_ARGS)
 
-integration: $(VENV)/dev.stamp $(VENV)/floors/stamp helm ## Run the slow tests, and those with Redis, Prometheus and Helm
+integration: $(VENV)/dev.stamp $(VENV)/floors/stamp helm traefik ## Run the slow tests, and those with Redis, Prometheus, Helm and proxies
 	$(BIN)/python -m pytest --numprocesses=3 -m integration --ignore=tests/compat $(PYTEST_ARGS)
 
 compat: $(VENV)/dev.stamp ## Check that the releases keep working
@@ -75,6 +75,9 @@ bench: $(VENV)/dev.stamp $(VENV)/bench.stamp ## Compare with other rate limiters
 
 helm: $(VENV)/pyvenv.cfg ## Put helm in .venv/bin if there is none on PATH
 	@command -v helm >/dev/null || $(BIN)/python tools/install_helm.py $(BIN)
+
+traefik: $(VENV)/pyvenv.cfg ## Put traefik in .venv/bin if there is none on PATH
+	@command -v traefik >/dev/null || sh tools/install_traefik.sh $(VENV)
 
 $(VENV)/pyvenv.cfg:
 	@sh tools/create_venv.sh $(VENV) $(PYTHON)
