@@ -24,7 +24,7 @@ CALLS = {
     "per_key": ["5/min", SHADOW],
 }
 PROVIDER = {"policy": "level", "lease": "2s", "learn": True, "resources": {"calls": CALLS}}
-TOKEN, ADMIN_TOKEN, GATEWAY_TOKEN = "t" * 20, "a" * 20, "g" * 20
+TOKEN, ADMIN_TOKEN = "t" * 20, "a" * 20
 PROMISED = {
     "capacity",
     "asked",
@@ -46,8 +46,7 @@ def books():
 @pytest.fixture(scope="module")
 def broker(serve_for_module, books):
     env = {"COMMONPOOL_TOKENS": f"shop={TOKEN}", "COMMONPOOL_ADMIN_TOKEN": ADMIN_TOKEN}
-    env["COMMONPOOL_GATEWAY_TOKEN"] = GATEWAY_TOKEN
-    pools = {POOL: TERMS, "provider": PROVIDER | {"descriptors": [{"key": "user", "as": "key"}]}}
+    pools = {POOL: TERMS, "provider": PROVIDER | {"descriptors": [{"key": "route"}]}}
     return serve_for_module(json.dumps({"pools": pools}), "--redis", books.url, env=env)
 
 
@@ -58,14 +57,14 @@ def page(broker):
         client.join(POOL, want={RESOURCE: 4})
         limiter = client.limiter("provider")
         limiter.acquire(key="ann", timeout=30)
-        with over_grpc(broker.address, GATEWAY_TOKEN) as ask:
-            ask(b"provider", [(b"user", b"ann"), (b"tenant", b"shop")])
+        with over_grpc(broker.address, TOKEN) as ask:
+            ask(b"provider", [(b"route", b"chat")])
         limiter.pause(0.5)
         limiter.try_acquire()
         limiter.throttled(retry_after=0)
         eventually(lambda: metric(broker, "commonpool_refusals_total"))
         eventually(lambda: metric(broker, "commonpool_shadow_refusals_total"))
-        eventually(lambda: metric(broker, "commonpool_keys") == 1)
+        eventually(lambda: metric(broker, "commonpool_keys") == 2)
         eventually(lambda: metric(broker, "commonpool_backoff_timestamp_seconds"))
         eventually(lambda: metric(broker, "commonpool_granted", pool=POOL, resource=RESOURCE) == 4)
         eventually(lambda: metric(broker, "commonpool_streams") == 1)
