@@ -46,7 +46,8 @@ class Link(Seating):
             if not self.is_muted and (request := session.poll(now)):
                 stream.receive(request.notes, now)
             while not self._is_cut and (response := stream.poll()):
-                session.receive(response, now)
+                # The time that the replica took is the member's round trip.
+                session.receive(response, now := monotonic())
         finally:
             self._is_due = False
         if self.is_muted or self._is_cut:
