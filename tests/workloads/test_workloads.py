@@ -66,6 +66,7 @@ def test_an_urgent_call_keeps_its_place_while_permits_pass_between_other_replica
         pytest.param(80312, id="the rate has yet to pay a charge"),
         pytest.param(80068, id="a piece of a charge is in the queue"),
         pytest.param(80317, id="an early retry is told a little longer"),
+        pytest.param(90351, id="a part has just lent all that it had"),
     ],
 )
 def test_the_time_to_retry_is_right_when(seed):

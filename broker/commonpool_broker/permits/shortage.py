@@ -16,6 +16,8 @@ from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.permits.reserve import Reserve
 
 _NEXT_TO_NOTHING = 1e-9
+# A part that has lent all that it had earns nothing until it hears back, within this many seconds.
+_HEARING_BACK = 0.005
 
 
 class Shortage(NamedTuple):
@@ -73,7 +75,8 @@ def _for_rate(reserve: Reserve, supply: Supply, draw: Request) -> float:
     rate = [
         n if n > whole * 1e-6 else whole for n, whole in zip(free, view.whole_rate, strict=True)
     ]
-    return supply.time_for_rate(draw, supply.permits, rate)
+    seconds = supply.time_for_rate(draw, supply.permits, rate)
+    return seconds + _HEARING_BACK if seconds and reserve.peers.each else seconds
 
 
 def _of_quotas(reserve: Reserve, draw: Request, queued: Ahead, now: float) -> list[Shortage]:
