@@ -2,6 +2,7 @@
 version: 1
 pools:
   api:
+    # A minute's requests may come at once. With the default, only a second's may.
     burst: 60s
     resources:
       requests: {capacity: 600/min, per_key: 5/min}

@@ -29,6 +29,11 @@ def run(options: argparse.Namespace) -> int:
     folder = rule_files.folder_of(options)
     if not (options.config or folder):
         raise InputError("there is nothing to check; give a pools file, or --ratelimit-config DIR")
+    if options.config and options.config.is_dir():
+        raise InputError(
+            f"{printable(str(options.config))}: is a directory; give a pools file, or for the "
+            "files of envoyproxy/ratelimit put --ratelimit-config before it"
+        )
     loaded = rule_files.Loaded(config.load(options.config) if options.config else {})
     if folder:
         loaded = folder.add_to(loaded.pools, folder.read())

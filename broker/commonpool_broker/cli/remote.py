@@ -89,7 +89,10 @@ class Remote:
                 except grpc.RpcError as error:
                     cause = error.details() or error.code().name
                     if error.code() == grpc.StatusCode.UNIMPLEMENTED:
-                        cause = f"the broker at {address} lacks this call ({cause}); upgrade it"
+                        cause = (
+                            f"the broker at {address} lacks this call ({cause}); upgrade it, or "
+                            "check that this is the port of its --listen"
+                        )
                     if error.code() not in _UNREACHED:
                         kind = InputError if error.code() in _BAD_INPUT else Failure
                         raise kind(cause) from None

@@ -125,7 +125,7 @@ def run(options: argparse.Namespace) -> int:
     certificate = credentials = None
     if tls := _tls_files(options):
         certificate = watched = Watched("certificate", tls.read, partial(_parse_tls, tls, naming))
-        credentials = tls.credentials(lambda: watched.value.for_grpc)
+        credentials = partial(tls.credentials, lambda: watched.value.for_grpc)
     listen = options.listen or parse_address(DEFAULT_ADDRESS)
     is_guarded = sources or options.tls_client_ca
     for flag, address in (("--listen", listen), ("--http", options.http)):
@@ -254,7 +254,9 @@ def _announce(
     message = "serving %d pool(s) on %s, with metrics on %s%s"
     words = len(pools), fields["listen"], fields["metrics"], http
     _log.info(message, *words, extra={"fields": fields})
-    if (gateway := served.get("gateway")) and not gateway.is_loopback():
+    if (gateway := served.get("gateway")) and gateway.is_loopback():
+        _log.info("gateways need no token on %s", gateway)
+    elif gateway:
         _log.warning(_ANYONE_IS_A_GATEWAY, gateway)
     if greet:
         curl, page = url and _CURL.format(url=url), url or f"http://{fields['metrics']}/metrics"

@@ -38,6 +38,10 @@ class KeyOverrides(Kept[KeyOverride]):
         override = self._by_digest.get(digest)
         return override if override and time < override.ends else None
 
+    def has(self, key: str, now: float) -> bool:
+        """Whether one applies to a key."""
+        return bool(self._by_digest and self.of(digest_of(key), self._clock.time(now)))
+
     def in_force(self, now: float) -> list[KeyOverride]:
         """All that apply."""
         time = self._clock.time(now)

@@ -84,7 +84,8 @@ class Setup:
     config: Watched[Any, Loaded]
     tokens: Watched[Any, Keyring] | None
     certificate: Watched[Any, Certificate] | None
-    credentials: grpc.ServerCredentials | None
+    #: Makes those of one port. Each must have its own, since they remember what they have given.
+    credentials: Callable[[], grpc.ServerCredentials] | None
     naming: Naming | None
 
     @property
@@ -201,7 +202,7 @@ class Broker:
             if (credentials := self._setup.credentials) is None:
                 port = server.add_insecure_port(str(address))
             else:
-                port = server.add_secure_port(str(address), credentials)
+                port = server.add_secure_port(str(address), credentials())
         except RuntimeError:
             raise address.refusal(flag, "the port is in use") from None
         return Address(address.host, port)

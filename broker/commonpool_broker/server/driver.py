@@ -89,6 +89,8 @@ class Driver:
         before = {name: pool.spec for name, pool in self.replica.pools.items()}
         for text in counts_from_zero(before, specs):
             _log.warning("%s", text)
+        for name in sorted(before.keys() - specs.keys()) if specs else ():
+            _log.warning("pool %r has gone from the config, so it is no longer served here", name)
         self._open(self.replica.define(specs, monotonic()))
 
     async def run(self) -> None:

@@ -55,7 +55,11 @@ class RuleFolder(NamedTuple):
                 )
             contents.append((str(path), data))
         if all(data is None for _, data in contents):
-            raise InputError(f"{name}: has no .yaml file; give the folder that has the rule files")
+            below = next((printable(str(path)) for path in paths if path.is_dir()), "")
+            raise InputError(
+                f"{name}: has no .yaml file; give the folder that has the rule files"
+                + f", since those below it, such as {below}, are not read" * bool(below)
+            )
         return tuple(contents)
 
     def add_to(self, pools: Mapping[str, PoolSpec], contents: Contents) -> Loaded:

@@ -26,6 +26,11 @@ class Frequent:
             self._taken = {k: self._taken.get(k, 0) + cut for k, n in left.items() if n > cut}
             self.counts = {key: counts[key] for key in self._taken}
 
+    def take_back(self, key: str) -> None:
+        """Undoes one count of a key, if it is still kept."""
+        if self.counts.get(key):
+            self.counts[key] -= 1
+
     def most(self, number: int) -> list[tuple[str, int]]:
         """That many keys with their counts, the highest first."""
         return heapq.nlargest(number, self.counts.items(), key=itemgetter(1))

@@ -40,6 +40,8 @@ class RuleReader:
         #: What envoyproxy/ratelimit accepts, though it is likely to be a mistake.
         self.warnings: list[str] = []
         self._pool, self._count = pool, 0
+        # The limits' names, and where each name in a `replaces` first stands.
+        self._names, self._replaced = set[str](), dict[str, Node]()
 
     def tree(self, lists: Iterable[Node], above: DescriptorRule = _TOP, depth: int = 1) -> RuleTree:
         """The rules in those lists, as one level."""
@@ -62,6 +64,9 @@ class RuleReader:
                     "keep only one"
                 )
             places[rule.name] = node
+        for name, node in self._replaced.items() if depth == 1 else ():
+            if name not in self._names:
+                self._doubt(node, f"no limit is named {quote(name)}; check the spelling")
         return RuleTree(rules)
 
     def fields(self, node: Node, required: str, optional: Collection[str]) -> dict[str, Node]:
@@ -83,6 +88,12 @@ class RuleReader:
         settings |= {key: fields[key].text() for key in ("key", "value") if key in fields}
         if "rate_limit" in fields:
             settings["limit"] = self._limit(fields["rate_limit"], _switch(fields, "shadow_mode"))
+        elif _switch(fields, "shadow_mode"):
+            self._doubt(
+                fields["shadow_mode"],
+                "has no effect on a rule with no rate_limit, nor on the rules below it; put it "
+                "beside each rate_limit that it is for",
+            )
         if "metadata" in fields:
             settings["metadata"] = _metadata(fields["metadata"])
         if self._pool:
@@ -99,9 +110,11 @@ class RuleReader:
     def _limit(self, node: Node, is_shadow: bool) -> RuleLimit:
         fields = self.fields(node, "", _OF_LIMIT)
         name = fields["name"].text() if "name" in fields else ""
+        self._names.add(name)
         replaces = []
         for item in _items(fields["replaces"]) if "replaces" in fields else ():
             replaces.append(self.fields(item, "name", ())["name"].text())
+            self._replaced.setdefault(replaces[-1], item)
             if replaces[-1] == name:
                 raise item.error(f"{quote(name)} is this limit's own name; name another")
         unit = fields["unit"].text().lower() if "unit" in fields else ""
@@ -114,12 +127,15 @@ class RuleReader:
         if unit not in UNITS:
             raise fields["unit"].error(f"{quote(unit)} is not a unit; {suggest(unit, UNITS)}")
         if "requests_per_unit" not in fields:
-            fault = node.error("has no requests_per_unit, so it refuses every request; add one")
-            if self._pool:
-                raise fault
-            self.warnings.append(str(fault))
+            self._doubt(node, "has no requests_per_unit, so it refuses every request; add one")
         requests = _requests(fields["requests_per_unit"]) if "requests_per_unit" in fields else 0
         return RuleLimit(requests, unit, name, tuple(replaces), is_shadow)
+
+    def _doubt(self, node: Node, fault: str) -> None:
+        """An error in a pool's own rules, and a warning in that project's files."""
+        if self._pool:
+            raise node.error(fault)
+        self.warnings.append(str(node.error(fault)))
 
 
 def _is_empty(node: Node) -> bool:

@@ -30,11 +30,16 @@ _POLICY_OF = {"backoff": "aimd"} | {key: p for p, keys in PARAMETERS.items() for
 def read_pools(root: Node) -> dict[str, PoolSpec]:
     """The pools of a whole file."""
     # The version comes first, since a later format's keys would otherwise look misspelt.
-    version = root.named(limits.POOLS).get("version")
+    top = root.named(limits.POOLS)
+    version = top.get("version")
     if version and version.text() != VERSION:
         raise version.error(
             f"this broker reads version {VERSION}, not {quote(version.text())}; "
             f"write {VERSION}, or upgrade the broker"
+        )
+    if "domain" in top and "pools" not in top:
+        raise top["domain"].error(
+            "is a key of envoyproxy/ratelimit's files; pass this one with --ratelimit-config"
         )
     node = root.fields(["pools"], ["version"])["pools"]
     pools = node.named(limits.POOLS)

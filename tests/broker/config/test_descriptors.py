@@ -230,3 +230,31 @@ def test_a_key_gives_its_entries_back():
         entries = [(texts[0], texts[1]), (texts[2], texts[3])]
         assert entries_of(key_of_entries(entries)) == entries
     assert entries_of("customer-42") == []
+
+
+@pytest.mark.parametrize(
+    ("rule", "fault"),
+    [
+        ("{key: a, shadow_mode: true, descriptors: [{key: b}]}", "nor on the rules below it"),
+        (
+            "{key: a, rate_limit: {unlimited: true, replaces: [{name: typo}]}}",
+            'no limit is named "typo"',
+        ),
+    ],
+)
+def test_a_setting_with_no_effect_is_a_warning_in_a_file_and_an_error_in_a_pool(
+    load, tmp_path, capsys, rule, fault
+):
+    [warning] = load(f"domain: d\ndescriptors: [{rule}]").warnings
+    assert fault in warning
+    (pools := tmp_path / ".pools").write_text(
+        cases.file(f"resources: {{n: 9/s}}, descriptors: [{rule}]")
+    )
+    assert (main(["check", str(pools)]), fault in capsys.readouterr().err) == (2, True)
+
+
+def test_rule_files_in_place_of_a_pools_file_point_to_the_flag(load, tmp_path, capsys):
+    load(LIMIT)
+    for path in (tmp_path, tmp_path / "a.yaml"):
+        assert main(["check", str(path)]) == 2
+        assert "--ratelimit-config" in capsys.readouterr().err

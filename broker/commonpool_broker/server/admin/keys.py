@@ -21,7 +21,7 @@ from commonpool_broker.model.keys import Action
 from commonpool_broker.replica.key_overrides import NO_END
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.admin.changes import OUT_OF_TOUCH, Author, Changes
-from commonpool_broker.server.envoy.items import rule_for_key
+from commonpool_broker.server.envoy.items import item_for_key
 
 
 class KeyDesk:
@@ -32,7 +32,7 @@ class KeyDesk:
 
     async def show(self, pool: Pool, key: str, plan: str = "") -> admin.KeyStatus:
         """The key as a call with that plan would find it."""
-        _check(pool, key, plan)
+        key = _counted(pool, key, plan)
         # A quiet replica's view of overrides and of held slots can be seconds old.
         if not pool.roster.members and not await self.changes.exchange(pool):
             raise UnavailableError("this replica cannot reach its books in Redis")
@@ -40,7 +40,7 @@ class KeyDesk:
 
     async def reset(self, pool: Pool, key: str, author: Author) -> admin.KeyStatus:
         """Starts its counts from zero."""
-        _check(pool, key, "")
+        key = _counted(pool, key, "")
         if pool.rules.in_slots:
             raise UsageError(
                 "a key's slots are free only when its holds end; `commonpool evict` ends a holder"
@@ -61,8 +61,10 @@ class KeyDesk:
         author: Author,
     ) -> admin.KeyStatus:
         """Overrides its limits for so many seconds, or at 0 for good. No plan or limit ends it."""
-        _check(pool, key, plan)
+        key = _counted(pool, key, plan)
         given, overrides = Override(plan, _read(pool.rules.spec, texts)), pool.overrides
+        if any(given):
+            _check_some_rule_gives(pool.spec, key)
         if plan and given.quotas:
             raise UsageError("an override has a plan or limits, and not both; give one of them")
         if not 0 <= seconds < math.inf or (seconds and not any(given)):
@@ -94,8 +96,9 @@ class KeyDesk:
 
     async def _status(self, pool: Pool, key: str, plan: str, action: Action) -> admin.KeyStatus:
         spec, now, digest = pool.rules.spec, monotonic(), digest_of(key)
-        of_rule, own = rule_for_key(pool.spec, key)
-        plan, nothing = plan or of_rule, [0.0] * len(spec.names)
+        item, nothing = item_for_key(pool.spec, key), [0.0] * len(spec.names)
+        own = (item.resource, item.limit.quota) if item and item.limit else None
+        plan = plan or (item.plan if item else "")
         count = pool.overrides.count_of(key, plan, nothing, "", now, own)
         status = admin.KeyStatus(key=key, plan=plan)
         if override := pool.overrides.of(digest, pool.books_time(now)):
@@ -136,11 +139,28 @@ def _limits(quotas: Plan) -> list[admin.KeyLimit]:
     ]
 
 
-def _check(pool: Pool, key: str, plan: str) -> None:
+def _counted(pool: Pool, key: str, plan: str) -> str:
+    """Checks a key, and gives the one that the pool's rules count in its place."""
     spec = pool.rules.spec
     if not keyed_resources(spec):
         raise UsageError(f"pool {quote(spec.name)} counts no keys; give it `per_key` or `plans`")
     Customer(checked_key(key), plan).checked_for(spec.name, spec.plans, REVISION)
+    item = item_for_key(pool.spec, key)
+    return (item and item.key) or key
+
+
+def _check_some_rule_gives(spec: PoolSpec, key: str) -> None:
+    item = item_for_key(spec, key)
+    if item and not item.key:
+        raise UsageError(
+            f"{quote(key)} names only a tenant or a plan, so it is no key; limit a tenant with its "
+            "`max` or `quotas`"
+        )
+    if spec.is_only_for_rules and not item and not key.startswith("sha256:"):
+        raise UsageError(
+            f"no rule of pool {quote(spec.name)} matches {quote(key)}; write a descriptor's "
+            "entries in order and with no spaces, as in org=acme,user=ann"
+        )
 
 
 def _read(spec: PoolSpec, texts: Iterable[tuple[str, str]]) -> Plan:

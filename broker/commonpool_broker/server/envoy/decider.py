@@ -6,6 +6,7 @@ a key or a tenant, is answered and never fails the call.
 
 import logging
 
+from commonpool._base.clock import monotonic
 from commonpool._base.errors import DeniedError, UsageError
 from commonpool._inputs.text import quote
 from commonpool_broker.server.access.tokens import Identity
@@ -53,9 +54,18 @@ class RuleDecider:
         if self._quiet.is_due("request"):
             _log.warning("a gateway's call failed, so its request may go unlimited: %s", error)
 
+    def note_bad_token(self) -> None:
+        """A proxy shows the refusal only to its own caller, who cannot mend it."""
+        if self._quiet.is_due("token"):
+            _log.warning("a proxy was refused at the gate; check its header Commonpool-Token")
+
     async def _decide(self, call: GatewayCall, caller: Identity | None) -> envoy.Response:
         pool = self._members.pools.replica.pools.get(call.domain)
-        items = items_of(call, pool.spec if pool else None)
+
+        def has_override(key: str) -> bool:
+            return pool is not None and pool.overrides.has(key, monotonic())
+
+        items = items_of(call, pool.spec if pool else None, has_override)
         placed = [
             Status() if item is None else await self._limiter(call, item, caller) for item in items
         ]

@@ -1,11 +1,10 @@
 """What each descriptor asks of its pool, by the pool's rules. There is no I/O here."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from commonpool._inputs import limits
 from commonpool._model.descriptors import DescriptorRule, Entries, RuleLimit
-from commonpool._model.key_limits import GatewayLimit
 from commonpool._model.spec import PoolSpec
 from commonpool_broker.server.envoy.descriptors import Descriptor, GatewayCall
 from commonpool_broker.server.local.key_text import entries_of, key_of_entries, key_of_value
@@ -49,22 +48,26 @@ class Item(NamedTuple):
     path: Sequence[DescriptorRule] = ()
 
 
-def items_of(call: GatewayCall, spec: PoolSpec | None) -> list[Item | None]:
+def items_of(
+    call: GatewayCall, spec: PoolSpec | None, has_override: Callable[[str], bool]
+) -> list[Item | None]:
     """One for each descriptor, or None where the pool has rules and none is for it."""
     if spec is None or spec.descriptors is None:
         return [_by_names(each, call.hits) for each in call.descriptors]
-    items = [_by_rules(each, call.hits, spec) for each in call.descriptors]
+    items = [_by_rules(each, call.hits, spec, has_override) for each in call.descriptors]
     if len(items) == 1:
         return items
     # A rule for all traffic names no tenant, and must not count the request for a second one.
     tenant = next((item.tenant for item in items if item and item.tenant), "")
+    # A plan with no key of its own can only be meant for the others.
+    plan = next((item.plan for item in items if item and item.plan and not item.key), "")
     replaced = {name for item in items if item and item.limit for name in item.limit.replaces}
-    for place, item in enumerate(items if tenant or replaced else ()):
+    for place, item in enumerate(items if tenant or plan or replaced else ()):
         if item and item.limit and item.limit.name in replaced:
             item = item._replace(key="", limit=None)
         if item and not item.tenant and (item.path or item.limit):
             item = item._replace(tenant=tenant)
-        items[place] = item
+        items[place] = item._replace(plan=plan) if item and item.key and not item.plan else item
     return items
 
 
@@ -73,16 +76,19 @@ def resource_of(rule: DescriptorRule | None, spec: PoolSpec) -> str:
     return (rule and rule.resource) or next(each.name for each in spec.resources if each.rate)
 
 
-def rule_for_key(spec: PoolSpec, key: str) -> tuple[str, GatewayLimit | None]:
-    """The plan and the limit that the pool's rules give the descriptor which has this key."""
-    if not (path := spec.descriptors and spec.descriptors.match(entries_of(key))):
-        return "", None
-    rule = path[-1]
-    own = (resource_of(rule, spec), rule.limit.quota) if rule.limit and rule.limit.unit else None
-    return rule.plan, own
+def item_for_key(spec: PoolSpec, key: str) -> Item | None:
+    """What the pool's rules make of the descriptor that a key spells, if one matches it.
+
+    The item's own key is the one that is counted. It differs under `share_threshold` or `as`.
+    """
+    if not (spec.descriptors and spec.descriptors.match(entries := entries_of(key))):
+        return None
+    return _by_rules(Descriptor(entries), 0, spec, lambda _: True)
 
 
-def _by_rules(descriptor: Descriptor, hits: int, spec: PoolSpec) -> Item | None:
+def _by_rules(
+    descriptor: Descriptor, hits: int, spec: PoolSpec, has_override: Callable[[str], bool]
+) -> Item | None:
     assert spec.descriptors is not None
     entries, limit = descriptor.entries, descriptor.limit
     if not (path := spec.descriptors.match(entries)):
@@ -102,8 +108,10 @@ def _by_rules(descriptor: Descriptor, hits: int, spec: PoolSpec) -> Item | None:
         if rule.role != "plan":
             counted.append((name, rule.value if rule.share_threshold and not limit else value))
     limit = limit or last.limit
-    is_keyed = bool(limit.unit) if limit else is_keyed
-    key = (key or key_of_entries(counted or entries)) if is_keyed else ""
+    key = (key or key_of_entries(counted or entries)) if limit or is_keyed else ""
+    if limit and not limit.unit:
+        # An unlimited key is not counted at all, unless an operator has given it a limit.
+        key, limit = (key, None) if has_override(key) else ("", limit)
     use = _use(descriptor, hits, last.charge)
     return Item(tenant, resource_of(last, spec), key, use, limit, plan, path)
 

@@ -117,7 +117,7 @@ class Tally:
                 count = count._replace(
                     amounts=[max(n - k, 0.0) for n, k in zip(count.amounts, kept, strict=True)]
                 )
-            self._keys.undo(self._pool, count, part.verdict)
+            self._keys.undo(self._pool, count, part.verdict, went=went)
         if is_decided:
             self._charge(went)
 
@@ -170,7 +170,8 @@ class Tally:
         of_pool = next((each for each in self.verdicts.values() if not each.allowed), None)
         part = max(self._refusing(), key=lambda part: part.verdict.retry_after, default=None)
         if part is None:
-            return (of_pool.cause if of_pool else ("", "", "")), ""
+            first = next((part.item.key for part in self._parts.values()), "")
+            return (of_pool.cause if of_pool else ("", "", "")), first
         spec, limit = self._pool.rules.spec, part.verdict.limit
         if limit is None:
             return ("key", next(iter(part.uses)), format_max_keys(spec.max_keys)), part.item.key

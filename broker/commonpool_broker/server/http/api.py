@@ -45,6 +45,7 @@ async def _describe(call: HttpCall) -> web.Response:
 
 
 _GATE, _JSON = Route(gate.decide), Route(ratelimit_json.decide)
+_CHALLENGE = {"WWW-Authenticate": "Bearer"}
 _TAKING = ("amounts", "key", "plan", "priority", "tenant", "wait")
 #: By path and method. A path's third part is a pool or an id, and its fifth a key: `*` here.
 ROUTES = {
@@ -75,7 +76,7 @@ class Api:
         page: Page,
     ) -> None:
         self._members, self._callers, self._page = members, callers, page
-        self._desks = members, desk, decider
+        self._desks, self._decider = (members, desk, decider), decider
 
     async def answer(self, request: web.BaseRequest) -> web.Response:
         """Raises Problem for most answers other than success."""
@@ -93,7 +94,9 @@ class Api:
             _refuse_web_pages(self._callers.unchecked and gate.is_from_a_web_page(request))
         else:
             _refuse_web_pages("Origin" in request.headers)
-        caller = self._admit(request, route.rights)
+        caller = (
+            self._admit_proxy(request) if route is _GATE else self._admit(request, route.rights)
+        )
         room = self._members.open_requests
         try:
             if route is _GATE:
@@ -120,6 +123,16 @@ class Api:
         tls = request.get_extra_info("ssl_object")
         return Credentials(certificate=tls and tls.getpeercert(binary_form=True))
 
+    def _admit_proxy(self, request: web.BaseRequest) -> Identity | None:
+        try:
+            return self._admit(request, _GATE.rights)
+        except Problem as problem:
+            if self._callers.naming is not None or problem.status != HTTPStatus.UNAUTHORIZED:
+                raise
+            self._decider.note_bad_token()
+            detail = f"the proxy's token is wrong; it goes in the header {gate.TOKEN_HEADER}"
+            raise Problem(problem.status, detail, _CHALLENGE) from None
+
     def _admit(self, request: web.BaseRequest, rights: tuple[Right, ...]) -> Identity | None:
         if self._callers.unchecked:
             return None
@@ -131,10 +144,10 @@ class Api:
         except RefusedError as refusal:
             if refusal.reason == "denied":
                 raise Problem(HTTPStatus.FORBIDDEN, str(refusal)) from None
-            challenge, detail = {"WWW-Authenticate": "Bearer"}, str(refusal)
+            detail = str(refusal)
             if rights == ("administer",) and self._callers.naming is None:
                 detail = "this route needs the admin token; send it as Authorization: Bearer TOKEN"
-            raise Problem(HTTPStatus.UNAUTHORIZED, detail, challenge) from None
+            raise Problem(HTTPStatus.UNAUTHORIZED, detail, _CHALLENGE) from None
 
 
 def _refuse_web_pages(is_from_one: bool) -> None:

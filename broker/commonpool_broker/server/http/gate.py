@@ -49,6 +49,11 @@ def read_fields(request: web.BaseRequest) -> Fields:
 async def decide(call: HttpCall) -> web.Response:
     """Takes a permit without waiting. The reply has no id, since a proxy settles nothing."""
     limiter, fields = await call.members.limiters.get(call.name, call.tenant), call.fields
+    if limiter.pool.spec.is_only_for_rules:
+        raise UsageError(
+            f"pool {quote(call.name)} has only descriptor rules, which the gate does not read; "
+            "give it `per_key` in a pools file"
+        )
     if fields.plan and fields.plan not in limiter.pool.rules.spec.plans:
         call.decider.note_unmatched(
             "plan", call.name, f"it has no plan {quote(fields.plan)}", "a proxy"

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Sequence
 from functools import partial
 
+from commonpool._base.clock import monotonic
 from commonpool._base.errors import UnavailableError
 from commonpool_broker.model.keys import Action, KeyCount, KeyVerdict
 from commonpool_broker.permits.keys import undoing
@@ -56,9 +57,11 @@ class LocalKeys:
             raise
         return verdicts
 
-    def undo(self, pool: Pool, count: KeyCount, verdict: KeyVerdict) -> None:
-        """Takes back a count, if the books made it."""
+    def undo(self, pool: Pool, count: KeyCount, verdict: KeyVerdict, *, went: bool = False) -> None:
+        """Takes back a count if the books made it, or a part of one whose request went."""
         if verdict.allowed and count.action is Action.TAKE:
+            if not went:
+                pool.counters.keys.at(monotonic()).admitted.take_back(count.key)
             pool.keys.correct(undoing(count, verdict.at))
             self._replica.on_change(pool)
 

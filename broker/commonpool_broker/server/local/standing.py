@@ -41,6 +41,9 @@ def tightest(pool: Pool, tenant: str, resource: str, verdict: Verdict) -> LimitS
             return None
         reset = wait or math.ceil(usage.resets_in or usage.period)
         return LimitStanding(usage.amount, usage.period, int(min(of_key, usage.amount)), reset)
+    if reason:
+        # Whatever else the pool has is kept for others, or is on its way to them.
+        left = min(left, max(math.ceil(verdict.amounts.get(resource, 0.0)) - 1, 0))
     left, allotment = min(left, of_key), pool.quotas
     if reason in ("quota", "") and (quotas := allotment.counting((tenant, index))):
         time = allotment.earliest(monotonic())

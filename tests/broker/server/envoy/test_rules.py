@@ -63,6 +63,11 @@ DOMAINS = {
     "names": [{"key": "tenant", "value": "a*", **yearly(1)}, {"key": "resource", **yearly(1)}],
     "series": [{"key": "user", "detailed_metric": True, **yearly(1)}],
     "support": [{"key": "user", **yearly(2)}, {"key": "address"}],
+    "operated": [
+        {"key": "user", "value": "vip", "rate_limit": {"unlimited": True}},
+        {"key": "path", "value": "/export/*", "share_threshold": True, **yearly(2)},
+    ],
+    "listed": [{"key": "user", **yearly(3)}],
     "joined": [{"key": "user", **yearly(3)}],
 }
 POOLS = """
@@ -89,6 +94,8 @@ pools:
       tokens: {capacity: 9000/d, per_key: 600/d}
     plans: {pro: {requests: 4/d}}
     descriptors: *rules
+  apart: *tokens
+  listed: {burst: 1d, resources: {requests: 1/d}}
   wanted: *tokens
   plans: *tokens
   released: *tokens
@@ -123,6 +130,12 @@ def one(brokers):
 def other(brokers):
     with Gateway(brokers[1]) as gateway:
         yield gateway
+
+
+def key_command(broker, *words):
+    done = command("key", *words, "--broker", broker.address)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def codes(reply):
@@ -424,3 +437,52 @@ def test_json_is_read_as_curl_sends_it_and_under_either_name_of_a_field(one):
         one.post("/json", content=body, headers=form).json()["statuses"][0]["limitRemaining"] == 93
     )
     assert one.post("/json", content=body, headers={"Origin": "null"}).status_code == 403
+
+
+def test_an_override_limits_a_key_whose_rule_is_unlimited(one, brokers):
+    assert one.admitted(3, "operated", on(user="vip")) == 3
+    key_command(brokers[0], "set", "operated", "user=vip", "requests=1/d")
+    assert one.admitted(3, "operated", on(user="vip")) == 1
+    key_command(brokers[0], "unset", "operated", "user=vip")
+    assert one.admitted(3, "operated", on(user="vip")) == 3
+
+
+def test_the_key_commands_act_on_the_count_that_values_share(one, brokers):
+    assert one.admitted(3, "operated", on(path="/export/1")) == 2
+    shown = one.get("/v1/pools/operated/keys/path=%2Fexport%2F2").json()
+    assert (shown["key"], shown["usage"][0]["left"]) == ("path=/export/*", 0)
+    key_command(brokers[0], "reset", "operated", "path=/export/2")
+    assert one.admitted(3, "operated", on(path="/export/3")) == 2
+
+
+@pytest.mark.parametrize(
+    ("pool", "key", "cause"),
+    [
+        ("operated", "vip", 'matches "vip"'),
+        ("operated", "nope=1", 'matches "nope=1"'),
+        ("named", "org=acme", "names only a tenant or a plan"),
+    ],
+)
+def test_an_override_that_could_have_no_effect_is_refused(one, pool, key, cause):
+    reply = one.put(f"/v1/pools/{pool}/keys/{key}", json={"limits": {"requests": "1/d"}})
+    assert cause in detail(reply, 400)
+
+
+def test_a_plan_in_a_descriptor_of_its_own_is_for_the_others(one):
+    assert one.admitted(6, "apart", on(tier="pro"), on(user="ann")) == 4
+
+
+def test_a_request_that_the_pool_refuses_is_listed_as_refused_for_its_key(one, brokers):
+    eventually(lambda: one.goes("listed", on(user="first")))
+    assert not one.goes("listed", on(user="second"))
+
+    def second():
+        keys = json.loads(key_command(brokers[0], "top", "listed", "--json"))["keys"]
+        return [(k["admitted"], k["refused"]) for k in keys if k["key"] == "user=second"]
+
+    eventually(lambda: second() == [(0, 1)])
+
+
+def test_the_gate_does_not_go_around_a_domain_s_rules(one):
+    reply = one.get("/v1/pools/plain/gate?key=X-User", headers={"X-User": "ann"})
+    assert "has only descriptor rules" in detail(reply, 400)

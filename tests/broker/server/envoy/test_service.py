@@ -156,7 +156,7 @@ def test_different_entries_never_make_one_key():
     entries += [{"a": "x" * 2000}, {"a": "x" * 2001}, {"key": ""}, {"a": ""}]
     entries += [{"a": "caf\udce9"}, {"a": "caf\\xe9"}, {"a": "café"}, {"key": "caf\udce9"}]
     call = GatewayCall("p", tuple(Descriptor(list(each.items())) for each in entries), 0)
-    keys = [item.key for item in items_of(call, None)]
+    keys = [item.key for item in items_of(call, None, bool)]
     assert keys[0] == "a=1,b=2"
     assert len(set(keys)) == len(keys)
     assert all(0 < len(key) <= 1024 for key in keys)

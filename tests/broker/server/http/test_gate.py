@@ -9,6 +9,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from commonpool_broker.server.envoy import ratelimit_pb2 as envoy
 from tests.api import HTTP, Api, detail
+from tests.certificates import Authority
 from tests.gateway import over_grpc
 from tests.live import eventually, metric
 
@@ -131,3 +132,17 @@ def test_on_the_main_port_it_is_refused_and_the_log_says_what_to_do(broker):
     with over_grpc(broker.address) as ask, pytest.raises(grpc.RpcError):
         ask(b"api", [(b"key", b"mesh")])
     eventually(lambda: any("--gateway-listen" in line for line in broker.log))
+
+
+def test_a_wrong_token_names_the_proxy_s_header_and_is_logged(gate, broker):
+    assert "header Commonpool-Token" in detail(gate(token="GATEWAY_TOKEN"), 401)
+    eventually(lambda: any("refused at the gate" in line for line in broker.log))
+
+
+def test_the_port_for_gateways_has_the_broker_s_tls(serve, tmp_path):
+    authority = Authority(tmp_path)
+    pair = authority.issue("broker")
+    flags = ("--tls-cert", pair.cert, "--tls-key", pair.key, "--gateway-listen", "127.0.0.1:0")
+    trust = grpc.ssl_channel_credentials(authority.path.read_bytes())
+    with over_grpc(serve(CONFIG, *flags).gateway, credentials=trust) as ask:
+        assert ask(b"api", [(b"key", b"ann")]).overall_code == envoy.CODE_OK

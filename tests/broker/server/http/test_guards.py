@@ -82,7 +82,9 @@ def test_the_document_is_served_and_valid_and_has_every_route(as_):
 def test_every_route_refuses_a_missing_or_wrong_token_and_the_admin_and_a_viewer(as_, method, path):
     for token in (None, WRONG):
         reply = as_(token).request(method, path)
-        assert "Authorization: Bearer" in detail(reply, 401)
+        assert ("Commonpool-Token" if "gate" in path else "Authorization: Bearer") in detail(
+            reply, 401
+        )
         assert reply.headers["WWW-Authenticate"] == "Bearer"
     # They may use some routes of keys, as `test_keys.py` shows, and learn that a route is unknown.
     if "/keys/" in path or (method, path) not in OPERATIONS:
