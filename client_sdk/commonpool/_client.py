@@ -86,12 +86,16 @@ class BaseClient:
         cost: CostLike | None,
         want: Want | None,
         averages: str | None,
+        manual_ack: bool,
     ) -> Wait[AnyShare]:
         """Checks the arguments now, and joins when the wait is run."""
         _check(pool, cost)
         if not hasattr(agents, "__index__") or not 1 <= operator.index(agents) <= _MOST_AGENTS:
             raise UsageError(f"agents must be a whole number from 1 to {_MOST_AGENTS:,}")
-        group = Group(operator.index(agents), cost, want, np.random.default_rng(), averages)
+        if not isinstance(manual_ack, bool):
+            raise UsageError(f"manual_ack is {manual_ack!r}; pass True or False")
+        rng = np.random.default_rng()
+        group = Group(operator.index(agents), cost, want, rng, averages, manual_ack=manual_ack)
 
         def join(wake: Wake) -> Steps[AnyShare]:
             self._seating.start()
@@ -144,12 +148,16 @@ class Client(BaseClient):
         cost: CostLike | None = None,
         want: Want | None = None,
         averages: str | None = None,
+        manual_ack: bool = False,
     ) -> Share[float]:
         """Joins a pool as one agent.
 
         Without a cost, the agent gets a fair share. Without a want, it sets no limit on its share.
+        With `manual_ack`, what a cut takes away is handed on only after the share's `ack`.
         """
-        return block(self._join(partial(Share, read=only), pool, 1, cost, want, averages))
+        return block(
+            self._join(partial(Share, read=only), pool, 1, cost, want, averages, manual_ack)
+        )
 
     def join_many(
         self,
@@ -159,9 +167,12 @@ class Client(BaseClient):
         cost: CostLike | None = None,
         want: Want | None = None,
         averages: str | None = None,
+        manual_ack: bool = False,
     ) -> Share[Array]:
         """Joins a pool as many agents behind one member. Costs and wants may differ by agent."""
-        return block(self._join(partial(Share, read=each), pool, agents, cost, want, averages))
+        return block(
+            self._join(partial(Share, read=each), pool, agents, cost, want, averages, manual_ack)
+        )
 
     def limiter(self, pool: str, *, offline: OfflineArgument = None) -> Limiter:
         """This client's limiter for a pool of rates. Calls for one pool share a member.

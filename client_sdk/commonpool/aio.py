@@ -85,6 +85,16 @@ class Share(BaseShare[Amount]):
         self._set_want(want)
         return _Done()
 
+    def set_cost(self, cost: CostLike | None) -> Awaitable[None]:
+        """Replaces the cost at once. None means a fair share. Awaiting the result is optional."""
+        self._set_cost(cost)
+        return _Done()
+
+    def ack(self, granted: Want) -> Awaitable[None]:
+        """With `manual_ack`, says that the app now uses no more than this. Awaiting is optional."""
+        self._ack(granted)
+        return _Done()
+
     async def wait(self, timeout: float | None = None) -> bool:  # noqa: ASYNC109
         """Waits for a new round or a new grant, and says whether one came in time."""
         return await suspend(partial(self._news, timeout))
@@ -247,9 +257,10 @@ class Client(BaseClient):
         cost: CostLike | None = None,
         want: Want | None = None,
         averages: str | None = None,
+        manual_ack: bool = False,
     ) -> _Opening[Share[float]]:
         """Joins a pool as one agent, with `await` or `async with`."""
-        join = self._join(partial(Share, read=only), pool, 1, cost, want, averages)
+        join = self._join(partial(Share, read=only), pool, 1, cost, want, averages, manual_ack)
         return _Opening(suspend(join))
 
     def join_many(
@@ -260,9 +271,10 @@ class Client(BaseClient):
         cost: CostLike | None = None,
         want: Want | None = None,
         averages: str | None = None,
+        manual_ack: bool = False,
     ) -> _Opening[Share[Array]]:
         """Joins a pool as many agents behind one member, with `await` or `async with`."""
-        join = self._join(partial(Share, read=each), pool, agents, cost, want, averages)
+        join = self._join(partial(Share, read=each), pool, agents, cost, want, averages, manual_ack)
         return _Opening(suspend(join))
 
     def limiter(self, pool: str, *, offline: OfflineArgument = None) -> Limiter:

@@ -27,6 +27,28 @@ class Agents(Group):
         return dict(zip(self.names, self.granted(now).sum(axis=1).tolist(), strict=True))
 
 
+class SlowAgents(Agents):
+    """Each agent draws the most that it could read in the last `seconds`, even after a crash."""
+
+    def __init__(self, want, rng, seconds):
+        super().__init__(want, rng)
+        self._seconds = seconds
+        # Grants by resource, each with the latest time at which it may have been read.
+        self._read = []
+
+    def usable(self, now):
+        if self._read:
+            self._read[-1][1] = min(self._read[-1][1], now)
+        self._read = [each for each in self._read if now < each[1] + self._seconds]
+        if now < self.until:
+            self._read.append([dict(zip(self.names, self.granted(now), strict=True)), self.until])
+        # Nothing is promised of a resource that the pool has lost.
+        for each in self._read:
+            each[0] = {name: each[0].get(name, np.zeros(self.agents)) for name in self.names}
+        rows = {name: [grant[name] for grant, _ in self._read] for name in self.names}
+        return {name: float(np.max(each, axis=0).sum()) for name, each in rows.items() if each}
+
+
 class Steady(Holder):
     """Asks for all it wants of every resource, whatever the signal."""
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from commonpool._protocol.group import Group
+from commonpool._protocol.in_use import InUse
 from commonpool._protocol.member import Member
 from commonpool_broker.ledger import ledger
 from commonpool_broker.ledger.ledger import Ledger
@@ -78,7 +79,27 @@ def rule_2_grants_on_their_way_are_not_counted(patch):
 
 @exposed_by("sever", "want")
 def rule_2_a_broken_stream_frees_the_seat(patch):
-    patch.setattr(Roster, "park", Roster.leave)
+    patch.setattr(Roster, "park", lambda self, member: self.leave(member, (), 0.0))
+
+
+def shrinking_is_not_waited_for_after_a_cut(patch):
+    patch.setattr(InUse, "follow", lambda self, granted: setattr(self, "_granted", granted))
+
+
+def shrinking_is_not_waited_for_among_a_member_s_agents(patch):
+    patch.setattr(InUse, "toward", lambda self, goal, amounts: goal)
+
+
+def shrinking_is_not_waited_for_after_a_leave(patch):
+    _wrap(patch, Ledger, "leave_later", lambda real, self, seat, _, now: real(self, seat, 0, now))
+
+
+def shrinking_is_not_waited_for_after_a_lease(patch):
+    def grant(real, self, member, stamp):
+        real(self, member, stamp)
+        member.outbox().grant.lease += self._rules.spec.shrink_time
+
+    _wrap(patch, Roster, "_grant", grant)
 
 
 @exposed_by("kill_client", "join")

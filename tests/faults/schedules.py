@@ -12,6 +12,8 @@ faults and three are calls, and what callers are admitted is held to the bound a
 max. Some pools have a share beside the limiters, and one in three has quotas and keys. A pool that
 has admitted nothing for two schedules is left to recover for a while before the next.
 
+With --slow the pool has a `shrink_time`, and what slow devices really draw is held to its limits.
+
 With --liar a tenant lies in its charges and refunds; see liar.py.
 
 With --keys the pool has slots for each key, and holds come and go between faults; see key_trial.py.
@@ -37,7 +39,7 @@ _SEEDS_PER_REPORT = 25
 _ATTACKS = (["attack"], ["claim_extremes"], ["attack"], ["attack"], [])
 
 
-def run(seed, *, faults=None, recover=True, hostile=True, log=lambda *line: None):
+def run(seed, *, faults=None, recover=True, hostile=True, slow=False, log=lambda *line: None):
     """Raises an AssertionError if the promise is broken or the pool does not recover.
 
     `faults` names the kinds to draw from, which the seed chooses otherwise.
@@ -48,6 +50,8 @@ def run(seed, *, faults=None, recover=True, hostile=True, log=lambda *line: None
         return {name: rng.choice(values) for name, values in choices.items()}
 
     setup = draw(SETUP) | ({} if hostile else {"hostile": None})
+    if slow:
+        setup["shrink_time"] = rng.choice((0.5, 3.0, 10.0))
     log(setup)
     trial = Trial(**setup)
     # A few kinds of fault at a time meet each other far more often than all kinds at once.
@@ -134,6 +138,7 @@ def main(arguments=None):
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--replay", type=int, metavar="SEED", help="run one seed, step by step")
     parser.add_argument("--limiters", action="store_true", help="try limiters and their bound")
+    parser.add_argument("--slow", action="store_true", help="try devices that obey late")
     parser.add_argument("--liar", action="store_true", help="try quotas beside a tenant that lies")
     parser.add_argument("--keys", action="store_true", help="try the slots that each key holds")
     parser.add_argument(
@@ -143,6 +148,7 @@ def main(arguments=None):
     runner, flag = (run_limiters, " --limiters") if options.limiters else (run, "")
     runner, flag = (run_liar, " --liar") if options.liar else (runner, flag)
     runner, flag = (run_keys, " --keys") if options.keys else (runner, flag)
+    runner, flag = (partial(run, slow=True), " --slow") if options.slow else (runner, flag)
     runner = partial(runner, recover=not options.no_recovery)
     if options.replay is not None:
         runner(options.replay, log=print)
@@ -153,7 +159,7 @@ def main(arguments=None):
     def summary(done):
         watched = (
             f"callers were admitted in {total:,} of them"
-            if flag
+            if flag and not options.slow
             else f"no lease was allowed to end in {total / 3600:.1f} simulated hours of them"
         )
         return (

@@ -29,6 +29,32 @@ def test_schedules_break_the_promise_without_a_rule(mutant, monkeypatch):
         search()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_slow_devices_never_draw_more_than_the_capacity(seed):
+    with warnings.catch_warnings(action="error"):
+        schedules.run(seed, slow=True)
+
+
+@pytest.mark.parametrize(
+    ("mutant", "fault"),
+    [
+        (mutants.shrinking_is_not_waited_for_after_a_cut, "want"),
+        (mutants.shrinking_is_not_waited_for_among_a_member_s_agents, "want"),
+        (mutants.shrinking_is_not_waited_for_after_a_leave, "leave"),
+        (mutants.shrinking_is_not_waited_for_after_a_lease, "kill_client"),
+    ],
+)
+def test_slow_devices_draw_too_much_without_a_rule(mutant, fault, monkeypatch):
+    mutant(monkeypatch)
+
+    def search():
+        for seed in range(100):
+            schedules.run(seed, faults=(fault, "join"), recover=False, hostile=False, slow=True)
+
+    with pytest.raises(BrokenPromiseError):
+        search()
+
+
 def test_schedules_expose_a_mutant_of_each_rule():
     assert {mutant.__name__.split("_")[1] for mutant in mutants.EXPOSED_BY} == set("12345")
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 from commonpool._model.spec import ResourceSpec, TenantSpec
-from tests.faults.holders import RESOURCE, Agents, Keeper, Steady
+from tests.faults.holders import RESOURCE, Agents, Keeper, SlowAgents, Steady
 from tests.faults.hostile import Extremist, Forger
 from tests.faults.world import POLICIES, POOL, FaultyWorld, pool_spec, with_capacity
 
@@ -72,9 +72,12 @@ class Trial:
         loses_books,
         most_dropped,
         hostile,
+        shrink_time=0.0,
     ):
+        self._agents = partial(SlowAgents, seconds=shrink_time) if shrink_time else Agents
         tenants = {"capped": TenantSpec(weight=2, max={RESOURCE: 4})} if capped else {}
         spec = pool_spec(policy, 10, lease=LEASE, round=period, tenants=tenants)
+        spec = replace(spec, shrink_time=shrink_time)
         self.world = FaultyWorld(
             spec,
             replicas=replicas,
@@ -84,9 +87,10 @@ class Trial:
             most_dropped=most_dropped,
         )
         self._loses_books = loses_books
-        self.world.add(Agents(8, self.world.rng()))
-        self.world.add(Keeper(5), "capped" if capped else "default")
-        self.world.add(Steady(8))
+        self.world.add(self._agents(8, self.world.rng()))
+        second = self._agents(5, self.world.rng()) if shrink_time else Keeper(5)
+        self.world.add(second, "capped" if capped else "default")
+        self.world.add(self._agents(8, self.world.rng()) if shrink_time else Steady(8))
         self._extremist = self._forger = None
         if hostile:
             self._extremist = self.world.add(
@@ -132,7 +136,9 @@ class Trial:
         )
         world.lapses.clear()
         world.clients = [
-            c for c in world.clients if c.now < c.holder.until or (c.session.members and not c.dead)
+            c
+            for c in world.clients
+            if c.now < c.holder.until + world.spec.shrink_time or (c.session.members and not c.dead)
         ]
 
     @step(harmless=True, act=Forger.ACTS)
@@ -154,7 +160,8 @@ class Trial:
     )
     def join(self, replica, kind, tenant, want):
         if len(self._living) < _MOST_CLIENTS:
-            agents = partial(Agents, rng=self.world.rng())
+            kind = "agents" if self.world.spec.shrink_time else kind
+            agents = partial(self._agents, rng=self.world.rng())
             holder = {"steady": Steady, "keeper": Keeper, "agents": agents}[kind](want)
             self.world.add(holder, tenant if self.world.spec.tenants else "default", replica)
 

@@ -208,3 +208,14 @@ def test_a_bad_file_or_clock_is_explained(pools, tmp_path):
         Clock(datetime(2026, 3, 1))
     with pytest.raises(UsageError, match="the time to advance by"):
         Clock().advance(-1)
+
+
+def test_a_fake_hold_ends_at_max_hold_and_the_next_begins(tmp_path):
+    (path := tmp_path / "pools.yaml").write_text(
+        "pools: {lab: {policy: binary, max_hold: 1s, shrink_time: 1min, resources: {gpu: 1}}}"
+    )
+    with FakeClient(path) as client:
+        first = client.slots("lab").hold()
+        assert first.recalled.wait(30)
+        assert client.slots("lab").hold(timeout=30).token > first.token
+        assert first.lost

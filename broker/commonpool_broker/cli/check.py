@@ -106,6 +106,8 @@ def _lines(pool: PoolSpec) -> Iterator[str]:
     if any(resource.rate for resource in pool.resources):
         settings.append(f"burst {pool.burst:g}s")
     settings += [f"burst of {r.name} {r.burst:g}s" for r in pool.resources if r.burst is not None]
+    times = {"shrink_time": pool.shrink_time, "max_hold": pool.max_hold}
+    settings += [f"{name} {seconds:g}s" for name, seconds in times.items() if seconds]
     if pool.max_keys != PoolSpec.max_keys:
         settings.append(f"at most {pool.max_keys:,} keys")
     if pool.learn:

@@ -12,6 +12,8 @@ rules keep it so. docs/reference/guarantees.md and the tests use the same number
 2. A cut frees capacity only when it is certain.
    A count rises before a grant is sent. It falls when the member reports less and no larger grant
    is on its way, when the member leaves, or when its lease ends. A broken stream frees nothing.
+   With a `shrink_time`, each of those three comes that much later. The member waits before it
+   reports less, a seat outlasts its leave, and a member is told a lease that is so much shorter.
 3. A lease ends at the member first.
    The member times its lease from before it sent the report, checks it at every read, and holds
    nothing after it. The replica gives no lease that outlasts its row, which it times from before
@@ -54,6 +56,7 @@ A seat is in one of three states, named for the column that holds its count:
     ARRIVING   the stream breaks before its first report         ARRIVING, until the lease ends
     ARRIVING   the stream breaks after its first report          PARKED; the old seat is released
     HELD       the stream breaks, or the replica ends the member PARKED
+    HELD       a leave, in a pool with a `shrink_time`           PARKED, for that time
     any        a leave, a release or the end of the lease        (none)
 """
 
@@ -196,6 +199,13 @@ class Ledger:
             self._give_back(seat, self.seats.table[seat.index, col.HELD])
         self.overstated.remove(seat)
         self.seats.remove(seat)
+
+    def leave_later(self, seat: Seat, seconds: float, now: float) -> None:
+        """The member has left, and may go on using its grant for that long. Park the seat first."""
+        if seat.index >= 0:
+            ends = self.seats.table[seat.index, ENDS]
+            np.minimum(ends, now + seconds / CLOCK_SLACK, out=ends)
+            seat.has_left, self.next_end = True, min(self.next_end, float(ends[0]))
 
     def drop(self, seat: Seat) -> None:
         """Removes a seat whose member may have moved, so that a release for it may yet come."""

@@ -55,6 +55,8 @@ class Seat:
     origin: tuple[int, Release] | None = None
     #: Whether it brought holdings that its old seat may still count. See rule 5.
     doubted: bool = False
+    #: Whether it is only counted until what its member used has shrunk. See rule 2.
+    has_left: bool = False
     #: Whether its member is a limiter that can draw.
     limiter: bool = False
     #: None only for the reserve's seat.

@@ -129,6 +129,9 @@ def agree(texts: Iterable[str], overrides: Mapping[str, Override]) -> PoolSpec:
         plans={name: _strictest(name, specs) for spec in specs for name in spec.plans},
         has_descriptors=any(spec.has_descriptors for spec in specs),
         max_keys=min(spec.max_keys for spec in specs),
+        lease=max(specs, key=lambda spec: spec.shrink_time).lease,
+        shrink_time=max(spec.shrink_time for spec in specs),
+        max_hold=min((spec.max_hold for spec in specs if spec.max_hold), default=0.0),
     )
 
 

@@ -25,7 +25,7 @@ class Evictor:
         """Ends a member, on whichever replica it is. Gives the seconds until its seat is free."""
         time = self._clock.time(now)
         # Its lease may be from before the config's was shortened.
-        lease = max(self._definition.rules.spec.lease, lease_ends_at - time)
+        lease = max(self._definition.rules.spec.counted_lease, lease_ends_at - time)
         self._roster.evictions.add(member, lease, time)
         self._roster.end_evicted()
         self._on_evict(now)

@@ -221,7 +221,7 @@ class Moves:
                 return
         key = (ticket.replica, ticket.seat)
         use = self._uses[key] = self._uses.pop(key, _Use())
-        use.until = now + min(rules.spec.lease, _LONGEST_MEMORY)
+        use.until = now + min(rules.spec.counted_lease, _LONGEST_MEMORY)
         if len(self._uses) > _USES_REMEMBERED:
             del self._uses[next(iter(self._uses))]
         if use.released:

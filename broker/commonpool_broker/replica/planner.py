@@ -62,7 +62,7 @@ class Planner:
                 or reply.parcels
                 or step.write.row.sums[:, col.GROWTH].any()
             )
-            and step.write.lifetime == rules.spec.lease
+            and step.write.lifetime == rules.spec.counted_lease
             and self._roster.moves.idle
             and self._roster.waiters.idle
             and self._limiters.idle

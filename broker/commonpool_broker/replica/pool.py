@@ -244,7 +244,7 @@ class Pool:
     def explain(self) -> None:
         """Tells members what keeps the pool from growing. Call it after changing `health`."""
         recovering = self.rules.hard and self.ledger.recovery is not None
-        self.roster.explain(self.health.obstacle(recovering, self.rules.spec.lease))
+        self.roster.explain(self.health.obstacle(recovering, self.rules.spec.counted_lease))
 
     def poll(self, now: float) -> Write | Refresh | None:
         """Ends the leases that are over, and gives a write or a refresh if one is due."""
@@ -308,7 +308,7 @@ class Pool:
         ledger.expire_peaks(now)
         handovers = self.limiters.for_row(sums, now)
         row = self._row.build(sums, closed=self.closed)
-        lifetime = ledger.lifetime(0.0 if self.closed else rules.spec.lease, now)
+        lifetime = ledger.lifetime(0.0 if self.closed else rules.spec.counted_lease, now)
         write = Write(row, lifetime, True, intact_until=self.intact_until, confirmed=ledger.version)
         # An earlier release would go around a key's override.
         least = 3 if self.overrides.in_force(now) else 1
@@ -443,5 +443,5 @@ class Pool:
 
     def _expire(self, now: float) -> None:
         if ended := self.roster.expire(now):
-            self.counters.expired_leases += ended
+            self.counters.expired_leases += sum(not seat.has_left for seat in ended)
             self.changed(now)

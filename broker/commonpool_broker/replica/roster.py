@@ -72,7 +72,7 @@ class Roster:
         if rules is not self._rules:
             self._rules = rules
             self._ceilings = np.maximum(self._ceilings, rules.capacity).tolist()
-            for member in list(self.members.values()) if rules.is_guarded else ():
+            for member in list(self.members.values()) if rules.format > 1 else ():
                 unfit = _why_unfit(rules, member.revision, member.seat.limiter)
                 if unfit and member.seat in self.members:
                     self.end(member, wire.REASON_INVALID, unfit)
@@ -105,13 +105,16 @@ class Roster:
         keys = read_keys(join.keys, rules.names, rules.in_slots)
         self.waiters.keys.check_room(tenant, keys)
         has_ticket = join.HasField("ticket")
+        if rules.spec.shrink_time and rules.in_slots and any(n % 1 for n in join.holds.values()):
+            # The policy has become binary, and only the old seat can count a share's fractions.
+            has_ticket = False
         if has_ticket and (seat := self.moves.unconfirmed(join.ticket, tenant)):
             if earlier := self.members.get(seat):
                 self._forget(earlier)
                 earlier.end(wire.REASON_REJOIN, _MOVED)
             self._ledger.reopen(seat, now)
         else:
-            seat = self._ledger.seat(seat_id, tenant, rules.spec.lease, now)
+            seat = self._ledger.seat(seat_id, tenant, rules.spec.counted_lease, now)
             if has_ticket:
                 self.moves.arrive(seat, join.ticket, holds, rules, now)
         self.waiters.keys.bring(seat, keys if has_ticket else {})
@@ -169,8 +172,14 @@ class Roster:
             self._renew(member, stamp)
         return changed
 
-    def leave(self, member: ConnectedMember, returned: Sequence[float] = ()) -> None:
-        """A clean leave frees the seat at once."""
+    def leave(self, member: ConnectedMember, returned: Sequence[float], now: float) -> None:
+        """A clean leave frees the seat at once, or else after the pool's `shrink_time`."""
+        if (seconds := self._rules.spec.shrink_time) and any(self._ledger.count(member.seat)):
+            # A leave confirms a move, as a report does.
+            member.confirmed = True
+            self.park(member)
+            self._ledger.leave_later(member.seat, seconds, now)
+            return
         if returned and member.seat.limiter and member.seat.column == col.HELD:
             permits = read_amounts(returned, self._rules.bursts, "returned")
             self._limiters.take_back(
@@ -205,13 +214,13 @@ class Roster:
             if seat.badge and seat.badge.id in self.evictions and seat in self.members:
                 self.end(member, wire.REASON_DENIED, EVICTED_DETAIL)
 
-    def expire(self, now: float) -> int:
-        """Drops the seats whose leases have ended, and counts them."""
+    def expire(self, now: float) -> list[Seat]:
+        """Drops the seats whose leases have ended."""
         ended = self._ledger.expire(now)
         for seat in ended:
             if member := self.members.get(seat):
                 self.end(member, wire.REASON_REJOIN, "the lease ran out")
-        return len(ended)
+        return ended
 
     def vacate(self, release: Release) -> None:
         """Drops a seat whose member has moved to another replica."""
@@ -274,14 +283,15 @@ class Roster:
 
     def _renew(self, member: ConnectedMember, stamp: float) -> None:
         # A renewal that cannot be given goes unanswered, so the member tries another replica.
-        if self._ledger.can_renew(member.seat, self._rules.spec.lease):
+        if self._ledger.can_renew(member.seat, self._rules.spec.counted_lease):
             self._grant(member, stamp)
         else:
             self._renewing[member] = None
 
     def _grant(self, member: ConnectedMember, stamp: float) -> None:
         self._renewing.pop(member, None)
-        grant = self._ledger.issue(member.seat, self._rules.spec.lease)
+        grant = self._ledger.issue(member.seat, self._rules.spec.counted_lease)
+        grant.lease -= self._rules.spec.shrink_time
         grant.round, grant.pause = self._rounds.number_at(stamp), self.pause
         if badge := member.seat.badge:
             # A welcome restates what the member brings, even if it owes a cut of that.
@@ -327,6 +337,9 @@ def _why_unfit(rules: Rules, revision: int, limiter: bool) -> str | None:
     pool = f"pool {rules.spec.name!r}"
     if rules.is_guarded and revision < 2:
         has = "quotas" if rules.counts else "`learn: true`"
+        return f"{pool} has {has}, which this client is too old to keep to; upgrade its SDK"
+    if (rules.spec.shrink_time or rules.spec.max_hold) and revision < 3:
+        has = "`shrink_time`" if rules.spec.shrink_time else "`max_hold`"
         return f"{pool} has {has}, which this client is too old to keep to; upgrade its SDK"
     if rules.counts and not limiter:
         return f"{pool} has quotas, which only a limiter can count; use client.limiter"

@@ -114,7 +114,7 @@ class Stream:
                     return
             elif kind == "leave":
                 pool.limiters.hear(member, note, now, stamp)
-                pool.roster.leave(member, note.leave.returned)
+                pool.roster.leave(member, note.leave.returned, now)
                 self._outbox.pop(note.member, None)
             else:
                 raise ContractError("a join must take a number that is not in use")

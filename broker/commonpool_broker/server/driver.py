@@ -137,7 +137,7 @@ class Driver:
         del self._unregistered[: len(pools)]
         for pool in pools:
             if intact or _is_first(pool.spec, listed):
-                pool.intact_until = listed.now + pool.spec.lease
+                pool.intact_until = listed.now + pool.spec.counted_lease
             if not pool.finished:
                 self._running[pool] = _Running()
                 self._schedule(pool)
@@ -388,4 +388,4 @@ def _time_limit(pool: Pool) -> float:
 def _is_first(spec: PoolSpec, listed: Registration) -> bool:
     """A pool that was running when the list was lost would have been put back on it by now."""
     listed_for = listed.now - listed.since
-    return spec.name in listed.added and listed_for > spec.lease + 2 * heartbeat.PERIOD
+    return spec.name in listed.added and listed_for > spec.counted_lease + 2 * heartbeat.PERIOD

@@ -24,7 +24,10 @@ from commonpool._model.spec import PoolSpec, QuotaSpec, ResourceSpec, TenantSpec
 VERSION = "1"
 LONGEST_DURATION = "30d"
 PARAMETERS = {"aimd": ("alpha", "beta", "normalization"), "binary": ("omega", "tau"), "level": ()}
-_POLICY_OF = {"backoff": "aimd"} | {key: p for p, keys in PARAMETERS.items() for key in keys}
+_POLICY_OF = {key: policy for policy, keys in PARAMETERS.items() for key in keys}
+_POLICY_OF |= {"backoff": "aimd", "max_hold": "binary"}
+# The allowance for clocks that differ grows with `shrink_time`, and comes out of the lease.
+_MOST_LEASES_TO_SHRINK = 10
 
 
 def read_pools(root: Node) -> dict[str, PoolSpec]:
@@ -69,6 +72,7 @@ def read_pool(node: Node, name: str) -> PoolSpec:
         settings["plans"] = {n: _by_resource(plan, resources, read) for n, plan in plans.items()}
     pool = PoolSpec(name, policy, tuple(resources.values()), **settings)
     check_reserve_keys(node, pool)
+    _check_times(fields, pool)
     if rules := fields.get("descriptors"):
         return with_descriptors(rules, pool, RuleReader(pool).tree([rules]))
     return pool
@@ -80,6 +84,19 @@ def _check_policy(fields: dict[str, Node], policy: str) -> None:
             raise node.error(
                 f"belongs to the {_POLICY_OF[key]} policy, and this pool's is {policy}; remove it"
             )
+
+
+def _check_times(fields: dict[str, Node], pool: PoolSpec) -> None:
+    if pool.shrink_time and (rate := next((r for r in pool.resources if r.rate), None)):
+        raise fields["shrink_time"].error(
+            f"is for things that stay in use, and {quote(rate.name)} is a rate; remove it, or move "
+            "that resource to a pool of its own"
+        )
+    if pool.shrink_time > pool.lease * _MOST_LEASES_TO_SHRINK:
+        raise fields["shrink_time"].error(
+            f"is more than {_MOST_LEASES_TO_SHRINK} times the lease of {pool.lease:g}s; write a "
+            f"lease of at least {pool.shrink_time / _MOST_LEASES_TO_SHRINK:g}s"
+        )
 
 
 def _duration(node: Node, shortest: str) -> float:
@@ -134,6 +151,8 @@ _SETTINGS: dict[str, Callable[[Node], Any]] = {
     "allow": _allow,
     "learn": Node.switch,
     "max_keys": _max_keys,
+    "shrink_time": partial(_duration, shortest="0s"),
+    "max_hold": partial(_duration, shortest="1s"),
 }
 
 _POSITIVE: tuple[Callable[[float], bool], str] = (lambda x: x > 0, "above 0")

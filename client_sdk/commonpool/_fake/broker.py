@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -52,6 +53,7 @@ class FakeBroker(Seating):
                 fallback="stop",
                 lease=_LEASE,
                 learn=False,
+                shrink_time=0.0,
             )
             for name, spec in specs.items()
         }
@@ -63,6 +65,7 @@ class FakeBroker(Seating):
             if spec.has_reserve
         }
         self._time_passes = clock is None
+        self._timer: threading.Timer | None = None
         if clock:
             clock._listen(self._look_again)
         self._session.connect()
@@ -111,6 +114,21 @@ class FakeBroker(Seating):
             if not (updates or self._session.pending):
                 break
             self._session.receive(wire.ExchangeResponse(updates=updates), monotonic())
+        self._watch_holds()
+
+    def _watch_holds(self) -> None:
+        """Only `max_hold` changes anything while nobody calls."""
+        if self._timer is not None:
+            self._timer.cancel()
+        limited = (m for m in self._session.members if m.terms and m.terms.max_hold)
+        if (at := min((member.holder.wake_at for member in limited), default=math.inf)) < math.inf:
+            self._timer = threading.Timer(at - monotonic() + 0.001, self._ring)
+            self._timer.daemon = True
+            self._timer.start()
+
+    def _ring(self) -> None:
+        with self.lock:
+            self._send()
 
     def _look_again(self) -> None:
         """The test has moved its clock, so no earlier refusal stands."""

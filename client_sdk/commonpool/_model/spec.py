@@ -102,6 +102,10 @@ class PoolSpec:
     plans: Mapping[str, Plan] = field(default_factory=dict)
     #: The most keys that may have counts in the books at once.
     max_keys: int = 1_000_000
+    #: How long something may stay in use after a cut, a leave or the end of a lease.
+    shrink_time: float = 0.0
+    #: How long a hold may last, or 0 for no limit.
+    max_hold: float = 0.0
     #: The rules for gateways. Each replica keeps its own, and others hear only that it has some.
     descriptors: "RuleTree | None" = None
     has_descriptors: bool = False
@@ -126,6 +130,11 @@ class PoolSpec:
     def has_keys(self) -> bool:
         """Whether anything is counted for each key."""
         return any(self.key_quotas)
+
+    @property
+    def counted_lease(self) -> float:
+        """How long a silent member stays counted. Its grant ends `shrink_time` sooner."""
+        return self.lease + self.shrink_time
 
     @property
     def has_reserve(self) -> bool:

@@ -36,6 +36,8 @@ def terms_of(spec: PoolSpec, tenant: str, parameters: list[dict[str, float]]) ->
         line=in_slots,
         revision=REVISION,
         plans=spec.plans,
+        shrink_time=spec.shrink_time,
+        max_hold=spec.max_hold,
     )
 
 

@@ -17,7 +17,7 @@ def check_terms(terms: wire.Terms, seated_under: wire.Terms | None) -> None:
         terms.policy != seated_under.policy or names != [r.name for r in seated_under.resources]
     ):
         raise ValueError("the policy or the resources changed under a seat")
-    amounts = [terms.round, terms.lease, terms.burst]
+    amounts = [terms.round, terms.lease, terms.burst, terms.shrink_time, terms.max_hold]
     amounts += [amount for r in terms.resources for amount in (r.capacity, r.burst)]
     if not (all(0 <= amount < math.inf for amount in amounts) and terms.round and terms.lease):
         raise ValueError("the terms have a capacity or a duration that is out of range")

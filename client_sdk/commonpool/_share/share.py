@@ -16,6 +16,7 @@ from commonpool._base.clock import monotonic
 from commonpool._base.errors import ClosedError, CostError, InheritedError, UsageError
 from commonpool._base.waiting import Steps, Wake, block
 from commonpool._base.wants import Want
+from commonpool._policy.marginals import CostLike
 from commonpool._protocol.group import Group
 from commonpool._protocol.member import Member
 from commonpool._transport.membership import Lifeline
@@ -78,6 +79,25 @@ class BaseShare(Generic[Amount]):
             self._before_want = before
             self._seating.touch(self._member)
 
+    def _set_cost(self, cost: CostLike | None) -> None:
+        if cost is not None:
+            checks.function(cost, "the cost")
+        with self._seating.lock:
+            check(self._member)
+            before = self._state()
+            self._group.set_cost(cost)
+            self._before_want = before
+            self._seating.touch(self._member)
+
+    def _ack(self, granted: Want) -> None:
+        if not self._group.manual_ack:
+            raise UsageError("this share acknowledges cuts by itself; join with manual_ack=True")
+        with self._seating.lock:
+            # The last callback comes after the member has ended.
+            if self._member.error is None:
+                self._group.acknowledge(granted)
+                self._seating.touch(self._member)
+
     def _news(self, timeout: float | None, wake: Wake) -> Steps[bool]:
         deadline = monotonic() + checks.seconds(timeout)
         member = self._member
@@ -116,7 +136,7 @@ class BaseShare(Generic[Amount]):
         _log.exception("an on_change callback for pool %r raised", self._member.pool)
 
     def _state(self) -> tuple[int, list[float]]:
-        return self._member.round, self._group.holds()
+        return self._member.round, self._group.amounts
 
     def _by_name(self, values: Array) -> dict[str, Amount]:
         return dict(zip(self._group.names, map(self._read, values), strict=False))
@@ -131,6 +151,14 @@ class Share(BaseShare[Amount]):
         A want of None means no limit. A lower want lowers the grant at once.
         """
         self._set_want(want)
+
+    def set_cost(self, cost: CostLike | None) -> None:
+        """Replaces the cost, or with None goes back to a fair share. A bad one changes nothing."""
+        self._set_cost(cost)
+
+    def ack(self, granted: Want) -> None:
+        """With `manual_ack`, says that the app now uses no more than this grant."""
+        self._ack(granted)
 
     def wait(self, timeout: float | None = None) -> bool:
         """Waits for a new round or a new grant, and says whether one came in time."""

@@ -24,6 +24,7 @@ from commonpool._slots.callers import Owners
 from commonpool._slots.costs import Costs
 from commonpool._slots.hold_queue import HoldQueue
 from commonpool._slots.holds import Hold, Wanted, amounts_of, obstacle
+from commonpool._slots.timers import Timers
 from commonpool.v1 import broker_pb2 as wire
 
 # The broker ends a member that wants more slots of one resource than this.
@@ -34,6 +35,8 @@ _RETOSS = 10.0
 _GRACE = 0.1
 # Above the number of any hold, and small enough that their sum is exact.
 _LOSER = 2.0**52
+# A hold is recalled when this fraction of `max_hold` is left.
+_NOTICE = 0.1
 
 
 class SlotHolder(Holder):
@@ -62,6 +65,7 @@ class SlotHolder(Holder):
         self._accounts = AgentAccounts()
         self._costs = Costs(self._accounts)
         self._queue = HoldQueue()
+        self._timers, self._retoss_at = Timers(), math.inf
         self._numbers = itertools.count(1)
         self._began = math.inf
         self._grant_token = self._next_token = 0
@@ -112,7 +116,8 @@ class SlotHolder(Holder):
         self._count(account, field.WANT, hold, 1)
         self._enqueue(account, hold, now)
         accounts.toss(account.only, self._rng)
-        self.wake_at = min(self.wake_at, now + _RETOSS)
+        self._retoss_at = min(self._retoss_at, now + _RETOSS)
+        self._set_alarm()
         return hold
 
     def release(self, hold: Hold, now: float) -> None:
@@ -121,7 +126,7 @@ class SlotHolder(Holder):
             return
         account = self._accounts.active[hold.agent]
         self._accounts.settle(account.only, now)
-        self._drop(hold, now)
+        self._end(hold, now)
         if hold.token is not None and account.singles:
             self._accounts.toss(account.only, self._rng)
 
@@ -174,8 +179,19 @@ class SlotHolder(Holder):
             self._recall(resource, slots)
 
     def tick(self, now: float) -> None:
-        self._reweigh(now)
-        self._toss_all(now)
+        for hold in self._timers.pop_due(now):
+            self._accounts.settle(self._accounts.active[hold.agent].only, now)
+            if hold.over:
+                self._drop(hold, now)
+            elif now < hold.ends:
+                self._mark_recalled(hold)
+                self._timers.set(hold, hold.ends)
+            else:
+                self._run_out(hold, now)
+        if now >= self._retoss_at:
+            self._reweigh(now)
+            self._toss_all(now)
+        self._set_alarm()
 
     def hear_of_waiters(self, grant: wire.Grant, now: float) -> None:
         self._started = grant.started
@@ -275,7 +291,8 @@ class SlotHolder(Holder):
                     self._fail(hold, error, now)
             for hold in list(account.held):
                 if not hold.amounts.keys() <= names:
-                    self._lose(hold, now)
+                    hold.lost = hold.recalled = hold.lost or not hold.over
+                    self._drop(hold, now)
 
     def _hear(self, signal: wire.Signal, now: float) -> None:
         self._reweigh(now)
@@ -291,7 +308,11 @@ class SlotHolder(Holder):
 
     def _toss_all(self, now: float, *, holders: bool = False) -> None:
         self._accounts.toss(ALL, self._rng, holders=holders)
-        self.wake_at = now + _RETOSS if self._accounts.table[field.SINGLES].any() else math.inf
+        self._retoss_at = now + _RETOSS if self._accounts.table[field.SINGLES].any() else math.inf
+        self._set_alarm()
+
+    def _set_alarm(self) -> None:
+        self.wake_at = min(self._retoss_at, self._timers.next_at)
 
     def _hand_out(self, resource: int, slots: int, now: float) -> None:
         """Gives single slots to winners of the coin first, and among equals to the longest wait."""
@@ -337,7 +358,17 @@ class SlotHolder(Holder):
         self._count(account, field.KEEPING, hold, 1)
         hold.token, hold.since = self._next_token, now
         self._next_token += 1
+        if self._terms.max_hold:
+            self._limit(hold, now + self._terms.max_hold)
         hold.wake()
+
+    def _limit(self, hold: Hold, ends: float) -> None:
+        hold.ends = ends
+        self._timers.set(hold, ends - self._terms.max_hold * _NOTICE)
+        self._set_alarm()
+
+    def _run_out(self, hold: Hold, now: float) -> None:
+        self._lose(hold, now)
 
     def _recall(self, resource: int, slots: float) -> None:
         """Recalls this many slots: lowest priority first, then the coin's losers, then oldest."""
@@ -349,7 +380,7 @@ class SlotHolder(Holder):
         def ranked(account: AgentAccount) -> Iterator[tuple[int, bool, float, int, Hold]]:
             keeping = table[field.KEEPING, account.index]
             for hold in reversed(account.held):
-                if name in hold.amounts and not hold.recalled:
+                if name in hold.amounts and not account.held[hold]:
                     keeping -= hold.amounts[name]
                     yield hold.customer.priority, keeping >= 0, hold.since, hold.number, hold
 
@@ -358,15 +389,38 @@ class SlotHolder(Holder):
         for *_, hold in heapq.nsmallest(math.ceil(slots), candidates):
             if slots > 0:
                 slots -= hold.amounts[name]
-                account = self._accounts.active[hold.agent]
-                account.held[hold] = hold.recalled = True
-                self._count(account, field.RECALLED, hold, 1)
-                self._limit_asks(account)
-                hold.wake()
+                self._mark_recalled(hold)
+
+    def _mark_recalled(self, hold: Hold) -> None:
+        """Its slots are no longer asked for."""
+        account = self._accounts.active[hold.agent]
+        if not account.held[hold]:
+            account.held[hold] = True
+            hold.recalled |= not hold.over
+            self._count(account, field.RECALLED, hold, 1)
+            self._limit_asks(account)
+            hold.wake()
 
     def _lose(self, hold: Hold, now: float) -> None:
-        hold.lost = hold.recalled = True
-        self._drop(hold, now)
+        if not hold.over:
+            hold.lost = hold.recalled = True
+            self._end(hold, now)
+
+    def _end(self, hold: Hold, now: float) -> None:
+        """Takes a hold from its caller. Its slots go back after the pool's `shrink_time`."""
+        if hold.token is None or not self._terms.shrink_time:
+            self._drop(hold, now)
+            return
+        self._forget_caller(hold)
+        self._mark_recalled(hold)
+        self._timers.set(hold, min(now, self.until) + self._terms.shrink_time)
+        self._set_alarm()
+        hold.wake()
+
+    def _forget_caller(self, hold: Hold) -> None:
+        hold.over, hold.keeps = True, None
+        self.askers.remove(hold)
+        self.blocks.remove(hold)
 
     def _fail(self, hold: Hold, error: CommonpoolError, now: float) -> None:
         hold.error = error
@@ -374,9 +428,8 @@ class SlotHolder(Holder):
 
     def _drop(self, hold: Hold, now: float) -> None:
         account = self._accounts.active[hold.agent]
-        hold.over, hold.keeps = True, None
-        self.askers.remove(hold)
-        self.blocks.remove(hold)
+        self._forget_caller(hold)
+        self._timers.cancel(hold)
         self._count(account, field.WANT, hold, -1)
         if hold.token is None:
             self._dequeue(account, hold, now)

@@ -48,9 +48,11 @@ class Hold:
         self.turn = math.inf
         #: Set when the slots are granted.
         self.token: int | None = None
+        #: When a running hold has had the pool's `max_hold`.
+        self.ends = math.inf
         self.recalled = False
         self.lost = False
-        #: Whether the holder has let go of it.
+        #: Whether its caller has no more use of it. Its slots may still count, for `shrink_time`.
         self.over = False
         #: Why the wait cannot go on.
         self.error: CommonpoolError | None = None

@@ -174,7 +174,7 @@ class BaseSlots:
         # This needs no lock and no other thread, so it is correct even just after the process was
         # suspended. `hold.lost` is read after `until`, because a new lease begins only after the
         # holds of the old lease have been marked as lost.
-        until = self._holder.until
+        until = min(self._holder.until, hold.ends)
         if monotonic() >= until and not hold.over:
             hold.lost = hold.recalled = True
         return hold.lost
@@ -252,7 +252,7 @@ class Slot(BaseSlot):
         super().__init__(slots, hold)
         #: Set when the pool asks for the slot back, and when it is lost.
         self.recalled = Event(slots, hold, on_recall=True)
-        #: Set when the lease has ended, so that someone else may have the slot.
+        #: Set when the lease has ended or the pool's `max_hold` is up, so the slot is not yours.
         self.lost = Event(slots, hold, on_recall=False)
 
     def release(self) -> None:

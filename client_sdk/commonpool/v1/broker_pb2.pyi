@@ -1388,6 +1388,8 @@ class Terms(_message.Message):
     LINE_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
     PLANS_FIELD_NUMBER: _builtins.int
+    SHRINK_TIME_FIELD_NUMBER: _builtins.int
+    MAX_HOLD_FIELD_NUMBER: _builtins.int
     policy: _builtins.str
     """"aimd", "binary" or "level"."""
     soft: _builtins.bool
@@ -1409,6 +1411,12 @@ class Terms(_message.Message):
     """The replica reads Report.waiters."""
     revision: _builtins.int
     """The replica's revision, as in Join. It is 0 from a replica before revision 3."""
+    shrink_time: _builtins.float
+    """Whatever the member stops using, or loses at the end of a lease, stays in Report.holds and
+    Join.holds for this many seconds more. After a Leave the replica waits as long by itself.
+    """
+    max_hold: _builtins.float
+    """For slots: the member ends a hold this many seconds after it began, unless this is 0."""
     @_builtins.property
     def resources(self) -> _containers.RepeatedCompositeFieldContainer[Global___Resource]: ...
     @_builtins.property
@@ -1431,10 +1439,12 @@ class Terms(_message.Message):
         line: _builtins.bool = ...,
         revision: _builtins.int = ...,
         plans: _abc.Iterable[_builtins.str] | None = ...,
+        shrink_time: _builtins.float = ...,
+        max_hold: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "keep", b"keep", "learn", b"learn", "lease", b"lease", "line", b"line", "plans", b"plans", "policy", b"policy", "reserve", b"reserve", "resources", b"resources", "revision", b"revision", "round", b"round", "soft", b"soft", "window", b"window"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["burst", b"burst", "keep", b"keep", "learn", b"learn", "lease", b"lease", "line", b"line", "max_hold", b"max_hold", "plans", b"plans", "policy", b"policy", "reserve", b"reserve", "resources", b"resources", "revision", b"revision", "round", b"round", "shrink_time", b"shrink_time", "soft", b"soft", "window", b"window"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

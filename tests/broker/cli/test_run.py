@@ -59,6 +59,7 @@ def broker(serve_for_module):
     return serve_for_module(
         config(
             **{f"pool{number}": binary() for number in range(40)},
+            timed=binary(max_hold="10s"),
             killed=binary("4s"),
             stopped=binary("4s"),
             several=binary(resources={"gpu": 4, "licence": 1}),
@@ -332,6 +333,14 @@ def test_each_signal_arrives_once_and_the_slot_stays_held(broker, pool, client, 
     finish()
     assert process.wait(30) == 0
     assert lines("signals") == names
+
+
+@slow
+def test_a_command_is_stopped_at_max_hold(broker, client):
+    done = run(broker, "timed", "--", "sleep", "600")
+    assert done.returncode != 0
+    assert "has had its slots for the max_hold of pool 'timed'" in done.stderr
+    assert is_free(client, "timed")
 
 
 @slow

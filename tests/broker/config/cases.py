@@ -49,6 +49,7 @@ OF_FORM = {
     f"{rate('per_key: 5/h')}, plans: {{pro: 9/h}}": "p.plans.pro: is the single value",
     f"{rate('per_key: 5/h')}, max_keys: 0": "is not a count of keys",
     "policy: binary, resources: {a: {capacity: 9, per_key: 1.5}}": "is not a number of slots",
+    "resources: {a: 1}, shrink_time: soon": "shrink_time",
     "policy: level": 'p: the key "resources" is missing',
     "policy: levle, resources: {cpu: 1}": 'is not a choice here; did you mean "level"?',
     "policy: level, resources: {}": "p.resources: has no resources",
@@ -102,6 +103,10 @@ OF_FORM = {
 
 # Faults that only the reader can see.
 OF_MEANING = {
+    "resources: {a: 1}, max_hold: 4h": "belongs to the binary policy",
+    "policy: binary, resources: {a: 1}, max_hold: 0s": "use 1s to 30d",
+    "resources: {a: 1, b: 5/s}, shrink_time: 5s": '"b" is a rate',
+    "resources: {a: 1}, shrink_time: 5min": "write a lease of at least 30s",
     "policy: level, resources: {cpu: 1, cpu: 2}": "p.resources.cpu: is already set on line 2",
     "policy: level, resources: {cpu: 1,5}": 'p.resources.cpu: "1,5" is ambiguous',
     'policy: level, resources: {"a\\e[2J": 1}': r"p.resources.a\x1b[2J: the name has a character",
@@ -159,6 +164,7 @@ OF_MEANING = {
 }
 
 SOUND = [
+    "policy: binary, resources: {a: 1}, shrink_time: 10s, max_hold: 4h",
     "resources: {a: unlimited, b: {capacity: Unlimited, per_key: unlimited}}, max_keys: 5M",
     rate("per_key: [5/h, {amount: 2/h, shadow: true}]") + ", plans: {x: , y: {a: unlimited}}",
     "policy: binary, resources: {a: {capacity: unlimited, per_key: 2}}, plans: {pro: {a: 10}}",

@@ -18,6 +18,8 @@ pools:
   daily: {policy: level, round: 1d, lease: 1h, resources: {cpu: 12}}
   paper: {policy: aimd, round: 10ms, resources: {cpu: 12}}
   slow: {policy: aimd, round: 1s, resources: {cpu: 12}}
+  conns: {policy: level, round: 20ms, resources: {conn: 100}}
+  urgent: {policy: level, round: 20ms, resources: {cpu: 12}}
   garage: {policy: binary, round: 20ms, resources: {charger: 30}}
 """
 
@@ -230,3 +232,29 @@ def test_a_bad_want_is_refused_and_changes_nothing(connect, want, message):
         share.set_want(want)
     share.set_want({"memory": 5})
     settles(share, cpu=3, memory=5)
+
+
+def test_a_pool_of_threads_keeps_its_connections_until_it_says_that_it_has_shrunk(connect):
+    client = connect()
+    with client.join("conns", manual_ack=True) as slow:
+        settles(slow, conn=100)
+        with client.join("conns") as other:
+            settles(slow, conn=50)
+            other.wait(0.2)
+            assert other.granted == {"conn": 0}
+            slow.ack(slow.granted)
+            settles(other, conn=50)
+            with pytest.raises(UsageError, match="join with manual_ack=True"):
+                other.ack(other.granted)
+    slow.ack({"conn": 0})
+
+
+def test_a_new_cost_moves_the_split_and_a_bad_one_changes_nothing(connect):
+    client = connect()
+    with client.join("urgent") as car, client.join("urgent") as other:
+        for cost, cpu in ((costs.weighted(3), 9), (costs.weighted(0.5), 4), (None, 6)):
+            car.set_cost(cost)
+            with pytest.raises(CostError, match="decreasing"):
+                car.set_cost(lambda x: -x["cpu"])
+            settles(car, cpu=cpu)
+            settles(other, cpu=12 - cpu)

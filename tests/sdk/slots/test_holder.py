@@ -295,3 +295,44 @@ def test_slots_never_pass_capacity_and_none_leaks_through_anything_at_random(see
     last = [garage.request(newcomer) for _ in range(capacity)]
     world.run(0.1)
     assert all(hold.token is not None for hold in last)
+
+
+def test_a_hold_is_recalled_before_its_time_is_up_and_lost_at_it():
+    garage = Garage(1, max_hold=100.0, round=DAY)
+    world, first, second = garage.world, garage.member(), garage.member()
+    hold = garage.request(first)
+    world.run_until(89)
+    assert not hold.recalled
+    world.run_until(91)
+    assert (hold.recalled, hold.lost) == (True, False)
+    waiter = garage.request(second)
+    world.run_until(99.9)
+    assert waiter.token is None
+    world.run_until(100.2)
+    assert hold.lost
+    assert waiter.token > hold.token
+
+
+@pytest.mark.parametrize("same_process", [False, True])
+def test_a_released_slot_goes_to_the_next_hold_after_the_shrink_time(same_process):
+    garage = Garage(1, shrink_time=5.0, replicas=2)
+    world, first = garage.world, garage.member()
+    hold = garage.request(first)
+    world.run(1)
+    garage.release(first, hold)
+    waiter = garage.request(first if same_process else garage.member())
+    world.run(4.9)
+    assert (waiter.token, hold.recalled, hold.lost) == (None, False, False)
+    world.run(0.5)
+    assert waiter.token is not None
+
+
+def test_a_slot_that_shrinks_keeps_no_free_one_from_its_process():
+    garage = Garage(2, shrink_time=5.0)
+    client = garage.member()
+    hold = garage.request(client)
+    garage.world.run(1)
+    garage.release(client, hold)
+    holds = [garage.request(client), garage.request(client)]
+    garage.world.run(0.1)
+    assert [hold.token is not None for hold in holds] == [True, False]

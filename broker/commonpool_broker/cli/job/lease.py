@@ -19,11 +19,15 @@ class Lease:
         self.slot = slot
         self._member = slots._member
         self._length = self._configured_length()
+        assert self._member.terms is not None
+        # The end of `max_hold` counts as that of a lease, so short that TERM follows the recall.
+        self._ends = slot.lost._hold.ends
+        self._last = min(self._length, self._member.terms.max_hold / 4 or math.inf)
 
     @property
     def check_every(self) -> float:
         """How often to call `deadline`, so that the watchdog hears of each renewal in good time."""
-        return min(self._length / 20, 0.1)
+        return min(self._length / 20, self._last / 20, 0.1)
 
     def deadline(self) -> Deadline:
         """When to stop the command, unless the lease is renewed first."""
@@ -38,6 +42,8 @@ class Lease:
         # A longer lease in the config applies only from the next renewal. Until then, a fifth of it
         # could be more than all that is left.
         self._length = length = min(self._configured_length(), max(self._length, until - now()))
+        if self._ends - self._last * _TERM < until - length * _TERM:
+            until, length = self._ends, self._last
         grace = min(length * (_TERM - _KILL), LONGEST_GRACE)
         return Deadline(until - length * _TERM, until - length * _KILL, grace)
 
@@ -46,6 +52,8 @@ class Lease:
         pool = f"pool {self._member.pool!r}"
         if self._member.error is not None:
             return f"the slots of {pool} are lost: {self._member.error}"
+        if now() >= self._ends - self._last * _TERM:
+            return f"the command has had its slots for the max_hold of {pool}; split the work"
         if self.slot.lost:
             return (
                 f"the slots of {pool} are lost, because the lease ended or a resource was removed; "

@@ -37,7 +37,7 @@ def describe(pool: Pool, now: float, totals: Totals | None = None) -> admin.Pool
         replicas=pool.replicas,
         recovering=rules.hard and pool.ledger.recovery is not None,
         obstacle=pool.roster.obstacle.detail,
-        stale=pool.ledger.row_until - now < rules.spec.lease / 4,
+        stale=pool.ledger.row_until - now < rules.spec.lease / 4 + rules.spec.shrink_time,
         quotas=describe_quotas(pool, now),
     )
     learned, time = pool.definition.agreement.learned, pool.books_time(now)

@@ -16,6 +16,8 @@ from commonpool._inputs.text import quote, suggest
 from commonpool_broker.server.http.listener import read_body
 from commonpool_broker.server.http.problems import Problem
 
+_NO_FIELDS = "send no body. A hold keeps its slots, so for others release it and take a new one"
+
 
 class Fields(NamedTuple):
     """A field that was left out, or is null, has its default."""
@@ -64,9 +66,8 @@ def _fields(body: bytes, allowed: tuple[str, ...]) -> Fields:
         raise UsageError('the body must be an object, as in {"amounts": {"requests": 1}}')
     for name in given:
         if name not in allowed:
-            raise UsageError(
-                f"the body has an unknown field {quote(name)}; {suggest(name, allowed)}"
-            )
+            remedy = suggest(name, allowed) if allowed else _NO_FIELDS
+            raise UsageError(f"the body has an unknown field {quote(name)}; {remedy}")
     return Fields(**{name: _CHECKS[name](each) for name, each in given.items() if each is not None})
 
 

@@ -4,7 +4,7 @@ from commonpool._base.clock import monotonic
 from commonpool._base.errors import ClosedError, DeniedError, UnavailableError, UsageError
 from commonpool._inputs import limits
 from commonpool._inputs.text import quote
-from commonpool._model.spec import DEFAULT_TENANT
+from commonpool._model.spec import DEFAULT_TENANT, PoolSpec
 from commonpool_broker.ledger.seats import TenantCounts
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.replica.replica import Replica, why_unknown
@@ -31,6 +31,18 @@ def tenant_of(caller: Identity | None, named: str) -> str:
 def may_act_as(caller: Identity | None, tenant: str) -> bool:
     """Whether the caller may touch what a tenant has taken."""
     return caller is None or caller.tenant in (None, tenant)
+
+
+def way_to_use(spec: PoolSpec) -> str:
+    """For a caller that has taken the pool for another kind."""
+    if spec.policy == "binary":
+        return "it has slots, so take a hold"
+    if any(resource.rate for resource in spec.resources):
+        return "it has a rate, so take permits"
+    return (
+        "it has plain amounts, which the SDK's client.join shares out. For holds give it `policy: "
+        "binary`, and for permits a capacity such as 500/min"
+    )
 
 
 class Pools:

@@ -33,6 +33,8 @@ class HoldReceipt(NamedTuple):
     #: The address of the caller that took it.
     host: str = ""
     key: str = ""
+    #: When it has had the pool's `max_hold`, or 0 for never.
+    ends: float = 0.0
 
     def encode(self) -> str:
         """The stored text. It is unique, so a writer can tell its own from an equal one."""

@@ -60,6 +60,9 @@ class _Holder(SlotHolder):
             self._lose(self.hold, now)
         super().take(amounts, token, now)
 
+    def _run_out(self, hold: Hold, now: float) -> None:
+        """Its slots are freed only once its receipt says that it is over."""
+
     def _resume(self, receipt: HoldReceipt, since: float) -> None:
         self.remember(receipt.agent, receipt.averages, since)
         hold = self.hold = Hold(
@@ -70,7 +73,10 @@ class _Holder(SlotHolder):
         self._count(account, accounts.WANT, hold, 1)
         self._enqueue(account, hold, since)
         self._grant(hold, since)
-        hold.token = receipt.token
+        hold.token, hold.ends = receipt.token, math.inf
+        self._timers.cancel(hold)
+        if receipt.ends:
+            self._limit(hold, since + receipt.ends - receipt.averaged_at)
         if receipt.recalled:
             self._recall(self.names.index(next(iter(hold.amounts))), 1)
 
@@ -201,7 +207,7 @@ class HoldSeat:
         return self.is_held and self.pool.books_time(monotonic()) < receipt.until
 
     async def renew(self) -> float | None:
-        """Gives the end of a fresh lease, or None if this seat no longer has the slots."""
+        """Renews the lease. Gives the hold's end, or None if this seat no longer has the slots."""
         if not self.is_held:
             return None
         member, self._link.is_muted, now = self._member, False, monotonic()
@@ -214,7 +220,7 @@ class HoldSeat:
             await self._until(
                 lambda: not (self.is_held and member.is_renewing), now + PATIENCE, must=True
             )
-        return member.lease_end if self.is_held else None
+        return min(member.lease_end, self.hold.ends) if self.is_held else None
 
     def receipt(self, until: float, moves: int) -> HoldReceipt:
         """The hold as it stands. `until` is by the books' clock."""
@@ -233,6 +239,7 @@ class HoldSeat:
             moves,
             host=self._host,
             key=hold.customer.key,
+            ends=self.pool.books_time(hold.ends) if hold.ends < math.inf else 0.0,
         )
 
     def averages(self) -> tuple[SavedAgent, float] | None:

@@ -37,7 +37,7 @@ from commonpool_broker.replica.evictions import EVICTED_DETAIL
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.access.tokens import Identity
 from commonpool_broker.server.local import hold_receipt
-from commonpool_broker.server.local.entry import Pools, Room, may_act_as
+from commonpool_broker.server.local.entry import Pools, Room, may_act_as, way_to_use
 from commonpool_broker.server.local.errors import NotFoundError
 from commonpool_broker.server.local.hold_receipt import HoldReceipt
 from commonpool_broker.server.local.hold_seat import HoldSeat
@@ -114,7 +114,7 @@ class Holds:
         """Waits for slots. If the call is cancelled, they are freed. `host` is the caller's."""
         pool = self._pools.to_join(name, tenant)
         if pool.spec.policy != "binary":
-            raise UsageError(f"pool {name!r} has no slots to hold; take permits")
+            raise UsageError(f"pool {name!r} has no slots to hold; {way_to_use(pool.spec)}")
         here, since = self._open(hold_receipt.new_id(name), pool, tenant, agent, host), monotonic()
         self._taking.add(here.seat)
         try:

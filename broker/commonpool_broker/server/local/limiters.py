@@ -25,7 +25,7 @@ from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.permits.quotas.takings import FRONT_ENDS
 from commonpool_broker.replica.limiters.corrections import Correction
 from commonpool_broker.replica.pool import Pool
-from commonpool_broker.server.local.entry import Pools
+from commonpool_broker.server.local.entry import Pools, way_to_use
 from commonpool_broker.server.local.errors import FullError
 from commonpool_broker.server.local.link import PATIENCE, Link
 
@@ -260,10 +260,8 @@ class LocalLimiters:
         if (limiter := self._each.get((name, tenant))) and limiter.member.error:
             self._each.pop((name, tenant)).link.close()
         pool = self._pools.to_join(name, tenant)
-        if pool.spec.policy == "binary":
-            raise UsageError(f"pool {name!r} has slots and no permits; take a hold")
         if not any(resource.rate for resource in pool.spec.resources):
-            raise UsageError(f"pool {name!r} has no rate; write a capacity such as 500/min for it")
+            raise UsageError(f"pool {name!r} has no rate, and no permits; {way_to_use(pool.spec)}")
         if (limiter := self._each.get((name, tenant))) is None:
             if len(self._each) >= limits.LOCAL_LIMITERS:
                 raise FullError("tenants, summed over pools, that call without the SDK")

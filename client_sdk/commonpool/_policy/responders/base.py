@@ -39,6 +39,10 @@ class Responder(ABC):
         self._stated = want
         self._limit_want()
 
+    def set_marginals(self, marginals: Marginals) -> None:
+        """Takes a new cost between rounds."""
+        self._marginals = marginals
+
     def check_cost(self) -> None:
         """Tries the cost across the range in use, so that a bad one fails at the join."""
         for fraction in (1e-3, 3e-2, 1.0):

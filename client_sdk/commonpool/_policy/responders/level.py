@@ -40,6 +40,10 @@ class LevelResponder(Responder):
         if self._log_levels is not None and (changed := self.want != before).any():
             self._approach(changed)
 
+    def set_marginals(self, marginals: Marginals) -> None:
+        super().set_marginals(marginals)
+        self._approach(np.ones(self.want.shape, dtype=bool))
+
     def start(self, signal: wire.Signal) -> None:
         if self._log_levels is None:
             self.ask = self.want / self.want.shape[1]

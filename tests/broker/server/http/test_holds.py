@@ -19,6 +19,9 @@ CONFIG = (
     + """
   brief: {policy: binary, lease: 2s, resources: {bay: 1}}
   gpus: {policy: binary, lease: 1h, resources: {gpu: 8, licence: 1}}
+  timed: {policy: binary, lease: 1h, max_hold: 4s, resources: {bay: 1}}
+  slow: {policy: binary, lease: 1h, shrink_time: 2s, resources: {bay: 1}}
+  amounts: {resources: {cpu: 8}}
   rates: {policy: level, resources: {n: 1/s}}
 """
 )
@@ -192,3 +195,29 @@ def test_a_bad_request_is_told_why(apis, pool, fields, words):
 def test_an_id_that_is_made_up_names_no_hold(apis, made_up):
     assert apis[0].put(f"/v1/holds/{made_up}").status_code == 404
     assert apis[0].delete(f"/v1/holds/{made_up}").status_code == 404
+
+
+def test_no_replica_renews_a_hold_past_its_time(apis):
+    hold, began = take(apis[0], "timed"), time.monotonic()
+    for api in (apis[1], apis[0]):
+        asked = time.monotonic()
+        if (renewal := api.renew(hold)).is_success:
+            assert renewal.json()["expires_in"] <= 4.1 - (asked - began)
+    assert hold.json()["expires_in"] <= 4
+    take(apis[1], "timed")
+    assert [api.renew(hold).status_code for api in apis] == [404, 404]
+
+
+def test_a_released_slot_is_free_after_the_shrink_time(apis):
+    hold, began = take(apis[0], "slow"), time.monotonic()
+    assert apis[1].release(hold).status_code == 204
+    take(apis[0], "slow")
+    assert time.monotonic() - began >= 2
+
+
+def test_a_call_of_the_wrong_kind_gets_the_way_out(apis):
+    api, _ = apis
+    for reply in (api.hold("amounts"), api.permits("amounts")):
+        assert "plain amounts, which the SDK's client.join" in detail(reply, 400)
+    reply = api.put("/v1/holds/any", json={"amounts": {"bay": 2}})
+    assert "send no body" in detail(reply, 400)
