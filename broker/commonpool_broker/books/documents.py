@@ -13,6 +13,7 @@ from commonpool_broker.model.documents import (
     KEY,
     LEARNED,
     TALLY,
+    WAIVER,
     Debt,
     Document,
     Eviction,
@@ -21,6 +22,7 @@ from commonpool_broker.model.documents import (
     KeyOverride,
     Learned,
     Tally,
+    Waiver,
 )
 
 #: Begins a document's field in the pool's hash.
@@ -66,7 +68,9 @@ def decode(name: str, value: bytes) -> Document | None:
             {quota: _pair(pair) for quota, pair in claims.items()},
         )
     if name.startswith(EVICTED):
-        return Eviction(int(rank), _finite(fields[0]))
+        return Eviction(int(rank), _finite(fields[0]), fields[1:2] == [True])
+    if name == WAIVER:
+        return Waiver(int(rank), _finite(fields[0]))
     if name.startswith(ISSUER):
         return Issuer(int(rank), _finite(fields[0]), str(fields[1]))
     if name.startswith(DEBT):

@@ -15,6 +15,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("pool", type=checked(parse_name), metavar="POOL")
     text = "its id, from `commonpool members`"
     parser.add_argument("member", type=checked(parse_name), metavar="MEMBER", help=text)
+    text = "free what it holds at once; if it is still at work, the pool goes over capacity"
+    # No variable may set this, as one does for other flags.
+    argparse.ArgumentParser.add_argument(parser, "--now", action="store_true", help=text)
     add_by(parser)
     add_admin(parser)
     add_json(parser)
@@ -22,15 +25,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     """Ends the member, and says when what it holds is free."""
-    request = admin.EvictMemberRequest(pool=options.pool, member=options.member, by=who(options))
+    request = admin.EvictMemberRequest(
+        pool=options.pool, member=options.member, by=who(options), at_once=options.now
+    )
     done = Remote(options).call(lambda stub: stub.EvictMember, request)
     if options.json:
         print(json.dumps(plain(done), indent=2))
         return 0
     member = done.member
     pid = f", pid {member.pid}" if member.pid else ""
-    print(
-        f"Evicted {member.id} (tenant {quote(member.tenant)}, host {quote(member.host)}{pid}). "
-        f"What it holds is free within {done.free_within:g} s."
-    )
+    free = f"What it holds is free within {done.free_within:g} s."
+    if options.now and done.free_within:
+        free += " This broker is too old for --now."
+    elif options.now:
+        free = "What it held is free now. If it is still at work, the pool is over capacity."
+    whose = f"tenant {quote(member.tenant)}, host {quote(member.host)}{pid}"
+    print(f"Evicted {member.id} ({whose}). {free}")
     return 0

@@ -1,4 +1,4 @@
-"""`commonpool pool list | show | set-capacity | reset | spent`"""
+"""`commonpool pool list | show | set-capacity | reset | spent | end-recovery`"""
 
 import argparse
 import sys
@@ -21,6 +21,11 @@ from commonpool_broker.cli.flags import add_json, checked, parse_name
 from commonpool_broker.cli.remote import Remote, add_admin, add_by, who
 from commonpool_broker.server.admin import wording
 
+_RISK = (
+    "The recovery is over. If anyone still holds something that Redis has lost, the pool can be "
+    "over capacity until their lease ends."
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declares the actions and their flags."""
@@ -31,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("set-capacity", "override capacities on every replica; 0 drains a resource"),
         ("reset", "return capacities to what the config says"),
         ("spent", "set what has been spent of a quota"),
+        ("end-recovery", "hand out what a recovery keeps back; this risks passing capacity"),
     ):
         action = actions.add_parser(name, help=summary, description=summary)
         if name != "list":
@@ -80,6 +86,10 @@ def run(options: argparse.Namespace) -> int:
             by=who(options),
         )
         pools = [remote.call(lambda stub: stub.SetSpent, correction).pool]
+    elif options.action == "end-recovery":
+        end = admin.EndRecoveryRequest(pool=options.pool, by=who(options))
+        pools = [remote.call(lambda stub: stub.EndRecovery, end).pool]
+        print(_RISK, file=sys.stderr)
     if options.json:
         print(tables.to_json(pools))
         if options.action == "set-capacity":

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from commonpool._model.spec import Plan
 
 HISTORY, LEARNED, TALLY, EVICTED = "history", "learned", "tally/", "evicted/"
-ISSUER, DEBT, KEY = "issuer/", "debt/", "key/"
+ISSUER, DEBT, KEY, WAIVER = "issuer/", "debt/", "key/", "waiver"
 
 
 class Tally(NamedTuple):
@@ -56,6 +56,15 @@ class Eviction(NamedTuple):
 
     rank: int
     until: float
+    #: Whether what it holds is freed before its lease ends.
+    at_once: bool = False
+
+
+class Waiver(NamedTuple):
+    """An operator has said that the recovery which ends at exactly that time is needless."""
+
+    rank: int
+    until: float
 
 
 class Issuer(NamedTuple):
@@ -91,4 +100,4 @@ class KeyOverride(NamedTuple):
     quotas: Plan
 
 
-Document = Tally | History | Learned | Eviction | Issuer | Debt | KeyOverride
+Document = Tally | History | Learned | Eviction | Issuer | Debt | KeyOverride | Waiver

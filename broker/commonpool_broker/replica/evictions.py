@@ -24,11 +24,18 @@ class Evictions(Kept[Eviction]):
     def __len__(self) -> int:
         return len(self.each)
 
-    def add(self, member: str, lease: float, time: float) -> None:
+    def add(self, member: str, lease: float, time: float, *, at_once: bool = False) -> None:
         """Bars the member with this id."""
-        until = time + lease + _LINGER
-        self.each.setdefault(EVICTED + member, Eviction(math.ceil(until), until))
+        name, until = EVICTED + member, time + lease + _LINGER
+        known = self.each.setdefault(name, Eviction(math.ceil(until), until, at_once))
+        if at_once and not known.at_once:
+            self.each[name] = known._replace(rank=known.rank + 1, at_once=True)
+
+    def frees_at_once(self, member: str) -> bool:
+        """Whether an operator has said that the member is gone."""
+        return (known := self.each.get(EVICTED + member)) is not None and known.at_once
 
     def is_stored(self, member: str) -> bool:
         """Whether the books have it."""
-        return EVICTED + member in self._stored
+        name = EVICTED + member
+        return name in self._stored and name not in self.unstored()

@@ -21,18 +21,23 @@ class Evictor:
         self._roster, self._definition = roster, definition
         self._clock, self._on_evict = clock, on_evict
 
-    def evict(self, member: str, lease_ends_at: float, now: float) -> float:
+    def evict(
+        self, member: str, lease_ends_at: float, now: float, *, at_once: bool = False
+    ) -> float:
         """Ends a member, on whichever replica it is. Gives the seconds until its seat is free."""
         time = self._clock.time(now)
         # Its lease may be from before the config's was shortened.
         lease = max(self._definition.rules.spec.counted_lease, lease_ends_at - time)
-        self._roster.evictions.add(member, lease, time)
-        self._roster.end_evicted()
+        self._roster.evictions.add(member, lease, time, at_once=at_once)
+        self._roster.end_evicted(now)
         self._on_evict(now)
-        return lease
+        return 0.0 if at_once else lease
 
-    def read(self, reply: Reply) -> bool:
-        """Ends the members that the books name, and says whether any name was new."""
-        if is_news := self._roster.evictions.read(reply.documents, reply.now):
-            self._roster.end_evicted()
+    def read(self, reply: Reply, now: float) -> bool:
+        """Ends the members that the books name, and says whether any eviction was news."""
+        evictions = self._roster.evictions
+        before = evictions.each
+        evictions.read(reply.documents, reply.now)
+        if is_news := not evictions.each.items() <= before.items():
+            self._roster.end_evicted(now)
         return is_news

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Generic, TypeVar
 
-from commonpool_broker.model.documents import Debt, Document, Eviction, Issuer, KeyOverride
+from commonpool_broker.model.documents import Debt, Document, Eviction, Issuer, KeyOverride, Waiver
 
-_Kind = TypeVar("_Kind", Eviction, Issuer, Debt, KeyOverride)
+_Kind = TypeVar("_Kind", Eviction, Issuer, Debt, KeyOverride, Waiver)
 
 
 class Kept(Generic[_Kind]):

@@ -34,6 +34,7 @@ from commonpool_broker.replica.recorder import Recorder
 from commonpool_broker.replica.roster import Roster
 from commonpool_broker.replica.round_timer import RoundTimer
 from commonpool_broker.replica.rows import OtherRows, OwnRow
+from commonpool_broker.replica.waivers import Waivers
 
 # A replica whose rounds have stretched to this many seconds is overloaded, not just in a burst.
 _OVERLOADED = 1.0
@@ -69,7 +70,8 @@ class Pool:
         #: Rounds last at least this long. The driver raises it while it is behind with its work.
         self.shortest_round = 0.0
         self.issuers = Issuers(ledger.replica, ledger.secret)
-        self._kept = (roster.evictions, self.issuers, limiters.debts, overrides)
+        self.waivers = Waivers()
+        self._kept = (roster.evictions, self.issuers, limiters.debts, overrides, self.waivers)
         self._clock = clock
         self._row = OwnRow(ledger, self.shape, self.definition, limiters, roster.waiters)
         self._heard: list[str] = []
@@ -368,10 +370,10 @@ class Pool:
         self._row.stored = write.row
         self._clock.set(reply.now, now)
         ledger = self.ledger
-        recovering = reply.now < reply.recovering_until
-        self._untouched &= not (recovering or ledger.recovery)
+        recovery = self.waivers.recovery_in(reply)
+        self._untouched &= not (recovery or ledger.recovery)
         others = self.others.each
-        ledger.written(write.row.version, until, reply.recovering_until if recovering else None)
+        ledger.written(write.row.version, until, recovery)
         if ledger.recovery_is_new:
             self.rounds.books_were_lost(1 + len(others))
             if reply.others:
@@ -430,7 +432,7 @@ class Pool:
                     self.roster.vacate(release)
                 self.changed(now)
         self.definition.read(reply, self.others.read(reply, self.rules.names), now)
-        if self.evictor.read(reply) | self.overrides.read(reply.documents, reply.now):
+        if self.evictor.read(reply, now) | self.overrides.read(reply.documents, reply.now):
             self.changed(now)
         self.issuers.read(reply.documents, reply.now)
         self.limiters.debts.read(reply.documents, reply.now)

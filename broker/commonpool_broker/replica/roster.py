@@ -207,12 +207,15 @@ class Roster:
             self._forget(member)
         member.end(reason, detail)
 
-    def end_evicted(self) -> None:
-        """Ends the members that are in `evictions`. Their seats count until their leases end."""
+    def end_evicted(self, now: float) -> None:
+        """Ends the members that are in `evictions`. Most seats count until their leases end."""
         for seat, member in list(self.members.items()):
             # Ending one member can send away another, from which it was moving.
             if seat.badge and seat.badge.id in self.evictions and seat in self.members:
                 self.end(member, wire.REASON_DENIED, EVICTED_DETAIL)
+        for seat in self._ledger.seats.each:
+            if seat.badge and self.evictions.frees_at_once(seat.badge.id):
+                self._ledger.leave_later(seat, 0.0, now)
 
     def expire(self, now: float) -> list[Seat]:
         """Drops the seats whose leases have ended."""

@@ -337,21 +337,27 @@ class EvictMemberRequest(_message.Message):
     POOL_FIELD_NUMBER: _builtins.int
     MEMBER_FIELD_NUMBER: _builtins.int
     BY_FIELD_NUMBER: _builtins.int
+    AT_ONCE_FIELD_NUMBER: _builtins.int
     pool: _builtins.str
     member: _builtins.str
     """As in MemberStatus.id."""
     by: _builtins.str
     """As in SetCapacityRequest."""
+    at_once: _builtins.bool
+    """Frees what it holds before its lease ends. If it is still at work, the pool is then over
+    capacity. A replica that does not know this field answers with a `free_within` above 0.
+    """
     def __init__(
         self,
         *,
         pool: _builtins.str = ...,
         member: _builtins.str = ...,
         by: _builtins.str = ...,
+        at_once: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["by", b"by", "member", b"member", "pool", b"pool"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["at_once", b"at_once", "by", b"by", "member", b"member", "pool", b"pool"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -382,6 +388,55 @@ class EvictMemberResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___EvictMemberResponse: _TypeAlias = EvictMemberResponse  # noqa: Y015
+
+@_typing.final
+class EndRecoveryRequest(_message.Message):
+    """Says that nobody holds anything which the books have lost. If somebody does, the pool can go over
+    capacity until their lease ends.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    BY_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    by: _builtins.str
+    """As in SetCapacityRequest."""
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+        by: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["by", b"by", "pool", b"pool"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___EndRecoveryRequest: _TypeAlias = EndRecoveryRequest  # noqa: Y015
+
+@_typing.final
+class EndRecoveryResponse(_message.Message):
+    """The pool after the change."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def pool(self) -> Global___PoolStatus: ...
+    def __init__(
+        self,
+        *,
+        pool: Global___PoolStatus | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["pool", b"pool"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["pool", b"pool"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___EndRecoveryResponse: _TypeAlias = EndRecoveryResponse  # noqa: Y015
 
 @_typing.final
 class GetKeyRequest(_message.Message):

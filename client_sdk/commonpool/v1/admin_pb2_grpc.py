@@ -47,6 +47,11 @@ class AdminServiceStub(object):
                 request_serializer=commonpool_dot_v1_dot_admin__pb2.EvictMemberRequest.SerializeToString,
                 response_deserializer=commonpool_dot_v1_dot_admin__pb2.EvictMemberResponse.FromString,
                 )
+        self.EndRecovery = channel.unary_unary(
+                '/commonpool.v1.AdminService/EndRecovery',
+                request_serializer=commonpool_dot_v1_dot_admin__pb2.EndRecoveryRequest.SerializeToString,
+                response_deserializer=commonpool_dot_v1_dot_admin__pb2.EndRecoveryResponse.FromString,
+                )
         self.GetKey = channel.unary_unary(
                 '/commonpool.v1.AdminService/GetKey',
                 request_serializer=commonpool_dot_v1_dot_admin__pb2.GetKeyRequest.SerializeToString,
@@ -117,6 +122,13 @@ class AdminServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def EndRecovery(self, request, context):
+        """Ends a pool's recovery on every replica. Returns once the books have that.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetKey(self, request, context):
         """One key's counts and its override.
         """
@@ -177,6 +189,11 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     servicer.EvictMember,
                     request_deserializer=commonpool_dot_v1_dot_admin__pb2.EvictMemberRequest.FromString,
                     response_serializer=commonpool_dot_v1_dot_admin__pb2.EvictMemberResponse.SerializeToString,
+            ),
+            'EndRecovery': grpc.unary_unary_rpc_method_handler(
+                    servicer.EndRecovery,
+                    request_deserializer=commonpool_dot_v1_dot_admin__pb2.EndRecoveryRequest.FromString,
+                    response_serializer=commonpool_dot_v1_dot_admin__pb2.EndRecoveryResponse.SerializeToString,
             ),
             'GetKey': grpc.unary_unary_rpc_method_handler(
                     servicer.GetKey,
@@ -310,6 +327,23 @@ class AdminService(object):
         return grpc.experimental.unary_unary(request, target, '/commonpool.v1.AdminService/EvictMember',
             commonpool_dot_v1_dot_admin__pb2.EvictMemberRequest.SerializeToString,
             commonpool_dot_v1_dot_admin__pb2.EvictMemberResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def EndRecovery(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/commonpool.v1.AdminService/EndRecovery',
+            commonpool_dot_v1_dot_admin__pb2.EndRecoveryRequest.SerializeToString,
+            commonpool_dot_v1_dot_admin__pb2.EndRecoveryResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
 

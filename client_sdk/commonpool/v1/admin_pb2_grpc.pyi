@@ -48,6 +48,8 @@ class AdminServiceStub:
     """One page of a pool's members, on all replicas."""
     EvictMember: _grpc.UnaryUnaryMultiCallable[_admin_pb2.EvictMemberRequest, _admin_pb2.EvictMemberResponse]
     """Ends a member, and has every replica refuse its renewals. Returns once the books have it."""
+    EndRecovery: _grpc.UnaryUnaryMultiCallable[_admin_pb2.EndRecoveryRequest, _admin_pb2.EndRecoveryResponse]
+    """Ends a pool's recovery on every replica. Returns once the books have that."""
     GetKey: _grpc.UnaryUnaryMultiCallable[_admin_pb2.GetKeyRequest, _admin_pb2.GetKeyResponse]
     """One key's counts and its override."""
     ResetKey: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ResetKeyRequest, _admin_pb2.ResetKeyResponse]
@@ -77,6 +79,8 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """One page of a pool's members, on all replicas."""
     EvictMember: _aio.UnaryUnaryMultiCallable[_admin_pb2.EvictMemberRequest, _admin_pb2.EvictMemberResponse]  # type: ignore[assignment]
     """Ends a member, and has every replica refuse its renewals. Returns once the books have it."""
+    EndRecovery: _aio.UnaryUnaryMultiCallable[_admin_pb2.EndRecoveryRequest, _admin_pb2.EndRecoveryResponse]  # type: ignore[assignment]
+    """Ends a pool's recovery on every replica. Returns once the books have that."""
     GetKey: _aio.UnaryUnaryMultiCallable[_admin_pb2.GetKeyRequest, _admin_pb2.GetKeyResponse]  # type: ignore[assignment]
     """One key's counts and its override."""
     ResetKey: _aio.UnaryUnaryMultiCallable[_admin_pb2.ResetKeyRequest, _admin_pb2.ResetKeyResponse]  # type: ignore[assignment]
@@ -139,6 +143,14 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_admin_pb2.EvictMemberResponse, _abc.Awaitable[_admin_pb2.EvictMemberResponse]]:
         """Ends a member, and has every replica refuse its renewals. Returns once the books have it."""
+
+    @_abc_1.abstractmethod
+    def EndRecovery(
+        self,
+        request: _admin_pb2.EndRecoveryRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.EndRecoveryResponse, _abc.Awaitable[_admin_pb2.EndRecoveryResponse]]:
+        """Ends a pool's recovery on every replica. Returns once the books have that."""
 
     @_abc_1.abstractmethod
     def GetKey(

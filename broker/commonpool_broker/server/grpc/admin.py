@@ -10,7 +10,7 @@ from commonpool._base.clock import monotonic
 from commonpool._base.errors import UnavailableError, UsageError
 from commonpool._inputs import limits
 from commonpool._inputs.text import quote, suggest
-from commonpool._inputs.units import format_amount, format_in
+from commonpool._inputs.units import format_amount
 from commonpool._model.quota_text import format_quota, window_name
 from commonpool.v1 import admin_pb2 as admin
 from commonpool.v1.admin_pb2_grpc import AdminServiceServicer
@@ -19,6 +19,7 @@ from commonpool_broker.model.inquiries import Selection
 from commonpool_broker.permits.quotas.quota import Quota
 from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.access.gate import GrpcGate
+from commonpool_broker.server.admin import capacity
 from commonpool_broker.server.admin.changes import OUT_OF_TOUCH, Author, UnconfirmedError
 from commonpool_broker.server.admin.keys import KeyDesk
 from commonpool_broker.server.admin.quota_status import find_quota
@@ -53,12 +54,6 @@ class AdminService(AdminServiceServicer):
         pool = await self._pool(request.pool, request.capacities, context)
         if not request.capacities:
             await context.abort(_INVALID, "name at least one resource and its capacity")
-        for name, capacity in request.capacities.items():
-            if not 0 <= capacity <= limits.AMOUNT:
-                detail = f"the capacity of {quote(name)} must be from 0 to {limits.AMOUNT:g}"
-                await context.abort(_INVALID, detail)
-            if pool.rules.in_slots and not capacity.is_integer():
-                await context.abort(_INVALID, f"{quote(name)} comes in slots; give a whole number")
         await self._override(pool, dict(request.capacities), request.by, context)
         return admin.SetCapacityResponse(pool=await self._describe(pool))
 
@@ -123,17 +118,31 @@ class AdminService(AdminServiceServicer):
         if len(evictions) >= limits.EVICTIONS_PER_POOL and member.id not in evictions:
             detail = "the pool is at its limit of recent evictions; see docs/reference/limits.md"
             await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, detail)
-        free_within = pool.evictor.evict(member.id, member.lease_ends_at, monotonic())
+        free_within = pool.evictor.evict(
+            member.id, member.lease_ends_at, monotonic(), at_once=request.at_once
+        )
         what = (
             f"member {member.id} of tenant {member.tenant!r} on host {member.host!r} evicted from "
             f"pool {request.pool!r}"
         )
+        if request.at_once:
+            what += ", and what it holds freed at once at the risk of passing capacity,"
         fields = {"pool": request.pool, "member": member.id, "tenant": member.tenant}
         process = {"host": member.host, "pid": member.pid or None}
         author.log(what, {**fields, **process})
         async with _aborting(context):
             await self._changes.confirm(pool, lambda: evictions.is_stored(member.id))
         return admin.EvictMemberResponse(member=member, free_within=free_within)
+
+    async def EndRecovery(
+        self, request: admin.EndRecoveryRequest, context: _Context
+    ) -> admin.EndRecoveryResponse:
+        pool = await self._pool(request.pool, (), context)
+        author = await self._author(request.by, context)
+        await self._catch_up(pool)
+        async with _aborting(context):
+            await capacity.end_recovery(self._changes, pool, author)
+        return admin.EndRecoveryResponse(pool=await self._describe(pool))
 
     async def GetKey(self, request: admin.GetKeyRequest, context: _Context) -> admin.GetKeyResponse:
         pool = await self._pool(request.pool, (), context)
@@ -201,20 +210,9 @@ class AdminService(AdminServiceServicer):
     async def _override(
         self, pool: Pool, capacities: Mapping[str, float | None], by: str, context: _Context
     ) -> None:
-        author = await self._author_of_change(pool, by, context)
-        at = pool.definition.override(capacities, author.by, monotonic())
-        units = {resource.name: resource.unit for resource in pool.spec.resources}
-        for name, capacity in capacities.items():
-            change = "reset"
-            if capacity is not None:
-                change = f"set to {format_in(capacity, units[name])}"
-            fields = {"pool": pool.spec.name, "resource": name, "capacity": capacity}
-            what = f"capacity of {name!r} in pool {pool.spec.name!r} {change}"
-            author.log(what, fields)
+        author = await self._author(by, context)
         async with _aborting(context):
-            await self._changes.confirm(
-                pool, lambda: all(_is_stored(pool, n, at) for n in capacities)
-            )
+            await capacity.override(self._changes, pool, capacities, author)
 
     async def _quotas(
         self, pool: Pool, request: admin.SetSpentRequest, context: _Context
@@ -250,8 +248,3 @@ async def _aborting(context: _Context) -> AsyncIterator[None]:
     except (UnavailableError, BooksError) as error:
         detail = error.summary if isinstance(error, BooksError) else str(error)
         await context.abort(grpc.StatusCode.FAILED_PRECONDITION, detail)
-
-
-def _is_stored(pool: Pool, resource: str, at: float) -> bool:
-    stored = pool.definition.agreement.stored
-    return resource in stored and stored[resource].at >= at

@@ -17,7 +17,7 @@ from commonpool_broker.server.access.callers import Authenticator, Credentials, 
 from commonpool_broker.server.access.tokens import Identity, Right
 from commonpool_broker.server.admin.keys import KeyDesk
 from commonpool_broker.server.envoy.decider import RuleDecider
-from commonpool_broker.server.http import gate, holds, keys, permits, ratelimit_json
+from commonpool_broker.server.http import capacity, gate, holds, keys, permits, ratelimit_json
 from commonpool_broker.server.http.bodies import Fields, read_fields
 from commonpool_broker.server.http.problems import Problem, problem_for
 from commonpool_broker.server.http.replies import HttpCall, json_reply
@@ -55,6 +55,9 @@ ROUTES = {
         "GET": Route(keys.read, (), ("use", "read")),
         "PUT": Route(keys.override, ("plan", "limits", "expires_in", "by"), ("administer",)),
         "DELETE": Route(keys.reset, ("by",), ("administer",)),
+    },
+    "/v1/pools/*/capacity": {
+        "PUT": Route(capacity.override, ("capacities", "by"), ("administer",))
     },
     "/v1/pools/*/holds": {"POST": Route(holds.take, (*_TAKING, "agent"))},
     "/v1/holds/*": {"PUT": Route(holds.renew), "DELETE": Route(holds.release)},

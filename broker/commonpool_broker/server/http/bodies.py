@@ -33,6 +33,8 @@ class Fields(NamedTuple):
     limits: tuple[tuple[str, str], ...] = ()
     expires_in: float = 0.0
     by: str = ""
+    #: Resources with their new capacities, or with None for the config's.
+    capacities: tuple[tuple[str, float | str | None], ...] = ()
 
     @property
     def customer(self) -> Customer:
@@ -111,6 +113,15 @@ def _limits(value: object) -> tuple[tuple[str, str], ...]:
     return tuple((checks.name(name, "a resource"), str(limit)) for name, limit in pairs)
 
 
+def _capacities(value: object) -> tuple[tuple[str, float | str | None], ...]:
+    if not (isinstance(value, dict) and len(value) <= limits.RESOURCES_PER_POOL):
+        raise UsageError('"capacities" must name resources, as in {"feed": 120}')
+    return tuple(
+        (name, each if isinstance(each, str | None) else checks.number(each, "a capacity"))
+        for name, each in value.items()
+    )
+
+
 def _expires_in(value: object) -> float:
     if not (seconds := checks.number(value, '"expires_in"')):
         raise UsageError('"expires_in" is 0; give some seconds, or leave it out for no end')
@@ -137,6 +148,7 @@ _CHECKS: dict[str, Any] = {
     "plan": checked_plan,
     "priority": checked_priority,
     "limits": _limits,
+    "capacities": _capacities,
     "expires_in": _expires_in,
     "by": lambda value: checks.name(value, '"by"'),
 }

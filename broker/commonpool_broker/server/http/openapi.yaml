@@ -122,6 +122,41 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Key"}
         default: {$ref: "#/components/responses/Problem"}
+  /v1/pools/{pool}/capacity:
+    parameters:
+      - $ref: "#/components/parameters/pool"
+    put:
+      operationId: setCapacity
+      summary: For the admin. Overrides capacities on every replica, until they are reset.
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              required: [capacities]
+              properties:
+                capacities:
+                  description: 'By resource: a number, a text such as "90k/min", or null to reset it.'
+                  type: object
+                  minProperties: 1
+                  maxProperties: 32
+                  additionalProperties: {type: [number, string, "null"], minimum: 0}
+                by: {$ref: "#/components/schemas/By"}
+      responses:
+        "200":
+          description: The books have the change.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [capacities]
+                properties:
+                  capacities:
+                    description: Those in force. A rate is for a second, and null is unlimited.
+                    type: object
+                    additionalProperties: {type: [number, "null"]}
+        default: {$ref: "#/components/responses/Problem"}
   /v1/pools/{pool}/holds:
     post:
       operationId: takeHold

@@ -7,10 +7,14 @@ from typing import NamedTuple
 from aiohttp import web
 
 from commonpool._base.errors import UsageError
+from commonpool._inputs.text import quote
+from commonpool_broker.replica.pool import Pool
 from commonpool_broker.server.access.tokens import Identity
+from commonpool_broker.server.admin.changes import Author
 from commonpool_broker.server.admin.keys import KeyDesk
 from commonpool_broker.server.envoy.decider import RuleDecider
 from commonpool_broker.server.http.bodies import Fields
+from commonpool_broker.server.local.errors import NotFoundError
 from commonpool_broker.server.local.members import LocalMembers
 from commonpool_broker.server.local.once import Once
 
@@ -30,6 +34,21 @@ class HttpCall(NamedTuple):
     #: The pool or the id in the path.
     name: str
     fields: Fields
+
+    @property
+    def author(self) -> Author:
+        """Of the change that it makes."""
+        return Author(self.fields.by, self.request.remote or "", self.caller)
+
+    def pool(self) -> Pool:
+        """The one in the path, for a route that takes nothing from it."""
+        pools = self.members.pools
+        if self.caller and self.caller.tenant:
+            return pools.to_join(self.name, self.tenant)
+        pools.check_open()
+        if (pool := pools.replica.pools.get(self.name)) is None:
+            raise NotFoundError(f"the broker has no pool {quote(self.name)}")
+        return pool
 
     def once(self) -> Once | None:
         """For a request that has an idempotency key."""

@@ -31,6 +31,7 @@ pools:
   job: {policy: binary, lease: 6s, resources: {slot: 1}}
   memory: {policy: level, lease: 1h, resources: {ram: 16Gi}}
   moving: {policy: level, lease: 1h, resources: {r: 10}}
+  gone: {policy: binary, lease: 1h, resources: {bay: 1}}
   crowd: {policy: level, lease: 1h, resources: {r: 1000}}
   api: {policy: level, lease: 3s, resources: {n: 1000/s}}
 """
@@ -233,3 +234,19 @@ def test_a_replica_that_does_not_answer_is_named_as_missing():
         assert "so its callers are left out" in run(pair[0], "status")
         done = command("evict", "p", "0", "--broker", pair[0].address)
         assert (done.returncode, "try again" in done.stderr) == (1, True)
+
+
+@pytest.mark.parametrize("was_evicted", [False, True])
+def test_a_holder_that_is_known_to_be_gone_is_freed_at_once(brokers, was_evicted):
+    with Api(brokers[0]) as here, Api(brokers[1]) as there:
+        hold = here.hold("gone", wait=30)
+        [member] = eventually(lambda: [m for m in listed(brokers[1], "gone").members if m.holds])
+        if was_evicted:
+            evict(brokers[1], "gone", member.id)
+        assert there.hold("gone").status_code == 429
+        said = run(brokers[1], "evict", "gone", member.id, "--now")
+        assert "If it is still at work, the pool is over capacity" in said
+        later = there.hold("gone", wait=30)
+        assert (later.status_code, here.renew(hold).status_code) == (201, 404)
+        there.release(later)
+    eventually(lambda: any("freed at once" in line for line in brokers[1].log))

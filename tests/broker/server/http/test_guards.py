@@ -87,6 +87,10 @@ def test_every_route_refuses_a_missing_or_wrong_token_and_the_admin_and_a_viewer
         )
         assert reply.headers["WWW-Authenticate"] == "Bearer"
     # They may use some routes of keys, as `test_keys.py` shows, and learn that a route is unknown.
+    if path.endswith("/capacity"):
+        assert as_(VIEWER).request(method, path).status_code == 403
+        assert as_(CHECKOUT).request(method, path).status_code == 403
+        return
     if "/keys/" in path or (method, path) not in OPERATIONS:
         return
     assert "admin token cannot" in detail(as_(ADMIN).request(method, path), 403)
