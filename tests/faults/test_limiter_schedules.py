@@ -32,7 +32,7 @@ _EXPOSED_BY = {
         ("try_acquire",),
     ),
     mutants.rule_5_a_deserted_replica_keeps_its_part: (
-        ("desert_replica", "leave"),
+        ("desert_replica",),
         ("try_acquire",),
     ),
 }

@@ -9,8 +9,8 @@ from tests.workloads.judge import judge, world_of
 from tests.workloads.truth import truth_of_retries
 
 #: Between them these take every option of every choice but the highest rate, which is slow to run.
-SAMPLE = [1001, 1002, 1009, 1022, 1087, 1119, 1126, 1015, 1024]
-SLOW = [1001, 1022, 1015]
+SAMPLE = [1001, 1002, 1009, 1022, 1087, 1119, 1126, 1174, 1024]
+SLOW = [1001, 1022, 1174]
 
 _PLAIN = {
     "rate": 20,

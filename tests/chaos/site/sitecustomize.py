@@ -46,7 +46,7 @@ def remove_rule(rule):
     if rule == "booking":
         codec.decode_reply = lambda raw: decode(raw)._replace(others=[])
     elif rule == "acknowledgement":
-        Roster.park = Roster.leave
+        Roster.park = lambda self, member: self.leave(member, (), 0.0)
     elif rule == "row":
         codec.encode_write = lambda pool, write, channel: encode(
             pool, write._replace(lifetime=write.lifetime / 2), channel

@@ -128,4 +128,7 @@ class Supply:
         return seconds
 
     def _time_for_max(self, draw: Request) -> float:
+        if draw.answer is None and draw.tenant not in self._state.view.maximums:
+            # A piece of a charge does not wait for its tenant's debt, with the queue behind it.
+            return 0.0
         return self._state.maximums.wait(draw.tenant, draw.amounts, self._now)

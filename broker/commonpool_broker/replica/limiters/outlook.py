@@ -173,6 +173,9 @@ def _shares(
     weights, wanting = tenant_rules.weights, totals.by_tenant[:, col.WANT].any(axis=1)
     per_weight = rules.target_amounts * rules.is_rate / (weights[wanting].sum() or 1.0)
     shares = np.outer(weights, per_weight)
+    # One that draws and states no want has the share that it would get by stating one.
+    if others := weights[wanting].sum():
+        shares[~wanting] *= (others / (others + weights[~wanting]))[:, None]
     if tenant_rules.minimums.any() and wanting.any():
         for index in np.flatnonzero(per_weight).tolist():
             amount, least = rules.target_amounts[index], tenant_rules.minimums[wanting, index]
