@@ -45,6 +45,13 @@ def period(first_since: float | None, now: float) -> tuple[bool, float]:
     return closed, first_since + began * (_CLOSED if closed else _CYCLE)
 
 
+def order(rules: Rules, turn: Turn, now: float) -> tuple[bool, float]:
+    """A hold that is first stays so. The rest go by their waits, times their tenants' weights."""
+    if turn.first_since is not None:
+        return False, turn.first_since
+    return True, (turn.at - now) * rules.spec.tenant(turn.tenant).weight
+
+
 class Division:
     """Divides the free slots. Call `offer` for each turn in order, then `fill` for other holds.
 

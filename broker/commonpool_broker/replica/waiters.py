@@ -21,7 +21,7 @@ from commonpool_broker.model.records import Next, Reply, Row, Turn
 from commonpool_broker.policy.allocations import allocate
 from commonpool_broker.policy.division import longest_wait_first
 from commonpool_broker.policy.excess import Excess, is_short
-from commonpool_broker.policy.hold_queue import Division, largest_holds, period
+from commonpool_broker.policy.hold_queue import Division, largest_holds, order, period
 from commonpool_broker.policy.rules import Rules
 from commonpool_broker.policy.totals import Totals, is_fresh
 from commonpool_broker.replica.claims import Listed
@@ -233,7 +233,9 @@ class Waiters:
         ]
         starting, turns = [], []
         times = [self._ranking.changes_at, *(w.turn.at if w.turn else w.ready_at for w in ranked)]
-        for _, turn, waiter in sorted(queue, key=lambda entry: (entry[1].at, entry[0])):
+        for _, turn, waiter in sorted(
+            queue, key=lambda each: (order(rules, each[1], now), each[0])
+        ):
             short = is_short(rules, totals, turn.tenant, turn.amounts)
             starts, first = division.offer(turn, place[turn.tenant], now, is_short=short)
             if waiter and starts:

@@ -36,7 +36,9 @@ class Hold:
         #: Whether its key or its priority gives it its place, and not its agent's cost. A plain
         #: hold joins those once one of them has passed it.
         self.is_ranked = bool(customer.key or customer.priority)
-        #: Those two kinds wait in the pool's queue. A plain hold of one slot does not.
+        #: Whether it is only for slots that are free now. It never has a turn in the queue.
+        self.only_tries = False
+        #: Those three kinds are in the pool's queue. A plain hold of one slot is not.
         self.is_queued = self.several or self.is_ranked
         #: Set while its key has no room for it.
         self.blocked: wire.Blocked | None = None

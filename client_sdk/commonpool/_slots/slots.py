@@ -94,7 +94,7 @@ class BaseSlots:
     ) -> Steps[Hold]:
         patience, name = max(checks.seconds(timeout), _SHORTEST_WAIT), _agent(agent)
         wanted = checked(wanted)
-        deadline = since + patience
+        deadline, waits = since + patience, patience > _SHORTEST_WAIT
         hold: Hold | None = None
         try:
             yield from self._ready(wake, patience)
@@ -113,7 +113,9 @@ class BaseSlots:
                         self._release(hold)
                         hold = None
                     if hold is None:
-                        hold = self._holder.request(wanted, name, self._cost, monotonic(), customer)
+                        hold = self._holder.request(
+                            wanted, name, self._cost, monotonic(), customer, waits=waits
+                        )
                         if patience == math.inf:
                             self._refuse_to_wait_for_itself(hold, caller)
                         hold.wakes.add(wake)
@@ -240,6 +242,7 @@ class BaseSlot:
         assert hold.token is not None
         #: A fencing token. It is greater than that of any hold that ended before this one began.
         self.token: int = hold.token
+        self._ends = hold.ends
         self._enter = partial(slots._enter, hold)
         self._leave = partial(slots._leave, hold)
         self._release = partial(slots._release, hold)

@@ -10,7 +10,7 @@ from functools import partial
 import pytest
 
 from commonpool import CostError, UsageError, costs
-from commonpool._model.spec import PoolSpec, ResourceSpec
+from commonpool._model.spec import PoolSpec, ResourceSpec, TenantSpec
 from commonpool._policy.saved import dump_slots, load_slots
 from commonpool._slots import accounts
 from commonpool._slots.holder import SlotHolder
@@ -336,3 +336,48 @@ def test_a_slot_that_shrinks_keeps_no_free_one_from_its_process():
     holds = [garage.request(client), garage.request(client)]
     garage.world.run(0.1)
     assert [hold.token is not None for hold in holds] == [True, False]
+
+
+@pytest.mark.parametrize("wanted", ["bay", {"bay": 2}])
+@pytest.mark.parametrize("same_process", [False, True])
+def test_nobody_is_recalled_for_a_hold_that_does_not_wait(wanted, same_process):
+    garage = Garage(2, replicas=2)
+    world, parked = garage.world, garage.member()
+    holds = [garage.request(parked, agent) for agent in "ab"]
+    trier = parked if same_process else garage.member()
+
+    def try_once():
+        hold = trier.member.holder.request(wanted, "c", None, world.now, waits=False)
+        trier.touch()
+        world.run(0.2)
+        garage.release(trier, hold)
+        return hold.token is not None
+
+    world.run(60)
+    assert not any(try_once() for _ in range(100))
+    assert not any(hold.recalled for hold in holds)
+    for hold in holds:
+        garage.release(parked, hold)
+    assert try_once()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_heavy_tenant_s_large_hold_is_among_the_first_two(seed):
+    garage = Garage(8, replicas=2, seed=seed, tenants={"t5": TenantSpec(weight=1000)})
+    world, order = garage.world, []
+    blocker = garage.member()
+    running = garage.request(blocker, resource={"bay": 8})
+
+    def run(number, client, hold):
+        order.append(number)
+        world.at(world.now + 3, partial(garage.release, client, hold))
+
+    for number in range(6):
+        client = world.join("garage", SlotHolder("garage", world.rng()), f"t{number}")
+        world.run(0.5)
+        garage.request(client, resource={"bay": 8}, then=partial(run, number, client))
+    world.run(2)
+    garage.release(blocker, running)
+    world.run(60)
+    assert sorted(order) == list(range(6))
+    assert 5 in order[:2]

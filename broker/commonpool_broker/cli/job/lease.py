@@ -21,7 +21,7 @@ class Lease:
         self._length = self._configured_length()
         assert self._member.terms is not None
         # The end of `max_hold` counts as that of a lease, so short that TERM follows the recall.
-        self._ends = slot.lost._hold.ends
+        self._ends = slot._ends
         self._last = min(self._length, self._member.terms.max_hold / 4 or math.inf)
 
     @property

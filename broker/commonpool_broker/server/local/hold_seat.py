@@ -164,7 +164,9 @@ class HoldSeat:
         await self._until(lambda: member.seated, monotonic() + PATIENCE, must=True)
         if known:
             holder.remember(agent, *known)
-        hold = holder.hold = holder.request(wanted, agent, None, monotonic(), customer)
+        hold = holder.hold = holder.request(
+            wanted, agent, None, monotonic(), customer, waits=wait > _SHORTEST_WAIT
+        )
         self._link.touch(member)
         self._link.exchange()
         asked_at = monotonic()

@@ -9,10 +9,12 @@ from commonpool_broker.cli.job.lease import Lease
 from commonpool_broker.cli.job.watchdog import now
 
 
-def held(length):
-    holder, terms = SimpleNamespace(until=now() + length), SimpleNamespace(lease=length)
+def held(length, max_hold=0):
+    holder = SimpleNamespace(until=now() + length)
+    terms = SimpleNamespace(lease=length, max_hold=max_hold)
+    slot = SimpleNamespace(lost=False, _ends=now() + (max_hold or math.inf))
     member = SimpleNamespace(holder=holder, terms=terms, error=None, lease_end=holder.until)
-    return Lease(SimpleNamespace(_member=member), SimpleNamespace(lost=False)), holder, terms
+    return Lease(SimpleNamespace(_member=member), slot), holder, terms
 
 
 def test_the_watchdog_reads_the_clock_that_leases_are_timed_on():
@@ -33,6 +35,12 @@ def test_a_longer_lease_in_the_config_counts_only_from_its_first_renewal():
     assert lease.deadline() == before
     holder.until = now() + 3600
     assert holder.until - lease.deadline().term_at == pytest.approx(720, rel=0.05)
+
+
+def test_under_a_long_lease_term_comes_between_the_recall_and_the_end_of_max_hold():
+    lease, _, _ = held(3600, max_hold=600)
+    ends = lease.slot._ends
+    assert lease.deadline() == pytest.approx((ends - 30, ends - 15, 10), abs=1e-6, rel=0)
 
 
 def test_a_kept_grant_has_no_deadline():

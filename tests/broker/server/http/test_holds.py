@@ -13,6 +13,7 @@ from tests.replicas import two_replicas
 pytestmark = pytest.mark.integration
 
 NAMES = ["plain", "moving", "sdk", "once", "ended", "racing", "hang", "retry", "cut", "contended"]
+NAMES += ["tried"]
 CONFIG = (
     "pools:\n"
     + "".join(f"  {name}: {{policy: binary, lease: 1h, resources: {{bay: 1}}}}\n" for name in NAMES)
@@ -221,3 +222,10 @@ def test_a_call_of_the_wrong_kind_gets_the_way_out(apis):
         assert "plain amounts, which the SDK's client.join" in detail(reply, 400)
     reply = api.put("/v1/holds/any", json={"amounts": {"bay": 2}})
     assert "send no body" in detail(reply, 400)
+
+
+def test_refused_tries_recall_nobody(apis):
+    hold, until = take(apis[0], "tried", agent="parked"), time.monotonic() + 2
+    while time.monotonic() < until:
+        assert_full(apis, "tried")
+    assert apis[0].renew(hold).json()["recalled"] is False

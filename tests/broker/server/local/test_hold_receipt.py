@@ -10,7 +10,7 @@ VERSION_1 = (
 
 
 @pytest.mark.parametrize(
-    ("more", "key"), [("", ""), (',"ann"', "ann"), (',"ann","a later field"', "ann")]
+    ("more", "key"), [("", ""), (',"ann"', "ann"), (',"ann",0.0,"a later field"', "ann")]
 )
 def test_version_1_opens_whole(more, key):
     receipt = hold_receipt.decode(f"{VERSION_1[:-1]}{more}]")
@@ -28,8 +28,9 @@ def test_version_1_opens_whole(more, key):
         "moving_until": 0.0,
         "host": "10.0.0.7",
         "key": key,
+        "ends": 0.0,
     }
-    assert receipt.encode()[13:] == f'{VERSION_1[13:-1]},"{key}"]'
+    assert receipt.encode()[13:] == f'{VERSION_1[13:-1]},"{key}",0.0]'
 
 
 @pytest.mark.parametrize(
