@@ -13,6 +13,8 @@ from commonpool.v1 import broker_pb2 as wire
 
 #: One slot of the pool's only resource, one slot of a named resource, or slots by resource.
 Wanted = str | Mapping[str, int] | None
+#: Even a free slot takes a trip to the broker and its books, so a shorter wait would refuse all.
+SHORTEST_WAIT = 0.1
 
 
 class Hold:
@@ -66,6 +68,11 @@ class Hold:
         """Tells whoever waits on this hold to look again."""
         for wake in list(self.wakes):
             wake()
+
+
+def counts_as_waiting(timeout: float, obstacle: wire.Obstacle | None) -> bool:
+    """A hold that only tries goes through the pool's queue, which a recovery stops."""
+    return timeout >= SHORTEST_WAIT or obstacle is not None
 
 
 def checked(wanted: object) -> Wanted:

@@ -19,13 +19,17 @@ from commonpool._policy.marginals import CostLike
 from commonpool._policy.saved import dump_slots, load_slots
 from commonpool._slots.callers import stack
 from commonpool._slots.holder import SlotHolder
-from commonpool._slots.holds import Hold, Wanted, checked, describe, why_waiting
+from commonpool._slots.holds import (
+    SHORTEST_WAIT,
+    Hold,
+    Wanted,
+    checked,
+    counts_as_waiting,
+    describe,
+    why_waiting,
+)
 from commonpool._transport.membership import Membership
 from commonpool._transport.seating import LiveMember, check
-
-# Even a free slot takes a trip to the broker, so a shorter timeout would refuse them all.
-_SHORTEST_WAIT = 0.1
-
 
 #: The thread or task that asks for a hold. The reference is weak so that an abandoned task is
 #: collected, which ends its `with` blocks.
@@ -92,9 +96,9 @@ class BaseSlots:
         since: float,
         wake: Wake,
     ) -> Steps[Hold]:
-        patience, name = max(checks.seconds(timeout), _SHORTEST_WAIT), _agent(agent)
+        patience, name = max(checks.seconds(timeout), SHORTEST_WAIT), _agent(agent)
         wanted = checked(wanted)
-        deadline, waits = since + patience, patience > _SHORTEST_WAIT
+        deadline = since + patience
         hold: Hold | None = None
         try:
             yield from self._ready(wake, patience)
@@ -113,6 +117,7 @@ class BaseSlots:
                         self._release(hold)
                         hold = None
                     if hold is None:
+                        waits = counts_as_waiting(checks.seconds(timeout), member.obstacle)
                         hold = self._holder.request(
                             wanted, name, self._cost, monotonic(), customer, waits=waits
                         )

@@ -15,7 +15,7 @@ from commonpool._policy.saved import SavedAgent
 from commonpool._protocol.member import key_holdings
 from commonpool._slots import accounts
 from commonpool._slots.holder import SlotHolder
-from commonpool._slots.holds import Hold, Wanted, why_waiting
+from commonpool._slots.holds import SHORTEST_WAIT, Hold, Wanted, counts_as_waiting, why_waiting
 from commonpool._transport.seating import LiveMember, check
 from commonpool.v1 import broker_pb2 as wire
 from commonpool_broker.replica.pool import Pool
@@ -23,8 +23,6 @@ from commonpool_broker.replica.replica import Replica
 from commonpool_broker.server.local.hold_receipt import HoldReceipt
 from commonpool_broker.server.local.link import PATIENCE, Link
 
-# Even a free slot takes a write to the books, so a shorter wait would refuse them all.
-_SHORTEST_WAIT = 0.1
 # A renewal gives at least this fraction of the pool's lease.
 _FRESH = 0.95
 # One generator serves every hold, since making one takes longer than the rest of a member.
@@ -164,9 +162,8 @@ class HoldSeat:
         await self._until(lambda: member.seated, monotonic() + PATIENCE, must=True)
         if known:
             holder.remember(agent, *known)
-        hold = holder.hold = holder.request(
-            wanted, agent, None, monotonic(), customer, waits=wait > _SHORTEST_WAIT
-        )
+        waits = counts_as_waiting(wait, member.obstacle)
+        hold = holder.hold = holder.request(wanted, agent, None, monotonic(), customer, waits=waits)
         self._link.touch(member)
         self._link.exchange()
         asked_at = monotonic()
@@ -174,10 +171,10 @@ class HoldSeat:
         def is_decided() -> bool:
             return hold.token is not None or hold.over
 
-        await self._until(is_decided, max(deadline, asked_at + _SHORTEST_WAIT))
+        await self._until(is_decided, max(deadline, asked_at + SHORTEST_WAIT))
         # A slow replica must not call the pool full before it has looked.
         while not is_decided() and self.pool.pace.written_at < asked_at:
-            await self._until(is_decided, monotonic() + _SHORTEST_WAIT / 5)
+            await self._until(is_decided, monotonic() + SHORTEST_WAIT / 5)
             if not is_decided() and monotonic() > asked_at + PATIENCE:
                 raise self._outage()
         if hold.error:

@@ -50,6 +50,20 @@ def test_an_operator_can_end_one_recovery_on_every_replica():
         lose_the_books()
 
 
+def test_in_a_recovery_a_slot_that_was_given_back_needs_no_wait():
+    with (
+        two_replicas(CONFIG) as (redis, brokers),
+        Api(brokers[0]) as api,
+        Client(brokers[0].address, timeout=30) as client,
+    ):
+        client.slots("garage").hold(timeout=30)
+        redis.call("FLUSHALL")
+        set_capacity(api, "garage", bay=None)
+        assert "in a recovery" in detail(api.hold("garage"), 429)
+        client.close()
+        eventually(lambda: api.hold("garage").status_code == 201)
+
+
 def set_capacity(api, pool, **capacities):
     return api.put(f"/v1/pools/{pool}/capacity", json={"capacities": capacities})
 
