@@ -15,6 +15,8 @@ from commonpool_broker.cli.remote import Remote, add_admin, add_by, who
 from commonpool_broker.server.admin import key_wording, wording
 from commonpool_broker.server.admin.plain import plain
 
+_NOT_COUNTED = "Nothing is counted for this key. If a rule should match it, check its entries."
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declares the actions and their flags."""
@@ -89,7 +91,7 @@ def _act(remote: Remote, options: argparse.Namespace) -> admin.KeyStatus:
 
 def _detail(status: admin.KeyStatus) -> str:
     plan = f"plan {status.plan}" if status.plan else "no plan"
-    parts = [tables.table(*key_wording.usage(status))]
+    parts = [tables.table(*key_wording.usage(status)) if status.usage else _NOT_COUNTED]
     if status.HasField("override"):
         parts.append(tables.table(*key_wording.overrides([status.override])))
     if status.override.plan not in ("", status.plan):

@@ -455,6 +455,10 @@ def test_the_key_commands_act_on_the_count_that_values_share(one, brokers):
     assert one.admitted(3, "operated", on(path="/export/3")) == 2
 
 
+def test_a_key_that_no_rule_matches_is_shown_as_such(brokers):
+    assert "Nothing is counted for this key" in key_command(brokers[0], "show", "operated", "ann")
+
+
 @pytest.mark.parametrize(
     ("pool", "key", "cause"),
     [
