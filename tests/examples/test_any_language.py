@@ -51,9 +51,11 @@ def test_each_curl_call_in_the_manual(serve, page):
     tool("curl")
     pools = (ROOT / "client_sdk/commonpool/_config/example.yaml").read_text()
     pools += "  api: {resources: {requests: unlimited}, plans: {pro: {requests: 600/min}}}\n"
+    pools += "  site: {resources: {feed: 200}}\n"
     broker = serve(pools, *HTTP)
     calls = re.findall(r"^\$ (curl (?:.*\\\n)*.*)", (ROOT / page).read_text(), re.MULTILINE)
     assert calls
     for call in calls:
         reply = run(broker, "sh", "-c", call.replace("127.0.0.1:7472", broker.http))
-        assert ('"usage": ' if "/keys/" in call else '"id": ') in reply
+        fields = {"/keys/": '"usage": ', "/capacity": '{"capacities": {"feed": 120.0}}'}
+        assert next((fields[part] for part in fields if part in call), '"id": ') in reply

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.api import Api
 from tests.envoy import envoy, service
 from tests.live import command, eventually, tool
 from tests.redis_servers import free_port
@@ -90,7 +91,11 @@ def test_each_customer_has_a_limit_also_when_a_replica_dies(name, tmp_path):
         service() as service_port,
         proxy(name, tmp_path, brokers, service_port) as port,
     ):
-        # Each replica gets its part of the pool with its first calls.
+        # Each replica gets its part of the pool with its first calls. A proxy may pass over one
+        # that was slow to start, so they are made directly.
+        for broker in brokers:
+            with Api(broker, TOKEN) as api:
+                eventually(lambda api=api: all(api.permits("api").is_success for _ in range(20)))
         eventually(lambda: all(get(port, os.urandom(8).hex()).status == 204 for _ in range(8)))
         own = {"Authorization": "Bearer the-caller-s-own", "Origin": "https://app.example"}
         assert statuses(port, b"ann", 7, **own) == [204] * 5 + [429] * 2
