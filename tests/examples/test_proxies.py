@@ -12,7 +12,6 @@ from pathlib import Path
 
 import pytest
 
-from tests.api import Api
 from tests.envoy import envoy, service
 from tests.live import command, eventually, tool
 from tests.redis_servers import free_port
@@ -91,11 +90,7 @@ def test_each_customer_has_a_limit_also_when_a_replica_dies(name, tmp_path):
         service() as service_port,
         proxy(name, tmp_path, brokers, service_port) as port,
     ):
-        # Each replica gets its part of the pool with its first calls. A proxy may pass over one
-        # that was slow to start, so they are made directly.
-        for broker in brokers:
-            with Api(broker, TOKEN) as api:
-                eventually(lambda api=api: all(api.permits("api").is_success for _ in range(20)))
+        # Each replica gets its part of the pool with its first calls.
         eventually(lambda: all(get(port, os.urandom(8).hex()).status == 204 for _ in range(8)))
         own = {"Authorization": "Bearer the-caller-s-own", "Origin": "https://app.example"}
         assert statuses(port, b"ann", 7, **own) == [204] * 5 + [429] * 2
@@ -115,8 +110,11 @@ def test_each_customer_has_a_limit_also_when_a_replica_dies(name, tmp_path):
         brokers[0].process.kill()
         brokers[0].process.wait()
         after = statuses(port, b"cy", 100)
-        assert (after.count(204), after.count(429)) == (5, 95)
-        assert get(port, b"dee").status == 204
+        # A replica that has only just begun to serve has no part yet, and gets one after a lease.
+        eventually(lambda: after.extend(statuses(port, b"cy", 1)) or after.count(204) >= 5)
+        eventually(lambda: get(port, b"dee").status == 204)
+        after += statuses(port, b"cy", 20)
+        assert (after.count(204), after.count(429)) == (5, len(after) - 5)
 
 
 def test_the_guide_to_moving_from_envoyproxy_ratelimit(serve):
