@@ -25,12 +25,13 @@ def below(path, key):
 def schema_paths(schema):
     """The paths that a JSON schema allows, with `*` for any name, and its choices as `path=x`."""
 
-    def visit(node, path):
-        if "$ref" in node:
-            yield from visit(schema["definitions"][node["$ref"].rpartition("/")[2]], path)
+    def visit(node, path, inside=()):
+        # A definition that has itself below it is followed once.
+        if (name := node.get("$ref", "").rpartition("/")[2]) and name not in inside:
+            yield from visit(schema["definitions"][name], path, (*inside, name))
         for keyword in ("allOf", "anyOf", "oneOf"):
             for branch in node.get(keyword, []):
-                yield from visit(branch, path)
+                yield from visit(branch, path, inside)
         for choice in [node["const"]] if "const" in node else node.get("enum", []):
             yield f"{path}={choice}"
         children = {below(path, key): child for key, child in node.get("properties", {}).items()}
@@ -39,7 +40,7 @@ def schema_paths(schema):
         for place, child in children.items():
             if isinstance(child, dict):
                 yield place
-                yield from visit(child, place)
+                yield from visit(child, place, inside)
 
     return set(visit(schema, ""))
 
