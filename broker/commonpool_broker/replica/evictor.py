@@ -35,9 +35,6 @@ class Evictor:
 
     def read(self, reply: Reply, now: float) -> bool:
         """Ends the members that the books name, and says whether any eviction was news."""
-        evictions = self._roster.evictions
-        before = evictions.each
-        evictions.read(reply.documents, reply.now)
-        if is_news := not evictions.each.items() <= before.items():
+        if is_news := self._roster.evictions.read(reply.documents, reply.now):
             self._roster.end_evicted(now)
         return is_news

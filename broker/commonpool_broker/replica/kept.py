@@ -33,11 +33,11 @@ class Kept(Generic[_Kind]):
         return {n: each.rank for n, each in self._stored.items() if each.until <= self._read_at}
 
     def read(self, documents: Mapping[str, Document], time: float) -> bool:
-        """Takes the books' documents, and says whether they have a name that is news."""
+        """Takes the books' documents, and says whether any of them is news."""
         self._stored = {n: each for n, each in documents.items() if isinstance(each, self._kind)}
         known, self._read_at = self.each, time
         newer = {
             n: each for n, each in self._stored.items() if each.rank >= known.get(n, each).rank
         }
         self.each = {n: each for n, each in (known | newer).items() if each.until > time}
-        return not self.each.keys() <= known.keys()
+        return not self.each.items() <= known.items()
